@@ -1,0 +1,64 @@
+"""Find the main peak of a messy sample: where it is, how wide, how heavy, and how certain.
+
+Only the names below and those in `jaxpeak.families` are public.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxpeak import families
+    from jaxpeak._auto.api import bootstrap, fit, fit_peaks
+    from jaxpeak._family import Family
+    from jaxpeak._paper.api import gradient_ascent, plugin_em, sequential_em
+    from jaxpeak._paper.kde import kde, log_likelihood
+    from jaxpeak._plot import plot
+    from jaxpeak._result import Fit, Peaks
+    from jaxpeak._simulate import simulate
+    from jaxpeak._status import FitWarning, Status
+
+__version__ = "0.1.0"
+__all__ = [
+    "Family",
+    "Fit",
+    "FitWarning",
+    "Peaks",
+    "Status",
+    "bootstrap",
+    "families",
+    "fit",
+    "fit_peaks",
+    "gradient_ascent",
+    "kde",
+    "log_likelihood",
+    "plot",
+    "plugin_em",
+    "sequential_em",
+    "simulate",
+]
+
+# Names load on first use, so that `jaxpeak --help` need not import JAX.
+_HOMES = {
+    "_auto.api": ("bootstrap", "fit", "fit_peaks"),
+    "_family": ("Family",),
+    "_paper.api": ("gradient_ascent", "plugin_em", "sequential_em"),
+    "_paper.kde": ("kde", "log_likelihood"),
+    "_plot": ("plot",),
+    "_result": ("Fit", "Peaks"),
+    "_simulate": ("simulate",),
+    "_status": ("FitWarning", "Status"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "families":
+        return importlib.import_module("jaxpeak.families")
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"jaxpeak.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'jaxpeak' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

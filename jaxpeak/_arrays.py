@@ -1,0 +1,70 @@
+"""The few array operations that NumPy and JAX spell differently.
+
+Code at the boundary is written once. It runs in NumPy float64 on concrete data, which keeps every
+digit and compiles nothing, and in JAX under a transformation.
+"""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any  # A NumPy or a JAX array.
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is the placeholder of a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def constant(x: Array) -> Array:
+    """`x`, hidden from differentiation."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, x)
+
+
+def working_dtype(*arrays: Array) -> np.dtype:
+    """The precision of the core: that of the caller's floats, as far as JAX's settings allow."""
+    dtypes = [getattr(array, "dtype", np.dtype(float)) for array in arrays if array is not None]
+    narrow = all(jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4 for dtype in dtypes)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
+
+
+def sum_by_index(index: Array, amounts: Array, size: int) -> Array:
+    """Add up the rows of `amounts` (n, columns) that share an index."""
+    if namespace(index, amounts) is np:
+        return np.stack([np.bincount(index, column, size) for column in amounts.T], axis=1)
+    return jax.ops.segment_sum(amounts, index, size)
+
+
+def kept_first(keep: Array) -> Array:
+    """Indices of the true entries, in order; the last one is repeated to preserve the length."""
+    xp = namespace(keep)
+    rank = xp.cumsum(keep.astype(xp.int32))
+    wanted = xp.minimum(xp.arange(1, keep.size + 1, dtype=rank.dtype), rank[-1])
+    return xp.searchsorted(rank, wanted)
+
+
+def divide(numerator: Array, denominator: Array) -> Array:
+    """The ratio, or zero (with a finite gradient) where the denominator is not positive."""
+    xp = namespace(numerator, denominator)
+    positive = denominator > 0
+    return xp.where(positive, numerator / xp.where(positive, denominator, 1), 0)
+
+
+def root(x: Array) -> Array:
+    """The square root, or zero (with a finite gradient) where `x` is not positive."""
+    xp = namespace(x)
+    empty = x <= 0
+    return xp.where(empty, 0, xp.sqrt(xp.where(empty, 1, x)))
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`where` over two pytrees of the same structure."""
+    xp = namespace(condition, if_true, if_false)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)

@@ -1,0 +1,73 @@
+"""The user's choice of family for the peak."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpyro.distributions as dist
+
+
+def parameter_names(distribution: Any) -> tuple[str, ...]:
+    """The constrained parameters of a NumPyro distribution class, in its constructor's order."""
+    if not (isinstance(distribution, type) and issubclass(distribution, dist.Distribution)):
+        raise TypeError(
+            "family must be a NumPyro distribution class, such as dist.StudentT, or a "
+            f"jaxpeak.Family; got {distribution!r}. To hold a parameter fixed, write "
+            "jaxpeak.Family(dist.StudentT, df=4)."
+        )
+    name, constrained = distribution.__name__, distribution.arg_constraints
+    if not isinstance(constrained, Mapping):
+        raise TypeError(f"{name} cannot be a family: arg_constraints must be a class-level dict.")
+    arguments = list(inspect.signature(distribution.__init__).parameters.values())[1:]
+    named = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+    unknown = [a.name for a in named if a.default is a.empty and a.name not in constrained]
+    if unknown:
+        raise TypeError(
+            f"{name} cannot be a family: its constructor needs {', '.join(unknown)}, which "
+            "arg_constraints does not list. Write a subclass that supplies them."
+        )
+    names = tuple(a.name for a in named if a.name in constrained) or tuple(constrained)
+    if not names:
+        raise TypeError(f"{name} cannot be a family: arg_constraints lists no parameter.")
+    return names
+
+
+@jax.tree_util.register_pytree_node_class
+class Family:
+    """A NumPyro distribution class with some parameters held fixed or given a start.
+
+    Keywords hold parameters fixed and `start` maps parameters to starting values, both in the
+    data's units. A `Family` is a pytree, so its values can be traced and differentiated.
+
+    >>> import jaxpeak, numpyro.distributions as dist
+    >>> jaxpeak.Family(dist.StudentT, df=4, start={"loc": 10})
+    Family(StudentT, df=4, start={'loc': 10})
+    """
+
+    def __init__(
+        self, distribution: type, /, *, start: Mapping[str, Any] | None = None, **fixed: Any
+    ) -> None:
+        names = parameter_names(distribution)
+        self.distribution, self.fixed, self.start = distribution, fixed, dict(start or {})
+        for name in (*fixed, *self.start):
+            if name not in names:
+                raise ValueError(
+                    f"{distribution.__name__} has no parameter {name!r}; "
+                    f"its parameters are {', '.join(names)}."
+                )
+            if name in fixed and name in self.start:
+                raise ValueError(f"{name!r} is both fixed and given a start; choose one.")
+
+    def __repr__(self) -> str:
+        parts = [self.distribution.__name__, *(f"{k}={v}" for k, v in self.fixed.items())]
+        return f"Family({', '.join(parts + [f'start={self.start}'] * bool(self.start))})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], type]:
+        return (self.fixed, self.start), self.distribution
+
+    @classmethod
+    def tree_unflatten(cls, distribution: type, children: tuple[Any, Any]) -> "Family":
+        family = object.__new__(cls)
+        family.distribution, (family.fixed, family.start) = distribution, children
+        return family
