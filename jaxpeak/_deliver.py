@@ -1,0 +1,158 @@
+"""From the core's answer in standard units to a result in the caller's units and array type."""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeak._arrays import Array, is_traced, namespace
+from jaxpeak._distributions import Table
+from jaxpeak._family import Family
+from jaxpeak._result import Details, Fit, Result
+from jaxpeak._shape import Shape
+from jaxpeak._status import Status, warn
+from jaxpeak._uncertainty import Spread
+from jaxpeak._units import Frame
+
+AnyResult = TypeVar("AnyResult", bound=Result)
+
+
+class Answer(NamedTuple):
+    """What a core returns, in standard units."""
+
+    estimates: Array  # (peaks, parameters + 1): the constrained parameters, then the mass.
+    spread: Spread
+    visible: Array
+    tail: Array
+    table: Table
+    status: Array
+    iterations: Array
+    log_likelihood: Array
+    bandwidth: Array
+    size: Array
+    resolution: Array
+    bounds: Array
+    history: Array | None  # (peaks, iterations, parameters + 2): estimates, then log-likelihood.
+
+
+def as_estimates(shape: Shape, theta: Array, mass: Array) -> Array:
+    """The constrained parameters and the mass, along the last axis."""
+    return jnp.stack([*shape.constrain(theta).values(), mass], axis=-1)
+
+
+def to_core(tree: Any, dtype: np.dtype) -> Any:
+    """Cast the floats of a pytree to the working precision."""
+
+    def cast(leaf: Any) -> Array:
+        array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+    with np.errstate(over="ignore"):
+        return jax.tree.map(cast, tree)
+
+
+def family_values(shape: Shape, family: Family, frame: Frame) -> tuple[dict, dict, Array]:
+    """The fixed and the starting values in standard units, and whether all are in range."""
+    fixed, start = (
+        {name: value * 1.0 if is_traced(value) else np.float64(value) for name, value in part.items()}
+        for part in (family.fixed, family.start)
+    )
+    valid: Array = True
+    for name, value in (fixed | start).items():
+        valid = valid & shape.ranges[shape.names.index(name)].contains(value)
+    return shape.standardise(fixed, frame), shape.standardise(start, frame), valid
+
+
+def _in_data_units(
+    kind: type[AnyResult], shape: Shape, answer: Answer, frame: Frame, fixed: dict, n: Array
+) -> AnyResult:
+    xp = namespace(answer)
+    keys = (*shape.names, "mass")
+
+    def per_peak(x: Array, trailing: int = 0) -> Array:
+        return xp.take(x, 0, axis=-1 - trailing) if kind is Fit else x
+
+    def named(columns: Array, names: tuple[str, ...] = keys) -> dict[str, Array]:
+        return {name: columns[..., i][()] for i, name in enumerate(names)}
+
+    def scaled(columns: Array) -> dict[str, Array]:
+        return {k: x * shape.role(k).factor(frame) for k, x in named(per_peak(columns, 1)).items()}
+
+    def per_draw(x: Array) -> Array:
+        return xp.broadcast_to(x, xp.shape(answer.status))[()]
+
+    params = shape.restore(named(per_peak(answer.estimates, 1)), frame)
+    mass = params.pop("mass")
+    params |= {name: value + 0 * mass for name, value in fixed.items()}
+    history = None
+    if answer.history is not None:
+        history = shape.restore(named(per_peak(answer.history, 2), (*keys, "log_likelihood")), frame)
+        history["log_likelihood"] -= xp.log(frame.scale)
+    details = Details(
+        table=answer.table,
+        frame=Frame(*map(per_draw, frame)),
+        size=answer.size,
+        visible=per_peak(answer.visible),
+        tail=per_peak(answer.tail),
+        resolution=answer.resolution * frame.scale,
+        bounds=frame.restore(answer.bounds),
+    )
+    stderr, paper_stderr, sensitivity = map(scaled, answer.spread)
+    return kind(
+        params=params,
+        mass=mass,
+        stderr=stderr,
+        paper_stderr=paper_stderr,
+        sensitivity=sensitivity,
+        status=answer.status,
+        iterations=answer.iterations,
+        log_likelihood=answer.log_likelihood - xp.log(frame.scale),
+        bandwidth=answer.bandwidth * frame.scale,
+        n=per_draw(n),
+        history=history,
+        _details=details,
+        _shape=shape,
+    )
+
+
+def _marked_bad(answer: Answer, valid: Array) -> Answer:
+    """Bad input was replaced by a stand-in to keep the loops short; now void its answer."""
+    blank = jax.tree.map(
+        lambda x: jnp.where(valid, x, jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0), answer
+    )
+    return blank._replace(status=jnp.where(valid, answer.status, Status.BAD_INPUT.value))
+
+
+def _warn_if_doubtful(status: np.ndarray) -> None:
+    for code in np.unique(status[status != Status.CONVERGED]):
+        which = f"{np.sum(status == code)} of {status.size} draws: " if status.ndim else ""
+        warn(which + Status(code).message)
+
+
+def deliver(
+    kind: type[AnyResult],
+    answer: Answer,
+    *,
+    shape: Shape,
+    family: Family,
+    frame: Frame,
+    n: Array,
+    valid: Array,
+    like: Array,
+) -> AnyResult:
+    """Build the result: of NumPy float64 for host data, else of JAX arrays, as `like` is."""
+    dtype = answer.estimates.dtype
+    if is_traced(answer, valid):
+        frame, fixed = to_core((frame, {k: v * 1.0 for k, v in family.fixed.items()}), dtype)
+        n = jnp.round(jnp.asarray(n)).astype(int)
+        return _in_data_units(kind, shape, _marked_bad(answer, valid), frame, fixed, n)
+
+    def widened(leaf: Array) -> Array:
+        leaf = np.asarray(leaf)
+        return (leaf.astype(float) if leaf.dtype.kind == "f" else leaf)[()]
+
+    answer, fixed = jax.tree.map(widened, (answer, family.fixed))
+    _warn_if_doubtful(np.asarray(answer.status))
+    result = _in_data_units(kind, shape, answer, frame, fixed, np.int64(np.round(n)))
+    return jax.device_put(to_core(result, dtype)) if isinstance(like, jax.Array) else result

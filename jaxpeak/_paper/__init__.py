@@ -1,0 +1,1 @@
+"""The algorithms of Barua & Basu as printed, on the observations themselves."""

@@ -1,0 +1,191 @@
+"""`plugin_em`, `gradient_ascent` and `sequential_em`."""
+
+from typing import Any
+
+import numpyro.distributions as dist
+
+from jaxpeak import _input, _options
+from jaxpeak._arrays import Array, is_traced, namespace, working_dtype
+from jaxpeak._deliver import AnyResult, deliver, family_values, to_core
+from jaxpeak._inspect import resolve_family
+from jaxpeak._paper import core
+from jaxpeak._paper.kde import GRID_SIZE, check_grid_size
+from jaxpeak._paper.observations import prepare
+from jaxpeak._paper.starts import random_split
+from jaxpeak._result import Fit, Peaks
+
+# Algorithm 1 needs a few thousand iterations where the background can explain the peak too.
+_MAX_ITER = 5000
+# One iteration of the exact background takes about 10 s at this size, and a fit needs hundreds.
+_LARGEST_EXACT = 100_000
+_INIT_CHOICES = "'kmeans', a PRNG key, or one responsibility between 0 and 1 for each value"
+
+
+def _responsibility(init: Any, values: Array, length: int) -> tuple[Array | None, Array]:
+    """The start that `init` asks for, or None for the two k-means starts; and if it is valid."""
+    if isinstance(init, str):
+        if init != "kmeans":
+            raise ValueError(f"init must be {_INIT_CHOICES}; got {init!r}.")
+        return None, True
+    if _options.is_key(init):
+        return random_split(init, length) * 1.0, True
+    column = _input.alongside(values, init, "init")
+    column = column * 1.0 if is_traced(column) else _input.on_host(column)
+    xp = namespace(column)
+    valid = xp.all((column >= 0) & (column <= 1)) & xp.any(column > 0)
+    return xp.pad(column, (0, length - column.size)), _input.require(valid, f"init must be {_INIT_CHOICES}.")
+
+
+def _run(
+    kind: type[AnyResult],
+    sample: _input.Sample,
+    *,
+    family: Any,
+    optimiser: Any,
+    bandwidth: Any,
+    kernel: str,
+    grid_size: int,
+    tol: Any,
+    max_iter: int,
+    history: bool,
+    background: str,
+    init: Any = "kmeans",
+    ascent: bool = False,
+    stages: int = 0,
+) -> AnyResult:
+    shape, family = resolve_family(family)
+    if background not in ("fft", "exact"):
+        raise ValueError(f"background must be 'fft' or 'exact'; got {background!r}.")
+    if background == "exact" and sample.values.size > _LARGEST_EXACT:
+        raise ValueError(
+            f"background='exact' costs O(n^2) per iteration and is limited to {_LARGEST_EXACT:,} "
+            f"values; y has {sample.values.size:,}. Use background='fft'."
+        )
+    max_iter = _options.whole_number(max_iter, "max_iter", 1, _options.MOST_ITERATIONS)
+    settings = core.Settings(
+        shape=shape,
+        kernel=_options.check_kernel(kernel),
+        grid_size=check_grid_size(grid_size),
+        exact=background == "exact",
+        optimiser=optimiser,
+        ascent=ascent,
+        history=max_iter if history else 0,
+        stages=stages,
+    )
+    dtype = working_dtype(sample.values)
+    bandwidth, valid_bandwidth = _options.positive_number(bandwidth, "bandwidth")
+    tol, valid_tol = _options.check_tolerance(tol, dtype)
+    observations, frame, n, valid = prepare(sample, shape, dtype, fewest=_input.FEWEST_VALUES)
+    valid &= _input.require_support(shape, namespace(observations).sum(
+        shape.support.contains(observations.values) & (observations.shares > 0)
+    ))
+    responsibility, valid_init = _responsibility(init, sample.values, observations.values.size)
+    fixed, start, valid_family = family_values(shape, family, frame)
+    valid = valid & valid_bandwidth & valid_tol & valid_init & valid_family
+    inputs = core.Inputs(
+        observations=observations,
+        fixed=fixed,
+        start=start,
+        bandwidth=None if bandwidth is None else bandwidth / frame.scale,
+        responsibility=responsibility,
+        tol=tol,
+        max_iter=namespace(valid).where(valid, max_iter, 1).astype("int32"),
+    )
+    answer = core.answer(settings, to_core(inputs, dtype))
+    return deliver(
+        kind, answer, shape=shape, family=family, frame=frame, n=n, valid=valid, like=sample.values
+    )
+
+
+def plugin_em(
+    y: Any,
+    *,
+    family: Any = dist.Normal,
+    m_step: Any = None,
+    init: Any = "kmeans",
+    background: str = "fft",
+    counts: Any = None,
+    weights: Any = None,
+    bandwidth: Any = None,
+    kernel: str = "gaussian",
+    grid_size: int = GRID_SIZE,
+    tol: Any = None,
+    max_iter: int = _MAX_ITER,
+    history: bool = False,
+) -> Fit:
+    """Algorithm 1 of Barua & Basu as printed. For an answer that you can rely on, use `fit`.
+
+    Args:
+        y: The sample.
+        family: A NumPyro distribution class, or a `Family`.
+        m_step: An optax optimiser for the M-step. By default a normal peak uses the closed form,
+            and any other Fisher scoring.
+        init: `"kmeans"` runs from each of two clusters and keeps the heavier peak. A PRNG key
+            splits the data at random. An array gives each value's responsibility (r).
+        background: `"fft"`, or `"exact"` for the O(n^2) sum over all pairs.
+        counts: How often each value occurred.
+        weights: Importance weights, on any scale.
+        bandwidth: The kernel's standard deviation (h). Default: `1.06 * sd * n ** -0.2`.
+        kernel: `"gaussian"` or `"triweight"`.
+        grid_size: The nodes of the FFT grid (M).
+        tol: Stop when the log-likelihood, the mass and the parameters all move less than this.
+        max_iter: The most iterations from each start.
+        history: Whether to keep every iteration in `Fit.history`.
+
+    >>> import jaxpeak, numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> y = np.append(rng.normal(10, 1, 600), rng.normal(20, 4, 400))
+    >>> print(f"{jaxpeak.plugin_em(y).loc:.1f}")
+    10.0
+    """
+    return _run(
+        Fit,
+        _input.as_sample(y, counts, weights),
+        family=family,
+        optimiser=m_step if m_step is None else _options.check_optimiser(m_step, "m_step"),
+        init=init,
+        background=background,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        grid_size=grid_size,
+        tol=tol,
+        max_iter=max_iter,
+        history=history,
+    )
+
+
+def gradient_ascent(y: Any, optimizer: Any, **options: Any) -> Fit:
+    """Climb the plug-in log-likelihood with an optax optimiser, refreshing the background.
+
+    It has the fixed points of `plugin_em`, and takes the same options apart from `m_step`. The
+    parameters are whitened, so one learning rate suits data in any units.
+
+    >>> import jaxpeak, numpy as np, optax
+    >>> rng = np.random.default_rng(0)
+    >>> y = np.append(rng.normal(10, 1, 600), rng.normal(20, 4, 400))
+    >>> print(f"{jaxpeak.gradient_ascent(y, optax.adam(0.05)).loc:.1f}")
+    10.0
+    """
+    options = _options.with_defaults(options, plugin_em, "gradient_ascent", without=("m_step",))
+    sample = _input.as_sample(y, options.pop("counts"), options.pop("weights"))
+    optimizer = _options.check_optimiser(optimizer, "optimizer")
+    return _run(Fit, sample, optimiser=optimizer, ascent=True, **options)
+
+
+def sequential_em(y: Any, n_peaks: int, **options: Any) -> Peaks:
+    """Algorithm 2 of Barua & Basu: peel off `n_peaks` peaks, each from what the others left.
+
+    It takes the options of `plugin_em` apart from `init`: each stage starts at the mode of the
+    residual. For an answer that you can rely on, use `fit_peaks`.
+
+    >>> import jaxpeak, numpy as np
+    >>> y = np.random.default_rng(0).normal([-6, -6, 8], 1, (200, 3)).ravel()
+    >>> jaxpeak.sequential_em(y, n_peaks=2).loc.round().tolist()
+    [-6.0, 8.0]
+    """
+    options = _options.with_defaults(options, plugin_em, "sequential_em", without=("init",))
+    sample = _input.as_sample(y, options.pop("counts"), options.pop("weights"))
+    m_step = options.pop("m_step")
+    m_step = m_step if m_step is None else _options.check_optimiser(m_step, "m_step")
+    stages = _options.whole_number(n_peaks, "n_peaks", 1, _options.MOST_PEAKS)
+    return _run(Peaks, sample, optimiser=m_step, stages=stages, **options)

@@ -1,0 +1,65 @@
+"""The background update: a weighted kernel density estimate at the observations."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak import _grid
+from jaxpeak._arrays import Array, divide
+from jaxpeak._distributions import Table, without_tails
+
+# Rows of the kernel matrix that the exact estimate holds at a time, so that memory is O(n).
+_EXACT_ROWS = 128
+
+
+class FftBackground(NamedTuple):
+    """Linear binning, FFT convolution and linear interpolation: O(n + M log M)."""
+
+    nodes: Array
+    placement: _grid.Placement
+    spectrum: Array
+
+    def collect(self, weights: Array) -> Array:
+        """The background's state: the normalised weights (omega), binned."""
+        return _grid.linear_bin(self.placement, divide(weights, weights.sum()), self.nodes.size)
+
+    def density(self, collected: Array) -> Array:
+        return _grid.interpolate(self.placement, _grid.convolve(collected, self.spectrum))
+
+    def table(self, weights: Array) -> Table:
+        return without_tails(self.nodes, _grid.convolve(self.collect(weights), self.spectrum))
+
+
+def fft_background(values: Array, bandwidth: Array, kernel: str, size: int) -> FftBackground:
+    """A grid over the values and the kernel's reach beyond them."""
+    margin = _grid.KERNELS[kernel].radius * bandwidth
+    first = values.min() - margin
+    spacing = (values.max() + margin - first) / (size - 1)
+    taps = _grid.kernel_taps(kernel, bandwidth, spacing, size)
+    # Changes nothing where the grid resolves the kernel, and keeps it a density where not.
+    taps = taps / (spacing * taps.sum())
+    nodes = first + spacing * jnp.arange(size, dtype=values.dtype)
+    return FftBackground(nodes, _grid.place(values, first, spacing, size), _grid.spectrum_of(taps))
+
+
+class ExactBackground(NamedTuple):
+    """The sum over all pairs: O(n^2)."""
+
+    values: Array
+    bandwidth: Array
+    kernel: str
+
+    def collect(self, weights: Array) -> Array:
+        """The background's state: the normalised weights (omega)."""
+        return divide(weights, weights.sum())
+
+    def density(self, collected: Array) -> Array:
+        @jax.checkpoint  # Or the reverse pass would store the whole matrix.
+        def at(y: Array) -> Array:
+            return _grid.KERNELS[self.kernel].density((self.values - y) / self.bandwidth) @ collected
+
+        return jax.lax.map(at, self.values, batch_size=_EXACT_ROWS) / self.bandwidth
+
+
+Background = FftBackground | ExactBackground

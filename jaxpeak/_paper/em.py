@@ -1,0 +1,184 @@
+"""The two-component problem, and the loops that solve it: Algorithm 1 and gradient ascent."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+from jaxpeak import _steps
+from jaxpeak._arrays import Array
+from jaxpeak._deliver import as_estimates
+from jaxpeak._implicit import differentiable, iterative_solve
+from jaxpeak._loop import Run, at_rest, iterate
+from jaxpeak._paper.background import Background
+from jaxpeak._shape import Points, Shape
+from jaxpeak._start import centre_and_width, start_theta
+from jaxpeak._status import Status
+
+# A peak that draws on fewer distinct observations than this has collapsed.
+_FEWEST_POINTS = 1.5
+# So has one whose standard deviation is below this many units of round-off.
+_LEAST_WIDTH = 20.0
+# A step of gradient ascent is mostly momentum; its gradient may be this many tolerances long.
+_GRADIENT_SLACK = 5.0
+
+
+class State(NamedTuple):
+    """The paper's theta and pi_0, and the background's collected weights."""
+
+    theta: Array
+    mass: Array
+    collected: Array
+
+
+class Problem(NamedTuple):
+    """Support points with shares, a family with its fixed values, and a background."""
+
+    shape: Shape
+    fixed: dict[str, Array]
+    values: Array
+    shares: Array
+    background: Background
+
+    @property
+    def free(self) -> Array:
+        return jnp.array(self.shape.free)
+
+    @property
+    def points(self) -> Points:
+        return Points(self.values)
+
+    def peak_density(self, theta: Array) -> Array:
+        return jnp.exp(self.shape.log_density(theta, self.points))
+
+    def e_step(self, theta: Array, mass: Array, density: Array) -> tuple[Array, Array, Array]:
+        """The responsibilities r and s, and the mixture, given the background's density."""
+        peak = mass * self.peak_density(theta)
+        responsibility, rest, mixture = _steps.e_step(peak[None], (1 - mass) * density)
+        return responsibility[0], rest, mixture
+
+    def log_likelihood(self, theta: Array, mass: Array, density: Array) -> Array:
+        """The working log-likelihood."""
+        return self.shares @ jnp.log(self.e_step(theta, mass, density)[2])
+
+    def m_step(self, theta: Array, weights: Array, optimiser: Any = None) -> Array:
+        arguments = theta, self.free, self.points, weights
+        if optimiser is not None:
+            return _steps.optax_m_step(optimiser, self.shape, *arguments)
+        if self.shape.distribution is dist.Normal:
+            return _steps.normal_m_step(theta, self.free, self.values, weights)
+        return _steps.scoring_m_step(self.shape, *arguments)
+
+    def information(self, theta: Array, weights: Array) -> tuple[Array, Array]:
+        return _steps.score_and_information(self.shape, theta, self.free, self.points, weights)
+
+    def start_from(self, responsibility: Array, start: dict[str, Array]) -> State:
+        """The M-step from given responsibilities."""
+        responsibility = jnp.where(self.shape.support.contains(self.values), responsibility, 0)
+        weights = self.shares * responsibility
+        safe = jnp.where(weights > 0, self.values, self.values[jnp.argmax(weights)])
+        centre, width = centre_and_width(self.shape.support.unbound(safe), weights)
+        theta = start_theta(self.shape, centre, width, start | self.fixed)
+        weights = jnp.where(self.shape.log_density(theta, self.points) > -jnp.inf, weights, 0)
+        theta = self.shape.unconstrain(start, self.m_step(theta, weights))
+        return State(theta, weights.sum(), self.background.collect(self.shares - weights))
+
+    def watched(self, state: State, log_likelihood: Array) -> Array:
+        return jnp.append(as_estimates(self.shape, state.theta, state.mass), log_likelihood)
+
+
+def run_em(
+    problem: Problem, state: State, optimiser: Any, tol: Array, max_iter: Array, history: int
+) -> Run:
+    """Algorithm 1. It stops when the log-likelihood and the parameters have both settled."""
+    density = problem.background.density(state.collected)
+    responsibility, _, _ = problem.e_step(state.theta, state.mass, density)
+    unit = jnp.diag(problem.information(state.theta, problem.shares * responsibility)[1]) ** -0.5
+
+    def step(carry: tuple[State, Array, Array]) -> tuple[Any, Array]:
+        old, old_likelihood, old_move = carry
+        density = problem.background.density(old.collected)
+        responsibility, rest, _ = problem.e_step(old.theta, old.mass, density)
+        weights = problem.shares * responsibility
+        theta, mass = problem.m_step(old.theta, weights, optimiser), jnp.minimum(weights.sum(), 1)
+        likelihood = problem.log_likelihood(theta, mass, density)
+        new = State(theta, mass, problem.background.collect(problem.shares * rest))
+        move = jnp.append((theta - old.theta) / unit, jnp.stack([mass - old.mass, likelihood - old_likelihood]))
+        return (new, likelihood, move), at_rest(move, old_move, tol)
+
+    start = state, jnp.zeros_like(state.mass), jnp.ones(state.theta.size + 2, state.theta.dtype)
+    watch = lambda carry: problem.watched(*carry[:2])  # noqa: E731
+    run = iterate(step, start, max_iter, watch=watch, history_length=history)
+    return run._replace(state=run.state[:2])
+
+
+def run_gradient_ascent(
+    problem: Problem, state: State, optimiser: Any, tol: Array, max_iter: Array, history: int
+) -> Run:
+    """One optax update of the peak and its mass for each refresh of the background."""
+    density = problem.background.density(state.collected)
+    responsibility, _, _ = problem.e_step(state.theta, state.mass, density)
+    _, information = problem.information(state.theta, problem.shares * responsibility)
+    basis = jnp.where(problem.free[:, None], _steps.whitener(information), 0)
+    logit = jax.scipy.special.logit(jnp.clip(state.mass, 1e-4, 1 - 1e-4))
+
+    def unpack(x: Array) -> tuple[Array, Array]:
+        # A logit has at most a quarter of the information of the whitened parameters.
+        return state.theta + basis @ x[:-1], jax.nn.sigmoid(logit + 2 * x[-1])
+
+    def step(carry: tuple[State, Array, Array, Any]) -> tuple[Any, Array]:
+        old, _, x, memory = carry
+        density = problem.background.density(old.collected)
+
+        def loss(x: Array) -> Array:
+            return -problem.log_likelihood(*unpack(x), density)
+
+        x, memory, gradient = _steps.optax_update(optimiser, loss, x, memory)
+        theta, mass = unpack(x)
+        _, rest, mixture = problem.e_step(theta, mass, density)
+        new = State(theta, mass, problem.background.collect(problem.shares * rest))
+        drift = (1 - mass) * jnp.abs(new.collected - old.collected).sum()
+        settled = jnp.maximum(jnp.max(jnp.abs(gradient)), drift) < _GRADIENT_SLACK * tol
+        return (new, problem.shares @ jnp.log(mixture), x, memory), settled
+
+    origin = jnp.zeros(state.theta.size + 1, state.theta.dtype)
+    start = state, jnp.zeros_like(state.mass), origin, _steps.optax_init(optimiser, origin)
+    watch = lambda carry: problem.watched(*carry[:2])  # noqa: E731
+    run = iterate(step, start, max_iter, watch=watch, history_length=history)
+    return run._replace(state=run.state[:2])
+
+
+def verdict(problem: Problem, state: State, status: Array, tol: Array) -> Array:
+    """The loop's status, unless the peak has collapsed or the optimiser stalled short of the top."""
+    density = problem.background.density(state.collected)
+    weights = problem.shares * problem.e_step(state.theta, state.mass, density)[0]
+    gradient, information = problem.information(state.theta, weights)
+    stalled = jnp.linalg.norm(gradient @ _steps.whitener(information)) > _steps.STALLED + 10 * tol
+    centre, width = centre_and_width(problem.values, weights)
+    distinct = weights.sum() ** 2 > _FEWEST_POINTS * (weights**2).sum()
+    wide = width > _LEAST_WIDTH * jnp.finfo(width.dtype).eps * jnp.maximum(jnp.abs(centre), 1e-3)
+    status = jnp.where(stalled & (status == Status.CONVERGED.value), Status.MAX_ITER.value, status)
+    return jnp.where(distinct & wide, status, Status.COLLAPSED.value)
+
+
+def fixed_point(problem: Problem, state: State) -> State:
+    """`state`, with the derivatives that the fixed-point equations imply."""
+    density = problem.background.density(state.collected)
+    weights = problem.shares * problem.e_step(state.theta, state.mass, density)[0]
+    _, information = problem.information(state.theta, weights)
+    # In these coordinates the linear system is well scaled, whatever the family and the units.
+    basis = jax.lax.stop_gradient(jnp.where(problem.free[:, None], _steps.whitener(information), 0))
+    anchor = problem.shape.unconstrain(problem.fixed, jax.lax.stop_gradient(state.theta))
+
+    def step(whitened: State) -> State:
+        theta = anchor + basis @ whitened.theta
+        density = problem.background.density(whitened.collected)
+        responsibility, rest, _ = problem.e_step(theta, whitened.mass, density)
+        weights = problem.shares * responsibility
+        gradient, _ = problem.information(theta, weights)
+        moved = jnp.where(problem.free, whitened.theta + gradient @ basis, 0)
+        return State(moved, weights.sum(), problem.background.collect(problem.shares * rest))
+
+    found = differentiable(step, state._replace(theta=jnp.zeros_like(anchor)), iterative_solve)
+    return found._replace(theta=anchor + basis @ found.theta)

@@ -1,0 +1,160 @@
+"""`kde` and `log_likelihood`: the paper's building blocks on their own."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+from jaxpeak import _input, _options
+from jaxpeak._arrays import Array, is_traced, namespace, working_dtype
+from jaxpeak._deliver import to_core
+from jaxpeak._distributions import Table, Tabulated
+from jaxpeak._inspect import NORMAL, resolve_family
+from jaxpeak._paper.background import fft_background
+from jaxpeak._paper.observations import Observations, prepare
+from jaxpeak._shape import Shape
+from jaxpeak._status import warn
+from jaxpeak._steps import e_step
+
+# With the normal-reference bandwidth, 1024 nodes put about ten in each bandwidth.
+GRID_SIZE = 1024
+# float32 cannot place values on many more nodes than this.
+_LARGEST_GRID = 1 << 20
+
+
+def check_grid_size(grid_size: Any) -> int:
+    return _options.whole_number(grid_size, "grid_size", 16, _LARGEST_GRID)
+
+
+def _bandwidth_or_rule(observations: Observations, bandwidth: Array | None) -> Array:
+    return observations.reference_bandwidth() if bandwidth is None else bandwidth
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _estimate(
+    kernel: str, size: int, observations: Observations, bandwidth: Array | None, valid: Array
+) -> tuple[Table, Array]:
+    bandwidth = _bandwidth_or_rule(observations, bandwidth)
+    table = fft_background(observations.values, bandwidth, kernel, size).table(observations.shares)
+    return table._replace(heights=jnp.where(valid, table.heights, jnp.nan)), bandwidth
+
+
+def kde(
+    y: Any,
+    *,
+    bandwidth: Any = None,
+    counts: Any = None,
+    weights: Any = None,
+    kernel: str = "gaussian",
+    grid_size: int = GRID_SIZE,
+) -> Tabulated:
+    """A weighted kernel density estimate by FFT, as a NumPyro distribution.
+
+    The result has `log_prob`, `cdf`, `sample` and `bandwidth`. The options are those of
+    `plugin_em`. Under a transformation, bad input gives a density of NaN.
+
+    >>> import jaxpeak
+    >>> density = jaxpeak.kde([-1.0, 0.0, 1.0], bandwidth=0.3)
+    >>> print(f"{density.cdf(0.0):.3f}")
+    0.500
+    """
+    sample, kernel = _input.as_sample(y, counts, weights), _options.check_kernel(kernel)
+    dtype, grid_size = working_dtype(sample.values), check_grid_size(grid_size)
+    bandwidth, valid_bandwidth = _options.positive_number(bandwidth, "bandwidth")
+    observations, frame, _, valid = prepare(sample, NORMAL, dtype, fewest=1, spread=bandwidth)
+    bandwidth = None if bandwidth is None else bandwidth / frame.scale
+    arguments = to_core((observations, bandwidth, valid & valid_bandwidth), dtype)
+    table, bandwidth = _estimate(kernel, grid_size, *arguments)
+    if is_traced(table):
+        return Tabulated(table, to_core(frame, dtype), bandwidth * to_core(frame.scale, dtype))
+    nodes, bandwidth = _input.on_host(table.nodes), float(bandwidth)
+    if nodes[1] - nodes[0] > bandwidth:
+        warn(
+            "The grid is coarser than the bandwidth, so the estimate is smoother than asked. "
+            "Raise grid_size, or remove far outliers."
+        )
+    return Tabulated(table, frame, bandwidth * frame.scale)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _mean_log_density(
+    shape: Shape,
+    kernel: str,
+    size: int,
+    observations: Observations,
+    params: dict[str, Array],
+    mass: Array,
+    background_weights: Array,
+    bandwidth: Array | None,
+) -> Array:
+    values, shares, _ = observations
+    grid = fft_background(values, _bandwidth_or_rule(observations, bandwidth), kernel, size)
+    weights = jnp.where(shares > 0, shares * background_weights, 0)
+    background = (1 - mass) * grid.density(grid.collect(weights))
+    _, _, mixture = e_step((mass * jnp.exp(shape.log_prob(params, values)))[None], background)
+    return shares @ jnp.log(mixture)
+
+
+def log_likelihood(
+    y: Any,
+    params: Mapping[str, Any],
+    mass: Any,
+    background_weights: Any = None,
+    *,
+    family: Any = dist.Normal,
+    counts: Any = None,
+    weights: Any = None,
+    bandwidth: Any = None,
+    kernel: str = "gaussian",
+    grid_size: int = GRID_SIZE,
+) -> Array:
+    """The FFT plug-in log-likelihood, as a mean over the values; differentiable in every number.
+
+    Args:
+        y: The sample.
+        params: The peak's parameters (theta), apart from those that `family` holds fixed.
+        mass: The peak's mass (pi_0).
+        background_weights: Each value's weight in the background (omega), on any scale.
+            Default: equal weights.
+
+    The other options are those of `plugin_em`. Under a transformation, bad input gives NaN.
+
+    >>> import jax, jaxpeak
+    >>> y = [0.1, -0.3, 0.4, 0.0, 9.0]
+    >>> def at(loc):
+    ...     return jaxpeak.log_likelihood(y, {"loc": loc, "scale": 0.3}, 0.8, bandwidth=1.0)
+    >>> bool(jax.grad(at)(-0.2) > 0)
+    True
+    """
+    sample, (shape, family) = _input.as_sample(y, counts, weights), resolve_family(family)
+    if sorted([*params, *family.fixed]) != sorted(shape.names):
+        loose = ", ".join(name for name in shape.names if name not in family.fixed)
+        raise ValueError(f"params must have exactly the keys {loose}; got {', '.join(params)}.")
+    params = {k: _options.real_number(v, k) for k, v in {**params, **family.fixed}.items()}
+    mass, dtype = _options.real_number(mass, "mass"), working_dtype(sample.values)
+    bandwidth, valid = _options.positive_number(bandwidth, "bandwidth")
+    valid &= _input.require((mass >= 0) & (mass <= 1), "mass must lie between 0 and 1.")
+    for name, allowed in zip(shape.names, shape.ranges, strict=True):
+        valid &= _input.require(allowed.contains(params[name]), f"{name} must lie in {tuple(allowed)}.")
+    observations, frame, _, usable = prepare(sample, shape, dtype, fewest=1, spread=bandwidth)
+
+    omega = _input.alongside(sample.values, background_weights, "background_weights")
+    if omega is None:
+        omega = namespace(observations).ones_like(observations.shares)
+    else:
+        omega = omega * 1.0 if is_traced(omega) else _input.on_host(omega)
+        xp = namespace(omega, observations)
+        omega = xp.where(observations.shares > 0, xp.pad(omega, (0, observations.shares.size - omega.size)), 0)
+        valid &= _input.require(
+            xp.all((omega >= 0) & (omega < xp.inf)) & (xp.any(omega > 0) | (mass == 1)),
+            "background_weights must be finite, not negative, and not all zero.",
+        )
+    bandwidth = None if bandwidth is None else bandwidth / frame.scale
+    arguments = observations, shape.standardise(params, frame), mass, omega, bandwidth
+    kernel, grid_size = _options.check_kernel(kernel), check_grid_size(grid_size)
+    standard = _mean_log_density(shape, kernel, grid_size, *to_core(arguments, dtype))
+    log_scale = to_core(namespace(frame).log(frame.scale), dtype)
+    return jnp.where(valid & usable, standard - log_scale, jnp.nan)

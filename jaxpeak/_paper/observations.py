@@ -1,0 +1,91 @@
+"""The observations as support points: checked, standardised and padded."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpeak import _input
+from jaxpeak._arrays import Array, constant, divide, is_traced, namespace, root, select
+from jaxpeak._input import Sample
+from jaxpeak._shape import Shape
+from jaxpeak._units import Frame
+
+# The normal-reference rule, which reproduces the paper's figures.
+_NORMAL_REFERENCE = 1.06
+# Concrete samples are padded to at least this length, and then to a power of two, so that one
+# compiled program serves many lengths.
+_SHORTEST = 256
+
+
+class Observations(NamedTuple):
+    """Values in standard units. Unusable ones have no share, and stand at a harmless place."""
+
+    values: Array
+    shares: Array
+    variances: Array  # The sampling variance of each share.
+
+    @property
+    def size(self) -> Array:
+        """The effective number of values."""
+        return 1 / self.variances.sum()
+
+    def reference_bandwidth(self) -> Array:
+        variance = self.shares @ (self.values - self.shares @ self.values) ** 2
+        unbiased = divide(variance, 1 - 1 / self.size)
+        return _NORMAL_REFERENCE * root(unbiased) * self.size**-0.2
+
+
+class Prepared(NamedTuple):
+    observations: Observations
+    frame: Frame
+    n: Array
+    valid: Array
+
+
+def padded(column: Array, fill: float = 0.0) -> Array:
+    """Lengthen a concrete column to the next of a few standard lengths."""
+    length = max(_SHORTEST, 1 << (column.size - 1).bit_length())
+    return namespace(column).pad(column, (0, length - column.size), constant_values=fill)
+
+
+def _centre_and_spread(values: Array, shares: Array) -> tuple[Array, Array]:
+    """The value nearest to the mean and a standard deviation, safe from overflow."""
+    xp = namespace(values, shares)
+    distance = xp.abs(values - shares @ values)
+    reach = distance.max()
+    distance = distance / xp.where(reach > 0, reach, 1)
+    return values[xp.argmin(distance)], reach * xp.sqrt(shares @ (distance * distance))
+
+
+def prepare(
+    sample: Sample, shape: Shape, dtype: np.dtype, *, fewest: int, spread: Array | None = None
+) -> Prepared:
+    """Standardise a sample, or raise if it is known to be bad. `spread` serves constant data."""
+    origin = _input.origin_of(sample.values, shape) if is_traced(sample) else 0.0
+    if origin:
+        sample = sample._replace(values=_input.on_host(sample.values) - origin)
+    sample = _input.loaded(sample, dtype)
+    xp = namespace(sample)
+    valid = _input.require_valid_amounts(sample.invalid_amounts())
+    _input.warn_left_out(sample.values.size - xp.count_nonzero(xp.isfinite(sample.values)), sample.values.size)
+    repeats, weight = sample.reweighted(sample.largest_weight()).amounts()
+    used = weight > 0
+    values = xp.where(used, sample.values, sample.values[xp.argmax(used)])
+    n = repeats.sum()
+    valid &= _input.require_enough(n, (values.min() < values.max()) | (spread is not None), fewest)
+    if is_traced(valid):
+        ones = xp.ones_like(weight)
+        stand_in = shape.support.bound(xp.linspace(-1, 1, weight.size, dtype=dtype)), ones, ones
+        values, repeats, weight = select(valid, (values, repeats, weight), stand_in)
+
+    total = weight.sum()
+    shares = weight / total
+    variances = shares / total if sample.weights is None else divide(shares**2, repeats)
+    centre, width = _centre_and_spread(*constant((values, shares)))
+    frame = shape.frame(centre, xp.where(width > 0, width, 1.0 if spread is None else constant(spread)))
+    observations = Observations(frame.standardise(values), shares, variances)
+    if not is_traced(observations):
+        fills = observations.values[0], 0.0, 0.0
+        observations = jax.tree.map(lambda x, f: padded(x.astype(dtype), f), observations, Observations(*fills))
+    return Prepared(observations, frame._replace(centre=frame.centre + origin), n, valid)

@@ -1,0 +1,110 @@
+"""Standard errors from the influence of the data, and the intervals built on them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeak._arrays import Array, namespace, root
+from jaxpeak._shape import Points, Shape
+from jaxpeak._steps import whitener
+from jaxpeak._units import Interval
+
+# The sensitivity is the shift that follows if this share of the values that the peak shares with
+# its neighbours was put on the wrong side. `experiments/coverage.py` checks the choice.
+MISASSIGNED = 0.3
+
+
+class Spread(NamedTuple):
+    """Three measures of doubt, each with one entry per estimate."""
+
+    stderr: Array
+    paper_stderr: Array
+    sensitivity: Array
+
+
+def sandwich(
+    estimator: Callable[[Array], tuple[Array, object]], shares: Array, variances: Array
+) -> tuple[Array, Array, Array, object]:
+    """Estimates, their standard errors, their derivatives in the shares, and the estimator's rest.
+
+    The derivatives pass through the whole fixed point, so they allow for the fitted background.
+    """
+
+    def twice(shares: Array) -> tuple[Array, tuple[Array, object]]:
+        estimates, rest = estimator(shares)
+        return estimates, (estimates, rest)
+
+    influence, (estimates, rest) = jax.jacrev(twice, has_aux=True)(shares)
+    influence = influence - (influence @ shares)[..., None] / shares.sum()
+    return estimates, root(influence**2 @ variances), influence, rest
+
+
+def sensitivity(influence: Array, shared: Array) -> Array:
+    """`influence` is (peaks, estimates, points); `shared` (peaks, points) is a share of the data."""
+    return MISASSIGNED * (jnp.abs(influence) * shared[:, None]).sum(axis=2)
+
+
+def paper_stderr(
+    shape: Shape,
+    thetas: Array,
+    masses: Array,
+    points: Points,
+    responsibilities: Array,
+    shares: Array,
+    size: Array,
+) -> Array:
+    """The paper's inverse information for each peak, with all else taken as known."""
+
+    def one(theta: Array, mass: Array, responsibility: Array) -> Array:
+        scores = jax.jacfwd(shape.log_density)(theta, points).T * responsibility[None]
+        # Multiplied by mass * (1 - mass), to stay finite at a mass of one.
+        scores = jnp.concatenate([scores, (responsibility - mass)[None]])
+        free = jnp.append(jnp.array(shape.free), mass < 1 - 0.5 / size)
+        scores = jnp.where(free[:, None] & jnp.isfinite(scores), scores, 0)
+        information = (scores * shares[None]) @ scores.T
+        diagonal = jnp.diag(information)
+        basis = whitener(information + jnp.diag(jnp.where(diagonal > 0, 1e-6 * diagonal, 1)))
+        error = jnp.where(free, root((basis**2).sum(axis=1) / size), 0)
+        slopes = jax.jvp(shape.constrain, (theta,), (jnp.ones_like(theta),))[1]
+        return error * jnp.abs(jnp.stack([*(slopes[n] for n in shape.names), mass * (1 - mass)]))
+
+    return jax.vmap(one)(thetas, masses, responsibilities)
+
+
+def critical_value(level: Array, freedom: Array) -> Array:
+    """Student's two-sided quantile, by Fisher's expansion; within 1% from 3 degrees of freedom."""
+    z = jax.scipy.special.ndtri((1 + jnp.asarray(level)) / 2)
+    xp = namespace(level, freedom)
+    z, inverse = xp.asarray(z), 1 / xp.maximum(freedom, 1)
+    terms = [
+        z,
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
+    ]
+    return sum(term * inverse**power for power, term in enumerate(terms))
+
+
+def parameter_interval(value: Array, margin: Array, allowed: Interval) -> tuple[Array, Array]:
+    """Symmetric on the scale on which the parameter is unbounded, so that it stays in range."""
+    xp = namespace(value, margin)
+    centre, reach = allowed.unbound(value), margin * allowed.slope(value)
+    with np.errstate(over="ignore"):
+        low, high = allowed.bound(centre - reach), allowed.bound(centre + reach)
+    return xp.where(margin == 0, value, low), xp.where(margin == 0, value, high)
+
+
+def mass_interval(mass: Array, error: Array, critical: Array, size: Array) -> tuple[Array, Array]:
+    """Agresti and Coull's interval, for the number of trials that has this standard error."""
+    xp = namespace(mass, error, critical)
+    variance = mass * (1 - mass)
+    # Half a value either way keeps the number of trials finite at a mass of one.
+    trials = xp.minimum((variance + 0.5 / size) / (error**2 + 0.5 / size**2), size) + critical**2
+    centre = mass + (0.5 - mass) * critical**2 / trials
+    margin = critical * xp.sqrt(centre * (1 - centre) / trials)
+    high = xp.where(mass == 0, 0, xp.minimum(centre + margin, 1))
+    return xp.maximum(centre - margin, 0), high
