@@ -1,0 +1,1 @@
+"""The self-tuning estimator: a model, a search over its structure, and the final fit."""

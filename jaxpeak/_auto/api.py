@@ -1,0 +1,187 @@
+"""`fit`, `fit_peaks` and `bootstrap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxpeak import _input, _options
+from jaxpeak._arrays import Array, namespace, working_dtype
+from jaxpeak._auto import core
+from jaxpeak._deliver import Answer, AnyResult, deliver, family_values, to_core
+from jaxpeak._inspect import resolve_family
+from jaxpeak._result import Fit, Peaks
+from jaxpeak._summary.checked import summary_of
+
+# Enough cells for three in each standard deviation of a peak that holds a tenth of the data.
+_GRID_SIZE = 192
+# `fit_peaks` adds this many for each peak that it may report.
+_CELLS_PER_PEAK = 24
+# The pass over a large sample is no finer than this.
+_LARGEST_GRID = 4096
+# The final fit usually takes about ten iterations, and a few hundred with an optax M-step.
+_MAX_ITER = 1000
+_MAX_PEAKS = 8
+_MOST_DRAWS = 1_000_000
+
+
+def _run(
+    kind: type[AnyResult],
+    program: Callable[[core.Settings, core.Inputs], Answer],
+    y: Any,
+    *,
+    family: Any,
+    m_step: Any,
+    counts: Any,
+    weights: Any,
+    bounds: Any,
+    resolution: Any,
+    bandwidth: Any,
+    kernel: str,
+    grid_size: int | None,
+    tol: Any,
+    max_iter: int,
+    near: Any = None,
+    peaks: int = 0,
+    exactly: bool = False,
+) -> AnyResult:
+    sample, (shape, family) = _input.as_sample(y, counts, weights), resolve_family(family)
+    dtype = working_dtype(sample.values)
+    optimiser = m_step if m_step is None else _options.check_optimiser(m_step, "m_step")
+    settings = core.Settings(shape, _options.check_kernel(kernel), optimiser, peaks, exactly)
+    grid_size = _GRID_SIZE + _CELLS_PER_PEAK * peaks if grid_size is None else grid_size
+    grid_size = _options.whole_number(grid_size, "grid_size", 64, _LARGEST_GRID)
+    max_iter = _options.whole_number(max_iter, "max_iter", 1, _options.MOST_ITERATIONS)
+    bounds, valid_bounds = _options.check_bounds(bounds)
+    resolution, valid_resolution = _options.positive_number(resolution, "resolution", or_zero=True)
+    bandwidth, valid_bandwidth = _options.positive_number(bandwidth, "bandwidth")
+    tol, valid_tol = _options.check_tolerance(tol, dtype)
+    valid: Array = valid_bounds & valid_resolution & valid_bandwidth & valid_tol
+    if near is not None:
+        near = _options.real_number(near, "near")
+        valid &= _input.require(abs(near) < np.inf, f"near must be finite; got {near}.")
+
+    summary, frame, n, usable = summary_of(sample, shape, dtype, grid_size, bounds, resolution)
+    fixed, start, valid_family = family_values(shape, family, frame)
+    valid = valid & usable & valid_family
+    inputs = core.Inputs(
+        summary=summary,
+        fixed=fixed,
+        start=start,
+        bandwidth=None if bandwidth is None else bandwidth / frame.scale,
+        near=None if near is None else frame.standardise(near),
+        tol=tol,
+        max_iter=namespace(valid).where(valid, max_iter, 1).astype("int32"),
+    )
+    answer = program(settings, to_core(inputs, dtype))
+    return deliver(
+        kind, answer, shape=shape, family=family, frame=frame, n=n, valid=valid, like=sample.values
+    )
+
+
+def fit(
+    y: Any,
+    *,
+    family: Any = dist.Normal,
+    m_step: Any = None,
+    counts: Any = None,
+    weights: Any = None,
+    bounds: Any = None,
+    resolution: Any = None,
+    near: Any = None,
+    bandwidth: Any = None,
+    kernel: str = "gaussian",
+    grid_size: int | None = None,
+    tol: Any = None,
+    max_iter: int = _MAX_ITER,
+) -> Fit:
+    """Find the dominant peak of a sample, with nothing to tune.
+
+    NaN, infinite and masked values are left out, with a warning. Bad input raises an error and a
+    doubtful fit warns; under `jit`, `vmap` or `grad`, both show only in `Fit.status`.
+
+    Args:
+        y: The sample: a list, a NumPy, JAX or Dask array, a memory map or a pandas column.
+        family: A NumPyro distribution class, or a `Family`.
+        m_step: An optax optimiser for the peak's M-step in the final fit.
+        counts: How often each value occurred. The result is that of repeating the values.
+        weights: Importance weights, on any scale.
+        bounds: `(low, high)` at which the data were cut off; None for a side that was not.
+            Default: detect hard edges.
+        resolution: The step to which the values were rounded; 0 for none. Default: detect it.
+        near: Report the peak nearest to this value, instead of the heaviest.
+        bandwidth: The background's bandwidth at the median. Default: choose it.
+        kernel: `"gaussian"` or `"triweight"`.
+        grid_size: The cells of the mesh on which the data are binned. Default: 192.
+        tol: Stop when the parameters move by less than this many widths of the peak.
+        max_iter: The most iterations of the final fit.
+
+    >>> import jaxpeak, numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> y = np.append(rng.normal(10, 1, 600), rng.normal(20, 4, 400))
+    >>> fit = jaxpeak.fit(y)
+    >>> print(f"{fit.loc:.1f} {fit.scale:.1f} {fit.mass:.1f}")
+    10.0 1.0 0.6
+    """
+    return _run(
+        Fit,
+        core.answer,
+        y,
+        family=family,
+        m_step=m_step,
+        counts=counts,
+        weights=weights,
+        bounds=bounds,
+        resolution=resolution,
+        near=near,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        grid_size=grid_size,
+        tol=tol,
+        max_iter=max_iter,
+    )
+
+
+def fit_peaks(
+    y: Any, n_peaks: int | None = None, *, max_peaks: int = _MAX_PEAKS, **options: Any
+) -> Peaks:
+    """Find several peaks at once, heaviest first.
+
+    Args:
+        y: The sample.
+        n_peaks: How many to report. Default: as many as the data support.
+        max_peaks: The length of the peak axis when `n_peaks` is not given.
+        options: Those of `fit`, apart from `near`.
+
+    >>> import jaxpeak, numpy as np
+    >>> y = np.random.default_rng(0).normal([-6, -6, 8], 1, (200, 3)).ravel()
+    >>> peaks = jaxpeak.fit_peaks(y)
+    >>> peaks.loc[: peaks.count].round().tolist()
+    [-6.0, 8.0]
+    """
+    options = _options.with_defaults(options, fit, "fit_peaks", without=("near",))
+    exactly = n_peaks is not None
+    name, count = ("n_peaks", n_peaks) if exactly else ("max_peaks", max_peaks)
+    count = _options.whole_number(count, name, 1, _options.MOST_PEAKS)
+    return _run(Peaks, core.answer, y, peaks=count, exactly=exactly, **options)
+
+
+def bootstrap(key: Array, y: Any, n_draws: int = 500, **options: Any) -> Fit:
+    """Refit to resampled bins, so that a draw costs the same for any size of sample.
+
+    The result has a leading axis over draws, and the options are those of `fit`. Every draw keeps
+    the components and the bandwidth that `fit` chooses for the whole sample.
+
+    >>> import jax, jaxpeak, numpy as np
+    >>> y = np.random.default_rng(0).normal(5, 1, 400)
+    >>> draws = jaxpeak.bootstrap(jax.random.key(0), y, n_draws=200)
+    >>> print(draws.loc.shape, f"{draws.loc.std():.2f}")
+    (200,) 0.05
+    """
+    if not _options.is_key(key):
+        raise TypeError("bootstrap takes a PRNG key first: bootstrap(jax.random.key(0), y).")
+    options = _options.with_defaults(options, fit, "bootstrap")
+    keys = jax.random.split(key, _options.whole_number(n_draws, "n_draws", 1, _MOST_DRAWS))
+    return _run(Fit, lambda *arguments: core.resampled_answers(*arguments, keys), y, **options)

@@ -1,0 +1,68 @@
+"""Which components are reported, and the doubts that go with that choice."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxpeak._arrays import Array, divide
+from jaxpeak._auto.search import Outcome
+from jaxpeak._status import Status
+from jaxpeak._summary.summary import Summary
+
+# Two masses tie if they differ by less than this many standard errors, or this share of their sum.
+_TIE_ERRORS, _TIE_SHARE = 2.0, 0.025
+# The model must beat the background alone by this much, or no peak stands out.
+LEAST_EVIDENCE = 0.0
+
+
+class Choice(NamedTuple):
+    slots: Array  # The components to report, best first.
+    used: Array  # Whether each of those is reported.
+    doubt: Array  # A status code.
+
+
+def _first_that_holds(*cases: tuple[Array, Status]) -> Array:
+    codes = [jnp.int32(status.value) for _, status in cases]
+    return jnp.select([holds for holds, _ in cases], codes, jnp.int32(Status.CONVERGED.value))
+
+
+def _ranking(outcome: Outcome, merit: Array) -> Array:
+    """Peaks first, then other components, each by `merit` between 0 and 1."""
+    best = outcome.best
+    return jnp.argsort(-(merit + 2 * best.structure.active + 2 * best.looks.is_peak))
+
+
+def main_peak(outcome: Outcome, summary: Summary, near: Array | None) -> Choice:
+    """The heaviest peak, or the one nearest to a value."""
+    looks = outcome.best.looks
+    merit = looks.mass
+    if near is not None:
+        summits = jnp.argmax(divide(outcome.best.expected.peaks, summary.cells.width[None]), axis=1)
+        distance = jnp.abs(summary.cells.centre[summits] - jnp.clip(near, *summary.window.ends))
+        merit = 1 - distance / (distance.max() + 1)
+    first, second = _ranking(outcome, merit)[:2]
+    lead, both = looks.mass[first] - looks.mass[second], looks.mass[first] + looks.mass[second]
+    tie = lead < jnp.maximum(_TIE_ERRORS * jnp.sqrt(both / summary.size), _TIE_SHARE * both)
+    doubt = _first_that_holds(
+        (looks.collapsed[first], Status.COLLAPSED),
+        (summary.largest_spike > looks.mass.max(), Status.SPIKE),
+        (~looks.is_peak[first] | (outcome.evidence < LEAST_EVIDENCE), Status.NO_PEAK),
+        (tie & looks.is_peak[second] & (near is None), Status.AMBIGUOUS),
+    )
+    return Choice(first[None], jnp.ones(1, bool), doubt)
+
+
+def several_peaks(outcome: Outcome, summary: Summary, most: int, exactly: bool) -> Choice:
+    """The `most` heaviest components, or as many of them as are peaks."""
+    best, looks = outcome.best, outcome.best.looks
+    slots = _ranking(outcome, looks.mass)[:most]
+    stands_out = outcome.evidence >= LEAST_EVIDENCE
+    used = best.structure.active[slots] if exactly else looks.is_peak[slots] & stands_out
+    lacking = ~looks.is_peak[slots].all() if exactly else ~used.any()
+    doubt = _first_that_holds(
+        ((looks.collapsed[slots] & used).any(), Status.COLLAPSED),
+        (summary.largest_spike > looks.mass.max(), Status.SPIKE),
+        (lacking, Status.NO_PEAK),
+        ((best.structure.active.all() | (looks.is_peak.sum() > most)) & (not exactly), Status.CROWDED),
+    )
+    return Choice(slots, used, doubt)

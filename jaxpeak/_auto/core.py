@@ -1,0 +1,196 @@
+"""The compiled programs behind `fit`, `fit_peaks` and `bootstrap`."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak._arrays import Array, constant, divide
+from jaxpeak._auto import choice, finish
+from jaxpeak._auto.components import components_for
+from jaxpeak._auto.model import Model, State, Structure, build_model
+from jaxpeak._auto.search import Task, search
+from jaxpeak._batching import row_by_row
+from jaxpeak._deliver import Answer
+from jaxpeak._shape import Shape
+from jaxpeak._status import Status
+from jaxpeak._summary.summary import Summary
+from jaxpeak._units import Role
+
+# Components that `fit` may use, and those that `fit_peaks` keeps for what is not reported.
+_SLOTS, _SPARE_SLOTS = 6, 2
+# Bootstrap draws per vmapped batch, which bounds the memory.
+_DRAWS_PER_BATCH = 50
+
+
+class Settings(NamedTuple):
+    """The options that shape the program."""
+
+    shape: Shape
+    kernel: str
+    optimiser: Any
+    peaks: int  # The most that `fit_peaks` reports; zero for `fit`.
+    exactly: bool  # Whether it must report that many.
+
+
+class Inputs(NamedTuple):
+    """The summary and the options that may be traced, in standard units."""
+
+    summary: Summary
+    fixed: dict[str, Array]
+    start: dict[str, Array]
+    bandwidth: Array | None
+    near: Array | None
+    tol: Array
+    max_iter: Array
+
+
+class Solution(NamedTuple):
+    """Everything that loops decide. Derivatives take it as constant."""
+
+    structure: Structure
+    settled: finish.Settled
+    chosen: choice.Choice
+    iterations: Array
+    status: Array
+
+
+def _reported(structure: Structure, chosen: choice.Choice) -> Array:
+    return jnp.zeros_like(structure.active).at[chosen.slots].set(chosen.used)
+
+
+def _model(settings: Settings, inputs: Inputs, structure: Structure) -> Model:
+    if inputs.bandwidth is not None:
+        structure = structure._replace(bandwidth=inputs.bandwidth / inputs.summary.stretch)
+    return build_model(components_for(settings.shape), inputs.summary, structure, settings.kernel)
+
+
+def _unitless(shape: Shape, values: dict[str, Array]) -> dict[str, Array]:
+    return {name: value for name, value in values.items() if shape.role(name) == Role()}
+
+
+def _held_everywhere(settings: Settings, inputs: Inputs) -> dict[str, Array]:
+    """A fixed location or scale describes `fit`'s peak, not the components around it."""
+    return inputs.fixed if settings.peaks else _unitless(settings.shape, inputs.fixed)
+
+
+def _held(settings: Settings, inputs: Inputs, theta: Array, reported: Array) -> Array:
+    """`theta`, with the fixed parameters put in."""
+    theta = settings.shape.unconstrain(_held_everywhere(settings, inputs), theta)
+    return jnp.where(reported[:, None], settings.shape.unconstrain(inputs.fixed, theta), theta)
+
+
+def _choose(settings: Settings, inputs: Inputs) -> tuple[Structure, State, choice.Choice]:
+    """Search, pick the components to report, and fix their parameters."""
+    shape, summary, components = settings.shape, inputs.summary, components_for(settings.shape)
+    places = [value for name, value in inputs.fixed.items() if shape.role(name).shifts]
+    near = places[0] if places and inputs.near is None else inputs.near
+    task = Task(
+        fixed=_held_everywhere(settings, inputs),
+        start=_unitless(shape, inputs.start),
+        bandwidth=inputs.bandwidth,
+        required=settings.peaks if settings.exactly else 1,
+        slots=max(_SLOTS, settings.peaks + _SPARE_SLOTS),
+        kernel=settings.kernel,
+        one_main_peak=not settings.peaks and near is None,
+    )
+    outcome = search(components, summary, task)
+    if settings.peaks:
+        chosen = choice.several_peaks(outcome, summary, settings.peaks, settings.exactly)
+    else:
+        chosen = choice.main_peak(outcome, summary, near)
+
+    structure, state = outcome.best.structure, outcome.best.state
+    reported = _reported(structure, chosen)
+    theta, free = _held(settings, inputs, state.theta, reported), structure.free
+    width = len(shape.names)
+    free = free.at[:, :width].set(free[:, :width] & (jnp.array(shape.free)[None] | ~reported[:, None]))
+    # A peak with a fixed scale must be of the family itself, or its core would have another.
+    plain = reported & ((structure.skew != 0) | ("scale" in shape.fixed))
+    beyond_family = plain[:, None] & (jnp.arange(theta.shape[1]) >= width)[None]
+    free &= ~beyond_family & ~outcome.best.looks.collapsed[:, None]
+    structure = structure._replace(free=free, skew=jnp.where(plain, 0, structure.skew))
+    return structure, state._replace(theta=jnp.where(beyond_family, 0, theta)), chosen
+
+
+def _settle(
+    settings: Settings, inputs: Inputs, structure: Structure, state: State, chosen: choice.Choice
+) -> Solution:
+    model, reported = _model(settings, inputs, structure), _reported(structure, chosen)
+    run = finish.settle(model, state, reported, settings.optimiser, inputs.tol, inputs.max_iter)
+    status = jnp.where(chosen.doubt == Status.CONVERGED.value, run.status, chosen.doubt)
+    return Solution(structure, run.state, chosen, run.iterations, status)
+
+
+def _solve(settings: Settings, inputs: Inputs) -> Solution:
+    return _settle(settings, inputs, *_choose(settings, inputs))
+
+
+def _report(settings: Settings, inputs: Inputs, solution: Solution) -> Answer:
+    """The differentiable part: estimates, uncertainty and the background's distribution."""
+    solution, summary = constant(solution), inputs.summary
+    model, (slots, used, _) = _model(settings, inputs, solution.structure), solution.chosen
+    reported = _reported(solution.structure, solution.chosen)
+    held = _held(settings, inputs, solution.settled.state.theta, reported)
+    slots = jnp.where(used, slots, slots[0])
+    estimates, spread, state, expected = finish.uncertainty(model, solution.settled, held, slots)
+
+    estimates = estimates.at[:, -1].multiply(used.astype(estimates.dtype))
+    spread = jax.tree.map(lambda x: jnp.where(used[:, None], x, 0), spread)
+    peaks = expected.peaks[slots]
+    visible = divide(jnp.where(summary.observed[None], peaks, 0).sum(axis=1), peaks.sum(axis=1))
+    by_peak = estimates, spread, jnp.where(visible > 0, visible, 1), model.components.form(state.theta)[slots]
+    if settings.peaks:
+        by_peak = jax.tree.map(lambda x: x[jnp.argsort(-estimates[:, -1])], by_peak)
+    finite = jnp.isfinite(estimates).all() & jnp.isfinite(spread.stderr).all()
+    broken = ~finite & (solution.status == Status.CONVERGED.value)
+    return Answer(
+        *by_peak,
+        table=finish.background_table(model, state, expected, reported),
+        status=jnp.where(broken, Status.COLLAPSED.value, solution.status),
+        iterations=solution.iterations,
+        log_likelihood=finish.mean_log_density(model, expected),
+        bandwidth=model.structure.bandwidth * summary.stretch,
+        size=summary.size * (1 + summary.spikes.sum() + summary.strays.sum()),
+        resolution=summary.resolution,
+        bounds=jnp.where(summary.window.hard, summary.window.ends, jnp.array([-jnp.inf, jnp.inf], peaks.dtype)),
+        history=None,
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def answer(settings: Settings, inputs: Inputs) -> Answer:
+    """The fit of one summary."""
+    solution = row_by_row(functools.partial(_solve, settings))(constant(inputs))
+    return row_by_row(functools.partial(_report, settings))(inputs, solution)
+
+
+def _resampled(key: Array, summary: Summary) -> Summary:
+    """Rubin's Bayesian bootstrap of the cells: each gets a gamma weight of its mean and variance."""
+    counts = divide(summary.shares**2, summary.variances), summary.spikes * summary.size, summary.strays * summary.size
+    shapes = jnp.concatenate(counts)
+    factors = divide(jax.random.gamma(key, jnp.maximum(shapes, 1e-3), dtype=shapes.dtype), shapes)
+    cells, spikes, strays = jnp.split(factors, [summary.shares.size, 2 * summary.shares.size])
+    total = summary.shares @ cells
+    return summary._replace(
+        shares=summary.shares * cells / total,
+        variances=summary.variances * cells / total,
+        spikes=summary.spikes * spikes / total,
+        strays=summary.strays * strays / total,
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def resampled_answers(settings: Settings, inputs: Inputs, keys: Array) -> Answer:
+    """Refit the chosen structure to resampled counts, once for each key."""
+    inputs = constant(inputs)
+    structure, state, chosen = row_by_row(functools.partial(_choose, settings))(inputs)
+
+    def draw(key: Array) -> Answer:
+        drawn = inputs._replace(summary=_resampled(key, inputs.summary))
+        return _report(settings, drawn, _settle(settings, drawn, structure, state, chosen))
+
+    batch = min(_DRAWS_PER_BATCH, len(keys))
+    whole_batches = keys[jnp.arange(-(-len(keys) // batch) * batch) % len(keys)]
+    return jax.tree.map(lambda x: x[: len(keys)], jax.lax.map(draw, whole_batches, batch_size=batch))

@@ -1,0 +1,148 @@
+"""EM on the mesh, with an M-step that allows for the overlap of the components.
+
+The M-step takes one scoring step on Q for all parameters and masses at once. Plain EM would scale
+it by the information of the complete data, and needs hundreds of iterations where components
+overlap. Scaling by the information of the observed data reaches the same fixed point in about ten.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak._arrays import Array, divide, select
+from jaxpeak._auto.model import Expectation, Model, State
+from jaxpeak._loop import Run, iterate
+
+# Marquardt's damping, as a share of the complete-data information: 1 is about a plain EM step.
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 0.03, 2e-5, 3.0
+_RELAX, _TIGHTEN = 0.25, 8.0
+# Values' worth of extra damping, which holds back components that have almost none of their own.
+_INERTIA = 0.3
+# No step moves a component by more than its own width, or a mass or scale by more than a factor e.
+_TRUST_RADIUS = 1.0
+# A step may lose this much log-likelihood: the background update smooths rather than maximises.
+_ALLOWED_LOSS = 0.2
+# The information on a logarithm is taken to be at least this per value, even if it has none.
+_LEAST_INFORMATION = 0.1
+
+
+class Slope(NamedTuple):
+    """A state, its E-step, and the derivatives of Q there in `flatten`'s order."""
+
+    state: State
+    expected: Expectation
+    refreshed: State  # With the next background.
+    gradient: Array
+    information: Array  # Of the observed data.
+    sensitivity: Array  # The diagonal of the complete-data information, per value.
+    mass: Array  # Of the component that each entry belongs to.
+    movable: Array
+    limits: tuple[Array, Array]
+
+
+def flatten(theta: Array, log_mass: Array) -> Array:
+    """Parameters and masses as one vector. Any further axes are kept."""
+    return jnp.concatenate([theta.reshape(-1, *theta.shape[2:]), log_mass])
+
+
+def unflatten(vector: Array, like: State) -> State:
+    theta, log_mass = jnp.split(vector, [like.theta.size])
+    return like._replace(theta=theta.reshape(like.theta.shape), log_mass=log_mass)
+
+
+def q_gradient(model: Model, state: State, expected: Expectation, scores: Array) -> Array:
+    """The gradient of Q, which is zero at the fixed point."""
+    given = jnp.concatenate([expected.allocated, expected.leftover[None]]).sum(axis=1)
+    by_theta = (scores * expected.allocated[:, None]).sum(axis=2)
+    return flatten(by_theta, given - jnp.exp(state.log_mass))
+
+
+@jax.jit
+def slope_at(model: Model, state: State) -> Slope:
+    """Run the E-step, and differentiate Q."""
+    expected, update = model.expect(state)
+    structure, peaks = model.structure, expected.peaks
+    gradient = q_gradient(model, state, expected, update.scores)
+    mass = jnp.exp(state.log_mass)
+
+    weighted = update.scores * peaks[:, None]
+    per_value = divide((weighted * update.scores).sum(axis=2), mass[:-1, None])
+    least = _LEAST_INFORMATION * jnp.array(model.components.unitless, mass.dtype)
+    per_value = jnp.maximum(per_value, least[None] + 1e-12)
+
+    blur = divide(peaks @ model.summary.cells.blur, mass[:-1])
+    low, high = model.components.limits(state.theta, structure.skew, blur)
+    unlimited = jnp.full_like(mass, jnp.inf)
+    low, high = flatten(low, -unlimited), flatten(high, unlimited)
+    position = flatten(state.theta, state.log_mass)
+    stuck = jnp.where(gradient < 0, position <= low, position >= high)
+    movable = flatten(structure.free & structure.active[:, None], model.present) & ~stuck
+
+    total = peaks.sum(axis=0) + expected.background
+    root_weight = jnp.where(model.summary.observed, jax.lax.rsqrt(total + 1e-20), 0)
+    jacobian = flatten(weighted, jnp.concatenate([peaks, expected.background[None]]))
+    jacobian = jnp.where(movable[:, None], jacobian * root_weight[None], 0)
+    return Slope(
+        state=state,
+        expected=expected,
+        refreshed=state._replace(binned=update.binned, tilt=update.tilt),
+        gradient=jnp.where(movable, gradient, 0),
+        information=jacobian @ jacobian.T,
+        sensitivity=jnp.where(movable, flatten(per_value, jnp.ones_like(mass)), 1),
+        mass=flatten(jnp.broadcast_to(mass[:-1, None], state.theta.shape), mass),
+        movable=movable,
+        limits=(low, high),
+    )
+
+
+def scoring_move(model: Model, slope: Slope, damping: Array) -> Array:
+    """The damped scoring step, as a vector."""
+    unit = jax.lax.rsqrt(slope.sensitivity)
+    ridge = damping * (slope.mass + 30 * _INERTIA / model.summary.size)
+    matrix = unit[:, None] * slope.information * unit[None] + jnp.diag(jnp.where(slope.movable, ridge, 1))
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    move = jax.scipy.linalg.cho_solve((factor, True), unit * slope.gradient)
+    position = flatten(slope.state.theta, slope.state.log_mass)
+    move = unit * move / jnp.maximum(jnp.max(jnp.abs(move)) / _TRUST_RADIUS, 1)
+    return jnp.where(slope.movable, jnp.clip(position + move, *slope.limits) - position, 0)
+
+
+class Progress(NamedTuple):
+    """The state of the loop."""
+
+    slope: Slope  # At the last accepted state.
+    move: Array
+    last_move: Array
+    damping: Array
+    gain: Array  # In log-likelihood, by the last accepted step.
+
+
+def run_em(
+    model: Model,
+    state: State,
+    settled: Callable[[Progress], Array],
+    max_iter: Array,
+    m_step: Callable[[Model, Slope, Array], Array] = scoring_move,
+) -> Run:
+    """Iterate until `settled`. A step that loses likelihood is taken again, with more damping."""
+
+    def step(old: Progress) -> tuple[Progress, Array]:
+        base = old.slope.refreshed
+        slope = slope_at(model, unflatten(flatten(base.theta, base.log_mass) + old.move, base))
+        gain = slope.expected.log_likelihood - old.slope.expected.log_likelihood
+        noise = 4 * jnp.finfo(gain.dtype).eps * model.summary.size
+        accepted = (gain > -_ALLOWED_LOSS - noise) | (old.damping >= _MOST_DAMPING)
+        overshot = slope.gradient @ old.move < -0.4 * (old.slope.gradient @ old.move)
+        damping = old.damping * jnp.where(accepted & ~overshot, _RELAX, _TIGHTEN)
+        damping = jnp.clip(damping, _LEAST_DAMPING, _MOST_DAMPING)
+        slope, gain = select(accepted, (slope, gain), (old.slope, old.gain))
+        new = Progress(slope, m_step(model, slope, damping), old.move, damping, gain)
+        return new, accepted & settled(new)
+
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), slope_at.eval_shape(model, state))
+    huge = jnp.asarray(1e15, state.tilt.dtype)
+    blank = blank._replace(refreshed=state, expected=blank.expected._replace(log_likelihood=-huge))
+    start = Progress(blank, blank.gradient, blank.gradient, jnp.full_like(huge, _FIRST_DAMPING / _RELAX), huge)
+    return iterate(step, start, max_iter, watch=lambda progress: progress.gain)

@@ -1,0 +1,161 @@
+"""From the chosen structure to estimates: the last EM run, derivatives and uncertainty."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak import _steps, _uncertainty
+from jaxpeak._arrays import Array, constant, divide
+from jaxpeak._auto import em
+from jaxpeak._auto.model import Expectation, Model, State
+from jaxpeak._deliver import as_estimates
+from jaxpeak._distributions import Table, tabulate
+from jaxpeak._implicit import dense_solve, differentiable
+from jaxpeak._loop import Run, at_rest
+from jaxpeak._status import Status
+
+# The share of one value that the background keeps beyond each end of the window, so that no
+# value is impossible in a model that uses it. Beyond a hard edge it is next to nothing.
+_BEYOND_SOFT_END, _BEYOND_HARD_EDGE = 0.02, 1e-6
+
+
+class Settled(NamedTuple):
+    """A fixed point of EM, with what its derivative takes as constant."""
+
+    state: State
+    movable: Array
+    step_size: Array  # Scales each entry of Q's gradient to about a plain EM step.
+
+
+def _optax_move(optimiser: Any, reported: Array) -> Any:
+    """An M-step in which `optimiser` moves the reported peaks, and scoring all else."""
+
+    def move(model: Model, slope: em.Slope, damping: Array) -> Array:
+        state, components = slope.state, model.components
+        # A component that is not normal has a likelihood that the family's does not describe.
+        by_optax = reported & (components.form(state.theta) == 0)
+        width = len(components.shape.names)
+        free = em.unflatten(slope.movable, state).theta[:, :width] & by_optax[:, None]
+
+        def one(theta: Array, free: Array, weights: Array) -> Array:
+            return _steps.optax_m_step(optimiser, components.as_family, theta, free, model.points, weights)
+
+        best = jax.vmap(one)(state.theta[:, :width], free, slope.expected.allocated)
+        scored = em.unflatten(em.scoring_move(model, slope, damping), state)
+        moves = jnp.where(free, best - state.theta[:, :width], scored.theta[:, :width])
+        return em.flatten(scored.theta.at[:, :width].set(moves), scored.log_mass)
+
+    return move
+
+
+def settle(
+    model: Model, state: State, reported: Array, optimiser: Any, tol: Array, max_iter: Array
+) -> Run:
+    """Run EM until the reported peaks have stopped moving."""
+
+    def settled(progress: em.Progress) -> Array:
+        slope = progress.slope
+        # Weighting by mass keeps a component that is fading away from holding up the rest.
+        weight = jnp.sqrt(slope.sensitivity) * jnp.minimum(10 * slope.mass, 1)
+        change = jnp.abs(slope.refreshed.binned - slope.state.binned).sum() * slope.mass[-1]
+        moves = (weight * move for move in (progress.move, progress.last_move))
+        return at_rest(*moves, tol) & (change < jnp.maximum(10 * tol, 1e3 * jnp.finfo(tol.dtype).eps))
+
+    m_step = em.scoring_move if optimiser is None else _optax_move(optimiser, reported)
+    run = em.run_em(model, state, settled, max_iter, m_step)
+    slope = run.state.slope
+    step_size = 1 / (slope.sensitivity * (slope.mass + 1e-3 / model.summary.size))
+    steepest = jnp.max(jnp.abs(slope.gradient) * jnp.sqrt(step_size))
+    stalled = (run.status == Status.CONVERGED.value) & (steepest > _steps.STALLED + 10 * tol)
+    status = jnp.where(stalled, Status.MAX_ITER.value, run.status)
+    return Run(Settled(slope.state, slope.movable, step_size), run.iterations, status, None)
+
+
+def fixed_point(model: Model, settled: Settled, held: Array) -> State:
+    """The state, with the derivatives that the fixed-point equations imply.
+
+    `held` gives the value of each entry of `theta` that cannot move.
+    """
+    settled = constant(settled)
+
+    def step(state: State) -> State:
+        expected, update = model.expect(state)
+        gradient = em.q_gradient(model, state, expected, update.scores)
+        moved = em.flatten(state.theta, state.log_mass) + settled.step_size * gradient
+        moved = jnp.where(settled.movable, moved, em.flatten(held, settled.state.log_mass))
+        return em.unflatten(moved, state._replace(binned=update.binned, tilt=update.tilt))
+
+    return differentiable(step, settled.state, dense_solve)
+
+
+def _whole(model: Model) -> Array:
+    """The weight of the whole sample, with spikes and strays, in units of `Summary.shares`."""
+    summary = model.summary
+    return summary.shares.sum() + summary.spikes.sum() + summary.strays.sum()
+
+
+def estimates_of(model: Model, state: State, expected: Expectation, slots: Array) -> Array:
+    """The parameters and the mass of the components in `slots`, as members of the family."""
+    theta, core_share = model.components.core(state.theta)
+    given = jnp.where(model.summary.observed[None], expected.allocated, 0).sum(axis=1)
+    mass = jnp.minimum(core_share * given / _whole(model), 1)
+    return as_estimates(model.components.shape, theta[slots], mass[slots])
+
+
+def uncertainty(
+    model: Model, settled: Settled, held: Array, slots: Array
+) -> tuple[Array, _uncertainty.Spread, State, Expectation]:
+    """The estimates, their doubts, and the differentiable state and E-step behind them."""
+    summary = model.summary
+
+    def estimator(shares: Array) -> tuple[Array, tuple[State, Expectation]]:
+        moved = model.with_shares(shares)
+        state = fixed_point(moved, settled, held)
+        expected, _ = moved.expect(state)
+        return estimates_of(moved, state, expected, slots), (state, expected)
+
+    estimates, stderr, influence, (state, expected) = _uncertainty.sandwich(
+        estimator, summary.shares, summary.variances
+    )
+    mass, covered = estimates[:, -1], 1 / _whole(model)
+    # How many values are spikes or strays is random too.
+    set_aside = jnp.zeros_like(stderr).at[:, -1].set(mass**2 * (1 - covered) / summary.size)
+    # The sandwich takes its residuals from the fit, which leaves them too small in a small peak.
+    count = jnp.maximum(mass * summary.size / covered, 3)
+    stderr = _uncertainty.root(stderr**2 * (count / (count - 2))[:, None] + set_aside)
+
+    total = expected.peaks.sum(axis=0) + expected.background
+    responsibility = divide(expected.peaks[slots], total[None])
+    # What follows the background's trend passes under the peak without any further assumption.
+    uneven = (expected.peaks.sum(axis=0) + expected.bumps)[None] - expected.peaks[slots]
+    theta, _ = model.components.core(state.theta)
+    paper = _uncertainty.paper_stderr(
+        model.components.shape, theta[slots], mass / covered, model.points, responsibility,
+        summary.shares, summary.size,
+    )
+    shared = jnp.where(summary.observed[None], responsibility * uneven, 0)
+    spread = _uncertainty.Spread(stderr, paper, _uncertainty.sensitivity(influence, shared))
+    return estimates, spread, state, expected
+
+
+def background_table(model: Model, state: State, expected: Expectation, reported: Array) -> Table:
+    """All that is not a reported peak: background, other components, tails, spikes and strays."""
+    summary = model.summary
+    cells = summary.cells
+    rest = jnp.where(reported[:, None], model.components.beyond_core(state.theta, model.points), 1)
+    shares = expected.background + (rest * expected.peaks).sum(axis=0)
+    shares = jnp.where(summary.observed, shares, 0) + summary.spikes
+    heights = divide(shares, cells.width)
+    # Unused nodes repeat the last used one, and must repeat its height.
+    used = jax.lax.cummax(jnp.where(cells.width > 0, jnp.arange(heights.size), 0))
+    beyond = jnp.where(summary.window.hard, _BEYOND_HARD_EDGE, _BEYOND_SOFT_END)
+    tails = summary.strays + beyond * jnp.minimum(1 / summary.size, shares.sum())
+    tails = tails / (tails.sum() + shares.sum())
+    return tabulate(cells.centre[used], heights[used], summary.window.ends, tails)
+
+
+def mean_log_density(model: Model, expected: Expectation) -> Array:
+    summary = model.summary
+    density = divide(expected.peaks.sum(axis=0) + expected.background, summary.cells.width)
+    return summary.shares @ jnp.log(jnp.where(summary.shares > 0, density, 1) / _whole(model))

@@ -1,0 +1,183 @@
+"""The model on the mesh, components plus a smooth background: its background update and E-step."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak import _grid
+from jaxpeak._arrays import Array, divide
+from jaxpeak._auto.components import Members
+from jaxpeak._shape import Points
+from jaxpeak._steps import e_step
+from jaxpeak._summary.summary import Summary
+
+# Nodes of the background's even grid, and how far it reaches in the smoothing coordinate:
+# sinh(4.5) is 45 even ranges. Cells further out share the end nodes.
+TILT=False
+BACKGROUND_NODES, _BACKGROUND_REACH = 64, 4.5
+# Values spread over the window, so that a lone outlier has a background to belong to; and the
+# trace that is left of them in a model without background.
+_PSEUDO_COUNT, _TRACE_COUNT = 0.5, 0.02
+# Shares below this drown in the FFT's float32 round-off.
+_ROUND_OFF = 1e-6
+# Values of evidence for a level continuum, which steady the slope of a nearly empty one.
+_LEVEL_PRIOR = 1.0
+# The continuum's log-density changes across the window by at most this much per step.
+_LARGEST_TILT_STEP = 3.0
+
+
+class State(NamedTuple):
+    """What EM iterates."""
+
+    theta: Array  # (components, parameters)
+    log_mass: Array  # Of each component, with its part beyond a hard edge; then the background's.
+    binned: Array  # The background's weights (omega), binned on its grid. They sum to one.
+    tilt: Array  # The change in the continuum's log-density across the window.
+
+
+class Structure(NamedTuple):
+    """The discrete choices, which EM leaves alone."""
+
+    active: Array
+    free: Array  # (components, parameters)
+    skew: Array
+    background: Array  # Whether there is one.
+    bandwidth: Array
+    continuum: Array  # Whether the background is smoothed towards an exponential.
+
+
+class Expectation(NamedTuple):
+    """Shares of the sample by cell."""
+
+    peaks: Array  # Expected, by component.
+    background: Array  # Expected.
+    bumps: Array  # How far the background is from its trend.
+    allocated: Array  # Given to each component by the E-step, or imputed beyond a hard edge.
+    leftover: Array  # Given to the background.
+    log_likelihood: Array  # Leave-one-out, less that of the saturated model.
+    degrees: Array  # The background's degrees of freedom.
+
+
+class Update(NamedTuple):
+    """What the E-step hands to the M-step."""
+
+    scores: Array  # (components, parameters, cells)
+    binned: Array
+    tilt: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A summary and a structure, with what can be worked out before the loop."""
+
+    components: Members = dataclasses.field(metadata={"static": True})
+    summary: Summary
+    structure: Structure
+    placement: _grid.Placement
+    spectrum: Array
+    own_weight: Array  # The kernel's weight on a value itself, after binning and interpolation.
+    level: Array  # The trend without its tilt.
+    across: Array  # Each cell's place in the window, from -1/2 to 1/2.
+    floor: Array
+
+    @property
+    def points(self) -> Points:
+        return Points(self.summary.cells.centre, self.summary.cells.blur)
+
+    @property
+    def present(self) -> Array:
+        """Which entries of `State.log_mass` are in use."""
+        return jnp.append(self.structure.active, self.structure.background)
+
+    def with_shares(self, shares: Array) -> "Model":
+        return dataclasses.replace(self, summary=self.summary._replace(shares=shares))
+
+    def bin(self, shares: Array) -> Array:
+        return _grid.linear_bin(self.placement, divide(shares, shares.sum()), BACKGROUND_NODES)
+
+    def _trend(self, tilt: Array) -> Array:
+        """The shape that the background is smoothed towards."""
+        trend = self.level * jnp.exp(tilt * self.across - jnp.abs(tilt) / 2)
+        return trend / trend.sum()
+
+    def _background(self, binned: Array, trend: Array) -> tuple[Array, Array]:
+        """The trend times the smoothed ratio of the data to it, and one value's part in that.
+
+        Smoothing the ratio leaves the trend itself unbiased, up to the very edges.
+        """
+        smoothed = _grid.convolve(jnp.stack([binned, self.bin(trend)]), self.spectrum)
+        data, reference = (_grid.interpolate(self.placement, row) + _ROUND_OFF for row in smoothed)
+        background = data * trend / reference
+        return background / background.sum(), self.own_weight * trend / reference / self.summary.size
+
+    def _next_tilt(self, tilt: Array, trend: Array, leftover: Array) -> Array:
+        """A Newton step towards the exponential with the mean of the background's values."""
+        across = self.across
+        mean, square, moment, mass = jnp.stack(
+            [trend * across, trend * across**2, leftover * across, leftover]
+        ).sum(axis=1)
+        target = moment / (mass + _LEVEL_PRIOR / self.summary.size)
+        step = (target - mean) / jnp.maximum(square - mean**2, _ROUND_OFF)
+        step = jnp.clip(step, -_LARGEST_TILT_STEP, _LARGEST_TILT_STEP)
+        return jnp.where(self.structure.background & (self.structure.continuum | TILT), tilt + step, 0)
+
+    @jax.jit
+    def expect(self, state: State) -> tuple[Expectation, Update]:
+        """The background update and the E-step."""
+        summary, structure = self.summary, self.structure
+        mass = jnp.where(self.present, jnp.exp(state.log_mass), 0)
+        trend = self._trend(state.tilt)
+        background, own = self._background(state.binned, trend)
+        background = mass[-1] * background
+
+        density, scores = self.components.density_and_scores(state.theta, structure.skew, self.points)
+        cell_mass = jnp.where(structure.active[:, None], density * summary.cells.width[None], 0)
+        # A component narrower than a cell could otherwise claim more than all of its mass.
+        peaks = cell_mass * (mass[:-1] / jnp.maximum(cell_mass.sum(axis=1), 1))[:, None]
+
+        # No value may prop up the background under itself.
+        _, share, in_sample = e_step(peaks, background + self.floor)
+        left_out = jnp.maximum(background - share * own, 0) + self.floor
+        responsibility, share, mixture = e_step(peaks, left_out)
+        allocated = jnp.where(summary.observed[None], responsibility * summary.shares[None], peaks)
+        leftover = share * summary.shares
+
+        seen = jnp.where(summary.shares > 0, summary.shares, 1)
+        expected_unseen = jnp.where(summary.observed, 0, in_sample)
+        by_cell = [
+            summary.shares * jnp.log(mixture / seen) + expected_unseen - self.floor,
+            summary.shares * jnp.log(in_sample / mixture),
+        ]
+        fit, degrees = summary.size * jnp.stack(by_cell).sum(axis=1)
+        log_likelihood = fit - summary.size * (mass.sum() - 1)
+        bumps = jnp.abs(background - mass[-1] * trend)
+        return (
+            Expectation(peaks, background + self.floor, bumps, allocated, leftover, log_likelihood, degrees),
+            Update(scores, self.bin(leftover), self._next_tilt(state.tilt, trend, leftover)),
+        )
+
+
+def build_model(components: Members, summary: Summary, structure: Structure, kernel: str) -> Model:
+    """Lay the background's grid over the window and transform its kernel."""
+    position = jnp.clip(summary.position, -_BACKGROUND_REACH, _BACKGROUND_REACH)
+    first = jnp.min(jnp.where(summary.in_window, position, _BACKGROUND_REACH))
+    last = jnp.max(jnp.where(summary.in_window, position, -_BACKGROUND_REACH))
+    spacing = (last - first) / (BACKGROUND_NODES - 1)
+    taps = _grid.kernel_taps(kernel, structure.bandwidth, spacing, BACKGROUND_NODES)
+    taps = taps / taps[0]
+    low, high = summary.window.ends
+    pseudo_count = jnp.where(structure.background, _PSEUDO_COUNT, _TRACE_COUNT)
+    return Model(
+        components=components,
+        summary=summary,
+        structure=structure,
+        placement=_grid.place(position, first, spacing, BACKGROUND_NODES),
+        spectrum=_grid.spectrum_of(taps),
+        own_weight=(2 + taps[1]) / 3,
+        level=jnp.where(structure.continuum & summary.in_window, summary.cells.width, summary.span),
+        across=jnp.clip(jnp.where(structure.continuum, (summary.cells.centre - low) / (high - low), (position - first) / (last - first)), 0, 1) - 0.5,
+        floor=pseudo_count / summary.size * summary.span / summary.span.sum(),
+    )
