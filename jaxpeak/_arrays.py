@@ -13,6 +13,9 @@ import numpy as np
 Array: TypeAlias = Any  # A NumPy or a JAX array.
 
 
+_HOST = {np.ndarray, np.float64, np.bool_, np.int64, float, int, bool}
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is the placeholder of a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -20,11 +23,14 @@ def is_traced(*trees: Any) -> bool:
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    kinds = {type(leaf) for leaf in jax.tree_util.tree_leaves(trees)}
+    return jnp if any(issubclass(kind, jax.Array | jax.core.Tracer) for kind in kinds - _HOST) else np
 
 
 def constant(x: Array) -> Array:
     """`x`, hidden from differentiation."""
+    if not is_traced(x):
+        return x
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, x)
 
 

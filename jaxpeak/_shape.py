@@ -16,6 +16,9 @@ from jaxpeak._units import Frame, Interval, Role
 # Laplace's kink is rounded over this many scales while fitting. With the kink, the likelihood
 # has no stationary point to converge to or to differentiate.
 _KINK_WIDTH = 0.04
+# On normal data a Student-t's df would grow until float32 could no longer compute its density.
+_STUDENT_LIMITS = {"df": (0.2, 100.0)}
+_LIMIT_SLACK = 1e-5
 
 
 class Points(NamedTuple):
@@ -39,6 +42,36 @@ class Shape:
     @property
     def free(self) -> tuple[bool, ...]:
         return tuple(name not in self.fixed for name in self.names)
+
+    @property
+    def limits(self) -> dict[str, tuple[float, float]]:
+        """The ranges to which a fit keeps parameters that could otherwise run away."""
+        limits = _STUDENT_LIMITS if issubclass(self.distribution, dist.StudentT) else {}
+        limits = getattr(self.distribution, "_fitted_within", limits)
+        return {name: pair for name, pair in limits.items() if name in self.names and name not in self.fixed}
+
+    @property
+    def contender(self) -> float:
+        """`fit` reports the tallest peak with this share of the greatest mass; 1 is the heaviest."""
+        return getattr(self.distribution, "_contender", 1.0)
+
+    def box(self, theta: Array) -> tuple[Array, Array]:
+        """The lowest and the highest `theta` within `limits`."""
+        low, high = (
+            self.unconstrain(
+                {name: jnp.asarray(pair[side], theta.dtype) for name, pair in self.limits.items()},
+                jnp.full_like(theta, unlimited),
+            )
+            for side, unlimited in enumerate((-math.inf, math.inf))
+        )
+        return low, high
+
+    def confined(self, theta: Array) -> Array:
+        return jnp.clip(theta, *self.box(theta)) if self.limits else theta
+
+    def at_limit(self, theta: Array) -> Array:
+        low, high = self.box(theta)
+        return (theta <= low + _LIMIT_SLACK) | (theta >= high - _LIMIT_SLACK)
 
     def constrain(self, theta: Array) -> dict[str, Array]:
         """Named parameters from the last axis of `theta`."""

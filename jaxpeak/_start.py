@@ -1,6 +1,7 @@
 """Starting values for any family, from a centre and a width."""
 
 import itertools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,29 +13,50 @@ from jaxpeak._shape import Shape
 # Normal scores of seven equally likely points, scaled to unit variance.
 _SCORES = (-1.6, -0.87, -0.4, 0.0, 0.4, 0.87, 1.6)
 # Enough for every combination of guesses for three parameters; beyond that they are sampled.
-_MOST_TRIALS = 2200
+_MOST_TRIALS = 2744
 _SD_PER_MEAN_DEVIATION = 1.2533
+_SKEWNESS_PER_IMBALANCE = 7.5
+QUARTILE = 0.6745  # Of the standard normal.
 
 
-def centre_and_width(values: Array, weights: Array) -> tuple[Array, Array]:
-    """The weighted mean, and a standard deviation from the mean absolute deviation."""
+class Bump(NamedTuple):
+    """The outline of a peak, on the scale on which its support is unbounded."""
+
+    centre: Array
+    width: Array
+    skewness: Array
+
+
+def bump_of(values: Array, weights: Array) -> Bump:
+    """The weighted mean, with a standard deviation and a skewness that resist outliers a little."""
     share = divide(weights, weights.sum())
     centre = share @ values
-    return centre, _SD_PER_MEAN_DEVIATION * (share @ jnp.abs(values - centre))
+    width = _SD_PER_MEAN_DEVIATION * (share @ jnp.abs(values - centre))
+    # To first order, skewness moves this much more of the weight to below the mean.
+    return Bump(centre, width, -_SKEWNESS_PER_IMBALANCE * (share @ jnp.sign(values - centre)))
 
 
-def start_theta(shape: Shape, centre: Array, width: Array, given: dict[str, Array]) -> Array:
-    """Parameters for a bump of this centre and width, both on the scale of `support.unbound`.
+def bump_between(quartiles: Array) -> Bump:
+    low, median, high = quartiles
+    bowley = (high + low - 2 * median) / (high - low)
+    return Bump(median, (high - low) / (2 * QUARTILE), 6 / QUARTILE * bowley)
+
+
+def start_theta(shape: Shape, outline: Bump, given: dict[str, Array]) -> Array:
+    """Parameters for a peak with this outline.
 
     Each parameter that is not `given` tries the expressions in the mean and standard deviation
-    that moment estimators are made of. The combination that fits the bump best wins.
+    that moment estimators are made of. The combination that fits the outline best wins.
     """
-    bump = shape.support.bound(centre + width * jnp.array(_SCORES, centre.dtype))
+    centre, width, skewness = outline
+    scores = jnp.array(_SCORES, centre.dtype)
+    scores += jnp.clip(skewness, -1, 1) * (scores**2 - 1) / 6
+    bump = shape.support.bound(centre + width * scores)
     mean, sd, median = bump.mean(), bump.std(), bump[len(_SCORES) // 2]
     ratio = jnp.abs(mean) / sd
     beta_size = mean * (1 - mean) / sd**2
     of_size = [median, sd, 1 / sd, mean / sd**2, sd**2, centre, width, 1 / width]
-    of_form = [ratio**2, mean * beta_size, (1 - mean) * beta_size, 0.5, 4.0]
+    of_form = [ratio**2, mean * beta_size, (1 - mean) * beta_size, 0.5, 2 * jnp.sign(skewness), 4.0]
     guesses = jnp.array(of_size + of_form, centre.dtype)
 
     loose = [name for name in shape.names if name not in given]
@@ -45,6 +67,6 @@ def start_theta(shape: Shape, centre: Array, width: Array, given: dict[str, Arra
     trials = {name: guesses[picks[:, i]] for i, name in enumerate(loose)}
     blank = jnp.zeros((len(picks), len(shape.names)), centre.dtype)
     thetas = shape.unconstrain(trials | given, blank)
-    thetas = jnp.where(jnp.isfinite(thetas), thetas, 0)
+    thetas = shape.confined(jnp.where(jnp.isfinite(thetas), thetas, 0))
     fits = jax.vmap(lambda theta: shape.log_prob(shape.constrain(theta), bump).sum())(thetas)
     return thetas[jnp.argmax(jnp.where(jnp.isfinite(fits), fits, -jnp.inf))]

@@ -58,7 +58,11 @@ def score_and_information(
     """
     share = divide(weights, weights.sum())
     scores = jax.jacfwd(shape.log_density)(theta, _where_weighted(points, weights))
-    scores = jnp.where(free[None] & jnp.isfinite(scores), scores, 0)
+    scores = jnp.where(jnp.isfinite(scores), scores, 0)
+    if shape.limits:
+        uphill = theta + jnp.sign(share @ scores)
+        free &= ~shape.at_limit(theta) | (shape.confined(uphill) == uphill)
+    scores = jnp.where(free[None], scores, 0)
     information = scores.T @ (share[:, None] * scores)
     diagonal = jnp.diag(information)
     return share @ scores, information + jnp.diag(jnp.where(diagonal > 0, _DAMPING * diagonal, 1))
@@ -106,7 +110,7 @@ def scoring_m_step(
     def step(theta: Array) -> tuple[Array, Array]:
         gradient, information = score_and_information(shape, theta, free, points, weights)
         move = scoring_step(shape, gradient, information)
-        trials = theta[None] + fractions[:, None] * move[None]
+        trials = shape.confined(theta[None] + fractions[:, None] * move[None])
         values = jax.vmap(lambda t: expected_log_density(shape, t, points, weights))(trials)
         # Near the top, round-off hides the differences; the bonus then favours the full step.
         values = jnp.nan_to_num(values, nan=-jnp.inf) + 8 * precision * fractions
@@ -142,7 +146,7 @@ def optax_m_step(
     enough = 10 * jnp.finfo(theta.dtype).eps ** 0.75
 
     def loss(x: Array) -> Array:
-        return -expected_log_density(shape, theta + basis @ x, points, weights)
+        return -expected_log_density(shape, shape.confined(theta + basis @ x), points, weights)
 
     def step(carry: Any) -> tuple[Any, Array]:
         x, state, best = carry
@@ -153,4 +157,4 @@ def optax_m_step(
     origin = jnp.zeros_like(theta)
     start = origin, optax_init(optimiser, origin), (origin, jnp.array(jnp.inf, theta.dtype))
     _, _, (best, _) = iterate(step, start, _OPTAX_STEPS, watch=lambda carry: carry[0]).state
-    return theta + basis @ best
+    return shape.confined(theta + basis @ best)

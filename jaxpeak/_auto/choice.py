@@ -11,8 +11,11 @@ from jaxpeak._summary.summary import Summary
 
 # Two masses tie if they differ by less than this many standard errors, or this share of their sum.
 _TIE_ERRORS, _TIE_SHARE = 2.0, 0.025
-# The model must beat the background alone by this much, or no peak stands out.
-LEAST_EVIDENCE = 0.0
+# Where height decides, two peaks tie if the lower has this share of the other's.
+_TIE_HEIGHT = 0.85
+# To stand out, a slight peak must beat the background alone by the first score, and a peak with all
+# the mass by the second: twenty values cannot tell a normal from a uniform, and get the benefit.
+_EVIDENCE_NEEDED = (3.0, -3.0)
 
 
 class Choice(NamedTuple):
@@ -26,16 +29,23 @@ def _first_that_holds(*cases: tuple[Array, Status]) -> Array:
     return jnp.select([holds for holds, _ in cases], codes, jnp.int32(Status.CONVERGED.value))
 
 
+def _stands_out(outcome: Outcome) -> Array:
+    slight, whole = _EVIDENCE_NEEDED
+    return outcome.evidence > slight + (whole - slight) * outcome.best.looks.mass.max()
+
+
 def _ranking(outcome: Outcome, merit: Array) -> Array:
     """Peaks first, then other components, each by `merit` between 0 and 1."""
     best = outcome.best
-    return jnp.argsort(-(merit + 2 * best.structure.active + 2 * best.looks.is_peak))
+    return jnp.argsort(-(merit + jnp.where(best.structure.active, 2, 0.0) + jnp.where(best.looks.is_peak, 2, 0.0)))
 
 
-def main_peak(outcome: Outcome, summary: Summary, near: Array | None) -> Choice:
-    """The heaviest peak, or the one nearest to a value."""
+def main_peak(outcome: Outcome, summary: Summary, near: Array | None, contender: float) -> Choice:
+    """The peak nearest to a value; or the tallest with `contender` times the greatest mass."""
     looks = outcome.best.looks
-    merit = looks.mass
+    heaviest = jnp.max(jnp.where(looks.is_peak, looks.mass, 0))
+    contends = looks.is_peak & ~looks.collapsed & (looks.mass >= contender * heaviest)
+    merit = jnp.where(contends, 1 + divide(looks.height, looks.height.max()), looks.mass) / 2
     if near is not None:
         summits = jnp.argmax(divide(outcome.best.expected.peaks, summary.cells.width[None]), axis=1)
         distance = jnp.abs(summary.cells.centre[summits] - jnp.clip(near, *summary.window.ends))
@@ -43,10 +53,12 @@ def main_peak(outcome: Outcome, summary: Summary, near: Array | None) -> Choice:
     first, second = _ranking(outcome, merit)[:2]
     lead, both = looks.mass[first] - looks.mass[second], looks.mass[first] + looks.mass[second]
     tie = lead < jnp.maximum(_TIE_ERRORS * jnp.sqrt(both / summary.size), _TIE_SHARE * both)
+    if contender < 1:
+        tie = contends[second] & (looks.height[second] > _TIE_HEIGHT * looks.height[first])
     doubt = _first_that_holds(
         (looks.collapsed[first], Status.COLLAPSED),
         (summary.largest_spike > looks.mass.max(), Status.SPIKE),
-        (~looks.is_peak[first] | (outcome.evidence < LEAST_EVIDENCE), Status.NO_PEAK),
+        (~looks.is_peak[first] | ~_stands_out(outcome), Status.NO_PEAK),
         (tie & looks.is_peak[second] & (near is None), Status.AMBIGUOUS),
     )
     return Choice(first[None], jnp.ones(1, bool), doubt)
@@ -56,8 +68,7 @@ def several_peaks(outcome: Outcome, summary: Summary, most: int, exactly: bool) 
     """The `most` heaviest components, or as many of them as are peaks."""
     best, looks = outcome.best, outcome.best.looks
     slots = _ranking(outcome, looks.mass)[:most]
-    stands_out = outcome.evidence >= LEAST_EVIDENCE
-    used = best.structure.active[slots] if exactly else looks.is_peak[slots] & stands_out
+    used = best.structure.active[slots] if exactly else looks.is_peak[slots] & _stands_out(outcome)
     lacking = ~looks.is_peak[slots].all() if exactly else ~used.any()
     doubt = _first_that_holds(
         ((looks.collapsed[slots] & used).any(), Status.COLLAPSED),

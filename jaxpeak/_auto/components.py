@@ -10,17 +10,16 @@ import numpyro.distributions as dist
 
 from jaxpeak._arrays import Array, divide
 from jaxpeak._shape import Points, Shape
-from jaxpeak._start import start_theta
+from jaxpeak._start import QUARTILE, bump_between, start_theta
 
 # While a bell's form is free it stays above this; below, its score is lost to float32 round-off.
 LEAST_FORM = 0.02
 # The heaviest tail is a little beyond Cauchy's; the strongest skew is a log-normal's of this sd.
-_HEAVIEST_TAIL, _STRONGEST_SKEW = 1.25, 2.0
+_HEAVIEST_TAIL, _STRONGEST_SKEW = 1.25, 1.5
 # A bell's variance stays above this share of the blur where it lies: the mesh sees no less.
 _LEAST_VARIANCE = 0.25
 # A skewed bell starts with a form in this range, since quartiles estimate it poorly.
 _FIRST_SKEWS = (0.3, 1.0)
-_QUARTILE = 0.6745  # Of the standard normal.
 
 
 def _log_height_polynomial() -> np.ndarray:
@@ -57,8 +56,7 @@ class Members:
 
     def start(self, quartiles: Array, skew: Array, given: dict[str, Array]) -> Array:
         """Parameters for a component with about these quartiles."""
-        low, median, high = self.shape.support.unbound(quartiles)
-        return start_theta(self.shape, median, (high - low) / (2 * _QUARTILE), given)
+        return start_theta(self.shape, bump_between(self.shape.support.unbound(quartiles)), given)
 
     def density_and_scores(self, theta: Array, skew: Array, points: Points) -> tuple[Array, Array]:
         """Densities (components, points) and their log-gradients (components, theta, points)."""
@@ -73,7 +71,7 @@ class Members:
 
     def limits(self, theta: Array, skew: Array, blur: Array) -> tuple[Array, Array]:
         """The box in which the free entries of `theta` must stay."""
-        return jnp.full_like(theta, -jnp.inf), jnp.full_like(theta, jnp.inf)
+        return self.shape.box(theta)
 
     def form(self, theta: Array) -> Array:
         """How far each component departs from the family; only bells can."""
@@ -117,9 +115,9 @@ class Bells(Members):
 
     def start(self, quartiles: Array, skew: Array, given: dict[str, Array]) -> Array:
         low, median, high = quartiles
-        lean = skew * jnp.log((high - median) / (median - low)) / _QUARTILE
+        lean = skew * jnp.log((high - median) / (median - low)) / QUARTILE
         form = jnp.where(skew == 0, 0, jnp.clip(lean, *_FIRST_SKEWS))
-        width = (high - low) / (2 * _QUARTILE)
+        width = (high - low) / (2 * QUARTILE)
         # A log-normal's mode lies before its median, where it is narrower by this factor.
         narrowing = jnp.exp(-(form**2))
         mode = median - skew * width * divide(1 - narrowing, form)

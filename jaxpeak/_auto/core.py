@@ -99,7 +99,7 @@ def _choose(settings: Settings, inputs: Inputs) -> tuple[Structure, State, choic
     if settings.peaks:
         chosen = choice.several_peaks(outcome, summary, settings.peaks, settings.exactly)
     else:
-        chosen = choice.main_peak(outcome, summary, near)
+        chosen = choice.main_peak(outcome, summary, near, shape.contender)
 
     structure, state = outcome.best.structure, outcome.best.state
     reported = _reported(structure, chosen)

@@ -16,10 +16,10 @@ from jaxpeak._auto.model import Expectation, Model, State
 from jaxpeak._loop import Run, iterate
 
 # Marquardt's damping, as a share of the complete-data information: 1 is about a plain EM step.
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 0.03, 2e-5, 3.0
-_RELAX, _TIGHTEN = 0.25, 8.0
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 0.01, 2e-5, 3.0
+_RELAX, _TIGHTEN, _BACKTRACK = 0.25, 8.0, 0.35
 # Values' worth of extra damping, which holds back components that have almost none of their own.
-_INERTIA = 0.3
+_INERTIA = 10.0
 # No step moves a component by more than its own width, or a mass or scale by more than a factor e.
 _TRUST_RADIUS = 1.0
 # A step may lose this much log-likelihood: the background update smooths rather than maximises.
@@ -100,7 +100,7 @@ def slope_at(model: Model, state: State) -> Slope:
 def scoring_move(model: Model, slope: Slope, damping: Array) -> Array:
     """The damped scoring step, as a vector."""
     unit = jax.lax.rsqrt(slope.sensitivity)
-    ridge = damping * (slope.mass + 30 * _INERTIA / model.summary.size)
+    ridge = damping * (slope.mass + _INERTIA / model.summary.size)
     matrix = unit[:, None] * slope.information * unit[None] + jnp.diag(jnp.where(slope.movable, ridge, 1))
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     move = jax.scipy.linalg.cho_solve((factor, True), unit * slope.gradient)
@@ -112,11 +112,16 @@ def scoring_move(model: Model, slope: Slope, damping: Array) -> Array:
 class Progress(NamedTuple):
     """The state of the loop."""
 
-    slope: Slope  # At the last accepted state.
-    move: Array
+    slope: Slope  # At the latest state.
+    anchor: State  # The last accepted state, with its next background.
+    log_likelihood: Array  # There.
+    gain: Array  # By the latest step.
+    move: Array  # From the anchor to the next state.
     last_move: Array
+    promise: Array  # The gain that the move would make if Q were linear.
     damping: Array
-    gain: Array  # In log-likelihood, by the last accepted step.
+    least_damping: Array
+    count: Array
 
 
 def run_em(
@@ -126,23 +131,30 @@ def run_em(
     max_iter: Array,
     m_step: Callable[[Model, Slope, Array], Array] = scoring_move,
 ) -> Run:
-    """Iterate until `settled`. A step that loses likelihood is taken again, with more damping."""
+    """Iterate until `settled`. A step that loses likelihood is taken again, shorter."""
+    size = model.summary.size
 
     def step(old: Progress) -> tuple[Progress, Array]:
-        base = old.slope.refreshed
+        base = old.anchor
         slope = slope_at(model, unflatten(flatten(base.theta, base.log_mass) + old.move, base))
-        gain = slope.expected.log_likelihood - old.slope.expected.log_likelihood
-        noise = 4 * jnp.finfo(gain.dtype).eps * model.summary.size
-        accepted = (gain > -_ALLOWED_LOSS - noise) | (old.damping >= _MOST_DAMPING)
-        overshot = slope.gradient @ old.move < -0.4 * (old.slope.gradient @ old.move)
-        damping = old.damping * jnp.where(accepted & ~overshot, _RELAX, _TIGHTEN)
-        damping = jnp.clip(damping, _LEAST_DAMPING, _MOST_DAMPING)
-        slope, gain = select(accepted, (slope, gain), (old.slope, old.gain))
-        new = Progress(slope, m_step(model, slope, damping), old.move, damping, gain)
+        log_likelihood = slope.expected.log_likelihood
+        gain = log_likelihood - old.log_likelihood
+        allowed = _ALLOWED_LOSS + 4 * jnp.finfo(gain.dtype).eps * size
+        # If a step is too short to be at fault, the loss is the background update's.
+        accepted = (gain > -allowed) | ((old.promise < allowed) & jnp.isfinite(gain))
+        overshot = ~accepted | (size * (slope.gradient @ old.move) < -0.4 * old.promise)
+        # Each overshoot raises the floor, so that the damping cannot cycle for ever.
+        least = jnp.minimum(old.least_damping * jnp.where(overshot, 2, 1), 1)
+        damping = jnp.clip(old.damping * jnp.where(overshot, _TIGHTEN, _RELAX), least, _MOST_DAMPING)
+        move = m_step(model, slope, damping)
+        forward = slope.refreshed, log_likelihood, move, size * (slope.gradient @ move)
+        back = base, old.log_likelihood, _BACKTRACK * old.move, _BACKTRACK * old.promise
+        anchor, log_likelihood, move, promise = select(accepted, forward, back)
+        new = Progress(slope, anchor, log_likelihood, gain, move, old.move, promise, damping, least, old.count + 1)
         return new, accepted & settled(new)
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), slope_at.eval_shape(model, state))
-    huge = jnp.asarray(1e15, state.tilt.dtype)
-    blank = blank._replace(refreshed=state, expected=blank.expected._replace(log_likelihood=-huge))
-    start = Progress(blank, blank.gradient, blank.gradient, jnp.full_like(huge, _FIRST_DAMPING / _RELAX), huge)
-    return iterate(step, start, max_iter, watch=lambda progress: progress.gain)
+    zero, still = jnp.zeros_like(size), blank.gradient
+    damping = zero + _FIRST_DAMPING / _RELAX, zero + _LEAST_DAMPING
+    start = Progress(blank, state, zero - 1e30, zero, still, still, zero, *damping, jnp.int32(0))
+    return iterate(step, start, max_iter, watch=lambda _: zero)

@@ -18,6 +18,11 @@ from jaxpeak._status import Status
 # The share of one value that the background keeps beyond each end of the window, so that no
 # value is impossible in a model that uses it. Beyond a hard edge it is next to nothing.
 _BEYOND_SOFT_END, _BEYOND_HARD_EDGE = 0.02, 1e-6
+# Components that the data hardly determine can creep along for ever. After this many steps, it is
+# enough that the peaks move by less than this share of a standard error.
+_PATIENT_STEPS, _NEGLIGIBLE = 150, 0.01
+# The FFT's round-off in the background's shape, in units of the precision.
+_SHAPE_NOISE = 1000
 
 
 class Settled(NamedTuple):
@@ -54,19 +59,24 @@ def settle(
 ) -> Run:
     """Run EM until the reported peaks have stopped moving."""
 
+    watched = em.flatten(jnp.broadcast_to(reported[:, None], state.theta.shape), jnp.append(reported, False))
+
     def settled(progress: em.Progress) -> Array:
         slope = progress.slope
-        # Weighting by mass keeps a component that is fading away from holding up the rest.
-        weight = jnp.sqrt(slope.sensitivity) * jnp.minimum(10 * slope.mass, 1)
-        change = jnp.abs(slope.refreshed.binned - slope.state.binned).sum() * slope.mass[-1]
-        moves = (weight * move for move in (progress.move, progress.last_move))
-        return at_rest(*moves, tol) & (change < jnp.maximum(10 * tol, 1e3 * jnp.finfo(tol.dtype).eps))
+        patient = (progress.count < _PATIENT_STEPS) | (tol == 0)
+        limit = jnp.where(patient, tol, jnp.maximum(tol, _NEGLIGIBLE / jnp.sqrt(model.summary.size)))
+        weight = jnp.where(watched, jnp.sqrt(slope.sensitivity), 0)
+        reshaped = jnp.abs(slope.refreshed.binned - slope.state.binned).sum() * slope.mass[-1]
+        calm = ~model.structure.background | (reshaped < 10 * limit + _SHAPE_NOISE * jnp.finfo(tol.dtype).eps)
+        # The first step may leave the peaks in place, and move only what they depend on.
+        return at_rest(weight * progress.move, weight * progress.last_move, limit) & calm & (progress.count > 1)
 
     m_step = em.scoring_move if optimiser is None else _optax_move(optimiser, reported)
     run = em.run_em(model, state, settled, max_iter, m_step)
     slope = run.state.slope
     step_size = 1 / (slope.sensitivity * (slope.mass + 1e-3 / model.summary.size))
-    steepest = jnp.max(jnp.abs(slope.gradient) * jnp.sqrt(step_size))
+    steepness = em.unflatten(jnp.abs(slope.gradient) * jnp.sqrt(step_size), state).theta
+    steepest = jnp.max(jnp.where(reported[:, None], steepness, 0))
     stalled = (run.status == Status.CONVERGED.value) & (steepest > _steps.STALLED + 10 * tol)
     status = jnp.where(stalled, Status.MAX_ITER.value, run.status)
     return Run(Settled(slope.state, slope.movable, step_size), run.iterations, status, None)

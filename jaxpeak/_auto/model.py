@@ -15,7 +15,6 @@ from jaxpeak._summary.summary import Summary
 
 # Nodes of the background's even grid, and how far it reaches in the smoothing coordinate:
 # sinh(4.5) is 45 even ranges. Cells further out share the end nodes.
-TILT=False
 BACKGROUND_NODES, _BACKGROUND_REACH = 64, 4.5
 # Values spread over the window, so that a lone outlier has a background to belong to; and the
 # trace that is left of them in a model without background.
@@ -122,7 +121,7 @@ class Model:
         target = moment / (mass + _LEVEL_PRIOR / self.summary.size)
         step = (target - mean) / jnp.maximum(square - mean**2, _ROUND_OFF)
         step = jnp.clip(step, -_LARGEST_TILT_STEP, _LARGEST_TILT_STEP)
-        return jnp.where(self.structure.background & (self.structure.continuum | TILT), tilt + step, 0)
+        return jnp.where(self.structure.background & self.structure.continuum, tilt + step, 0)
 
     @jax.jit
     def expect(self, state: State) -> tuple[Expectation, Update]:
@@ -178,6 +177,6 @@ def build_model(components: Members, summary: Summary, structure: Structure, ker
         spectrum=_grid.spectrum_of(taps),
         own_weight=(2 + taps[1]) / 3,
         level=jnp.where(structure.continuum & summary.in_window, summary.cells.width, summary.span),
-        across=jnp.clip(jnp.where(structure.continuum, (summary.cells.centre - low) / (high - low), (position - first) / (last - first)), 0, 1) - 0.5,
+        across=jnp.clip((summary.cells.centre - low) / (high - low), 0, 1) - 0.5,
         floor=pseudo_count / summary.size * summary.span / summary.span.sum(),
     )

@@ -13,7 +13,7 @@ from jaxpeak._implicit import differentiable, iterative_solve
 from jaxpeak._loop import Run, at_rest, iterate
 from jaxpeak._paper.background import Background
 from jaxpeak._shape import Points, Shape
-from jaxpeak._start import centre_and_width, start_theta
+from jaxpeak._start import bump_of, start_theta
 from jaxpeak._status import Status
 
 # A peak that draws on fewer distinct observations than this has collapsed.
@@ -78,8 +78,8 @@ class Problem(NamedTuple):
         responsibility = jnp.where(self.shape.support.contains(self.values), responsibility, 0)
         weights = self.shares * responsibility
         safe = jnp.where(weights > 0, self.values, self.values[jnp.argmax(weights)])
-        centre, width = centre_and_width(self.shape.support.unbound(safe), weights)
-        theta = start_theta(self.shape, centre, width, start | self.fixed)
+        bump = bump_of(self.shape.support.unbound(safe), weights)
+        theta = start_theta(self.shape, bump, start | self.fixed)
         weights = jnp.where(self.shape.log_density(theta, self.points) > -jnp.inf, weights, 0)
         theta = self.shape.unconstrain(start, self.m_step(theta, weights))
         return State(theta, weights.sum(), self.background.collect(self.shares - weights))
@@ -125,7 +125,7 @@ def run_gradient_ascent(
 
     def unpack(x: Array) -> tuple[Array, Array]:
         # A logit has at most a quarter of the information of the whitened parameters.
-        return state.theta + basis @ x[:-1], jax.nn.sigmoid(logit + 2 * x[-1])
+        return problem.shape.confined(state.theta + basis @ x[:-1]), jax.nn.sigmoid(logit + 2 * x[-1])
 
     def step(carry: tuple[State, Array, Array, Any]) -> tuple[Any, Array]:
         old, _, x, memory = carry
@@ -155,7 +155,7 @@ def verdict(problem: Problem, state: State, status: Array, tol: Array) -> Array:
     weights = problem.shares * problem.e_step(state.theta, state.mass, density)[0]
     gradient, information = problem.information(state.theta, weights)
     stalled = jnp.linalg.norm(gradient @ _steps.whitener(information)) > _steps.STALLED + 10 * tol
-    centre, width = centre_and_width(problem.values, weights)
+    centre, width, _ = bump_of(problem.values, weights)
     distinct = weights.sum() ** 2 > _FEWEST_POINTS * (weights**2).sum()
     wide = width > _LEAST_WIDTH * jnp.finfo(width.dtype).eps * jnp.maximum(jnp.abs(centre), 1e-3)
     status = jnp.where(stalled & (status == Status.CONVERGED.value), Status.MAX_ITER.value, status)
@@ -167,8 +167,9 @@ def fixed_point(problem: Problem, state: State) -> State:
     density = problem.background.density(state.collected)
     weights = problem.shares * problem.e_step(state.theta, state.mass, density)[0]
     _, information = problem.information(state.theta, weights)
+    free = problem.free & ~problem.shape.at_limit(state.theta)
     # In these coordinates the linear system is well scaled, whatever the family and the units.
-    basis = jax.lax.stop_gradient(jnp.where(problem.free[:, None], _steps.whitener(information), 0))
+    basis = jax.lax.stop_gradient(jnp.where(free[:, None] & free[None], _steps.whitener(information), 0))
     anchor = problem.shape.unconstrain(problem.fixed, jax.lax.stop_gradient(state.theta))
 
     def step(whitened: State) -> State:
@@ -177,7 +178,7 @@ def fixed_point(problem: Problem, state: State) -> State:
         responsibility, rest, _ = problem.e_step(theta, whitened.mass, density)
         weights = problem.shares * responsibility
         gradient, _ = problem.information(theta, weights)
-        moved = jnp.where(problem.free, whitened.theta + gradient @ basis, 0)
+        moved = jnp.where(free, whitened.theta + gradient @ basis, 0)
         return State(moved, weights.sum(), problem.background.collect(problem.shares * rest))
 
     found = differentiable(step, state._replace(theta=jnp.zeros_like(anchor)), iterative_solve)

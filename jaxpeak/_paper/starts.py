@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxpeak._arrays import Array, divide
 from jaxpeak._loop import iterate
 from jaxpeak._paper.em import Problem, State
-from jaxpeak._start import start_theta
+from jaxpeak._start import Bump, start_theta
 
 # Lloyd's algorithm on a line settles in a handful of steps.
 _KMEANS_STEPS = 100
@@ -39,5 +39,5 @@ def stage_start(problem: Problem, bandwidth: Array, start: dict[str, Array]) -> 
     width = bandwidth * support.slope(mode)
     if support.low > -jnp.inf or support.high < jnp.inf:
         width = jnp.minimum(width, 1)  # On a logarithmic scale, wider is no peak at all.
-    theta = start_theta(problem.shape, support.unbound(mode), width, start | problem.fixed)
+    theta = start_theta(problem.shape, Bump(support.unbound(mode), width, 0 * width), start | problem.fixed)
     return State(theta, jnp.full_like(mode, 0.5), collected)

@@ -1,0 +1,171 @@
+"""From the bytes of a text file to its rows: encoding, delimiter, titles and header."""
+
+import codecs
+import collections
+import csv
+import io
+import re
+from typing import NamedTuple
+
+from jaxpeak._cli.cells import ReadError, is_missing, is_number, looks_numeric, tidy
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {b"PK\x03\x04": "a spreadsheet or zip archive", b"\xd0\xcf\x11\xe0": "a spreadsheet", b"\x1f\x8b": "compressed"}
+# Lines from which the layout is judged.
+_SAMPLE_LINES = 500
+_SINGLE_COLUMN, _SPACES = "\0", " "
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Table(NamedTuple):
+    names: list[str]  # Empty strings if there is no header.
+    rows: list[Row]
+    delimiter: str
+    skipped: list[int]  # Lines of text above the header.
+
+
+def decode(raw: bytes) -> str:
+    """Follow a byte-order mark; else tell UTF-16, UTF-8 and a Windows code page by content."""
+    for magic, kind in _NOT_TEXT.items():
+        if raw.startswith(magic):
+            raise ReadError(f"the file is {kind}, not text. Save or unpack it as CSV.")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and raw[:2000].count(0) > len(raw[:2000]) / 4:
+        encoding = "utf-16-le" if raw[1:2000:2].count(0) > raw[0:2000:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise ReadError(f"the file is damaged {encoding} ({error.reason}). Save it again.") from None
+        # Digits are the same in every code page, so a wrong guess can spoil only a column's name.
+        text = raw.decode("cp1252", errors="replace")
+    text = text.rstrip("\x1a\0")
+    if "\0" in text:
+        raise ReadError("the file is not text. Give CSV, TSV, one value a line, or .npy.")
+    return re.sub(r"\r+\n?", "\n", text)
+
+
+def _split(lines: list[str], delimiter: str) -> list[Row]:
+    """The rows that hold anything, without their trailing empty cells."""
+    if delimiter == _SPACES:
+        lines = [line.strip().replace("\t", " ") for line in lines]
+    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
+    rows, line = [], 1
+    try:
+        for cells in reader:
+            if any(cells := [tidy(cell) for cell in cells]):
+                rows.append(Row(line, cells))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ReadError(f"line {line}: {error}. Look for an unclosed quotation mark.") from None
+    return rows
+
+
+def _is_data(row: Row) -> bool:
+    return any(map(looks_numeric, row.cells))
+
+
+def _find_delimiter(lines: list[str], decimal: str | None) -> str:
+    sample = lines[:_SAMPLE_LINES]
+
+    def splits(delimiter: str) -> list[Row]:
+        rows = _split(sample, delimiter)
+        data = [row for row in rows if _is_data(row)]
+        return rows if 2 * sum(len(row.cells) > 1 for row in data) > len(data) else []
+
+    for delimiter in "\t;|":
+        if splits(delimiter):
+            return delimiter
+    whole = _split(sample, _SINGLE_COLUMN)
+    numbers = [row for row in whole if is_number(row.cells[0])]
+    if 2 * len(numbers) <= sum(not is_missing(row.cells[0]) for row in whole if row.line >= (numbers or whole)[0].line):
+        return "," if splits(",") else _SPACES if splits(_SPACES) else _SINGLE_COLUMN
+
+    # Each line reads as one number, but "1,5" or "1 234" may as well be two columns.
+    above = [row.line for row in whole if row.line < numbers[0].line and not is_missing(row.cells[0])]
+    for delimiter in ",", _SPACES:
+        rows = {row.line: row.cells for row in _split(sample, delimiter)}
+        if decimal or any(len(rows[row.line]) == 1 for row in numbers):
+            continue
+        named = len(rows[above[-1]]) if above else 0
+        if named == len(rows[numbers[0].line]) and (delimiter == "," or not re.search(r"[(\[]", sample[above[-1] - 1])):
+            return delimiter
+        if not above or named > 1 and delimiter == ",":
+            raise ReadError(
+                f"line {numbers[0].line}: {numbers[0].cells[0]!r} could be one number or several "
+                "columns. For one number give --decimal comma or --decimal point; for columns, add "
+                "a header line."
+            )
+    return _SINGLE_COLUMN
+
+
+def parse(text: str, decimal: str | None, wanted: str | None) -> Table:
+    """Find the header and the data rows. Text above the header is a title, and is skipped."""
+    lines = text.split("\n")
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
+    # Comments are blanked, not removed, to keep the line numbers; "#N/A" and "#,x" are no comments.
+    comments = {i: line for i, line in enumerate(lines) if re.match(r"\s*#(?![,;\t]|N/?A|NV|[A-Z/0]+[!?])", line)}
+    lines = ["" if i in comments or (i == 0 and declared) else line for i, line in enumerate(lines)]
+    if not any(tidy(line) for line in lines):
+        raise ReadError("there are no values in it.")
+    delimiter = declared[1] if declared else _find_delimiter(lines, decimal)
+    rows = _split(lines, delimiter)
+    if not any(map(_is_data, rows)):
+        raise ReadError(f"there are no numbers in it; line {rows[-1].line if rows else 1} is text or empty.")
+
+    width = collections.Counter(len(row.cells) for row in rows if _is_data(row)).most_common(1)[0][0]
+    first = _first_data_row(rows, width, wanted)
+    above = rows[:first]
+    if not above and comments and min(comments) < rows[0].line:  # As numpy.savetxt writes a header.
+        last = max(i for i in comments if i < rows[0].line)
+        above = [Row(last + 1, r.cells) for r in _split([comments[last].lstrip("# ")], delimiter) if len(r.cells) == width]
+    header = _header(above, wanted)
+    names = header.cells if header else []
+    if len(names) == width - 1 and not is_number(rows[first].cells[0]) and names:
+        names = ["", *names]  # R leaves the column of row names out of the header.
+    width = len(names) or width
+    for row in rows[first:]:
+        if any(row.cells[width:]) or (len(row.cells) < width and delimiter == _SPACES):
+            raise ReadError(
+                f"line {row.line} has {len(row.cells)} fields where {width} are expected. Quote "
+                "values that hold the delimiter, or correct the line."
+            )
+    # Text between the header and the data, such as a line of units, is skipped like a title.
+    skipped = [row.line for row in above if row is not header]
+    return Table(names or [""] * width, rows[first:], delimiter, skipped)
+
+
+def same_name(name: str, wanted: str) -> bool:
+    """Whether two column names differ only in letter case, spacing or Unicode form."""
+    import unicodedata
+
+    one, other = (re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", x).casefold()).strip() for x in (name, wanted))
+    return one == other
+
+
+def _first_data_row(rows: list[Row], width: int, wanted: str | None) -> int:
+    for i, row in enumerate(rows[:-1]):
+        if wanted and not is_number(wanted) and any(same_name(cell, wanted) for cell in row.cells):
+            following = [_is_data(r) or all(map(is_missing, r.cells)) for r in rows[i + 1 :]]
+            return i + 1 + (following.index(True) if True in following else 0)
+    first = next(i for i, row in enumerate(rows) if _is_data(row) and len(row.cells) >= width)
+    # Missing values and short rows just before the first full one are data too.
+    while first and (all(map(is_missing, rows[first - 1].cells)) or _is_data(rows[first - 1])):
+        first -= 1
+    return first
+
+
+def _header(above: list[Row], wanted: str | None) -> Row | None:
+    """The row that names the wanted column, or else the last of the fullest rows."""
+    named = [row for row in above if wanted and any(same_name(cell, wanted) for cell in row.cells)]
+    return max(reversed(named or above), key=lambda row: sum(map(bool, row.cells)), default=None)
