@@ -61,8 +61,8 @@ _MESSAGES = {
         "candidate. Plot the data before you use them."
     ),
     Status.AMBIGUOUS: (
-        "Two peaks are nearly equally heavy, so another sample could report the other one. Choose "
-        "with near=, or get both from fit_peaks."
+        "Another peak is nearly as heavy, or a heavier broad one lies under this one. Choose with "
+        "near=, or get both from fit_peaks."
     ),
     Status.SPIKE: (
         "Repeats of a single value (a detection limit or a missing-value code?), or values that "

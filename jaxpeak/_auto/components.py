@@ -44,6 +44,8 @@ class Members:
     """Components from the user's family. `theta` and `skew` have one row per component."""
 
     shape: Shape
+    several: bool = False  # Whether they are all reported, or all but one are background.
+    counted: bool = False  # Whether the caller said how many there are.
 
     @property
     def n_params(self) -> int:
@@ -177,6 +179,6 @@ class Bells(Members):
         return _BlurredNormal(**vars(self.shape))
 
 
-def components_for(shape: Shape) -> Members:
+def components_for(shape: Shape, several: bool, counted: bool) -> Members:
     """The kind of component that a family is fitted with."""
-    return Bells(shape) if shape.distribution is dist.Normal else Members(shape)
+    return (Bells if shape.distribution is dist.Normal else Members)(shape, several, counted)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxpeak._arrays import Array, constant, divide
 from jaxpeak._auto import choice, finish
-from jaxpeak._auto.components import components_for
+from jaxpeak._auto.components import Members, components_for
 from jaxpeak._auto.model import Model, State, Structure, build_model
 from jaxpeak._auto.search import Task, search
 from jaxpeak._batching import row_by_row
@@ -32,6 +32,10 @@ class Settings(NamedTuple):
     optimiser: Any
     peaks: int  # The most that `fit_peaks` reports; zero for `fit`.
     exactly: bool  # Whether it must report that many.
+
+    @property
+    def components(self) -> Members:
+        return components_for(self.shape, self.peaks > 0, self.exactly)
 
 
 class Inputs(NamedTuple):
@@ -63,7 +67,7 @@ def _reported(structure: Structure, chosen: choice.Choice) -> Array:
 def _model(settings: Settings, inputs: Inputs, structure: Structure) -> Model:
     if inputs.bandwidth is not None:
         structure = structure._replace(bandwidth=inputs.bandwidth / inputs.summary.stretch)
-    return build_model(components_for(settings.shape), inputs.summary, structure, settings.kernel)
+    return build_model(settings.components, inputs.summary, structure, settings.kernel)
 
 
 def _unitless(shape: Shape, values: dict[str, Array]) -> dict[str, Array]:
@@ -83,7 +87,7 @@ def _held(settings: Settings, inputs: Inputs, theta: Array, reported: Array) -> 
 
 def _choose(settings: Settings, inputs: Inputs) -> tuple[Structure, State, choice.Choice]:
     """Search, pick the components to report, and fix their parameters."""
-    shape, summary, components = settings.shape, inputs.summary, components_for(settings.shape)
+    shape, summary, components = settings.shape, inputs.summary, settings.components
     places = [value for name, value in inputs.fixed.items() if shape.role(name).shifts]
     near = places[0] if places and inputs.near is None else inputs.near
     task = Task(

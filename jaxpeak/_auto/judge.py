@@ -12,8 +12,9 @@ from jaxpeak._auto.profile import Profile
 # narrowness, since chance has that many more places to offer a narrow one.
 COMPONENT_COST = 4.0
 # Heavy tails or a skew are one parameter on the boundary of its range. Chance gains this much
-# with it once in 300 samples.
-FORM_COST = 3.7
+# with it once in 300 samples. Tails cost half at this many values, which have no other way to
+# show outliers.
+FORM_COST, _HALF_FORM_SIZE = 3.7, 20.0
 # Tails come from the way of measuring. Once the main peak's are plainly heavy, like a Student-t's
 # with three degrees of freedom, the same in another component earns a reward instead.
 PLAINLY_HEAVY, SHARED_TAIL_REWARD = 0.3, 1.5
@@ -22,8 +23,9 @@ BACKGROUND_COST, SLOPE_COST = 2.5, 1.0
 # Leaving one out already charges 1 per degree of freedom of the background; this is on top.
 DEGREE_COST = 1.5
 # For the main peak's mass. A majority is then reported as a peak even if the background could
-# explain it nearly as well, and is not split by chance.
-MASS_REWARD = 15.0
+# explain it nearly as well, and is not split by chance. It is halved at this many values, or it
+# would pay a small sample's peak to swallow the outliers.
+MASS_REWARD, _HALF_REWARD_SIZE = 15.0, 100.0
 # For the squared overlap of others with the main peak, at 1000 values. It says that neighbours lie
 # beside the peak rather than under it, and grows slowly with n, as misfit does.
 OVERLAP_COST, _OVERLAP_GROWTH = 8.0, 0.25
@@ -55,8 +57,17 @@ def structure_cost(model: Model) -> Array:
     )
 
 
-def peak_masses(looks: Profile) -> Array:
-    return jnp.where(looks.is_peak & ~looks.collapsed, looks.mass, 0)
+def mass_reward(size: Array) -> Array:
+    return MASS_REWARD * size / (size + _HALF_REWARD_SIZE)
+
+
+def _peak_masses(looks: Profile) -> Array:
+    return jnp.where((looks.is_peak | looks.is_pedestal) & ~looks.collapsed, looks.mass, 0)
+
+
+def rewarded_mass(several: bool, looks: Profile) -> Array:
+    """The mass of all the peaks, or of the main one."""
+    return _peak_masses(looks).sum() if several else _peak_masses(looks).max()
 
 
 def _tail_cost(model: Model, state: State, main: Array) -> Array:
@@ -64,29 +75,33 @@ def _tail_cost(model: Model, state: State, main: Array) -> Array:
     tail = jnp.where(structure.active & (structure.skew == 0), model.components.form(state.theta), 0)
     plainly = tail > PLAINLY_HEAVY
     shared = plainly & plainly[main] & (jnp.arange(tail.size) != main)
-    return jnp.where(shared, -SHARED_TAIL_REWARD, FORM_COST * jnp.sign(tail)).sum()
+    cost = FORM_COST * model.summary.size / (model.summary.size + _HALF_FORM_SIZE)
+    return jnp.where(shared, -SHARED_TAIL_REWARD, cost * jnp.sign(tail)).sum()
 
 
-def _overlap_cost(looks: Profile, main: Array, size: Array) -> Array:
+def _overlap_cost(model: Model, looks: Profile, main: Array) -> Array:
+    size = model.summary.size
     onset, full = _SPLIT_OVERLAPS
     together = looks.mass[:, None] + looks.mass[None]
-    could_be_main = looks.is_peak[:, None] & (together > looks.mass[main])
+    could_be_main = (looks.is_peak | looks.is_pedestal)[:, None] & (together > looks.mass[main])
     split = jnp.where(could_be_main, together * jnp.clip((looks.overlap - onset) / (full - onset), 0, 1), 0)
-    beneath = (size / 1000) ** _OVERLAP_GROWTH * (looks.overlap[main] ** 2).sum()
+    # Several peaks are expected to touch, so only a close overlap counts against them.
+    beneath = (looks.overlap**4).sum() / 2 if model.components.several else (looks.overlap[main] ** 2).sum()
+    beneath *= (size / 1000) ** _OVERLAP_GROWTH
     return OVERLAP_COST * beneath + SPLIT_COST * size * split.max()
 
 
 def score(model: Model, state: State, expected: Expectation, looks: Profile) -> Array:
     """The score; minus infinity for a model that is not allowed."""
-    structure, size, masses = model.structure, model.summary.size, peak_masses(looks)
+    structure, size, masses = model.structure, model.summary.size, _peak_masses(looks)
     main = jnp.argmax(masses)
     total = (
         objective(expected)
-        + MASS_REWARD * masses[main]
+        + mass_reward(size) * rewarded_mass(model.components.several, looks)
         - structure_cost(model)
         - jnp.log(jnp.maximum(looks.narrowness, 1)).sum()
         - _tail_cost(model, state, main)
-        - _overlap_cost(looks, main, size)
+        - _overlap_cost(model, looks, main)
     )
     starved = looks.mass * size < jnp.minimum(_FEWEST_VALUES, size / 2)
     rival = (looks.mass > masses[main]) & (looks.height > _LOW_HEIGHT * looks.height[main])

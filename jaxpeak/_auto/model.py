@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxpeak import _grid
 from jaxpeak._arrays import Array, divide
 from jaxpeak._auto.components import Members
+from jaxpeak._auto.prior import Prior, prior
 from jaxpeak._shape import Points
 from jaxpeak._steps import e_step
 from jaxpeak._summary.summary import Summary
@@ -91,6 +92,9 @@ class Model:
         """Which entries of `State.log_mass` are in use."""
         return jnp.append(self.structure.active, self.structure.background)
 
+    def prior(self, state: State) -> Prior:
+        return prior(self.components, state.theta, state.log_mass[:-1], self.structure.active)
+
     def with_shares(self, shares: Array) -> "Model":
         return dataclasses.replace(self, summary=self.summary._replace(shares=shares))
 
@@ -151,7 +155,7 @@ class Model:
             summary.shares * jnp.log(in_sample / mixture),
         ]
         fit, degrees = summary.size * jnp.stack(by_cell).sum(axis=1)
-        log_likelihood = fit - summary.size * (mass.sum() - 1)
+        log_likelihood = fit - summary.size * (mass.sum() - 1) + self.prior(state).log_density
         bumps = jnp.abs(background - mass[-1] * trend)
         return (
             Expectation(peaks, background + self.floor, bumps, allocated, leftover, log_likelihood, degrees),

@@ -154,7 +154,7 @@ class Moves:
     def replace_background(self) -> Proposal:
         """A component in place of the background, from the part of it that no peak covers."""
         taken = self.same.leftover * divide(self.expected.background, self.fitted) ** 2
-        enough = (taken.sum() * self.summary.size > 2) & self.same.background & self.active.any()
+        enough = (taken.sum() * self.summary.size > 2) & self.same.background
         return self._with_component(self.same._replace(background=jnp.array(False)), taken, enough)
 
     def clear_under_peak(self) -> Proposal:

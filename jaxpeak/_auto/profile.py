@@ -16,12 +16,21 @@ _FEWEST_CELLS = 2.05
 _LEAST_VISIBLE = 0.55
 # One that loses more than this beyond both edges never falls to half its height: it is a floor.
 _MOST_LOST_EACH_SIDE = 0.13
-# A component is dwarfed by a peak that is this much taller and has at least this share of its
-# mass. It may then be just a piece of the continuum under that peak.
-_TOWERING, _DWARFING_MASS = 3.0, 0.1
-# To count as a peak it must be this visible, and on both flanks, down to this share of its own
-# height, the total density must fall to this share of its value at the summit.
-_FULLY_VISIBLE, _FLANK_HEIGHT, _VALLEY_DEPTH = 0.95, 0.05, 0.75
+# A component may be just a piece of a continuum if there is a peak this much narrower, with at
+# least this share of its mass.
+_NARROWER, _LEAST_CARRIED = 3.0, 0.05
+# It then counts as a peak only if on both sides the total density falls to this share of its value
+# at the summit.
+_VALLEY_DEPTH = 0.7
+# If the narrow peak lies on its flank (above this share of its height) or is this much narrower,
+# the fall must come within its own flanks.
+_FLANK_HEIGHT, _FAR_NARROWER = 0.03, 10.0
+# If it is less visible than this, such a narrow peak shows it to be the top of a falling
+# continuum; and so does a background with this share of its summit.
+_FULLY_VISIBLE, _ON_BACKGROUND = 0.9, 0.25
+# It is a pedestal if a narrow peak with this share of its mass stands where it has this share of
+# its height (within 0.8 sd): it shows no summit of its own.
+_PEDESTAL_LOAD, _PEDESTAL_TOP = 0.25, 0.73
 
 
 class Profile(NamedTuple):
@@ -33,6 +42,7 @@ class Profile(NamedTuple):
     overlap: Array  # Bhattacharyya's coefficient with each other component.
     collapsed: Array
     is_peak: Array
+    is_pedestal: Array  # A peak but for the narrow one on its summit.
 
 
 def profile(model: Model, expected: Expectation) -> Profile:
@@ -51,13 +61,23 @@ def profile(model: Model, expected: Expectation) -> Profile:
     plausible = structure.active & (structure.skew == 0) & (visible > _LEAST_VISIBLE)
     plausible &= lost.min(axis=0) < _MOST_LOST_EACH_SIDE
 
-    towers = (height[:, None] > _TOWERING * height[None]) & ~collapsed[:, None]
-    substantial = plausible[:, None] & (mass[:, None] > _DWARFING_MASS * mass[None])
-    total = density.sum(axis=0) + expected.background * per_width
-    top = total[summit] - jnp.where(towers, density[:, summit], 0).sum(axis=0)
-    flanks = sides & (density > _FLANK_HEIGHT * height[:, None])[None]
-    valleys = jnp.where(flanks, total[None, None], jnp.inf).min(axis=2)
-    prominent = (valleys.max(axis=0) < _VALLEY_DEPTH * top) & (visible > _FULLY_VISIBLE)
+    # In the matrices, rows are the narrow peaks and columns the components that may carry them.
+    width = divide(expected.peaks.sum(axis=1), height)
+    wider, load = divide(width[None], width[:, None]), divide(mass[:, None], mass[None])
+    footing = divide(density[:, summit].T, height[None])
+    narrower = (wider > _NARROWER) & ~collapsed[:, None]
+    carried = narrower & plausible[:, None] & (load > _LEAST_CARRIED)
+
+    background = expected.background * per_width
+    total = density.sum(axis=0) + background
+    top = total[summit] - jnp.where(narrower, density[:, summit], 0).sum(axis=0)
+    on_slope = (carried & ((footing > _FLANK_HEIGHT) | (wider > _FAR_NARROWER))).any(axis=0)
+    searched = jnp.where(on_slope[:, None], density > _FLANK_HEIGHT * height[:, None], per_width[None] > 0)
+    valleys = jnp.where(sides & searched[None], total[None, None], jnp.inf).min(axis=2)
+    hidden = carried.any(axis=0) & (valleys.max(axis=0) > _VALLEY_DEPTH * top)
+    slope = on_slope | (background[summit] > _ON_BACKGROUND * top)
+    pedestal = (carried & (load > _PEDESTAL_LOAD) & (footing > _PEDESTAL_TOP)).any(axis=0)
+    shaped = plausible & jnp.where(visible > _FULLY_VISIBLE, ~hidden, ~slope)
 
     overlap = jnp.sqrt(outline) @ jnp.sqrt(outline).T
     return Profile(
@@ -66,5 +86,6 @@ def profile(model: Model, expected: Expectation) -> Profile:
         narrowness=outline**2 @ divide(summary.span.sum(), summary.span),
         overlap=jnp.where(jnp.eye(mass.size, dtype=bool), 0, overlap),
         collapsed=collapsed,
-        is_peak=plausible & (prominent | ~(towers & substantial).any(axis=0)),
+        is_peak=shaped & ~pedestal,
+        is_pedestal=shaped & pedestal,
     )

@@ -47,13 +47,13 @@ class Task(NamedTuple):
 
 class Outcome(NamedTuple):
     best: Candidate
-    evidence: Array  # Its score over that of a background alone, without the reward for mass.
+    evidence: Array  # Its score over that of a continuum alone, without the reward for mass.
 
 
 class _Round(NamedTuple):
     current: Candidate
     best: Candidate
-    null_score: Array  # The best of the models without components.
+    null_score: Array  # That of a flat or exponential continuum alone.
 
 
 def _quartiles(summary: Summary, parts: Array) -> Array:
@@ -119,7 +119,7 @@ def _blank(components: Members, summary: Summary, slots: int) -> Candidate:
         State(theta, zeros(slots + 1), zeros(BACKGROUND_NODES), zeros()),
         Structure(none, theta > 0, zeros(slots), jnp.array(True), zeros() + WIDEST_BANDWIDTH, jnp.array(False)),
         Expectation(nothing, shares, shares, nothing, shares, zeros(), zeros()),
-        Profile(zeros(slots), zeros(slots), zeros(slots), zeros(slots, slots), none, none),
+        Profile(zeros(slots), zeros(slots), zeros(slots), zeros(slots, slots), none, none, none),
         zeros() - jnp.inf,
     )
 
@@ -133,14 +133,16 @@ def search(components: Members, summary: Summary, task: Task) -> Outcome:
     def attempt(proposal: Proposal, now: _Round) -> _Round:
         model, state = _launch(components, summary, task, now.current.state, proposal)
         missing = jnp.maximum(task.required - proposal.active.sum(dtype=summary.size.dtype), 0)
-        hoped_mass = jnp.minimum(now.best.looks.mass.max() + _MASS_TO_GAIN, 1)
-        handicap = judge.structure_cost(model) + _MISSING_COST * missing - judge.MASS_REWARD * hoped_mass
-        state, expected = _race(model, state, now.best.score + handicap).state.slope[:2]
+        hoped_mass = jnp.minimum(judge.rewarded_mass(components.several, now.best.looks) + _MASS_TO_GAIN, 1)
+        handicap = judge.structure_cost(model) + _MISSING_COST * missing - judge.mass_reward(summary.size) * hoped_mass
+        # The continuum alone is the yardstick for the evidence, so it runs to its end.
+        to_beat = jnp.where(proposal.active.any(), now.best.score + handicap, -jnp.inf)
+        state, expected = _race(model, state, to_beat).state.slope[:2]
         looks = profile(model, expected)
         score = judge.score(model, state, expected, looks)
         trial = Candidate(state, model.structure, expected, looks, score - _MISSING_COST * missing)
         better = trial.score > jnp.maximum(now.best.score, now.current.score + _LEAST_GAIN)
-        null_score = jnp.maximum(now.null_score, jnp.where(proposal.active.any(), -jnp.inf, score))
+        null_score = jnp.maximum(now.null_score, jnp.where(proposal.continuum & ~proposal.active.any(), score, -jnp.inf))
         return now._replace(best=select(better, trial, now.best), null_score=null_score)
 
     def one_round(now: _Round) -> tuple[_Round, Array]:
@@ -157,5 +159,5 @@ def search(components: Members, summary: Summary, task: Task) -> Outcome:
     blank = _blank(components, summary, task.slots)
     start = _Round(blank, blank, blank.score)
     end = iterate(one_round, start, _ROUNDS_PER_SLOT * task.slots, watch=lambda _: summary.size).state
-    reward = judge.MASS_REWARD * judge.peak_masses(end.best.looks).max()
+    reward = judge.mass_reward(summary.size) * judge.rewarded_mass(components.several, end.best.looks)
     return Outcome(end.best, end.best.score - reward - end.null_score)

@@ -13,8 +13,9 @@ _FEWEST_NEIGHBOURS = 4.0
 _TABLE_POINTS = 21
 # No anchor is narrower than this share of its distance from zero: float32 could not follow.
 _FINEST = 2e-5
-# Cells beyond each end of the window, and their growth. They reach 150 first cells outwards.
-OUTER_CELLS, _OUTER_GROWTH = 10, 1.55
+# Cells beyond each end of the window; the first one's width in units of the last inner one's, and
+# their growth. They hold the tail of a peak that is as wide as the whole mesh.
+OUTER_CELLS, _FIRST_OUTER, _OUTER_GROWTH = 14, 3.0, 1.42
 # On a logarithmic scale, the outer cells stop this many factors of e away, to stay in float32.
 _LARGEST_LOG_REACH = 8.0
 
@@ -78,11 +79,11 @@ def inner_cells(nodes: Array, resolution: Array) -> Cells:
     return Cells(nodes + shift, square - shift**2, xp.where(real, (left + right) / 2, 0))
 
 
-def outer_cells(end: Array, first_width: Array, outwards: int, support: Interval) -> Cells:
+def outer_cells(end: Array, inner_width: Array, outwards: int, support: Interval) -> Cells:
     """Cells beyond an end of the window, in increasing order, to hold the tails of peaks."""
-    xp = namespace(end, first_width)
+    xp = namespace(end, inner_width)
     growth = (_OUTER_GROWTH ** xp.arange(OUTER_CELLS + 1, dtype=end.dtype) - 1) / (_OUTER_GROWTH - 1)
-    reach = first_width * support.slope(end) * growth
+    reach = _FIRST_OUTER * inner_width * support.slope(end) * growth
     if support != Interval():
         reach = _LARGEST_LOG_REACH * xp.tanh(reach / _LARGEST_LOG_REACH)
     edges = support.bound(support.unbound(end) + outwards * reach)[::outwards]
