@@ -129,4 +129,6 @@ def random_problem(seed: int, largest_n: float = 1e5) -> Problem:
     rival = max(lumps, default=0.0)
     lightest = min(max((rival + 0.15 + 3 / n**0.5) / (1 + rival), 0.15 + 2 / n**0.5), 0.9)
     mass = lightest + (0.97 - lightest) * rng.random() ** 1.5
-    return Problem(n, mass, peak, [(s, contaminant(k)) for s, k in zip(shares, chosen, strict=True)])
+    return Problem(
+        n, mass, peak, [(s, contaminant(k)) for s, k in zip(shares, chosen, strict=True)]
+    )

@@ -4,6 +4,8 @@ Code at the boundary is written once. It runs in NumPy float64 on concrete data,
 digit and compiles nothing, and in JAX under a transformation.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -24,7 +26,9 @@ def is_traced(*trees: Any) -> bool:
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
     kinds = {type(leaf) for leaf in jax.tree_util.tree_leaves(trees)}
-    return jnp if any(issubclass(kind, jax.Array | jax.core.Tracer) for kind in kinds - _HOST) else np
+    return (
+        jnp if any(issubclass(kind, jax.Array | jax.core.Tracer) for kind in kinds - _HOST) else np
+    )
 
 
 def constant(x: Array) -> Array:
@@ -68,6 +72,13 @@ def root(x: Array) -> Array:
     xp = namespace(x)
     empty = x <= 0
     return xp.where(empty, 0, xp.sqrt(xp.where(empty, 1, x)))
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """JAX's default promotion rules, on which NumPyro and optax rely whatever the caller has set."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def select(condition: Array, if_true: Any, if_false: Any) -> Any:

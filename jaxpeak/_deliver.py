@@ -1,5 +1,6 @@
 """From the core's answer in standard units to a result in the caller's units and array type."""
 
+import dataclasses
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jaxpeak._arrays import Array, is_traced, namespace
 from jaxpeak._distributions import Table
 from jaxpeak._family import Family
+from jaxpeak._options import real_number
 from jaxpeak._result import Details, Fit, Result
 from jaxpeak._shape import Shape
 from jaxpeak._status import Status, warn
@@ -52,12 +54,13 @@ def to_core(tree: Any, dtype: np.dtype) -> Any:
         return jax.tree.map(cast, tree)
 
 
+def _as_numbers(values: dict[str, Any]) -> dict[str, Array]:
+    return {name: real_number(value, name) for name, value in values.items()}
+
+
 def family_values(shape: Shape, family: Family, frame: Frame) -> tuple[dict, dict, Array]:
     """The fixed and the starting values in standard units, and whether all are in range."""
-    fixed, start = (
-        {name: value * 1.0 if is_traced(value) else np.float64(value) for name, value in part.items()}
-        for part in (family.fixed, family.start)
-    )
+    fixed, start = _as_numbers(family.fixed), _as_numbers(family.start)
     valid: Array = True
     for name, value in (fixed | start).items():
         valid = valid & shape.ranges[shape.names.index(name)].contains(value)
@@ -87,7 +90,9 @@ def _in_data_units(
     params |= {name: value + 0 * mass for name, value in fixed.items()}
     history = None
     if answer.history is not None:
-        history = shape.restore(named(per_peak(answer.history, 2), (*keys, "log_likelihood")), frame)
+        history = shape.restore(
+            named(per_peak(answer.history, 2), (*keys, "log_likelihood")), frame
+        )
         history["log_likelihood"] -= xp.log(frame.scale)
     details = Details(
         table=answer.table,
@@ -119,7 +124,8 @@ def _in_data_units(
 def _marked_bad(answer: Answer, valid: Array) -> Answer:
     """Bad input was replaced by a stand-in to keep the loops short; now void its answer."""
     blank = jax.tree.map(
-        lambda x: jnp.where(valid, x, jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0), answer
+        lambda x: jnp.where(valid, x, jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0),
+        answer,
     )
     return blank._replace(status=jnp.where(valid, answer.status, Status.BAD_INPUT.value))
 
@@ -144,7 +150,7 @@ def deliver(
     """Build the result: of NumPy float64 for host data, else of JAX arrays, as `like` is."""
     dtype = answer.estimates.dtype
     if is_traced(answer, valid):
-        frame, fixed = to_core((frame, {k: v * 1.0 for k, v in family.fixed.items()}), dtype)
+        frame, fixed = to_core((frame, _as_numbers(family.fixed)), dtype)
         n = jnp.round(jnp.asarray(n)).astype(int)
         return _in_data_units(kind, shape, _marked_bad(answer, valid), frame, fixed, n)
 
@@ -152,7 +158,15 @@ def deliver(
         leaf = np.asarray(leaf)
         return (leaf.astype(float) if leaf.dtype.kind == "f" else leaf)[()]
 
-    answer, fixed = jax.tree.map(widened, (answer, family.fixed))
-    _warn_if_doubtful(np.asarray(answer.status))
-    result = _in_data_units(kind, shape, answer, frame, fixed, np.int64(np.round(n)))
+    answer, fixed = jax.tree.map(widened, (answer, _as_numbers(family.fixed)))
+    with np.errstate(over="ignore", invalid="ignore"):  # For data near 1e308.
+        result = _in_data_units(kind, shape, answer, frame, fixed, np.int64(np.round(n)))
+    # An answer that overflows in the data's units is no answer.
+    spoilt = (
+        result.converged & ~np.isfinite([*result.params.values(), *result.stderr.values()]).all()
+    )
+    result = dataclasses.replace(
+        result, status=np.where(spoilt, np.int32(Status.COLLAPSED), result.status)[()]
+    )
+    _warn_if_doubtful(np.asarray(result.status))
     return jax.device_put(to_core(result, dtype)) if isinstance(like, jax.Array) else result

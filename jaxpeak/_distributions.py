@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import biject_to, constraints
 
-from jaxpeak._arrays import Array, divide, namespace, root
+from jaxpeak._arrays import Array, divide, namespace, root, usual_promotion
 from jaxpeak._units import Frame
 
 # Bisection runs on the arcsinh of the unconstrained value, so this covers 1e-17 to 1e17 widths.
@@ -53,6 +53,7 @@ def _log_density(table: Table, z: Array) -> Array:
     depth, width = _tails(table, z)
     tails = jnp.where(depth > 0, table.tail_masses / (1 + jnp.abs(depth)) ** 2, 0).sum() / width
     density = jnp.interp(z, table.nodes, table.heights, left=0, right=0) + tails
+    density += 0 * table.heights[0]  # The table of a bad sample is NaN everywhere.
     return jnp.where(density <= 0, -jnp.inf, jnp.log(jnp.where(density <= 0, 1, density)))
 
 
@@ -62,7 +63,9 @@ def _cdf(table: Table, z: Array) -> Array:
     i = _segment(nodes, inside)
     part = (inside - nodes[i]) * (heights[i] + jnp.interp(inside, nodes, heights)) / 2
     below, above = table.tail_masses / (1 + jnp.maximum(_tails(table, z)[0], 0))
-    return jnp.clip(below + _cumulative(nodes, heights)[i] + part + table.tail_masses[1] - above, 0, 1)
+    return jnp.clip(
+        below + _cumulative(nodes, heights)[i] + part + table.tail_masses[1] - above, 0, 1
+    )
 
 
 def _draw(table: Table, choice: Array, level: Array) -> Array:
@@ -86,13 +89,14 @@ def _elementwise(function: Any, table: Table, *arguments: Array) -> Array:
     arguments = tuple(x.astype(table.heights.dtype) for x in arguments)
     signature = "(m),(m),(k),(k)" + ",()" * len(arguments) + "->()"
     flat = jnp.vectorize(lambda *a: function(Table(*a[:4]), *a[4:]), signature=signature)
-    with jax.numpy_rank_promotion("allow"):
-        return flat(*table, *arguments)
+    return flat(*table, *arguments)
 
 
 def as_values(value: Any) -> Array:
     """Lists and columns as NumPy float64, which keeps a large offset until it is subtracted."""
-    return value if isinstance(value, jax.Array) else np.ma.filled(np.ma.asarray(value, float), np.nan)
+    return (
+        value if isinstance(value, jax.Array) else np.ma.filled(np.ma.asarray(value, float), np.nan)
+    )
 
 
 class Tabulated(dist.Distribution):
@@ -111,13 +115,16 @@ class Tabulated(dist.Distribution):
         # Read from the arrays, so that it is still right after a trip through vmap.
         return self.table.nodes.shape[:-1]
 
+    @usual_promotion()
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         standard = _elementwise(_log_density, self.table, self.frame.standardise(as_values(value)))
         return standard - namespace(self.frame).log(self.frame.scale).astype(standard.dtype)
 
+    @usual_promotion()
     def cdf(self, value: Any) -> Array:
         return _elementwise(_cdf, self.table, self.frame.standardise(as_values(value)))
 
+    @usual_promotion()
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = (2, *sample_shape, *self.batch_shape)
         uniforms = jax.random.uniform(key, shape, self.table.heights.dtype)
@@ -144,6 +151,7 @@ class PeakMixture(dist.Distribution):
         rest = jnp.maximum(1 - self.masses.sum(axis=-1, keepdims=True), 0)
         return jnp.concatenate([self.masses, rest], axis=-1)
 
+    @usual_promotion()
     def log_densities(self, value: Any) -> Array:
         """Of each peak and then the background, along a new last axis."""
         frame, z = self.background.frame, self.background.frame.standardise(as_values(value))
@@ -154,9 +162,11 @@ class PeakMixture(dist.Distribution):
         peaks = self.family.log_prob(params, z) - namespace(frame).log(per_peak.scale)
         return jnp.concatenate([peaks.astype(rest.dtype), rest], axis=-1)
 
+    @usual_promotion()
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         return jax.nn.logsumexp(self.log_densities(value), b=self._shares(), axis=-1)
 
+    @usual_promotion()
     def cdf(self, value: Any) -> Array:
         y, peaks = as_values(value)[..., None], self.family.build(self.params)
         inside = self.family.support.contains(y) & peaks.support(y)
@@ -165,15 +175,19 @@ class PeakMixture(dist.Distribution):
         parts = jnp.concatenate([levels, self.background.cdf(value)[..., None]], axis=-1)
         return (self._shares() * parts).sum(axis=-1)
 
+    @usual_promotion()
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         choosing, peak_key, background_key = jax.random.split(key, 3)
         peaks = self.family.build(self.params).sample(peak_key, sample_shape)
         rest = self.background.sample(background_key, sample_shape)[..., None]
-        choice = dist.Categorical(self._shares(), validate_args=False).sample(choosing, sample_shape)
+        choice = dist.Categorical(self._shares(), validate_args=False).sample(
+            choosing, sample_shape
+        )
         draws = jnp.concatenate([peaks.astype(rest.dtype), rest], axis=-1)
         return jnp.take_along_axis(draws, choice[..., None], axis=-1)[..., 0]
 
 
+@usual_promotion()
 def invert_cdf(distribution: Any, level: Any) -> Array:
     """Quantiles by bisection, with the derivative of the implicit function."""
     level = jnp.asarray(level) + jnp.zeros(distribution.batch_shape)
@@ -199,7 +213,9 @@ def invert_cdf(distribution: Any, level: Any) -> Array:
     slope = jax.lax.stop_gradient(jnp.exp(distribution.log_prob(x)))
     x = x - jnp.nan_to_num(divide(excess - jax.lax.stop_gradient(excess), slope))
     ends = to_support(jnp.where(level <= 0, -jnp.inf, jnp.inf))
-    return jnp.where((level > 0) & (level < 1), x, jnp.where((level == 0) | (level == 1), ends, jnp.nan))
+    return jnp.where(
+        (level > 0) & (level < 1), x, jnp.where((level == 0) | (level == 1), ends, jnp.nan)
+    )
 
 
 @functools.cache

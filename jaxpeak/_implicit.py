@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxpeak._arrays import Array
+from jaxpeak._arrays import Array, divide
+from jaxpeak._loop import iterate
 
-# Krylov vectors kept by GMRES. EM has few slow directions, so one round usually suffices.
-_KRYLOV_SIZE = 30
-_KRYLOV_RESTARTS = 8
+# Directions that the iterative solver keeps, and its most steps. EM has few slow directions, so
+# it usually ends within twenty.
+_KRYLOV_SIZE, _KRYLOV_STEPS = 40, 300
 
 Solver = Callable[[Callable[[Array], Array], Array], Array]
 
@@ -22,23 +23,33 @@ def dense_solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
     return jnp.linalg.solve(matrix, rhs)
 
 
+def _minimise_residual(operator: Callable[[Array], Array], rhs: Array) -> Array:
+    """Generalised conjugate residuals: GMRES's iterates, in a program a fraction of the size of
+    `jax.scipy`'s, whose compilation would dominate that of a fit."""
+    size = jnp.max(jnp.abs(rhs))
+    rhs = divide(rhs, size)
+    enough = jnp.finfo(rhs.dtype).eps ** 0.65 * jnp.linalg.norm(rhs)
+
+    def step(carry: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        solution, residual, directions, images, slot = carry
+        image = operator(residual)
+        shadow = images @ image
+        direction, image = residual - shadow @ directions, image - shadow @ images
+        direction, image = divide(jnp.stack([direction, image]), jnp.linalg.norm(image))
+        length = residual @ image
+        residual = residual - length * image
+        memory = directions.at[slot].set(direction), images.at[slot].set(image)
+        carry = solution + length * direction, residual, *memory, (slot + 1) % _KRYLOV_SIZE
+        return carry, jnp.linalg.norm(residual) <= enough
+
+    empty = jnp.zeros((_KRYLOV_SIZE, rhs.size), rhs.dtype)
+    start = jnp.zeros_like(rhs), rhs, empty, empty, jnp.int32(0)
+    return size * iterate(step, start, _KRYLOV_STEPS, watch=lambda _: enough).state[0]
+
+
 def iterative_solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
-    """Solve a large linear system by GMRES, in memory proportional to its size."""
-
-    def solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
-        size = jnp.max(jnp.abs(rhs))
-        size = jnp.where(size > 0, size, 1)
-        solution, _ = jax.scipy.sparse.linalg.gmres(
-            operator,
-            rhs / size,
-            tol=float(jnp.finfo(rhs.dtype).eps) ** 0.6,
-            restart=_KRYLOV_SIZE,
-            maxiter=_KRYLOV_RESTARTS,
-            solve_method="incremental",
-        )
-        return solution * size
-
-    return jax.lax.custom_linear_solve(operator, rhs, solve, transpose_solve=solve)
+    """Solve a large linear system in memory proportional to its size."""
+    return jax.lax.custom_linear_solve(operator, rhs, _minimise_residual, _minimise_residual)
 
 
 def differentiable(step: Callable[[Any], Any], fixed_point: Any, solve: Solver) -> Any:

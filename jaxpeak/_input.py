@@ -113,7 +113,9 @@ def as_column(data: Any, name: str) -> Array:
 def as_sample(y: Any, counts: Any = None, weights: Any = None) -> Sample:
     """Check shapes and types, which are known even under a transformation."""
     values = as_column(y, "y")
-    return Sample(values, alongside(values, counts, "counts"), alongside(values, weights, "weights"))
+    return Sample(
+        values, alongside(values, counts, "counts"), alongside(values, weights, "weights")
+    )
 
 
 def alongside(values: Array, data: Any, name: str) -> Array | None:

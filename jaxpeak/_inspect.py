@@ -13,7 +13,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import biject_to, constraints
 
-from jaxpeak._arrays import is_traced
+from jaxpeak._arrays import is_traced, usual_promotion
 from jaxpeak._family import Family, parameter_names
 from jaxpeak._shape import Shape
 from jaxpeak._units import Frame, Interval, Role
@@ -56,6 +56,7 @@ def _interval(constraint: Any) -> Interval:
     return Interval(float(low), float(getattr(constraint, "upper_bound", math.inf)))
 
 
+@usual_promotion()
 def _inspect(distribution: Any, fixed: tuple[str, ...]) -> Shape:
     names = parameter_names(distribution)
     refusal = f"{distribution.__name__} cannot be a family:"

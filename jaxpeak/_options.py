@@ -32,7 +32,7 @@ def real_number(value: Any, name: str) -> Array:
     """A scalar option, which may be traced."""
     if np.ndim(value) or not (is_traced(value) or np.asarray(value).dtype.kind in "iuf"):
         raise TypeError(f"{name} must be one real number; got {value!r}.")
-    return value * 1.0 if is_traced(value) else np.float64(value)
+    return value.astype(float) if is_traced(value) else np.float64(value)
 
 
 def positive_number(value: Any, name: str, *, or_zero: bool = False) -> tuple[Array | None, Array]:

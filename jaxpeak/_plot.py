@@ -26,7 +26,9 @@ def _matplotlib(module: str) -> Any:
     try:
         return importlib.import_module(f"matplotlib.{module}")
     except ImportError as error:
-        raise ImportError("Plots need matplotlib. Install it with: pip install matplotlib") from error
+        raise ImportError(
+            "Plots need matplotlib. Install it with: pip install matplotlib"
+        ) from error
 
 
 def new_figure() -> Any:
@@ -50,11 +52,15 @@ def _densities(result: Fit | Peaks, x: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _outline(result: Fit | Peaks) -> _Outline:
     """The median and the width of each peak, read off the fit's own nodes for any family."""
-    nodes = np.asarray(result._details.frame.restore(np.asarray(result._details.table.nodes, float)))
+    nodes = np.asarray(
+        result._details.frame.restore(np.asarray(result._details.table.nodes, float))
+    )
     quartiles = np.empty((0, 3))
     for peak in _densities(result, nodes)[0]:
         levels = np.append(0, np.cumsum(np.diff(nodes) * (peak[1:] + peak[:-1])))
-        quartiles = np.vstack([quartiles, np.interp(np.array([0.25, 0.5, 0.75]) * levels[-1], levels, nodes)])
+        quartiles = np.vstack(
+            [quartiles, np.interp(np.array([0.25, 0.5, 0.75]) * levels[-1], levels, nodes)]
+        )
     return _Outline(quartiles[:, 1], (quartiles[:, 2] - quartiles[:, 0]) / 1.349)
 
 
@@ -65,19 +71,31 @@ def _view(values: np.ndarray, weights: np.ndarray | None, outline: _Outline) -> 
         some = np.random.default_rng(0).integers(values.size, size=_QUANTILE_VALUES)  # type: ignore[assignment]
     levels = [_SHOWN_TAIL, _BULK_TAIL, 1 - _BULK_TAIL, 1 - _SHOWN_TAIL]
     first, low, high, last = np.quantile(
-        values[some], levels, method="inverted_cdf", weights=None if weights is None else weights[some]
+        values[some],
+        levels,
+        method="inverted_cdf",
+        weights=None if weights is None else weights[some],
     )
     if not outline.centres.size:
         return max(first, low - 2 * (high - low)), min(last, high + 2 * (high - low))
     centres, widths = outline
     inner = values[some][(values[some] > low) & (values[some] < high)]
     low, high = (inner.min(), inner.max()) if inner.size else (low, high)
-    reach = min(np.min(centres - _FARTHEST_VIEW * widths), low), max(np.max(centres + _FARTHEST_VIEW * widths), high)
-    near = values[some][(values[some] >= max(first, reach[0])) & (values[some] <= min(last, reach[1]))]
-    return near.min(initial=np.min(centres - 3 * widths)), near.max(initial=np.max(centres + 3 * widths))
+    reach = (
+        min(np.min(centres - _FARTHEST_VIEW * widths), low),
+        max(np.max(centres + _FARTHEST_VIEW * widths), high),
+    )
+    near = values[some][
+        (values[some] >= max(first, reach[0])) & (values[some] <= min(last, reach[1]))
+    ]
+    return near.min(initial=np.min(centres - 3 * widths)), near.max(
+        initial=np.max(centres + 3 * widths)
+    )
 
 
-def _edges(result: Fit | Peaks, values: np.ndarray, view: tuple[float, float], widths: np.ndarray) -> np.ndarray:
+def _edges(
+    result: Fit | Peaks, values: np.ndarray, view: tuple[float, float], widths: np.ndarray
+) -> np.ndarray:
     """Bins that resolve the narrowest peak and, for rounded data, hold whole steps."""
     low, high = np.clip(view, *np.asarray(result._details.bounds))
     size, step = float(result._details.size), float(result._details.resolution)
@@ -92,17 +110,34 @@ def _edges(result: Fit | Peaks, values: np.ndarray, view: tuple[float, float], w
 
 
 def _draw_peaks(ax: Any, result: Fit | Peaks, x: np.ndarray, peaks: np.ndarray) -> None:
-    name = next((n for n in result._shape.names if result._shape.role(n).shifts or n == "loc" and result._shape.role(n).power), None)
+    name = next(
+        (
+            n
+            for n in result._shape.names
+            if result._shape.role(n).shifts or (n == "loc" and result._shape.role(n).power)
+        ),
+        None,
+    )
     limits, masses = result.interval(0.95), np.atleast_1d(result.mass)
     for i, density in enumerate(peaks):
         colour, label = _PEAK_COLOURS[i % len(_PEAK_COLOURS)], f"peak, mass {masses[i]:.2f}"
         if name:
-            value, low, high = (float(np.atleast_1d(v)[i]) for v in (result.params[name], *limits[name]))
+            value, low, high = (
+                float(np.atleast_1d(v)[i]) for v in (result.params[name], *limits[name])
+            )
             label = f"peak at {to_precision(value, high - low)}, mass {masses[i]:.2f}"
             span_label = f"95% interval for {name}" if i == len(peaks) - 1 else None
         ax.plot(x, density, color=colour, linewidth=1.8, label=label)
         if name:
-            ax.axvspan(low, high, facecolor=colour, edgecolor=colour, alpha=0.3, linewidth=0.8, label=span_label)
+            ax.axvspan(
+                low,
+                high,
+                facecolor=colour,
+                edgecolor=colour,
+                alpha=0.3,
+                linewidth=0.8,
+                label=span_label,
+            )
 
 
 def _draw_residuals(ax: Any, result: Fit | Peaks, edges: np.ndarray, shares: np.ndarray) -> None:
@@ -120,7 +155,13 @@ def _draw_residuals(ax: Any, result: Fit | Peaks, edges: np.ndarray, shares: np.
 
 
 def plot(
-    fit: Fit | Peaks, y: Any, *, ax: Any = None, residuals: bool = False, counts: Any = None, weights: Any = None
+    fit: Fit | Peaks,
+    y: Any,
+    *,
+    ax: Any = None,
+    residuals: bool = False,
+    counts: Any = None,
+    weights: Any = None,
 ) -> Any:
     """Draw the histogram, the peak or peaks, the background, their total and the 95% interval.
 
@@ -138,13 +179,17 @@ def plot(
     'density'
     """
     if not isinstance(fit, Fit | Peaks):
-        raise TypeError(f"plot takes a Fit or Peaks first, and then the sample; got {type(fit).__name__}.")
+        raise TypeError(
+            f"plot takes a Fit or Peaks first, and then the sample; got {type(fit).__name__}."
+        )
     if np.ndim(fit.status):
         raise ValueError("fit is a batch. Pick one: jax.tree.map(lambda x: x[0], fit).")
     if fit.status == Status.BAD_INPUT:
         raise ValueError(f"There is no fit to plot. {Status.BAD_INPUT.message}")
     if ax is None:
-        _, ax = _matplotlib("pyplot").subplots(figsize=(7.5, 5.2 if residuals else 4.2), layout="constrained")
+        _, ax = _matplotlib("pyplot").subplots(
+            figsize=(7.5, 5.2 if residuals else 4.2), layout="constrained"
+        )
     sample = _input.loaded(_input.as_sample(y, counts, weights), np.dtype(float))
     repeats, amounts = sample.amounts()
     values, repeats, amounts = (x[amounts > 0] for x in (sample.values, repeats, amounts))
@@ -155,24 +200,41 @@ def plot(
     shares = np.histogram(values, edges, weights=uneven)[0] / amounts.sum()
     hidden = repeats[(values < edges[0]) | (values > edges[-1])].sum()
     bars = shares / np.diff(edges)
-    ax.stairs(bars, edges, fill=True, color=_DATA_COLOUR, label="data" + f" ({hidden:,.0f} out of view)" * bool(hidden))
+    ax.stairs(
+        bars,
+        edges,
+        fill=True,
+        color=_DATA_COLOUR,
+        label="data" + f" ({hidden:,.0f} out of view)" * bool(hidden),
+    )
 
     # Extra points on each peak keep a narrow one from slipping between the others.
     close = outline.centres[:, None] + outline.widths[:, None] * np.linspace(-5, 5, 101)
-    x = np.sort(np.clip(np.append(np.linspace(edges[0], edges[-1], _CURVE_POINTS), close), edges[0], edges[-1]))
+    x = np.sort(
+        np.clip(
+            np.append(np.linspace(edges[0], edges[-1], _CURVE_POINTS), close), edges[0], edges[-1]
+        )
+    )
     peaks, background = _densities(fit, x)
     total = peaks.sum(axis=0) + background
     ax.plot(x, total, color="black", linewidth=1, label="total", zorder=3)
-    ax.plot(x, background, color=_BACKGROUND_COLOUR, linestyle="--", linewidth=1.5, label="background")
+    ax.plot(
+        x, background, color=_BACKGROUND_COLOUR, linestyle="--", linewidth=1.5, label="background"
+    )
     _draw_peaks(ax, fit, x, peaks)
 
     height = max(peaks.max(initial=0), np.quantile(total, 0.95))
-    ax.set(xlim=(edges[0], edges[-1]), ylim=(0, 1.08 * min(max(bars.max(), total.max()), _TALLEST_BAR * height)))
+    ax.set(
+        xlim=(edges[0], edges[-1]),
+        ylim=(0, 1.08 * min(max(bars.max(), total.max()), _TALLEST_BAR * height)),
+    )
     ax.set_ylabel("density")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(loc="best", fontsize="small", framealpha=0.85, edgecolor="none")
     if not fit.converged:
-        ax.set_title(f"Doubtful fit: {Status(int(fit.status)).name.lower()}", color=_BACKGROUND_COLOUR)
+        ax.set_title(
+            f"Doubtful fit: {Status(int(fit.status)).name.lower()}", color=_BACKGROUND_COLOUR
+        )
     if residuals:
         _draw_residuals(ax, fit, edges, shares)
     return ax

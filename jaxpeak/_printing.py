@@ -35,7 +35,11 @@ def _peak_count(result: Any) -> int:
 
 def _title(result: Any) -> str:
     count, family = _peak_count(result), result._shape.distribution.__name__
-    peaks = f"{count} {family} peak{'s' * (count != 1)}" if hasattr(result, "count") else f"{family} peak"
+    peaks = (
+        f"{count} {family} peak{'s' * (count != 1)}"
+        if hasattr(result, "count")
+        else f"{family} peak"
+    )
     return f"{peaks} in {int(result.n):,} values: {Status(int(result.status)).name.lower()}"
 
 
@@ -63,7 +67,9 @@ def _notes(result: Any) -> list[str]:
     for name in (*result._shape.names, "mass"):
         shift, error = (np.atleast_1d(x[name])[:count] for x in (result.sensitivity, result.stderr))
         # A shift of less than one value's worth is no overlap, however small the standard error.
-        notable = (shift > _NOTABLE_SENSITIVITY * error) & (name != "mass" or shift * details.size > 1)
+        notable = (shift > _NOTABLE_SENSITIVITY * error) & (
+            name != "mass" or shift * details.size > 1
+        )
         if notable.any():
             shifts.append(f"{name} by {shift[notable].max():.2g}")
     if shifts:
@@ -91,13 +97,16 @@ def _placeholder(result: Any) -> str | None:
     """A line for results that have no single table: traced, batched, or mapped to other leaves."""
     name = f"{type(result).__name__}({result._shape.distribution.__name__}"
     leaves = jax.tree.leaves(result)
-    if is_traced(result) or not all(isinstance(x, jax.Array | np.ndarray | np.generic) for x in leaves):
+    if is_traced(result) or not all(
+        isinstance(x, jax.Array | np.ndarray | np.generic) for x in leaves
+    ):
         return f"{name}, abstract)"
     if np.ndim(result.status) or np.asarray(result.status).dtype.kind != "i":
         return f"{name}, batch of {np.shape(result.status)}, {np.sum(result.converged)} converged)"
     return None
 
 
+@np.errstate(all="ignore")  # A doubtful fit may hold infinities.
 def as_text(result: Any) -> str:
     if placeholder := _placeholder(result):
         return placeholder
@@ -108,6 +117,7 @@ def as_text(result: Any) -> str:
     return "\n".join([_title(result), *table, *notes])
 
 
+@np.errstate(all="ignore")
 def as_html(result: Any) -> str:
     if placeholder := _placeholder(result):
         return f"<code>{html.escape(placeholder)}</code>"

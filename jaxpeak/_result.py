@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak import _printing, _uncertainty
-from jaxpeak._arrays import Array, is_traced, namespace
+from jaxpeak._arrays import Array, is_traced, namespace, usual_promotion
 from jaxpeak._distributions import PeakMixture, Table, Tabulated, as_values, with_icdf
 from jaxpeak._shape import Shape
 from jaxpeak._status import Status
@@ -86,6 +86,7 @@ class Result:
         params, masses = jax.tree.map(self._by_peak, (self.params, self.mass))
         return PeakMixture(self._shape, params, masses, self.background)
 
+    @usual_promotion()
     def _memberships(self, y: Any) -> Array:
         """Along a last axis over peaks."""
         masses, visible = self._by_peak(self.mass), self._by_peak(self._details.visible)
@@ -112,10 +113,14 @@ class Result:
         critical = _uncertainty.critical_value(level, self.mass * size - sum(self._shape.free))
         error = {name: xp.hypot(self.stderr[name], self.sensitivity[name]) for name in self.stderr}
         limits = {
-            name: _uncertainty.parameter_interval(self.params[name], critical * error[name], allowed)
+            name: _uncertainty.parameter_interval(
+                self.params[name], critical * error[name], allowed
+            )
             for name, allowed in zip(self._shape.names, self._shape.ranges, strict=True)
         }
-        return limits | {"mass": _uncertainty.mass_interval(self.mass, error["mass"], critical, size)}
+        return limits | {
+            "mass": _uncertainty.mass_interval(self.mass, error["mass"], critical, size)
+        }
 
     def __repr__(self) -> str:
         return _printing.as_text(self)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import biject_to
 
-from jaxpeak._arrays import Array, namespace
+from jaxpeak._arrays import Array, namespace, usual_promotion
 from jaxpeak._units import Frame, Interval, Role
 
 # Laplace's kink is rounded over this many scales while fitting. With the kink, the likelihood
@@ -48,7 +48,11 @@ class Shape:
         """The ranges to which a fit keeps parameters that could otherwise run away."""
         limits = _STUDENT_LIMITS if issubclass(self.distribution, dist.StudentT) else {}
         limits = getattr(self.distribution, "_fitted_within", limits)
-        return {name: pair for name, pair in limits.items() if name in self.names and name not in self.fixed}
+        return {
+            name: pair
+            for name, pair in limits.items()
+            if name in self.names and name not in self.fixed
+        }
 
     @property
     def contender(self) -> float:
@@ -118,6 +122,7 @@ class Shape:
         takes_flag = "validate_args" in inspect.signature(self.distribution.__init__).parameters
         return self.distribution(**params, **({"validate_args": False} if takes_flag else {}))
 
+    @usual_promotion()
     def log_prob(self, params: dict[str, Array], y: Array) -> Array:
         """The family's log-density: minus infinity, with a finite gradient, off its support."""
         peak = self.build(params)

@@ -26,7 +26,9 @@ def _program(sampler: Any, estimator: Any, mesh: Mesh) -> Callable[[Array, Array
 
     split, whole = PartitionSpec("seeds"), PartitionSpec()
     return jax.jit(
-        jax.shard_map(on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
+        jax.shard_map(
+            on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+        )
     )
 
 

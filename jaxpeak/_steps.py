@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxpeak._arrays import Array, divide, select
+from jaxpeak._arrays import Array, divide, select, usual_promotion
 from jaxpeak._loop import iterate
 from jaxpeak._shape import Points, Shape
 
@@ -119,6 +119,7 @@ def scoring_m_step(
     return iterate(step, theta, _SCORING_STEPS).state
 
 
+@usual_promotion()
 def optax_update(optimiser: Any, loss: Any, x: Array, state: Any) -> tuple[Array, Any, Array]:
     """One update of any optax optimiser; returns the new point and state, and the old gradient."""
     value, gradient = jax.value_and_grad(loss)(x)

@@ -1,6 +1,5 @@
 """Standard errors from the influence of the data, and the intervals built on them."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ from jaxpeak._steps import whitener
 from jaxpeak._units import Interval
 
 # The sensitivity is the shift that follows if this share of the values that the peak shares with
-# its neighbours was put on the wrong side. `experiments/coverage.py` checks the choice.
+# its neighbours was put on the wrong side. `experiments/accuracy.py` checks the choice.
 MISASSIGNED = 0.3
 
 
@@ -25,21 +24,13 @@ class Spread(NamedTuple):
     sensitivity: Array
 
 
-def sandwich(
-    estimator: Callable[[Array], tuple[Array, object]], shares: Array, variances: Array
-) -> tuple[Array, Array, Array, object]:
-    """Estimates, their standard errors, their derivatives in the shares, and the estimator's rest.
+def sandwich(influence: Array, shares: Array, variances: Array) -> Array:
+    """Standard errors from the derivatives of estimates in the shares of the support points.
 
     The derivatives pass through the whole fixed point, so they allow for the fitted background.
     """
-
-    def twice(shares: Array) -> tuple[Array, tuple[Array, object]]:
-        estimates, rest = estimator(shares)
-        return estimates, (estimates, rest)
-
-    influence, (estimates, rest) = jax.jacrev(twice, has_aux=True)(shares)
-    influence = influence - (influence @ shares)[..., None] / shares.sum()
-    return estimates, root(influence**2 @ variances), influence, rest
+    centred = influence - (influence @ shares)[..., None] / shares.sum()
+    return root(centred**2 @ variances)
 
 
 def sensitivity(influence: Array, shared: Array) -> Array:

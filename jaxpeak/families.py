@@ -98,7 +98,9 @@ class SkewNormal(dist.Distribution):
 
     @property
     def variance(self) -> Array:
-        return jnp.broadcast_to(self.scale**2 * (1 - 2 * self._delta**2 / math.pi), self.batch_shape)
+        return jnp.broadcast_to(
+            self.scale**2 * (1 - 2 * self._delta**2 / math.pi), self.batch_shape
+        )
 
 
 def _expm1_over(x: Array) -> Array:

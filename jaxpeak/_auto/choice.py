@@ -32,14 +32,18 @@ def _first_that_holds(*cases: tuple[Array, Status]) -> Array:
 
 
 def _stands_out(outcome: Outcome, summary: Summary) -> Array:
-    benefit = _BENEFIT * outcome.best.looks.mass.sum() * jnp.maximum(1 - summary.size / _BENEFIT_ENDS, 0)
+    benefit = (
+        _BENEFIT * outcome.best.looks.mass.sum() * jnp.maximum(1 - summary.size / _BENEFIT_ENDS, 0)
+    )
     return outcome.evidence + benefit > _EVIDENCE_NEEDED
 
 
 def _ranking(outcome: Outcome, eligible: Array, merit: Array) -> Array:
     """Peaks first, then other components, each by `merit` between 0 and 1."""
     best = outcome.best
-    return jnp.argsort(-(merit + jnp.where(best.structure.active, 2, 0.0) + jnp.where(eligible, 2, 0.0)))
+    return jnp.argsort(
+        -(merit + jnp.where(best.structure.active, 2, 0.0) + jnp.where(eligible, 2, 0.0))
+    )
 
 
 def main_peak(outcome: Outcome, summary: Summary, near: Array | None, contender: float) -> Choice:
@@ -74,7 +78,9 @@ def several_peaks(outcome: Outcome, summary: Summary, most: int, exactly: bool) 
     best, looks = outcome.best, outcome.best.looks
     eligible = looks.is_peak | looks.is_pedestal
     slots = _ranking(outcome, eligible, looks.mass)[:most]
-    used = best.structure.active[slots] if exactly else eligible[slots] & _stands_out(outcome, summary)
+    used = (
+        best.structure.active[slots] if exactly else eligible[slots] & _stands_out(outcome, summary)
+    )
     lacking = ~(used.all() & _stands_out(outcome, summary)) if exactly else ~used.any()
     doubt = _first_that_holds(
         (summary.largest_spike > looks.mass.max(), Status.SPIKE),

@@ -14,8 +14,9 @@ from jaxpeak._start import QUARTILE, bump_between, start_theta
 
 # While a bell's form is free it stays above this; below, its score is lost to float32 round-off.
 LEAST_FORM = 0.02
-# The heaviest tail is a little beyond Cauchy's; the strongest skew is a log-normal's of this sd.
-_HEAVIEST_TAIL, _STRONGEST_SKEW = 1.25, 1.5
+# The heaviest tail is a little beyond Cauchy's. The strongest skew is a log-normal's of this sd:
+# beyond it, the steep side is finer than the mesh.
+_HEAVIEST_TAIL, _STRONGEST_SKEW = 1.25, 1.1
 # A bell's variance stays above this share of the blur where it lies: the mesh sees no less.
 _LEAST_VARIANCE = 0.25
 # A skewed bell starts with a form in this range, since quartiles estimate it poorly.
@@ -170,9 +171,14 @@ class Bells(Members):
         return normal, jnp.exp(_horner(_LOG_HEIGHT, form) - narrowing)
 
     def beyond_core(self, theta: Array, points: Points) -> Array:
-        form, square = theta[:, 2:], ((points.values[None] - theta[:, :1]) / jnp.exp(theta[:, 1:2])) ** 2
+        form, square = (
+            theta[:, 2:],
+            ((points.values[None] - theta[:, :1]) / jnp.exp(theta[:, 1:2])) ** 2,
+        )
         energy = jnp.log1p(form * square) / jnp.maximum(form, LEAST_FORM / 2)
-        return jnp.where(form > 0, -jnp.expm1(jnp.minimum((1 + form) / 2 * (energy - square), 0)), 0)
+        return jnp.where(
+            form > 0, -jnp.expm1(jnp.minimum((1 + form) / 2 * (energy - square), 0)), 0
+        )
 
     @property
     def as_family(self) -> Shape:

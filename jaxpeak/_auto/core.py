@@ -109,7 +109,9 @@ def _choose(settings: Settings, inputs: Inputs) -> tuple[Structure, State, choic
     reported = _reported(structure, chosen)
     theta, free = _held(settings, inputs, state.theta, reported), structure.free
     width = len(shape.names)
-    free = free.at[:, :width].set(free[:, :width] & (jnp.array(shape.free)[None] | ~reported[:, None]))
+    free = free.at[:, :width].set(
+        free[:, :width] & (jnp.array(shape.free)[None] | ~reported[:, None])
+    )
     # A peak with a fixed scale must be of the family itself, or its core would have another.
     plain = reported & ((structure.skew != 0) | ("scale" in shape.fixed))
     beyond_family = plain[:, None] & (jnp.arange(theta.shape[1]) >= width)[None]
@@ -131,20 +133,30 @@ def _solve(settings: Settings, inputs: Inputs) -> Solution:
     return _settle(settings, inputs, *_choose(settings, inputs))
 
 
-def _report(settings: Settings, inputs: Inputs, solution: Solution) -> Answer:
+def _report(
+    settings: Settings, inputs: Inputs, solution: Solution, *, derivatives: bool = False
+) -> Answer:
     """The differentiable part: estimates, uncertainty and the background's distribution."""
     solution, summary = constant(solution), inputs.summary
     model, (slots, used, _) = _model(settings, inputs, solution.structure), solution.chosen
     reported = _reported(solution.structure, solution.chosen)
     held = _held(settings, inputs, solution.settled.state.theta, reported)
     slots = jnp.where(used, slots, slots[0])
-    estimates, spread, state, expected = finish.uncertainty(model, solution.settled, held, slots)
+    state = (
+        finish.fixed_point(model, solution.settled, held) if derivatives else solution.settled.state
+    )
+    estimates, spread, expected = finish.uncertainty(model, solution.settled, held, state, slots)
 
     estimates = estimates.at[:, -1].multiply(used.astype(estimates.dtype))
     spread = jax.tree.map(lambda x: jnp.where(used[:, None], x, 0), spread)
     peaks = expected.peaks[slots]
     visible = divide(jnp.where(summary.observed[None], peaks, 0).sum(axis=1), peaks.sum(axis=1))
-    by_peak = estimates, spread, jnp.where(visible > 0, visible, 1), model.components.form(state.theta)[slots]
+    by_peak = (
+        estimates,
+        spread,
+        jnp.where(visible > 0, visible, 1),
+        model.components.form(state.theta)[slots],
+    )
     if settings.peaks:
         by_peak = jax.tree.map(lambda x: x[jnp.argsort(-estimates[:, -1])], by_peak)
     finite = jnp.isfinite(estimates).all() & jnp.isfinite(spread.stderr).all()
@@ -158,7 +170,9 @@ def _report(settings: Settings, inputs: Inputs, solution: Solution) -> Answer:
         bandwidth=model.structure.bandwidth * summary.stretch,
         size=summary.size * (1 + summary.spikes.sum() + summary.strays.sum()),
         resolution=summary.resolution,
-        bounds=jnp.where(summary.window.hard, summary.window.ends, jnp.array([-jnp.inf, jnp.inf], peaks.dtype)),
+        bounds=jnp.where(
+            summary.window.hard, summary.window.ends, jnp.array([-jnp.inf, jnp.inf], peaks.dtype)
+        ),
         history=None,
     )
 
@@ -167,12 +181,17 @@ def _report(settings: Settings, inputs: Inputs, solution: Solution) -> Answer:
 def answer(settings: Settings, inputs: Inputs) -> Answer:
     """The fit of one summary."""
     solution = row_by_row(functools.partial(_solve, settings))(constant(inputs))
-    return row_by_row(functools.partial(_report, settings))(inputs, solution)
+    report = functools.partial(_report, settings)
+    return row_by_row(report, functools.partial(report, derivatives=True))(inputs, solution)
 
 
 def _resampled(key: Array, summary: Summary) -> Summary:
     """Rubin's Bayesian bootstrap of the cells: each gets a gamma weight of its mean and variance."""
-    counts = divide(summary.shares**2, summary.variances), summary.spikes * summary.size, summary.strays * summary.size
+    counts = (
+        divide(summary.shares**2, summary.variances),
+        summary.spikes * summary.size,
+        summary.strays * summary.size,
+    )
     shapes = jnp.concatenate(counts)
     factors = divide(jax.random.gamma(key, jnp.maximum(shapes, 1e-3), dtype=shapes.dtype), shapes)
     cells, spikes, strays = jnp.split(factors, [summary.shares.size, 2 * summary.shares.size])
@@ -197,4 +216,6 @@ def resampled_answers(settings: Settings, inputs: Inputs, keys: Array) -> Answer
 
     batch = min(_DRAWS_PER_BATCH, len(keys))
     whole_batches = keys[jnp.arange(-(-len(keys) // batch) * batch) % len(keys)]
-    return jax.tree.map(lambda x: x[: len(keys)], jax.lax.map(draw, whole_batches, batch_size=batch))
+    return jax.tree.map(
+        lambda x: x[: len(keys)], jax.lax.map(draw, whole_batches, batch_size=batch)
+    )

@@ -109,7 +109,9 @@ def scoring_move(model: Model, slope: Slope, damping: Array) -> Array:
     """The damped scoring step, as a vector."""
     unit = jax.lax.rsqrt(slope.sensitivity)
     ridge = damping * (slope.mass + _INERTIA / model.summary.size)
-    matrix = unit[:, None] * slope.information * unit[None] + jnp.diag(jnp.where(slope.movable, ridge, 1))
+    matrix = unit[:, None] * slope.information * unit[None] + jnp.diag(
+        jnp.where(slope.movable, ridge, 1)
+    )
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     move = jax.scipy.linalg.cho_solve((factor, True), unit * slope.gradient)
     position = flatten(slope.state.theta, slope.state.log_mass)
@@ -153,12 +155,25 @@ def run_em(
         overshot = ~accepted | (size * (slope.gradient @ old.move) < -0.4 * old.promise)
         # Each overshoot raises the floor, so that the damping cannot cycle for ever.
         least = jnp.minimum(old.least_damping * jnp.where(overshot, 2, 1), 1)
-        damping = jnp.clip(old.damping * jnp.where(overshot, _TIGHTEN, _RELAX), least, _MOST_DAMPING)
+        damping = jnp.clip(
+            old.damping * jnp.where(overshot, _TIGHTEN, _RELAX), least, _MOST_DAMPING
+        )
         move = m_step(model, slope, damping)
         forward = slope.refreshed, log_likelihood, move, size * (slope.gradient @ move)
         back = base, old.log_likelihood, _BACKTRACK * old.move, _BACKTRACK * old.promise
         anchor, log_likelihood, move, promise = select(accepted, forward, back)
-        new = Progress(slope, anchor, log_likelihood, gain, move, old.move, promise, damping, least, old.count + 1)
+        new = Progress(
+            slope,
+            anchor,
+            log_likelihood,
+            gain,
+            move,
+            old.move,
+            promise,
+            damping,
+            least,
+            old.count + 1,
+        )
         return new, accepted & settled(new)
 
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), slope_at.eval_shape(model, state))

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from jaxpeak import _steps, _uncertainty
-from jaxpeak._arrays import Array, constant, divide
+from jaxpeak._arrays import Array, divide, root
 from jaxpeak._auto import em
 from jaxpeak._auto.model import Expectation, Model, State
 from jaxpeak._deliver import as_estimates
@@ -44,7 +45,9 @@ def _optax_move(optimiser: Any, reported: Array) -> Any:
         free = em.unflatten(slope.movable, state).theta[:, :width] & by_optax[:, None]
 
         def one(theta: Array, free: Array, weights: Array) -> Array:
-            return _steps.optax_m_step(optimiser, components.as_family, theta, free, model.points, weights)
+            return _steps.optax_m_step(
+                optimiser, components.as_family, theta, free, model.points, weights
+            )
 
         best = jax.vmap(one)(state.theta[:, :width], free, slope.expected.allocated)
         scored = em.unflatten(em.scoring_move(model, slope, damping), state)
@@ -59,17 +62,27 @@ def settle(
 ) -> Run:
     """Run EM until the reported peaks have stopped moving."""
 
-    watched = em.flatten(jnp.broadcast_to(reported[:, None], state.theta.shape), jnp.append(reported, False))
+    watched = em.flatten(
+        jnp.broadcast_to(reported[:, None], state.theta.shape), jnp.append(reported, False)
+    )
 
     def settled(progress: em.Progress) -> Array:
         slope = progress.slope
         patient = (progress.count < _PATIENT_STEPS) | (tol == 0)
-        limit = jnp.where(patient, tol, jnp.maximum(tol, _NEGLIGIBLE / jnp.sqrt(model.summary.size)))
+        limit = jnp.where(
+            patient, tol, jnp.maximum(tol, _NEGLIGIBLE / jnp.sqrt(model.summary.size))
+        )
         weight = jnp.where(watched, jnp.sqrt(slope.sensitivity), 0)
         reshaped = jnp.abs(slope.refreshed.binned - slope.state.binned).sum() * slope.mass[-1]
-        calm = ~model.structure.background | (reshaped < 10 * limit + _SHAPE_NOISE * jnp.finfo(tol.dtype).eps)
+        calm = ~model.structure.background | (
+            reshaped < 10 * limit + _SHAPE_NOISE * jnp.finfo(tol.dtype).eps
+        )
         # The first step may leave the peaks in place, and move only what they depend on.
-        return at_rest(weight * progress.move, weight * progress.last_move, limit) & calm & (progress.count > 1)
+        return (
+            at_rest(weight * progress.move, weight * progress.last_move, limit)
+            & calm
+            & (progress.count > 1)
+        )
 
     m_step = em.scoring_move if optimiser is None else _optax_move(optimiser, reported)
     run = em.run_em(model, state, settled, max_iter, m_step)
@@ -82,21 +95,20 @@ def settle(
     return Run(Settled(slope.state, slope.movable, step_size), run.iterations, status, None)
 
 
+def _step(model: Model, settled: Settled, held: Array, state: State) -> tuple[State, Expectation]:
+    """A map whose fixed point is EM's. `held` gives the entries of `theta` that cannot move."""
+    expected, update = model.expect(state)
+    gradient = em.q_gradient(model, state, expected, update.scores)
+    moved = em.flatten(state.theta, state.log_mass) + settled.step_size * gradient
+    moved = jnp.where(settled.movable, moved, em.flatten(held, settled.state.log_mass))
+    return em.unflatten(moved, state._replace(binned=update.binned, tilt=update.tilt)), expected
+
+
 def fixed_point(model: Model, settled: Settled, held: Array) -> State:
-    """The state, with the derivatives that the fixed-point equations imply.
-
-    `held` gives the value of each entry of `theta` that cannot move.
-    """
-    settled = constant(settled)
-
-    def step(state: State) -> State:
-        expected, update = model.expect(state)
-        gradient = em.q_gradient(model, state, expected, update.scores)
-        moved = em.flatten(state.theta, state.log_mass) + settled.step_size * gradient
-        moved = jnp.where(settled.movable, moved, em.flatten(held, settled.state.log_mass))
-        return em.unflatten(moved, state._replace(binned=update.binned, tilt=update.tilt))
-
-    return differentiable(step, settled.state, dense_solve)
+    """The settled state, with the derivatives that the fixed-point equations imply."""
+    return differentiable(
+        lambda state: _step(model, settled, held, state)[0], settled.state, dense_solve
+    )
 
 
 def _whole(model: Model) -> Array:
@@ -113,27 +125,40 @@ def estimates_of(model: Model, state: State, expected: Expectation, slots: Array
     return as_estimates(model.components.shape, theta[slots], mass[slots])
 
 
+def _influence(
+    model: Model, settled: Settled, held: Array, state: State, slots: Array
+) -> tuple[Array, Array, Expectation]:
+    """The estimates, their derivatives in the shares through the fixed point, and the E-step."""
+    point, unravel = ravel_pytree(state)
+
+    def equations(point: Array, shares: Array) -> tuple[Array, tuple[Array, Expectation]]:
+        state, moved = unravel(point), model.with_shares(shares)
+        stepped, expected = _step(moved, settled, held, state)
+        estimates = estimates_of(moved, state, expected, slots)
+        residual = point - ravel_pytree(stepped)[0]
+        return jnp.concatenate([residual, estimates.ravel()]), (estimates, expected)
+
+    # One reverse pass gives all four blocks that the implicit function theorem needs.
+    jacobian = jax.jacrev(equations, (0, 1), has_aux=True)
+    (by_state, by_shares), (estimates, expected) = jacobian(point, model.summary.shares)
+    adjoint = jnp.linalg.solve(by_state[: point.size].T, by_state[point.size :].T)
+    influence = by_shares[point.size :] - adjoint.T @ by_shares[: point.size]
+    return estimates, influence.reshape(*estimates.shape, -1), expected
+
+
 def uncertainty(
-    model: Model, settled: Settled, held: Array, slots: Array
-) -> tuple[Array, _uncertainty.Spread, State, Expectation]:
-    """The estimates, their doubts, and the differentiable state and E-step behind them."""
+    model: Model, settled: Settled, held: Array, state: State, slots: Array
+) -> tuple[Array, _uncertainty.Spread, Expectation]:
+    """The estimates, their doubts, and the E-step behind them."""
     summary = model.summary
-
-    def estimator(shares: Array) -> tuple[Array, tuple[State, Expectation]]:
-        moved = model.with_shares(shares)
-        state = fixed_point(moved, settled, held)
-        expected, _ = moved.expect(state)
-        return estimates_of(moved, state, expected, slots), (state, expected)
-
-    estimates, stderr, influence, (state, expected) = _uncertainty.sandwich(
-        estimator, summary.shares, summary.variances
-    )
+    estimates, influence, expected = _influence(model, settled, held, state, slots)
+    stderr = _uncertainty.sandwich(influence, summary.shares, summary.variances)
     mass, covered = estimates[:, -1], 1 / _whole(model)
     # How many values are spikes or strays is random too.
     set_aside = jnp.zeros_like(stderr).at[:, -1].set(mass**2 * (1 - covered) / summary.size)
     # The sandwich takes its residuals from the fit, which leaves them too small in a small peak.
     count = jnp.maximum(mass * summary.size / covered, 3)
-    stderr = _uncertainty.root(stderr**2 * (count / (count - 2))[:, None] + set_aside)
+    stderr = root(stderr**2 * (count / (count - 2))[:, None] + set_aside)
 
     total = expected.peaks.sum(axis=0) + expected.background
     responsibility = divide(expected.peaks[slots], total[None])
@@ -141,12 +166,17 @@ def uncertainty(
     uneven = (expected.peaks.sum(axis=0) + expected.bumps)[None] - expected.peaks[slots]
     theta, _ = model.components.core(state.theta)
     paper = _uncertainty.paper_stderr(
-        model.components.shape, theta[slots], mass / covered, model.points, responsibility,
-        summary.shares, summary.size,
+        model.components.shape,
+        theta[slots],
+        mass / covered,
+        model.points,
+        responsibility,
+        summary.shares,
+        summary.size,
     )
     shared = jnp.where(summary.observed[None], responsibility * uneven, 0)
     spread = _uncertainty.Spread(stderr, paper, _uncertainty.sensitivity(influence, shared))
-    return estimates, spread, state, expected
+    return estimates, spread, expected
 
 
 def background_table(model: Model, state: State, expected: Expectation, reported: Array) -> Table:

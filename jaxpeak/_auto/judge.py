@@ -72,7 +72,9 @@ def rewarded_mass(several: bool, looks: Profile) -> Array:
 
 def _tail_cost(model: Model, state: State, main: Array) -> Array:
     structure = model.structure
-    tail = jnp.where(structure.active & (structure.skew == 0), model.components.form(state.theta), 0)
+    tail = jnp.where(
+        structure.active & (structure.skew == 0), model.components.form(state.theta), 0
+    )
     plainly = tail > PLAINLY_HEAVY
     shared = plainly & plainly[main] & (jnp.arange(tail.size) != main)
     cost = FORM_COST * model.summary.size / (model.summary.size + _HALF_FORM_SIZE)
@@ -84,9 +86,15 @@ def _overlap_cost(model: Model, looks: Profile, main: Array) -> Array:
     onset, full = _SPLIT_OVERLAPS
     together = looks.mass[:, None] + looks.mass[None]
     could_be_main = (looks.is_peak | looks.is_pedestal)[:, None] & (together > looks.mass[main])
-    split = jnp.where(could_be_main, together * jnp.clip((looks.overlap - onset) / (full - onset), 0, 1), 0)
+    split = jnp.where(
+        could_be_main, together * jnp.clip((looks.overlap - onset) / (full - onset), 0, 1), 0
+    )
     # Several peaks are expected to touch, so only a close overlap counts against them.
-    beneath = (looks.overlap**4).sum() / 2 if model.components.several else (looks.overlap[main] ** 2).sum()
+    beneath = (
+        (looks.overlap**4).sum() / 2
+        if model.components.several
+        else (looks.overlap[main] ** 2).sum()
+    )
     beneath *= (size / 1000) ** _OVERLAP_GROWTH
     return OVERLAP_COST * beneath + SPLIT_COST * size * split.max()
 

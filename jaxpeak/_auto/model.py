@@ -114,7 +114,10 @@ class Model:
         smoothed = _grid.convolve(jnp.stack([binned, self.bin(trend)]), self.spectrum)
         data, reference = (_grid.interpolate(self.placement, row) + _ROUND_OFF for row in smoothed)
         background = data * trend / reference
-        return background / background.sum(), self.own_weight * trend / reference / self.summary.size
+        return (
+            background / background.sum(),
+            self.own_weight * trend / reference / self.summary.size,
+        )
 
     def _next_tilt(self, tilt: Array, trend: Array, leftover: Array) -> Array:
         """A Newton step towards the exponential with the mean of the background's values."""
@@ -136,7 +139,9 @@ class Model:
         background, own = self._background(state.binned, trend)
         background = mass[-1] * background
 
-        density, scores = self.components.density_and_scores(state.theta, structure.skew, self.points)
+        density, scores = self.components.density_and_scores(
+            state.theta, structure.skew, self.points
+        )
         cell_mass = jnp.where(structure.active[:, None], density * summary.cells.width[None], 0)
         # A component narrower than a cell could otherwise claim more than all of its mass.
         peaks = cell_mass * (mass[:-1] / jnp.maximum(cell_mass.sum(axis=1), 1))[:, None]
@@ -158,7 +163,9 @@ class Model:
         log_likelihood = fit - summary.size * (mass.sum() - 1) + self.prior(state).log_density
         bumps = jnp.abs(background - mass[-1] * trend)
         return (
-            Expectation(peaks, background + self.floor, bumps, allocated, leftover, log_likelihood, degrees),
+            Expectation(
+                peaks, background + self.floor, bumps, allocated, leftover, log_likelihood, degrees
+            ),
             Update(scores, self.bin(leftover), self._next_tilt(state.tilt, trend, leftover)),
         )
 

@@ -76,7 +76,9 @@ class Moves:
         self.started = current.score > -jnp.inf  # The first round fits the background alone.
         self.slots = jnp.arange(self.active.size)
         self.vacancy = self.slots == jnp.argmin(self.active)
-        self.main = self.slots == jnp.argmax(jnp.where(self.looks.is_peak, 1, 0.0) + self.looks.mass)
+        self.main = self.slots == jnp.argmax(
+            jnp.where(self.looks.is_peak, 1, 0.0) + self.looks.mass
+        )
         self.fitted = self.expected.peaks.sum(axis=0) + self.expected.background
         self.widest = jnp.full_like(structure.bandwidth, WIDEST_BANDWIDTH)
         self.same = Proposal(
@@ -122,7 +124,9 @@ class Moves:
         shares, size, cells = self.summary.shares, self.summary.size, self.summary.shares.size
         reaches = np.ceil((np.array(_SCAN_WIDTHS) * cells - 1) / 2).astype(np.int32)[:, None]
         index = np.arange(cells, dtype=np.int32)
-        starts, stops = (np.clip(i, 0, cells).ravel() for i in (index - reaches, index + reaches + 1))
+        starts, stops = (
+            np.clip(i, 0, cells).ravel() for i in (index - reaches, index + reaches + 1)
+        )
         both = jnp.stack([shares, jnp.where(self.summary.observed, self.fitted, 0)])
         cumulative = jnp.pad(jnp.cumsum(size * both, axis=1), ((0, 0), (1, 0)))
         seen, fitted = cumulative[:, stops] - cumulative[:, starts]
@@ -146,7 +150,9 @@ class Moves:
     def promote_background(self) -> Proposal:
         """A component from the bulk of the background, which becomes as smooth as it can be."""
         leftover = self.same.leftover
-        taken = jnp.where(jnp.abs(_levels(leftover) - 0.5) < _CENTRAL_RANGE / 2, _PROMOTED * leftover, 0)
+        taken = jnp.where(
+            jnp.abs(_levels(leftover) - 0.5) < _CENTRAL_RANGE / 2, _PROMOTED * leftover, 0
+        )
         base = self.same._replace(leftover=leftover - taken, bandwidth=self.widest)
         enough = (taken.sum() * self.summary.size > 4) | ~self.active.any()
         return self._with_component(base, taken, enough)
@@ -164,7 +170,9 @@ class Moves:
         a wide component that was added early stays under the peak.
         """
         looks, allocated = self.looks, self.same.allocated
-        peak = jnp.argmax(jnp.where(looks.is_peak & ~looks.collapsed, looks.mass**2 * looks.height, 0))
+        peak = jnp.argmax(
+            jnp.where(looks.is_peak & ~looks.collapsed, looks.mass**2 * looks.height, 0)
+        )
         neighbour = jnp.argmax(looks.overlap[peak] * jnp.sqrt(looks.mass))
         density = divide(self.expected.peaks[peak], self.summary.cells.width)
         claimed = allocated[neighbour] * jnp.minimum(_CLAIM * divide(density, density.max()), 1)
@@ -213,7 +221,9 @@ class Moves:
         closeness = self.looks.overlap * mass[:, None] ** 0.25  # Prefers pairs that matter.
         pair = jnp.argmax(jnp.where(mass[:, None] <= mass[None], closeness, 0))
         lighter, heavier = self.slots == pair // mass.size, self.slots == pair % mass.size
-        allocated = jnp.where(heavier[:, None], self._part(lighter | heavier)[None], self.same.allocated)
+        allocated = jnp.where(
+            heavier[:, None], self._part(lighter | heavier)[None], self.same.allocated
+        )
         return self.same._replace(
             allocated=jnp.where(lighter[:, None], 0, allocated),
             restart=heavier,
@@ -256,12 +266,16 @@ class Moves:
         """The other trend for the background. A continuum takes over the low components."""
         continuum = ~(self.same.continuum & self.same.background)
         low = self.active & (self.looks.height < _CONTINUUM_HEIGHT * self.looks.height.max())
-        return self._with_background(low & continuum)._replace(bandwidth=self.widest, continuum=continuum)
+        return self._with_background(low & continuum)._replace(
+            bandwidth=self.widest, continuum=continuum
+        )
 
     def narrow_bandwidth(self) -> Proposal:
         narrower = self.same.bandwidth / _BANDWIDTH_RATIO
         possible = self.same.background & (narrower > 0.99 * _NARROWEST_BANDWIDTH)
-        return self._with_background()._replace(bandwidth=narrower, worthwhile=possible & self.active.any())
+        return self._with_background()._replace(
+            bandwidth=narrower, worthwhile=possible & self.active.any()
+        )
 
     def widen_bandwidth(self) -> Proposal:
         wider = self.same.bandwidth * _BANDWIDTH_RATIO

@@ -28,7 +28,9 @@ def prior(components: Members, theta: Array, log_mass: Array, active: Array) -> 
     """That peaks have similar widths and, if they were counted, similar masses."""
     dtype, names = theta.dtype, components.shape.names
     used, zero = active.astype(dtype), jnp.zeros((), dtype)
-    result = Prior(zero, jnp.zeros_like(theta), jnp.zeros_like(used), jnp.zeros((theta.size,) * 2, dtype))
+    result = Prior(
+        zero, jnp.zeros_like(theta), jnp.zeros_like(used), jnp.zeros((theta.size,) * 2, dtype)
+    )
     if components.several and "scale" in names:
         is_scale = jnp.asarray(np.arange(components.n_params) == names.index("scale"), dtype)
         gap = (theta @ is_scale)[:, None] - (theta @ is_scale)[None]
@@ -41,7 +43,9 @@ def prior(components: Members, theta: Array, log_mass: Array, active: Array) -> 
         )
     if components.counted:
         # The log of each mass over the mean mass; zero in unused slots.
-        relative = jax.nn.log_softmax(jnp.where(active, log_mass, -1e9)) + jnp.log(jnp.maximum(used.sum(), 1))
+        relative = jax.nn.log_softmax(jnp.where(active, log_mass, -1e9)) + jnp.log(
+            jnp.maximum(used.sum(), 1)
+        )
         relative = jnp.where(active, relative, 0)
         result = result._replace(
             log_density=result.log_density + _PSEUDO_MEMBERS * relative.sum(),

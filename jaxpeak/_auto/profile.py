@@ -72,7 +72,9 @@ def profile(model: Model, expected: Expectation) -> Profile:
     total = density.sum(axis=0) + background
     top = total[summit] - jnp.where(narrower, density[:, summit], 0).sum(axis=0)
     on_slope = (carried & ((footing > _FLANK_HEIGHT) | (wider > _FAR_NARROWER))).any(axis=0)
-    searched = jnp.where(on_slope[:, None], density > _FLANK_HEIGHT * height[:, None], per_width[None] > 0)
+    searched = jnp.where(
+        on_slope[:, None], density > _FLANK_HEIGHT * height[:, None], per_width[None] > 0
+    )
     valleys = jnp.where(sides & searched[None], total[None, None], jnp.inf).min(axis=2)
     hidden = carried.any(axis=0) & (valleys.max(axis=0) > _VALLEY_DEPTH * top)
     slope = on_slope | (background[summit] > _ON_BACKGROUND * top)

@@ -76,13 +76,17 @@ def _launch(
 
     def restarted() -> Array:
         start = jax.vmap(components.start, (0, 0, None))
-        fresh = start(_quartiles(summary, proposal.allocated), proposal.skew, task.start | task.fixed)
+        fresh = start(
+            _quartiles(summary, proposal.allocated), proposal.skew, task.start | task.fixed
+        )
         return jnp.where(proposal.restart[:, None], fresh, old.theta)
 
     theta = jax.lax.cond(proposal.restart.any(), restarted, lambda: old.theta)
     if isinstance(components, Bells):
         form = jnp.where(theta[:, 2] >= LEAST_FORM / 2, theta[:, 2], _FIRST_TAIL)
-        theta = jnp.column_stack([theta[:, :2], jnp.where(proposal.formed & proposal.active, form, 0)])
+        theta = jnp.column_stack(
+            [theta[:, :2], jnp.where(proposal.formed & proposal.active, form, 0)]
+        )
         free = jnp.column_stack([free, proposal.formed])
     bandwidth = proposal.bandwidth if task.bandwidth is None else task.bandwidth / summary.stretch
     structure = Structure(
@@ -97,7 +101,9 @@ def _race(model: Model, state: State, to_beat: Array) -> Run:
     """Run EM until it settles or has no hope of reaching `to_beat`."""
     structure = model.structure
     # The M-step's promise does not foresee what a change in the background's shape will gain.
-    reshaping = structure.background & (structure.continuum | (structure.bandwidth < WIDEST_BANDWIDTH))
+    reshaping = structure.background & (
+        structure.continuum | (structure.bandwidth < WIDEST_BANDWIDTH)
+    )
 
     def settled(progress: Progress) -> Array:
         pace = jnp.maximum(progress.promise, jnp.where(reshaping, jnp.abs(progress.gain), 0))
@@ -114,10 +120,21 @@ def _blank(components: Members, summary: Summary, slots: int) -> Candidate:
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, shares.dtype)
 
-    theta, none, nothing = zeros(slots, components.n_params), zeros(slots) > 0, zeros(slots, shares.size)
+    theta, none, nothing = (
+        zeros(slots, components.n_params),
+        zeros(slots) > 0,
+        zeros(slots, shares.size),
+    )
     return Candidate(
         State(theta, zeros(slots + 1), zeros(BACKGROUND_NODES), zeros()),
-        Structure(none, theta > 0, zeros(slots), jnp.array(True), zeros() + WIDEST_BANDWIDTH, jnp.array(False)),
+        Structure(
+            none,
+            theta > 0,
+            zeros(slots),
+            jnp.array(True),
+            zeros() + WIDEST_BANDWIDTH,
+            jnp.array(False),
+        ),
         Expectation(nothing, shares, shares, nothing, shares, zeros(), zeros()),
         Profile(zeros(slots), zeros(slots), zeros(slots), zeros(slots, slots), none, none, none),
         zeros() - jnp.inf,
@@ -133,8 +150,14 @@ def search(components: Members, summary: Summary, task: Task) -> Outcome:
     def attempt(proposal: Proposal, now: _Round) -> _Round:
         model, state = _launch(components, summary, task, now.current.state, proposal)
         missing = jnp.maximum(task.required - proposal.active.sum(dtype=summary.size.dtype), 0)
-        hoped_mass = jnp.minimum(judge.rewarded_mass(components.several, now.best.looks) + _MASS_TO_GAIN, 1)
-        handicap = judge.structure_cost(model) + _MISSING_COST * missing - judge.mass_reward(summary.size) * hoped_mass
+        hoped_mass = jnp.minimum(
+            judge.rewarded_mass(components.several, now.best.looks) + _MASS_TO_GAIN, 1
+        )
+        handicap = (
+            judge.structure_cost(model)
+            + _MISSING_COST * missing
+            - judge.mass_reward(summary.size) * hoped_mass
+        )
         # The continuum alone is the yardstick for the evidence, so it runs to its end.
         to_beat = jnp.where(proposal.active.any(), now.best.score + handicap, -jnp.inf)
         state, expected = _race(model, state, to_beat).state.slope[:2]
@@ -142,7 +165,9 @@ def search(components: Members, summary: Summary, task: Task) -> Outcome:
         score = judge.score(model, state, expected, looks)
         trial = Candidate(state, model.structure, expected, looks, score - _MISSING_COST * missing)
         better = trial.score > jnp.maximum(now.best.score, now.current.score + _LEAST_GAIN)
-        null_score = jnp.maximum(now.null_score, jnp.where(proposal.continuum & ~proposal.active.any(), score, -jnp.inf))
+        null_score = jnp.maximum(
+            now.null_score, jnp.where(proposal.continuum & ~proposal.active.any(), score, -jnp.inf)
+        )
         return now._replace(best=select(better, trial, now.best), null_score=null_score)
 
     def one_round(now: _Round) -> tuple[_Round, Array]:
@@ -158,6 +183,10 @@ def search(components: Members, summary: Summary, task: Task) -> Outcome:
 
     blank = _blank(components, summary, task.slots)
     start = _Round(blank, blank, blank.score)
-    end = iterate(one_round, start, _ROUNDS_PER_SLOT * task.slots, watch=lambda _: summary.size).state
-    reward = judge.mass_reward(summary.size) * judge.rewarded_mass(components.several, end.best.looks)
+    end = iterate(
+        one_round, start, _ROUNDS_PER_SLOT * task.slots, watch=lambda _: summary.size
+    ).state
+    reward = judge.mass_reward(summary.size) * judge.rewarded_mass(
+        components.several, end.best.looks
+    )
     return Outcome(end.best, end.best.score - reward - end.null_score)

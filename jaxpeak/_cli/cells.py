@@ -44,7 +44,10 @@ def is_number(cell: str) -> bool:
 
 def looks_numeric(cell: str) -> bool:
     """Whether a cell is a number or a spoilt one, such as "<0.5" or "12 mg", and so not a name."""
-    return is_number(cell) or re.match(r"[<>=~\u2264\u2265(\s]*[+-]?[.,]?\d+([.,]\d|\)?$|\s*%$)", cell) is not None
+    return (
+        is_number(cell)
+        or re.match(r"[<>=~\u2264\u2265(\s]*[+-]?[.,]?\d+([.,]\d|\)?$|\s*%$)", cell) is not None
+    )
 
 
 def _decimal_mark(cells: Sequence[tuple[int, str]], usual: str | None) -> str:
@@ -76,7 +79,9 @@ def _decimal_mark(cells: Sequence[tuple[int, str]], usual: str | None) -> str:
     )
 
 
-def to_numbers(cells: Sequence[tuple[int, str]], decimal: str | None, usual: str | None) -> list[float]:
+def to_numbers(
+    cells: Sequence[tuple[int, str]], decimal: str | None, usual: str | None
+) -> list[float]:
     """Convert (line, text) pairs; missing values become NaN.
 
     `decimal` is the mark that the user named, and `usual` the one that the file's layout implies.

@@ -48,8 +48,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--column", metavar="NAME", help="the column's name, or its position from 1")
     add("--decimal", choices=_DECIMAL_MARKS, help="the decimal mark, where the file leaves it open")
     add("--peaks", type=_peaks_option, metavar="N|auto", help="fit several peaks")
-    add("--family", type=_family_option, choices=FAMILIES, default="Normal", metavar="NAME",
-        help=f"the peak's shape: {', '.join(FAMILIES)} (default: Normal)")
+    add(
+        "--family",
+        type=_family_option,
+        choices=FAMILIES,
+        default="Normal",
+        metavar="NAME",
+        help=f"the peak's shape: {', '.join(FAMILIES)} (default: Normal)",
+    )
     add("--near", type=float, metavar="X", help="report the peak nearest to X, not the heaviest")
     add("--plot", metavar="OUT.png", help="save a plot of the fit (needs matplotlib)")
     add("--json", action="store_true", help="print JSON instead of a table")
@@ -70,7 +76,9 @@ def _fit(values: np.ndarray, arguments: argparse.Namespace) -> Any:
     family = getattr(home, arguments.family)
     if arguments.peaks is None:
         return jaxpeak.fit(values, family=family, near=arguments.near)
-    return jaxpeak.fit_peaks(values, None if arguments.peaks == "auto" else arguments.peaks, family=family)
+    return jaxpeak.fit_peaks(
+        values, None if arguments.peaks == "auto" else arguments.peaks, family=family
+    )
 
 
 def _as_json(result: Any, family: str, notes: list[str]) -> str:
@@ -87,7 +95,9 @@ def _as_json(result: Any, family: str, notes: list[str]) -> str:
             "mass": number(result.mass, peak),
             "stderr": named(result.stderr),
             "sensitivity": named(result.sensitivity),
-            "interval": {k: [number(x, peak) for x in pair] for k, pair in result.interval().items()},
+            "interval": {
+                k: [number(x, peak) for x in pair] for k, pair in result.interval().items()
+            },
         }
 
     status = jaxpeak.Status(int(result.status))
@@ -144,7 +154,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return _run(arguments)
     except OSError as error:
-        print(f"jaxpeak: error: {error.filename or 'output'}: {error.strerror or error}", file=sys.stderr)
+        print(
+            f"jaxpeak: error: {error.filename or 'output'}: {error.strerror or error}",
+            file=sys.stderr,
+        )
     except (ValueError, TypeError, ImportError) as error:
         print(f"jaxpeak: error: {error}", file=sys.stderr)
     except KeyboardInterrupt:

@@ -28,8 +28,14 @@ def _choose(names: list[str], numeric: list[int], wanted: str | None, where: str
     if wanted is None:
         if len(numeric) == 1:
             return numeric[0]
-        found = f"several numeric columns ({_listing(names, numeric)})" if numeric else "no column of numbers"
-        raise ReadError(f"{where}there {'are' if numeric else 'is'} {found}. Choose one with --column.")
+        found = (
+            f"several numeric columns ({_listing(names, numeric)})"
+            if numeric
+            else "no column of numbers"
+        )
+        raise ReadError(
+            f"{where}there {'are' if numeric else 'is'} {found}. Choose one with --column."
+        )
     matches = [i for i, name in enumerate(names) if name == wanted]
     matches = matches or [i for i, name in enumerate(names) if same_name(name, wanted)]
     if len(matches) > 1:
@@ -45,7 +51,9 @@ def _choose(names: list[str], numeric: list[int], wanted: str | None, where: str
 
 def _from_table(table: Table, wanted: str | None, decimal: str | None) -> Column:
     def cells(index: int) -> list[tuple[int, str]]:
-        return [(row.line, row.cells[index] if index < len(row.cells) else "") for row in table.rows]
+        return [
+            (row.line, row.cells[index] if index < len(row.cells) else "") for row in table.rows
+        ]
 
     def is_numeric(index: int) -> bool:
         present = [cell for _, cell in cells(index) if not is_missing(cell)]
@@ -76,7 +84,9 @@ def _from_npy(source: Path | io.BytesIO, wanted: str | None) -> Column:
     if array.ndim not in (1, 2):
         raise ReadError(f"the array has shape {array.shape}; save one with one or two dimensions.")
     columns = array.T if array.ndim == 2 else array[None]
-    return Column(columns[_choose([""] * len(columns), list(range(len(columns))), wanted, "")], "", [])
+    return Column(
+        columns[_choose([""] * len(columns), list(range(len(columns))), wanted, "")], "", []
+    )
 
 
 def read_column(path: str, wanted: str | None = None, decimal: str | None = None) -> Column:

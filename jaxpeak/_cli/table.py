@@ -16,7 +16,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NOT_TEXT = {b"PK\x03\x04": "a spreadsheet or zip archive", b"\xd0\xcf\x11\xe0": "a spreadsheet", b"\x1f\x8b": "compressed"}
+_NOT_TEXT = {
+    b"PK\x03\x04": "a spreadsheet or zip archive",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"\x1f\x8b": "compressed",
+}
 # Lines from which the layout is judged.
 _SAMPLE_LINES = 500
 _SINGLE_COLUMN, _SPACES = "\0", " "
@@ -46,7 +50,9 @@ def decode(raw: bytes) -> str:
         text = raw.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding:
-            raise ReadError(f"the file is damaged {encoding} ({error.reason}). Save it again.") from None
+            raise ReadError(
+                f"the file is damaged {encoding} ({error.reason}). Save it again."
+            ) from None
         # Digits are the same in every code page, so a wrong guess can spoil only a column's name.
         text = raw.decode("cp1252", errors="replace")
     text = text.rstrip("\x1a\0")
@@ -88,19 +94,25 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
             return delimiter
     whole = _split(sample, _SINGLE_COLUMN)
     numbers = [row for row in whole if is_number(row.cells[0])]
-    if 2 * len(numbers) <= sum(not is_missing(row.cells[0]) for row in whole if row.line >= (numbers or whole)[0].line):
+    if 2 * len(numbers) <= sum(
+        not is_missing(row.cells[0]) for row in whole if row.line >= (numbers or whole)[0].line
+    ):
         return "," if splits(",") else _SPACES if splits(_SPACES) else _SINGLE_COLUMN
 
     # Each line reads as one number, but "1,5" or "1 234" may as well be two columns.
-    above = [row.line for row in whole if row.line < numbers[0].line and not is_missing(row.cells[0])]
+    above = [
+        row.line for row in whole if row.line < numbers[0].line and not is_missing(row.cells[0])
+    ]
     for delimiter in ",", _SPACES:
         rows = {row.line: row.cells for row in _split(sample, delimiter)}
         if decimal or any(len(rows[row.line]) == 1 for row in numbers):
             continue
         named = len(rows[above[-1]]) if above else 0
-        if named == len(rows[numbers[0].line]) and (delimiter == "," or not re.search(r"[(\[]", sample[above[-1] - 1])):
+        if named == len(rows[numbers[0].line]) and (
+            delimiter == "," or not re.search(r"[(\[]", sample[above[-1] - 1])
+        ):
             return delimiter
-        if not above or named > 1 and delimiter == ",":
+        if not above or (named > 1 and delimiter == ","):
             raise ReadError(
                 f"line {numbers[0].line}: {numbers[0].cells[0]!r} could be one number or several "
                 "columns. For one number give --decimal comma or --decimal point; for columns, add "
@@ -114,21 +126,33 @@ def parse(text: str, decimal: str | None, wanted: str | None) -> Table:
     lines = text.split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     # Comments are blanked, not removed, to keep the line numbers; "#N/A" and "#,x" are no comments.
-    comments = {i: line for i, line in enumerate(lines) if re.match(r"\s*#(?![,;\t]|N/?A|NV|[A-Z/0]+[!?])", line)}
+    comments = {
+        i: line
+        for i, line in enumerate(lines)
+        if re.match(r"\s*#(?![,;\t]|N/?A|NV|[A-Z/0]+[!?])", line)
+    }
     lines = ["" if i in comments or (i == 0 and declared) else line for i, line in enumerate(lines)]
     if not any(tidy(line) for line in lines):
         raise ReadError("there are no values in it.")
     delimiter = declared[1] if declared else _find_delimiter(lines, decimal)
     rows = _split(lines, delimiter)
     if not any(map(_is_data, rows)):
-        raise ReadError(f"there are no numbers in it; line {rows[-1].line if rows else 1} is text or empty.")
+        raise ReadError(
+            f"there are no numbers in it; line {rows[-1].line if rows else 1} is text or empty."
+        )
 
-    width = collections.Counter(len(row.cells) for row in rows if _is_data(row)).most_common(1)[0][0]
+    width = collections.Counter(len(row.cells) for row in rows if _is_data(row)).most_common(1)[0][
+        0
+    ]
     first = _first_data_row(rows, width, wanted)
     above = rows[:first]
     if not above and comments and min(comments) < rows[0].line:  # As numpy.savetxt writes a header.
         last = max(i for i in comments if i < rows[0].line)
-        above = [Row(last + 1, r.cells) for r in _split([comments[last].lstrip("# ")], delimiter) if len(r.cells) == width]
+        above = [
+            Row(last + 1, r.cells)
+            for r in _split([comments[last].lstrip("# ")], delimiter)
+            if len(r.cells) == width
+        ]
     header = _header(above, wanted)
     names = header.cells if header else []
     if len(names) == width - 1 and not is_number(rows[first].cells[0]) and names:
@@ -149,7 +173,10 @@ def same_name(name: str, wanted: str) -> bool:
     """Whether two column names differ only in letter case, spacing or Unicode form."""
     import unicodedata
 
-    one, other = (re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", x).casefold()).strip() for x in (name, wanted))
+    one, other = (
+        re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", x).casefold()).strip()
+        for x in (name, wanted)
+    )
     return one == other
 
 

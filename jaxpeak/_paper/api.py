@@ -28,12 +28,14 @@ def _responsibility(init: Any, values: Array, length: int) -> tuple[Array | None
             raise ValueError(f"init must be {_INIT_CHOICES}; got {init!r}.")
         return None, True
     if _options.is_key(init):
-        return random_split(init, length) * 1.0, True
+        return random_split(init, length).astype(float), True
     column = _input.alongside(values, init, "init")
-    column = column * 1.0 if is_traced(column) else _input.on_host(column)
+    column = column.astype(float) if is_traced(column) else _input.on_host(column)
     xp = namespace(column)
     valid = xp.all((column >= 0) & (column <= 1)) & xp.any(column > 0)
-    return xp.pad(column, (0, length - column.size)), _input.require(valid, f"init must be {_INIT_CHOICES}.")
+    return xp.pad(column, (0, length - column.size)), _input.require(
+        valid, f"init must be {_INIT_CHOICES}."
+    )
 
 
 def _run(
@@ -76,9 +78,12 @@ def _run(
     bandwidth, valid_bandwidth = _options.positive_number(bandwidth, "bandwidth")
     tol, valid_tol = _options.check_tolerance(tol, dtype)
     observations, frame, n, valid = prepare(sample, shape, dtype, fewest=_input.FEWEST_VALUES)
-    valid &= _input.require_support(shape, namespace(observations).sum(
-        shape.support.contains(observations.values) & (observations.shares > 0)
-    ))
+    valid &= _input.require_support(
+        shape,
+        namespace(observations).sum(
+            shape.support.contains(observations.values) & (observations.shares > 0)
+        ),
+    )
     responsibility, valid_init = _responsibility(init, sample.values, observations.values.size)
     fixed, start, valid_family = family_values(shape, family, frame)
     valid = valid & valid_bandwidth & valid_tol & valid_init & valid_family

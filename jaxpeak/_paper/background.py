@@ -57,7 +57,9 @@ class ExactBackground(NamedTuple):
     def density(self, collected: Array) -> Array:
         @jax.checkpoint  # Or the reverse pass would store the whole matrix.
         def at(y: Array) -> Array:
-            return _grid.KERNELS[self.kernel].density((self.values - y) / self.bandwidth) @ collected
+            return (
+                _grid.KERNELS[self.kernel].density((self.values - y) / self.bandwidth) @ collected
+            )
 
         return jax.lax.map(at, self.values, batch_size=_EXACT_ROWS) / self.bandwidth
 

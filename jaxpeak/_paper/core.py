@@ -57,7 +57,8 @@ def _best_start(settings: Settings, inputs: Inputs, problem: em.Problem) -> Run:
     else:
         splits = inputs.responsibility[None]
     runs = jax.lax.map(
-        lambda split: _solve(settings, inputs, problem, problem.start_from(split, inputs.start)), splits
+        lambda split: _solve(settings, inputs, problem, problem.start_from(split, inputs.start)),
+        splits,
     )
     best = jnp.argmax(jnp.where(runs.status == Status.COLLAPSED.value, -1, runs.state[0].mass))
     return jax.tree.map(lambda x: x[best, None], runs)
@@ -99,8 +100,12 @@ def _stages(settings: Settings, inputs: Inputs, problem: em.Problem, bandwidth: 
     return jax.lax.scan(stage, _unpeeled(problem.values), length=settings.stages)[1]
 
 
-def _estimates(problem: em.Problem, states: em.State) -> tuple[Array, tuple[Array, _Peeled]]:
+def _estimates(
+    shares: Array, problem: em.Problem, states: em.State
+) -> tuple[Array, tuple[Array, Array, _Peeled]]:
     """Go through the stages again, now with the derivatives of their fixed points."""
+
+    problem = problem._replace(shares=shares)
 
     def stage(peeled: _Peeled, state: em.State) -> tuple[_Peeled, tuple[Array, Array]]:
         residual = _stage(problem, peeled)
@@ -108,8 +113,12 @@ def _estimates(problem: em.Problem, states: em.State) -> tuple[Array, tuple[Arra
         estimates = as_estimates(problem.shape, state.theta, peeled.remaining * state.mass)
         return _peel(residual, peeled, state), (estimates, state.theta)
 
-    peeled, (estimates, thetas) = jax.lax.scan(stage, _unpeeled(problem.values), states)
-    return estimates, (thetas, peeled)
+    if len(states.mass) > 1:
+        peeled, (estimates, thetas) = jax.lax.scan(stage, _unpeeled(problem.values), states)
+    else:  # In JAX 0.10, a scan of length one drops implicit derivatives when differentiated twice.
+        peeled, found = stage(_unpeeled(problem.values), jax.tree.map(lambda x: x[0], states))
+        estimates, thetas = (x[None] for x in found)
+    return estimates, (estimates, thetas, peeled)
 
 
 def _problem(settings: Settings, inputs: Inputs) -> tuple[em.Problem, FftBackground, Array]:
@@ -133,10 +142,15 @@ def answer(settings: Settings, inputs: Inputs) -> Answer:
     states, likelihoods = runs.state
 
     problem, grid, bandwidth = _problem(settings, inputs)
-    shape, (_, shares, variances), size = settings.shape, inputs.observations, inputs.observations.size
-    estimates, stderr, influence, (thetas, peeled) = _uncertainty.sandwich(
-        lambda shares: _estimates(problem._replace(shares=shares), states), shares, variances
+    shape, (_, shares, variances), size = (
+        settings.shape,
+        inputs.observations,
+        inputs.observations.size,
     )
+    influence, (estimates, thetas, peeled) = jax.jacrev(_estimates, has_aux=True)(
+        shares, problem, states
+    )
+    stderr = _uncertainty.sandwich(influence, shares, variances)
     table = grid.table(shares * peeled.residual)
     masses = estimates[:, -1]
     background = problem.background.density(problem.background.collect(shares * peeled.residual))
@@ -144,7 +158,9 @@ def answer(settings: Settings, inputs: Inputs) -> Answer:
     responsibility, _, mixture = e_step(peaks, peeled.remaining * background)
     spread = _uncertainty.Spread(
         stderr,
-        _uncertainty.paper_stderr(shape, thetas, masses, problem.points, responsibility, shares, size),
+        _uncertainty.paper_stderr(
+            shape, thetas, masses, problem.points, responsibility, shares, size
+        ),
         _uncertainty.sensitivity(influence, shares[None] * responsibility * (1 - responsibility)),
     )
     log_likelihood = shares @ jnp.log(mixture)

@@ -104,7 +104,9 @@ def run_em(
         theta, mass = problem.m_step(old.theta, weights, optimiser), jnp.minimum(weights.sum(), 1)
         likelihood = problem.log_likelihood(theta, mass, density)
         new = State(theta, mass, problem.background.collect(problem.shares * rest))
-        move = jnp.append((theta - old.theta) / unit, jnp.stack([mass - old.mass, likelihood - old_likelihood]))
+        move = jnp.append(
+            (theta - old.theta) / unit, jnp.stack([mass - old.mass, likelihood - old_likelihood])
+        )
         return (new, likelihood, move), at_rest(move, old_move, tol)
 
     start = state, jnp.zeros_like(state.mass), jnp.ones(state.theta.size + 2, state.theta.dtype)
@@ -125,7 +127,9 @@ def run_gradient_ascent(
 
     def unpack(x: Array) -> tuple[Array, Array]:
         # A logit has at most a quarter of the information of the whitened parameters.
-        return problem.shape.confined(state.theta + basis @ x[:-1]), jax.nn.sigmoid(logit + 2 * x[-1])
+        return problem.shape.confined(state.theta + basis @ x[:-1]), jax.nn.sigmoid(
+            logit + 2 * x[-1]
+        )
 
     def step(carry: tuple[State, Array, Array, Any]) -> tuple[Any, Array]:
         old, _, x, memory = carry
@@ -169,7 +173,9 @@ def fixed_point(problem: Problem, state: State) -> State:
     _, information = problem.information(state.theta, weights)
     free = problem.free & ~problem.shape.at_limit(state.theta)
     # In these coordinates the linear system is well scaled, whatever the family and the units.
-    basis = jax.lax.stop_gradient(jnp.where(free[:, None] & free[None], _steps.whitener(information), 0))
+    basis = jax.lax.stop_gradient(
+        jnp.where(free[:, None] & free[None], _steps.whitener(information), 0)
+    )
     anchor = problem.shape.unconstrain(problem.fixed, jax.lax.stop_gradient(state.theta))
 
     def step(whitened: State) -> State:

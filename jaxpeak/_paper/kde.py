@@ -138,16 +138,20 @@ def log_likelihood(
     bandwidth, valid = _options.positive_number(bandwidth, "bandwidth")
     valid &= _input.require((mass >= 0) & (mass <= 1), "mass must lie between 0 and 1.")
     for name, allowed in zip(shape.names, shape.ranges, strict=True):
-        valid &= _input.require(allowed.contains(params[name]), f"{name} must lie in {tuple(allowed)}.")
+        valid &= _input.require(
+            allowed.contains(params[name]), f"{name} must lie in {tuple(allowed)}."
+        )
     observations, frame, _, usable = prepare(sample, shape, dtype, fewest=1, spread=bandwidth)
 
     omega = _input.alongside(sample.values, background_weights, "background_weights")
     if omega is None:
         omega = namespace(observations).ones_like(observations.shares)
     else:
-        omega = omega * 1.0 if is_traced(omega) else _input.on_host(omega)
+        omega = omega.astype(float) if is_traced(omega) else _input.on_host(omega)
         xp = namespace(omega, observations)
-        omega = xp.where(observations.shares > 0, xp.pad(omega, (0, observations.shares.size - omega.size)), 0)
+        omega = xp.where(
+            observations.shares > 0, xp.pad(omega, (0, observations.shares.size - omega.size)), 0
+        )
         valid &= _input.require(
             xp.all((omega >= 0) & (omega < xp.inf)) & (xp.any(omega > 0) | (mass == 1)),
             "background_weights must be finite, not negative, and not all zero.",

@@ -68,7 +68,9 @@ def prepare(
     sample = _input.loaded(sample, dtype)
     xp = namespace(sample)
     valid = _input.require_valid_amounts(sample.invalid_amounts())
-    _input.warn_left_out(sample.values.size - xp.count_nonzero(xp.isfinite(sample.values)), sample.values.size)
+    _input.warn_left_out(
+        sample.values.size - xp.count_nonzero(xp.isfinite(sample.values)), sample.values.size
+    )
     repeats, weight = sample.reweighted(sample.largest_weight()).amounts()
     used = weight > 0
     values = xp.where(used, sample.values, sample.values[xp.argmax(used)])
@@ -83,9 +85,13 @@ def prepare(
     shares = weight / total
     variances = shares / total if sample.weights is None else divide(shares**2, repeats)
     centre, width = _centre_and_spread(*constant((values, shares)))
-    frame = shape.frame(centre, xp.where(width > 0, width, 1.0 if spread is None else constant(spread)))
+    frame = shape.frame(
+        centre, xp.where(width > 0, width, 1.0 if spread is None else constant(spread))
+    )
     observations = Observations(frame.standardise(values), shares, variances)
     if not is_traced(observations):
         fills = observations.values[0], 0.0, 0.0
-        observations = jax.tree.map(lambda x, f: padded(x.astype(dtype), f), observations, Observations(*fills))
+        observations = jax.tree.map(
+            lambda x, f: padded(x.astype(dtype), f), observations, Observations(*fills)
+        )
     return Prepared(observations, frame._replace(centre=frame.centre + origin), n, valid)

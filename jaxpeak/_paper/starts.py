@@ -39,5 +39,7 @@ def stage_start(problem: Problem, bandwidth: Array, start: dict[str, Array]) -> 
     width = bandwidth * support.slope(mode)
     if support.low > -jnp.inf or support.high < jnp.inf:
         width = jnp.minimum(width, 1)  # On a logarithmic scale, wider is no peak at all.
-    theta = start_theta(problem.shape, Bump(support.unbound(mode), width, 0 * width), start | problem.fixed)
+    theta = start_theta(
+        problem.shape, Bump(support.unbound(mode), width, 0 * width), start | problem.fixed
+    )
     return State(theta, jnp.full_like(mode, 0.5), collected)

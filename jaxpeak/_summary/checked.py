@@ -39,7 +39,9 @@ def _within(atoms: Atoms, bounds: Array | None) -> Array:
 def _stand_in(atoms: Atoms, shape: Shape) -> Atoms:
     """Harmless data in place of a bad row, whose NaNs would spread through shared gradients."""
     xp = namespace(atoms)
-    values = shape.support.bound(xp.linspace(-1, 1, atoms.values.size, dtype=atoms.values.dtype) ** 3)
+    values = shape.support.bound(
+        xp.linspace(-1, 1, atoms.values.size, dtype=atoms.values.dtype) ** 3
+    )
     return Atoms(values, *[xp.ones_like(values)] * 3)
 
 
@@ -71,8 +73,10 @@ def summary_of(
 ) -> Checked:
     """Summarise on `size` cells: in NumPy if all is concrete, else in JAX."""
     if not is_traced(sample, bounds, resolution):
-        with np.errstate(over="ignore", invalid="ignore"):  # Values near 1e308 overflow harmlessly.
-            return _check_and_summarise(shape, size, reduce_sample(sample, shape, dtype), bounds, resolution)
+        with np.errstate(all="ignore"):  # Values near 1e308 overflow harmlessly.
+            return _check_and_summarise(
+                shape, size, reduce_sample(sample, shape, dtype), bounds, resolution
+            )
     origin = _input.origin_of(sample.values, shape)
     if origin:
         sample = sample._replace(values=_input.on_host(sample.values) - origin)

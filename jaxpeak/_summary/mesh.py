@@ -82,7 +82,9 @@ def inner_cells(nodes: Array, resolution: Array) -> Cells:
 def outer_cells(end: Array, inner_width: Array, outwards: int, support: Interval) -> Cells:
     """Cells beyond an end of the window, in increasing order, to hold the tails of peaks."""
     xp = namespace(end, inner_width)
-    growth = (_OUTER_GROWTH ** xp.arange(OUTER_CELLS + 1, dtype=end.dtype) - 1) / (_OUTER_GROWTH - 1)
+    growth = (_OUTER_GROWTH ** xp.arange(OUTER_CELLS + 1, dtype=end.dtype) - 1) / (
+        _OUTER_GROWTH - 1
+    )
     reach = _FIRST_OUTER * inner_width * support.slope(end) * growth
     if support != Interval():
         reach = _LARGEST_LOG_REACH * xp.tanh(reach / _LARGEST_LOG_REACH)
@@ -94,7 +96,7 @@ def outer_cells(end: Array, inner_width: Array, outwards: int, support: Interval
 def bin_on_nodes(values: Array, amounts: Array, nodes: Array) -> Array:
     """Linear binning of `amounts` (values, columns) on uneven nodes."""
     xp = namespace(values, amounts, nodes)
-    last_gap = xp.maximum(xp.sum(nodes < nodes[-1]) - 1, 0)
+    last_gap = xp.maximum(xp.sum(nodes < nodes[-1], dtype=xp.int32) - 1, 0)
     left = xp.clip(xp.searchsorted(nodes, values, side="right") - 1, 0, last_gap)
     fraction = divide(values - nodes[left], nodes[left + 1] - nodes[left])
     fraction = xp.where(fraction < 0, 0, xp.where(fraction > 1, 1, fraction))[:, None]

@@ -11,7 +11,16 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxpeak._arrays import Array, constant, is_traced
-from jaxpeak._input import Sample, is_dask, loaded, on_host, require_valid_amounts, warn_left_out
+from jaxpeak._input import (
+    Sample,
+    is_dask,
+    loaded,
+    on_host,
+    require_enough,
+    require_support,
+    require_valid_amounts,
+    warn_left_out,
+)
 from jaxpeak._shape import Shape
 from jaxpeak._summary import tally as cells
 from jaxpeak._summary.summary import fine_edges
@@ -142,10 +151,14 @@ def _independent_values(part: Sample) -> float:
 
 def _check_chunk(chunk: Sample) -> np.ndarray:
     chunk = jax.tree.map(on_host, chunk)
-    return np.array([chunk.invalid_amounts(), chunk.largest_weight()] if chunk.values.size else [0, 0])
+    return np.array(
+        [chunk.invalid_amounts(), chunk.largest_weight()] if chunk.values.size else [0, 0]
+    )
 
 
-def _pass_on_host(edges: np.ndarray, largest_weight: float, dtype: np.dtype, chunk: Sample) -> _Pass:
+def _pass_on_host(
+    edges: np.ndarray, largest_weight: float, dtype: np.dtype, chunk: Sample
+) -> _Pass:
     if chunk.counts is None and chunk.weights is None:
         sums = cells.tally_by_sorting(chunk.values, edges, dtype)
         return _Pass(sums, sums.repeats.sum(), chunk.values.size - sums.repeats.sum())
@@ -198,6 +211,9 @@ def _reduce_large(sample: Sample, shape: Shape, dtype: np.dtype) -> Reduced:
         invalid, largest = (0, 1.0) if plain else _fold(_check_chunk, np.maximum, sample)
     require_valid_amounts(invalid)
     pilot = _pilot(sample, largest)
+    # The pilot is the whole sample by now, if it has found no two different values.
+    require_enough(np.inf if pilot.repeats.sum() else 0, np.sum(pilot.weight > 0) > 1)
+    require_support(shape, np.sum((pilot.weight > 0) & shape.support.contains(pilot.values)))
     edges = fine_edges(pilot, shape)
     if on_devices:
         edges = edges.astype(dtype)
@@ -219,7 +235,9 @@ def _reduce_traced(sample: Sample, shape: Shape) -> Reduced:
     # The pilot is spread over the cumulative weight, so that padding takes no part of it.
     repeats, weight = constant(sample.amounts())
     plain = sample.counts is None and sample.weights is None
-    cumulative = jnp.cumsum((repeats > 0).astype(jnp.int32) if plain else weight).astype(weight.dtype)
+    cumulative = jnp.cumsum((repeats > 0).astype(jnp.int32) if plain else weight).astype(
+        weight.dtype
+    )
     levels = (_spread_indices(1 << 22, _PILOT_SIZE) + 0.5) / (1 << 22)
     index = jnp.searchsorted(cumulative, cumulative[-1] * levels.astype(weight.dtype))
     edges = fine_edges(cells.exact_atoms(Sample(constant(sample.values)[index])), shape)

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from jaxpeak._arrays import Array, constant, divide, namespace
+import numpy as np
+
+from jaxpeak._arrays import Array, constant, divide, is_traced, namespace
 from jaxpeak._shape import Shape
 from jaxpeak._summary import mesh, ties
 from jaxpeak._summary.tally import Atoms
@@ -53,8 +55,14 @@ class Cleaned(NamedTuple):
 def clean(atoms: Atoms, shape: Shape, resolution: Array | None) -> Cleaned:
     """Standardise, and tell spikes and strays from the values that the model must explain."""
     xp = namespace(atoms, resolution)
-    step = ties.detect_resolution(atoms) if resolution is None else resolution
-    share = ties.share_without_spikes(atoms, step)
+    if not is_traced(atoms) and atoms.repeats.max() <= 1:  # A shortcut for the commonest case.
+        step, share = (
+            np.float64(0) if resolution is None else resolution,
+            np.ones_like(atoms.weight),
+        )
+    else:
+        step = ties.detect_resolution(atoms) if resolution is None else resolution
+        share = ties.share_without_spikes(atoms, step)
     possible = shape.support.contains(atoms.values)
     rest = constant(atoms.thinned(share * possible.astype(share.dtype)))
     frame = shape.frame(rest.quantile(0.5), densest_half(rest))
@@ -103,7 +111,9 @@ def _window(cleaned: Cleaned, kept: Atoms, support: Interval, bounds: Array | No
         extremes = xp.stack([kept.values[0], kept.values[-1]])
         half_step = xp.asarray([-0.5, 0.5], ends.dtype) * cleaned.resolution
         # A rounded value at a bound stands for its whole rounding interval.
-        covering = xp.where(xp.abs(bounds - extremes) < xp.abs(half_step), extremes + half_step, bounds)
+        covering = xp.where(
+            xp.abs(bounds - extremes) < xp.abs(half_step), extremes + half_step, bounds
+        )
         ends = xp.where(hard, covering, ends)
     return Window(_within_support(ends, kept, support, room=0.4), hard)
 
@@ -134,7 +144,9 @@ def summarise(cleaned: Cleaned, support: Interval, size: int, bounds: Array | No
     covered = cleaned.modelled & (values >= ends[0]) & (values <= ends[1])
     regular = xp.where(cleaned.modelled, 1 - cleaned.spikes, 0)
     spiked = xp.where(covered, cleaned.spikes, 0)
-    amounts = xp.stack([weight * regular, everything.square / total / total * regular, weight * spiked], 1)
+    amounts = xp.stack(
+        [weight * regular, everything.square / total / total * regular, weight * spiked], 1
+    )
     binned = xp.pad(mesh.bin_on_nodes(values, amounts, nodes), ((mesh.OUTER_CELLS,) * 2, (0, 0)))
     shares, variances, spikes = binned.T
     stray, low_side = weight * (1 - regular - spiked), values < kept.values[0]

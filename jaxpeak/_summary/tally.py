@@ -87,7 +87,9 @@ def tally_by_sorting(values: np.ndarray, edges: np.ndarray, dtype: np.dtype) -> 
         ordered = np.multiply(values - centre, 1 / scale, out=np.empty(values.size, dtype))
     ordered.sort()
     if ordered.size and not (ordered[0] >= -FARTHEST and ordered[-1] <= FARTHEST):
-        ordered = np.sort(Frame(centre, scale).standardise(values[np.isfinite(values)]).astype(dtype))
+        ordered = np.sort(
+            Frame(centre, scale).standardise(values[np.isfinite(values)]).astype(dtype)
+        )
     edges = (edges - centre) / scale
     starts = np.concatenate([[0], ordered.searchsorted(edges.astype(dtype))])
     repeats = np.diff(starts, append=ordered.size).astype(float)

@@ -17,7 +17,9 @@ _MOST_SPIKES = 4
 
 def _shifted(x: Array, by: int) -> Array:
     """`x[i + by]`, with zeros beyond the ends."""
-    return namespace(x).pad(x, abs(by))[abs(by) + by :][: x.size]
+    xp = namespace(x)
+    zeros = xp.zeros(abs(by), x.dtype)
+    return xp.concatenate([zeros, x, zeros])[abs(by) + by :][: x.size]
 
 
 def _pair_repeats(atoms: Atoms) -> Array:

@@ -86,11 +86,17 @@ def find_window(atoms: Atoms, resolution: Array) -> Window:
     # Each end atom may hold far more than that, if the values are rounded.
     outermost = atoms.weight[xp.stack([0 * last, last])] / atoms.weight.sum()
     share = xp.maximum(share, constant(outermost) / 2)
-    near, far = (smooth_quantile(atoms, (1 + outwards) / 2 - outwards * s) for s in (share, 3 * share))
+    near, far = (
+        smooth_quantile(atoms, (1 + outwards) / 2 - outwards * s) for s in (share, 3 * share)
+    )
     outer_spacing = outwards * (extremes - near) + resolution / 2
     inner_spacing = outwards * (near - far) / 2
     hard = (outer_spacing < _HARD_EDGE_RATIO * inner_spacing) & (size >= _FEWEST_FOR_EDGES)
     # A tail that rounding squeezed into a few values is no edge, however abruptly it ends.
-    hard &= (resolution == 0) | (outermost * size > xp.sqrt(size) / 4) | (outer_spacing > 3 * resolution)
+    hard &= (
+        (resolution == 0)
+        | (outermost * size > xp.sqrt(size) / 4)
+        | (outer_spacing > 3 * resolution)
+    )
     margin = xp.where(hard, xp.where(resolution > 0, resolution, gap) / 2, _SOFT_MARGIN * gap)
     return Window(extremes + outwards * margin, hard)

@@ -1,0 +1,35 @@
+"""Strict JAX settings, and samples that several test files share."""
+
+import os
+import tempfile
+
+import hypothesis
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+# Compilation is most of the suite's time, so the workers of one run share what they compile.
+_RUN = os.environ.get("PYTEST_XDIST_TESTRUNUID", str(os.getpid()))
+_CACHE = os.environ.get("JAX_COMPILATION_CACHE_DIR") or f"{tempfile.gettempdir()}/jaxpeak-{_RUN}"
+os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE
+jax.config.update("jax_compilation_cache_dir", _CACHE)
+os.environ["MPLBACKEND"] = "agg"
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def y():
+    """0.6 N(10, sd 1) + 0.4 N(20, sd 4), the paper's example of the role flip."""
+    rng = np.random.default_rng(1)
+    return rng.permutation(np.append(rng.normal(10, 1, 300), rng.normal(20, 4, 200)))
