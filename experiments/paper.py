@@ -45,7 +45,8 @@ def listed(values, digits=2):
 def summary(locs, truth, tolerance):
     """The median over seeds, and how often every location is near its truth."""
     locs = np.sort(np.reshape(locs, (len(locs), -1)), axis=1)
-    return f"{listed(np.median(locs, axis=0))} ({np.mean(np.abs(locs - truth).max(axis=1) < tolerance):.0%})"
+    near = np.abs(locs - truth).max(axis=1) < tolerance
+    return f"{listed(np.median(locs, axis=0))} ({near.mean():.0%})"
 
 
 def simulations(single, several, n_seeds):

@@ -76,7 +76,7 @@ def root(x: Array) -> Array:
 
 @contextlib.contextmanager
 def usual_promotion() -> Iterator[None]:
-    """JAX's default promotion rules, on which NumPyro and optax rely whatever the caller has set."""
+    """JAX's default promotion rules, on which NumPyro and optax rely whatever the caller set."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
 

@@ -1,7 +1,7 @@
 """The NumPyro distributions that results hand out."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -102,7 +102,7 @@ def as_values(value: Any) -> Array:
 class Tabulated(dist.Distribution):
     """A density estimate on a grid. `bandwidth` is that of its kernel, in the data's units."""
 
-    arg_constraints = {}  # noqa: RUF012
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real
     pytree_data_fields = ("table", "frame", "bandwidth")
 
@@ -134,7 +134,7 @@ class Tabulated(dist.Distribution):
 class PeakMixture(dist.Distribution):
     """Peaks from one family, along the last axis of `masses`, and a background with the rest."""
 
-    arg_constraints = {}  # noqa: RUF012
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real
     pytree_data_fields = ("params", "masses", "background")
     pytree_aux_fields = ("family",)

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 
 def parameter_names(distribution: Any) -> tuple[str, ...]:
     """The constrained parameters of a NumPyro distribution class, in its constructor's order."""
-    if not (isinstance(distribution, type) and issubclass(distribution, dist.Distribution)):
+    if dist.Distribution not in getattr(distribution, "__mro__", ()):
         raise TypeError(
             "family must be a NumPyro distribution class, such as dist.StudentT, or a "
             f"jaxpeak.Family; got {distribution!r}. To hold a parameter fixed, write "

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpeak._arrays import Array
 
@@ -63,6 +64,17 @@ def linear_bin(placement: Placement, weights: Array, size: int) -> Array:
     if weights.size <= BLOCK:
         return bin_block(*placement, weights)
     return jax.vmap(bin_block)(*map(in_blocks, (*placement, weights))).sum(axis=0)
+
+
+def linear_bin_on_host(values: np.ndarray, first: float, spacing: float, size: int) -> np.ndarray:
+    """`linear_bin` for unweighted NumPy values inside the grid, without a copy to the device."""
+    counts, fractions = np.zeros((2, size))
+    for start in range(0, values.size, BLOCK):
+        position = (values[start : start + BLOCK] - first) * (1 / spacing)
+        left = position.astype(np.intp)
+        counts += np.bincount(left, minlength=size)
+        fractions += np.bincount(left, position - left, size)
+    return counts - fractions + np.roll(fractions, 1)
 
 
 def kernel_taps(kernel: str, bandwidth: Array, spacing: Array, size: int) -> Array:

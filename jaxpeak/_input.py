@@ -131,7 +131,7 @@ def alongside(values: Array, data: Any, name: str) -> Array | None:
 def on_host(array: Array, dtype: Any = float) -> np.ndarray:
     """Native floats, with NaN for masked entries."""
     if isinstance(array, np.ma.MaskedArray):
-        return np.asarray(array.astype(dtype).filled(np.nan))
+        return np.asarray(np.ma.filled(array.astype(dtype), np.nan))
     return np.asarray(array, dtype)
 
 

@@ -13,6 +13,8 @@ from jaxpeak._status import Status
 # The view holds this central share of the data, but reaches no further from the peaks than this
 # many of their widths unless most of the data are there.
 _SHOWN_TAIL, _FARTHEST_VIEW, _BULK_TAIL = 0.002, 25.0, 0.15
+# ... and even then no more than this many times as far, or a narrow peak would be a mere line.
+_MOST_WIDENING = 3.0
 # Quantiles and peak widths are read from at most this many values, and from this many points.
 _QUANTILE_VALUES, _CURVE_POINTS = 100_000, 1200
 _FEWEST_BINS, _MOST_BINS = 8, 300
@@ -79,12 +81,11 @@ def _view(values: np.ndarray, weights: np.ndarray | None, outline: _Outline) -> 
     if not outline.centres.size:
         return max(first, low - 2 * (high - low)), min(last, high + 2 * (high - low))
     centres, widths = outline
-    inner = values[some][(values[some] > low) & (values[some] < high)]
-    low, high = (inner.min(), inner.max()) if inner.size else (low, high)
-    reach = (
-        min(np.min(centres - _FARTHEST_VIEW * widths), low),
-        max(np.max(centres + _FARTHEST_VIEW * widths), high),
-    )
+    reach = np.min(centres - _FARTHEST_VIEW * widths), np.max(centres + _FARTHEST_VIEW * widths)
+    bulk = values[some][(values[some] > low) & (values[some] < high)]
+    wider = bulk.min(initial=reach[0]), bulk.max(initial=reach[1])
+    if wider[1] - wider[0] < _MOST_WIDENING * (reach[1] - reach[0]):
+        reach = wider
     near = values[some][
         (values[some] >= max(first, reach[0])) & (values[some] <= min(last, reach[1]))
     ]
@@ -97,7 +98,9 @@ def _edges(
     result: Fit | Peaks, values: np.ndarray, view: tuple[float, float], widths: np.ndarray
 ) -> np.ndarray:
     """Bins that resolve the narrowest peak and, for rounded data, hold whole steps."""
-    low, high = np.clip(view, *np.asarray(result._details.bounds))
+    # The bins stop at a hard edge, unless a spike lies just past it.
+    limits = np.asarray(result._details.bounds, float)
+    low, high = np.clip(view, min(limits[0], values.min()), max(limits[1], values.max()))
     size, step = float(result._details.size), float(result._details.resolution)
     width = 2.5 * widths.min(initial=(high - low) / 4) * size ** (-1 / 3)
     count = int(np.clip((high - low) / width, _FEWEST_BINS, _MOST_BINS))
@@ -230,7 +233,8 @@ def plot(
     )
     ax.set_ylabel("density")
     ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(loc="best", fontsize="small", framealpha=0.85, edgecolor="none")
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(peaks) > 2 else {"loc": "best"}
+    ax.legend(**place, fontsize="small", framealpha=0.85, edgecolor="none")
     if not fit.converged:
         ax.set_title(
             f"Doubtful fit: {Status(int(fit.status)).name.lower()}", color=_BACKGROUND_COLOUR

@@ -81,8 +81,9 @@ def _notes(result: Any) -> list[str]:
     tail = np.atleast_1d(details.tail)[:count]
     if np.any(tail > _NOTABLE_TAIL):
         notes.append(
-            f"The peak has heavier tails than a normal, like a Student-t with df = {1 / tail.max():.2g}. "
-            "Scale and mass describe its normal core; the StudentT family would include the tails."
+            "The peak has heavier tails than a normal, like a Student-t with "
+            f"df = {1 / tail.max():.2g}. Scale and mass describe its normal core; the StudentT "
+            "family would include the tails."
         )
     if details.resolution > 0:
         notes.append(f"The fit allows for rounding to steps of {float(details.resolution):.3g}.")

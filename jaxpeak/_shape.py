@@ -25,7 +25,7 @@ class Points(NamedTuple):
     """Support points. `blur` is the variance that binning and rounding add at each."""
 
     values: Array
-    blur: Array | None = None
+    blur: Array = None  # None for the observations themselves.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Shape:
 
     @property
     def contender(self) -> float:
-        """`fit` reports the tallest peak with this share of the greatest mass; 1 is the heaviest."""
+        """`fit` reports the tallest peak with this share of the greatest mass."""
         return getattr(self.distribution, "_contender", 1.0)
 
     def box(self, theta: Array) -> tuple[Array, Array]:

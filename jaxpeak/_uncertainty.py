@@ -34,7 +34,7 @@ def sandwich(influence: Array, shares: Array, variances: Array) -> Array:
 
 
 def sensitivity(influence: Array, shared: Array) -> Array:
-    """`influence` is (peaks, estimates, points); `shared` (peaks, points) is a share of the data."""
+    """`influence` is (peaks, estimates, points); `shared` (peaks, points) is in shares."""
     return MISASSIGNED * (jnp.abs(influence) * shared[:, None]).sum(axis=2)
 
 

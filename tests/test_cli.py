@@ -68,6 +68,8 @@ def test_each_form_reads_as_the_clean_file(saved, form, column):
         ("x\n1\n2\n12 mg\n", "line 4.*not a number"),
         ("x\n1\n2\n1_000\n", "line 4.*not a number"),
         ("n,x\na,1\nb,2,5\nc,3\n", "line 3 has 3 fields"),
+        ("x\nca. 12\n1\n2\n", "line 2.*not a number"),
+        ("n,x\na,1\nb,2\nTotal,3\n", "line 4.*summary"),
         ("", "no values"),
         ("a\nb\n", "no numbers"),
         (b"PK\x03\x04....", "spreadsheet"),

@@ -84,7 +84,13 @@ def test_keeps_a_large_offset(y):
 
 def test_a_million_values_in_one_bin_do_not_drift():
     y = np.append(np.zeros(900_000), np.full(100_000, 10.0))
-    assert jaxpeak.kde(y, bandwidth=0.5).cdf(5.0) == pytest.approx(0.9, abs=3e-4)
+    estimate = jaxpeak.kde(y, weights=np.full(y.size, 0.1), bandwidth=0.5)
+    assert estimate.cdf(5.0) == pytest.approx(0.9, abs=3e-4)
+
+
+def test_a_large_plain_array_gives_the_same_estimate(y):
+    large, counted = jaxpeak.kde(np.tile(y, 100) + 1e9), jaxpeak.kde(y + 1e9, counts=[100] * y.size)
+    np.testing.assert_allclose(large.log_prob(y + 1e9), counted.log_prob(y + 1e9), atol=1e-3)
 
 
 def test_warns_when_the_grid_is_too_coarse(y):

@@ -36,7 +36,7 @@ def test_jit_and_vmap_agree_with_eager_calls_and_isolate_bad_rows():
         fields = [(fit.params, fit.mass, fit.stderr, fit.interval()) for fit in (row, eager)]
         chex.assert_trees_all_close(*fields, rtol=3e-3, atol=3e-4)
         assert fits.mixture.log_prob(10.0)[i] == pytest.approx(
-            eager.mixture.log_prob(10.0), abs=0.02
+            float(eager.mixture.log_prob(10.0)), abs=0.02
         )
 
 

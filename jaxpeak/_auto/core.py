@@ -186,7 +186,7 @@ def answer(settings: Settings, inputs: Inputs) -> Answer:
 
 
 def _resampled(key: Array, summary: Summary) -> Summary:
-    """Rubin's Bayesian bootstrap of the cells: each gets a gamma weight of its mean and variance."""
+    """Rubin's Bayesian bootstrap of the cells: gamma weights with their mean and variance."""
     counts = (
         divide(summary.shares**2, summary.variances),
         summary.spikes * summary.size,

@@ -1,4 +1,4 @@
-"""The changes to a model that the search tries. Each is a new split of the data to start EM from."""
+"""The changes to a model that the search tries. Each is a new split of the data."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -47,7 +47,7 @@ class Candidate(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """A split of the data between components and background, and the structure that goes with it."""
+    """A split of the data between components and background, and the structure for it."""
 
     allocated: Array
     leftover: Array

@@ -88,9 +88,17 @@ def _launch(
             [theta[:, :2], jnp.where(proposal.formed & proposal.active, form, 0)]
         )
         free = jnp.column_stack([free, proposal.formed])
-    bandwidth = proposal.bandwidth if task.bandwidth is None else task.bandwidth / summary.stretch
+    if task.bandwidth is not None:  # Whoever gives a bandwidth asks for a background.
+        proposal = proposal._replace(
+            background=jnp.array(True), bandwidth=task.bandwidth / summary.stretch
+        )
     structure = Structure(
-        proposal.active, free, proposal.skew, proposal.background, bandwidth, proposal.continuum
+        proposal.active,
+        free,
+        proposal.skew,
+        proposal.background,
+        proposal.bandwidth,
+        proposal.continuum,
     )
     model = build_model(components, summary, structure, task.kernel)
     masses = jnp.append(proposal.allocated.sum(axis=1), proposal.leftover.sum())

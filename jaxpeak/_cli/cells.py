@@ -5,10 +5,10 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-_MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "n.a", "nan", "<na>", "null", "none", "nil", "missing", "-", "--"]
-    + [".", "?", "\u2013", "\u2014", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "\\n"]
-)
+_MISSING = {
+    *("", "na", "n/a", "n.a.", "n.a", "nan", "<na>", "null", "none", "nil", "missing", "\\n"),
+    *("-", "--", ".", "?", "\u2013", "\u2014", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!"),
+}
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 
 
@@ -102,7 +102,7 @@ def to_numbers(
         else:
             kind = f" with a decimal {_MARK_NAMES[mark]}" * is_number(cell)
             raise ReadError(
-                f"line {line}: {cell[:40]!r} is not a number{kind}. Correct it, delete the line, or "
-                "write NA to leave it out."
+                f"line {line}: {cell[:40]!r} is not a number{kind}. Correct it, delete the line, "
+                "or write NA to leave it out."
             )
     return numbers

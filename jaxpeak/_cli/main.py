@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxpeak",
         description="Find the main peak of a column of numbers: its place, width and mass.",
-        epilog=f"Exit status: 0 converged, {_FAILED} failed, 2 wrong usage, {_DOUBTFUL} doubtful fit.",
+        epilog=f"Exit status: 0 converged, {_FAILED} failed, 2 bad usage, {_DOUBTFUL} doubtful.",
         allow_abbrev=False,
     )
     add = parser.add_argument

@@ -5,6 +5,7 @@ import collections
 import csv
 import io
 import re
+import unicodedata
 from typing import NamedTuple
 
 from jaxpeak._cli.cells import ReadError, is_missing, is_number, looks_numeric, tidy
@@ -23,6 +24,8 @@ _NOT_TEXT = {
 }
 # Lines from which the layout is judged.
 _SAMPLE_LINES = 500
+_SUMMARY = re.compile(r"((grand |sub)?totals?|summe?|gesamt|mean|average|median):?", re.IGNORECASE)
+_SUMMARY_ROWS = 4
 _SINGLE_COLUMN, _SPACES = "\0", " "
 
 
@@ -164,6 +167,7 @@ def parse(text: str, decimal: str | None, wanted: str | None) -> Table:
                 f"line {row.line} has {len(row.cells)} fields where {width} are expected. Quote "
                 "values that hold the delimiter, or correct the line."
             )
+    _refuse_summary_rows(rows[first:])
     # Text between the header and the data, such as a line of units, is skipped like a title.
     skipped = [row.line for row in above if row is not header]
     return Table(names or [""] * width, rows[first:], delimiter, skipped)
@@ -171,8 +175,6 @@ def parse(text: str, decimal: str | None, wanted: str | None) -> Table:
 
 def same_name(name: str, wanted: str) -> bool:
     """Whether two column names differ only in letter case, spacing or Unicode form."""
-    import unicodedata
-
     one, other = (
         re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", x).casefold()).strip()
         for x in (name, wanted)
@@ -180,16 +182,40 @@ def same_name(name: str, wanted: str) -> bool:
     return one == other
 
 
+def _may_be_data(row: Row) -> bool:
+    """Whether a row below a header holds values, even missing or spoilt ones such as "ca. 12"."""
+    spoilt = any(
+        is_number(word) for cell in row.cells for word in cell.split()[:1] + cell.split()[-1:]
+    )
+    return spoilt or _is_data(row) or all(map(is_missing, row.cells))
+
+
 def _first_data_row(rows: list[Row], width: int, wanted: str | None) -> int:
     for i, row in enumerate(rows[:-1]):
         if wanted and not is_number(wanted) and any(same_name(cell, wanted) for cell in row.cells):
-            following = [_is_data(r) or all(map(is_missing, r.cells)) for r in rows[i + 1 :]]
-            return i + 1 + (following.index(True) if True in following else 0)
+            return next((j for j in range(i + 1, len(rows)) if _may_be_data(rows[j])), i + 1)
     first = next(i for i, row in enumerate(rows) if _is_data(row) and len(row.cells) >= width)
-    # Missing values and short rows just before the first full one are data too.
-    while first and (all(map(is_missing, rows[first - 1].cells)) or _is_data(rows[first - 1])):
+    while first:
+        row = rows[first - 1]
+        under_header = (
+            first > 1 and len(rows[first - 2].cells) >= width and all(rows[first - 2].cells)
+        )
+        if not (
+            _is_data(row) or all(map(is_missing, row.cells)) or (under_header and _may_be_data(row))
+        ):
+            break
         first -= 1
     return first
+
+
+def _refuse_summary_rows(rows: list[Row]) -> None:
+    """A spreadsheet's last rows may hold a total or the like, which is no measurement."""
+    for row in rows[-_SUMMARY_ROWS:]:
+        for cell in filter(_SUMMARY.fullmatch, row.cells):
+            if not any(cell in earlier.cells for earlier in rows[:-_SUMMARY_ROWS]):
+                raise ReadError(
+                    f"line {row.line} looks like a summary ({cell!r}). Delete the line."
+                )
 
 
 def _header(above: list[Row], wanted: str | None) -> Row | None:

@@ -29,7 +29,9 @@ def _responsibility(init: Any, values: Array, length: int) -> tuple[Array | None
         return None, True
     if _options.is_key(init):
         return random_split(init, length).astype(float), True
-    column = _input.alongside(values, init, "init")
+    if init is None:
+        raise ValueError(f"init must be {_INIT_CHOICES}; got None.")
+    column: Array = _input.alongside(values, init, "init")
     column = column.astype(float) if is_traced(column) else _input.on_host(column)
     xp = namespace(column)
     valid = xp.all((column >= 0) & (column <= 1)) & xp.any(column > 0)

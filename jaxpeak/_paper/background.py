@@ -31,16 +31,28 @@ class FftBackground(NamedTuple):
         return without_tails(self.nodes, _grid.convolve(self.collect(weights), self.spectrum))
 
 
-def fft_background(values: Array, bandwidth: Array, kernel: str, size: int) -> FftBackground:
-    """A grid over the values and the kernel's reach beyond them."""
+def grid_over(
+    low: Array, high: Array, bandwidth: Array, kernel: str, size: int
+) -> tuple[Array, Array]:
+    """The first node and the spacing of a grid over a range and the kernel's reach beyond it."""
     margin = _grid.KERNELS[kernel].radius * bandwidth
-    first = values.min() - margin
-    spacing = (values.max() + margin - first) / (size - 1)
+    return low - margin, (high - low + 2 * margin) / (size - 1)
+
+
+def smoother(
+    first: Array, spacing: Array, bandwidth: Array, kernel: str, size: int
+) -> tuple[Array, Array]:
+    """The nodes of a grid, and the spectrum of the kernel on it."""
     taps = _grid.kernel_taps(kernel, bandwidth, spacing, size)
     # Changes nothing where the grid resolves the kernel, and keeps it a density where not.
     taps = taps / (spacing * taps.sum())
-    nodes = first + spacing * jnp.arange(size, dtype=values.dtype)
-    return FftBackground(nodes, _grid.place(values, first, spacing, size), _grid.spectrum_of(taps))
+    return first + spacing * jnp.arange(size, dtype=taps.dtype), _grid.spectrum_of(taps)
+
+
+def fft_background(values: Array, bandwidth: Array, kernel: str, size: int) -> FftBackground:
+    first, spacing = grid_over(values.min(), values.max(), bandwidth, kernel, size)
+    nodes, spectrum = smoother(first, spacing, bandwidth, kernel, size)
+    return FftBackground(nodes, _grid.place(values, first, spacing, size), spectrum)
 
 
 class ExactBackground(NamedTuple):

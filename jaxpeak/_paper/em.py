@@ -154,7 +154,7 @@ def run_gradient_ascent(
 
 
 def verdict(problem: Problem, state: State, status: Array, tol: Array) -> Array:
-    """The loop's status, unless the peak has collapsed or the optimiser stalled short of the top."""
+    """The loop's status, unless the peak has collapsed or the optimiser has stalled."""
     density = problem.background.density(state.collected)
     weights = problem.shares * problem.e_step(state.theta, state.mass, density)[0]
     gradient, information = problem.information(state.theta, weights)

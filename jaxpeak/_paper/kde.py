@@ -6,18 +6,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 
-from jaxpeak import _input, _options
+from jaxpeak import _grid, _input, _options
 from jaxpeak._arrays import Array, is_traced, namespace, working_dtype
 from jaxpeak._deliver import to_core
-from jaxpeak._distributions import Table, Tabulated
+from jaxpeak._distributions import Table, Tabulated, without_tails
 from jaxpeak._inspect import NORMAL, resolve_family
-from jaxpeak._paper.background import fft_background
-from jaxpeak._paper.observations import Observations, prepare
+from jaxpeak._paper.background import fft_background, grid_over, smoother
+from jaxpeak._paper.observations import Observations, prepare, reference_bandwidth
 from jaxpeak._shape import Shape
 from jaxpeak._status import warn
 from jaxpeak._steps import e_step
+from jaxpeak._units import Frame
 
 # With the normal-reference bandwidth, 1024 nodes put about ten in each bandwidth.
 GRID_SIZE = 1024
@@ -42,6 +44,32 @@ def _estimate(
     return table._replace(heights=jnp.where(valid, table.heights, jnp.nan)), bandwidth
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _smooth(kernel: str, binned: Array, spacing: Array) -> Table:
+    """The estimate from shares on a grid that starts at zero, in units of the bandwidth."""
+    nodes, spectrum = smoother(0.0, spacing, jnp.ones_like(spacing), kernel, binned.size)
+    return without_tails(nodes, _grid.convolve(binned, spectrum))
+
+
+def _estimate_on_host(
+    sample: _input.Sample, bandwidth: Array | None, kernel: str, size: int, dtype: np.dtype
+) -> Tabulated | None:
+    """A shortcut for a large plain array, which needs no padding. None for any other sample."""
+    plain = sample.counts is None and sample.weights is None and sample.values.size > _grid.BLOCK
+    if not plain or is_traced(sample, bandwidth):
+        return None
+    values = _input.on_host(sample.values)
+    with np.errstate(all="ignore"):
+        if bandwidth is None:
+            bandwidth = reference_bandwidth(values.var(), values.size)
+        first, spacing = grid_over(values.min(), values.max(), bandwidth, kernel, size)
+    if not (0 < spacing < bandwidth < np.inf and first + spacing > first):
+        return None  # Missing values, or something to warn of.
+    binned = _grid.linear_bin_on_host(values, first, spacing, size) / values.size
+    table = _smooth(kernel, *to_core((binned, spacing / bandwidth), dtype))
+    return Tabulated(table, Frame(first, bandwidth), bandwidth)
+
+
 def kde(
     y: Any,
     *,
@@ -64,6 +92,8 @@ def kde(
     sample, kernel = _input.as_sample(y, counts, weights), _options.check_kernel(kernel)
     dtype, grid_size = working_dtype(sample.values), check_grid_size(grid_size)
     bandwidth, valid_bandwidth = _options.positive_number(bandwidth, "bandwidth")
+    if (estimate := _estimate_on_host(sample, bandwidth, kernel, grid_size, dtype)) is not None:
+        return estimate
     observations, frame, _, valid = prepare(sample, NORMAL, dtype, fewest=1, spread=bandwidth)
     bandwidth = None if bandwidth is None else bandwidth / frame.scale
     arguments = to_core((observations, bandwidth, valid & valid_bandwidth), dtype)

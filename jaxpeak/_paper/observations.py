@@ -18,6 +18,11 @@ _NORMAL_REFERENCE = 1.06
 _SHORTEST = 256
 
 
+def reference_bandwidth(variance: Array, size: Array) -> Array:
+    """The normal-reference rule, from the plain variance and the effective number of values."""
+    return _NORMAL_REFERENCE * root(divide(variance, 1 - 1 / size)) * size**-0.2
+
+
 class Observations(NamedTuple):
     """Values in standard units. Unusable ones have no share, and stand at a harmless place."""
 
@@ -32,8 +37,7 @@ class Observations(NamedTuple):
 
     def reference_bandwidth(self) -> Array:
         variance = self.shares @ (self.values - self.shares @ self.values) ** 2
-        unbiased = divide(variance, 1 - 1 / self.size)
-        return _NORMAL_REFERENCE * root(unbiased) * self.size**-0.2
+        return reference_bandwidth(variance, self.size)
 
 
 class Prepared(NamedTuple):
