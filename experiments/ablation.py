@@ -35,4 +35,4 @@ def rows(names, count):
 if __name__ == "__main__":
     quick = study.start(__doc__, all_cores=False).quick
     header = ["Without", "RMSE / oracle's", "Wrong peak", "Covers loc"]
-    study.table("Ablation", header, rows(["heavy tails"], 2) if quick else rows(VARIANTS, 100))
+    study.table("Ablation", header, rows(["heavy tails"], 2) if quick else rows(VARIANTS, 60))

@@ -53,7 +53,7 @@ def main():
             np.array([errors(n, seed) for seed in range(k)])
             for n, k in zip(sizes, seeds, strict=True)
         ]
-        # The median, scaled to an sd: at n = 100 one sample in fifty has the other peak heavier.
+        # The median, scaled to an sd, since in a small sample the other peak can be the heavier.
         typical = [np.median(np.abs(run[:, 0])) / 0.6745 for run in runs]
         scores = np.sort(runs[1][:, 0] / runs[1][:, 1])
         rates.loglog(sizes, typical, "o-", label=name)

@@ -112,7 +112,7 @@ def runtimes(sizes):
 def main():
     options = study.start(__doc__)
     snapper = real_data.from_folder(options.data, "snapper")
-    n_seeds = 4 if options.quick else 50
+    n_seeds = 4 if options.quick else 30
     cases = (["separated"], ["three apart"]) if options.quick else (SINGLE, SEVERAL)
     rows = [*simulations(*cases, n_seeds), *real_samples(snapper)]
     header = ["Experiment", "Truth", "Paper", "Paper's algorithm here", "`fit`, `fit_peaks`"]

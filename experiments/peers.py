@@ -48,7 +48,7 @@ def rows(names, n_seeds):
 if __name__ == "__main__":
     quick = study.start(__doc__, all_cores=False).quick
     warnings.filterwarnings("ignore", module="sklearn")
-    names, n_seeds = (["separated"], 4) if quick else (problems.SCENARIOS, 50)
+    names, n_seeds = (["separated"], 4) if quick else (problems.SCENARIOS, 30)
     study.table(
         f"RMSE over the oracle's, {n_seeds} seeds", ["Scenario", *ESTIMATORS], rows(names, n_seeds)
     )

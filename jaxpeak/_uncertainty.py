@@ -23,6 +23,11 @@ class Spread(NamedTuple):
     paper_stderr: Array
     sensitivity: Array
 
+    def allowing_for_limits(self, shape: Shape, thetas: Array) -> "Spread":
+        """A parameter that stopped at its limit has no derivative, yet it is not known exactly."""
+        stopped = jnp.pad(shape.at_limit(thetas), ((0, 0), (0, 1)))
+        return self._replace(stderr=jnp.where(stopped, self.paper_stderr, self.stderr))
+
 
 def sandwich(influence: Array, shares: Array, variances: Array) -> Array:
     """Standard errors from the derivatives of estimates in the shares of the support points.

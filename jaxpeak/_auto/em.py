@@ -56,11 +56,9 @@ def q_gradient(model: Model, state: State, expected: Expectation, scores: Array)
     """The gradient of Q, which is zero at the fixed point."""
     given = jnp.concatenate([expected.allocated, expected.leftover[None]]).sum(axis=1)
     by_theta = (scores * expected.allocated[:, None]).sum(axis=2)
-    gradient = flatten(by_theta, given - jnp.exp(state.log_mass))
-    if model.components.several:
-        prior = model.prior(state)
-        gradient += flatten(prior.by_theta, jnp.pad(prior.by_log_mass, (0, 1))) / model.summary.size
-    return gradient
+    prior = model.prior(state)
+    belief = flatten(prior.by_theta, jnp.pad(prior.by_log_mass, (0, 1))) / model.summary.size
+    return flatten(by_theta, given - jnp.exp(state.log_mass)) + belief
 
 
 @jax.jit
@@ -88,10 +86,8 @@ def slope_at(model: Model, state: State) -> Slope:
     root_weight = jnp.where(model.summary.observed, jax.lax.rsqrt(total + 1e-20), 0)
     jacobian = flatten(weighted, jnp.concatenate([peaks, expected.background[None]]))
     jacobian = jnp.where(movable[:, None], jacobian * root_weight[None], 0)
-    information = jacobian @ jacobian.T
-    if model.components.several:
-        prior = jnp.pad(model.prior(state).information, (0, mass.size)) / model.summary.size
-        information += jnp.where(movable[:, None] & movable[None], prior, 0)
+    prior = jnp.pad(model.prior(state).information, (0, mass.size)) / model.summary.size
+    information = jacobian @ jacobian.T + jnp.where(movable[:, None] & movable[None], prior, 0)
     return Slope(
         state=state,
         expected=expected,

@@ -161,9 +161,10 @@ def uncertainty(
     stderr = root(stderr**2 * (count / (count - 2))[:, None] + set_aside)
 
     total = expected.peaks.sum(axis=0) + expected.background
+    cores = expected.peaks * (1 - model.components.beyond_core(state.theta, model.points))
     responsibility = divide(expected.peaks[slots], total[None])
-    # What follows the background's trend passes under the peak without any further assumption.
-    uneven = (expected.peaks.sum(axis=0) + expected.bumps)[None] - expected.peaks[slots]
+    # A continuum passes under the peak without any further assumption.
+    uneven = (expected.peaks.sum(axis=0) + expected.bumps)[None] - cores[slots]
     theta, _ = model.components.core(state.theta)
     paper = _uncertainty.paper_stderr(
         model.components.shape,
@@ -174,9 +175,9 @@ def uncertainty(
         summary.shares,
         summary.size,
     )
-    shared = jnp.where(summary.observed[None], responsibility * uneven, 0)
+    shared = jnp.where(summary.observed[None], divide(cores[slots], total[None]) * uneven, 0)
     spread = _uncertainty.Spread(stderr, paper, _uncertainty.sensitivity(influence, shared))
-    return estimates, spread, expected
+    return estimates, spread.allowing_for_limits(model.components.shape, theta[slots]), expected
 
 
 def background_table(model: Model, state: State, expected: Expectation, reported: Array) -> Table:

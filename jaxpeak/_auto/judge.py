@@ -16,10 +16,13 @@ COMPONENT_COST = 4.0
 # show outliers.
 FORM_COST, _HALF_FORM_SIZE = 3.7, 20.0
 # Tails come from the way of measuring. Once the main peak's are plainly heavy, like a Student-t's
-# with three degrees of freedom, the same in another component earns a reward instead.
-PLAINLY_HEAVY, SHARED_TAIL_REWARD = 0.3, 1.5
+# with three degrees of freedom, the same in others is free, and earns one reward.
+PLAINLY_HEAVY, SHARED_TAIL_REWARD = 0.3, 3.0
 # For having a background at all, and for the slope of a continuum.
-BACKGROUND_COST, SLOPE_COST = 2.5, 1.0
+BACKGROUND_COST, SLOPE_COST = 4.0, 1.0
+# For the share of a component that lies beyond a hard edge, where it is not answerable to any data.
+# Without it, a piece of a very wide normal would be a cheaper floor than the background.
+UNSEEN_COST = 15.0
 # Leaving one out already charges 1 per degree of freedom of the background; this is on top.
 DEGREE_COST = 1.5
 # For the main peak's mass. A majority is then reported as a peak even if the background could
@@ -78,7 +81,9 @@ def _tail_cost(model: Model, state: State, main: Array) -> Array:
     plainly = tail > PLAINLY_HEAVY
     shared = plainly & plainly[main] & (jnp.arange(tail.size) != main)
     cost = FORM_COST * model.summary.size / (model.summary.size + _HALF_FORM_SIZE)
-    return jnp.where(shared, -SHARED_TAIL_REWARD, cost * jnp.sign(tail)).sum()
+    return jnp.where(shared, 0, cost * jnp.sign(tail)).sum() - jnp.where(
+        shared.any(), SHARED_TAIL_REWARD, 0
+    )
 
 
 def _overlap_cost(model: Model, looks: Profile, main: Array) -> Array:
@@ -107,6 +112,7 @@ def score(model: Model, state: State, expected: Expectation, looks: Profile) -> 
         objective(expected)
         + mass_reward(size) * rewarded_mass(model.components.several, looks)
         - structure_cost(model)
+        - UNSEEN_COST * looks.lost.sum()
         - jnp.log(jnp.maximum(looks.narrowness, 1)).sum()
         - _tail_cost(model, state, main)
         - _overlap_cost(model, looks, main)

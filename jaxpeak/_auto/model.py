@@ -53,7 +53,7 @@ class Expectation(NamedTuple):
 
     peaks: Array  # Expected, by component.
     background: Array  # Expected.
-    bumps: Array  # How far the background is from its trend.
+    bumps: Array  # How far the background is from a flat or exponential continuum.
     allocated: Array  # Given to each component by the E-step, or imputed beyond a hard edge.
     leftover: Array  # Given to the background.
     log_likelihood: Array  # Leave-one-out, less that of the saturated model.
@@ -93,7 +93,8 @@ class Model:
         return jnp.append(self.structure.active, self.structure.background)
 
     def prior(self, state: State) -> Prior:
-        return prior(self.components, state.theta, state.log_mass[:-1], self.structure.active)
+        active, skew = self.structure.active, self.structure.skew
+        return prior(self.components, state.theta, state.log_mass[:-1], active, skew)
 
     def with_shares(self, shares: Array) -> "Model":
         return dataclasses.replace(self, summary=self.summary._replace(shares=shares))
@@ -161,7 +162,7 @@ class Model:
         ]
         fit, degrees = summary.size * jnp.stack(by_cell).sum(axis=1)
         log_likelihood = fit - summary.size * (mass.sum() - 1) + self.prior(state).log_density
-        bumps = jnp.abs(background - mass[-1] * trend)
+        bumps = jnp.abs(background - jnp.where(structure.continuum, mass[-1] * trend, 0))
         return (
             Expectation(
                 peaks, background + self.floor, bumps, allocated, leftover, log_likelihood, degrees

@@ -1,18 +1,19 @@
-"""Weak priors for several peaks, which can trade width and mass for place where they overlap."""
+"""Weak priors that components resemble each other, which steady them where they overlap."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxpeak._arrays import Array
 from jaxpeak._auto.components import Members
 
-# A difference of log-scales has this precision (sd 0.16), up to about this difference. Beyond it
-# the prior lets go, so widths that plainly differ are left alone. It never pulls harder than four
-# values do.
-_LIKENESS, _UNLIKE = 40.0, 0.2
+# The precision of a difference between two components, and the difference beyond which the prior
+# lets go, so that what plainly differs is left alone. For the log-scales of several peaks, it never
+# pulls harder than four values do.
+SIMILAR_SCALES = (40.0, 0.2)
+# For 1 / df of heavy tails, which the data barely tell apart when one peak's lie under another's.
+SIMILAR_TAILS = (60.0, 0.3)
 # Where the number of peaks is given, each gets this many values' worth of belief in its mass.
 _PSEUDO_MEMBERS = 3.0
 
@@ -24,31 +25,38 @@ class Prior(NamedTuple):
     information: Array  # On the flattened `theta`.
 
 
-def prior(components: Members, theta: Array, log_mass: Array, active: Array) -> Prior:
-    """That peaks have similar widths and, if they were counted, similar masses."""
-    dtype, names = theta.dtype, components.shape.names
-    used, zero = active.astype(dtype), jnp.zeros((), dtype)
-    result = Prior(
-        zero, jnp.zeros_like(theta), jnp.zeros_like(used), jnp.zeros((theta.size,) * 2, dtype)
+def _likeness(theta: Array, column: int, among: Array, precision: float, reach: float) -> Prior:
+    """A Cauchy prior on the differences in one parameter."""
+    used, chosen = among.astype(theta.dtype), jnp.eye(theta.shape[1], dtype=theta.dtype)[column]
+    gap = theta[:, None, column] - theta[None, :, column]
+    strength = precision * jnp.outer(used, used) / jnp.maximum(used.sum() - 1, 1)
+    pull = strength / (1 + (gap / reach) ** 2)
+    return Prior(
+        log_density=-(strength * reach**2 * jnp.log1p((gap / reach) ** 2)).sum() / 4,
+        by_theta=jnp.outer(-(pull * gap).sum(axis=1), chosen),
+        by_log_mass=jnp.zeros_like(used),
+        information=jnp.kron(jnp.diag(pull.sum(axis=1)) - pull, jnp.diag(chosen)),
     )
+
+
+def prior(components: Members, theta: Array, log_mass: Array, active: Array, skew: Array) -> Prior:
+    """That heavy tails are alike; that several peaks have similar widths; and, if they were
+    counted, similar masses."""
+    names, nothing = components.shape.names, jnp.zeros((theta.size,) * 2, theta.dtype)
+    parts = [Prior(nothing[0, 0], jnp.zeros_like(theta), jnp.zeros_like(log_mass), nothing)]
+    if components.n_params > len(names):
+        heavy = active & (skew == 0) & (components.form(theta) > 0)
+        parts.append(_likeness(theta, len(names), heavy, *SIMILAR_TAILS))
     if components.several and "scale" in names:
-        is_scale = jnp.asarray(np.arange(components.n_params) == names.index("scale"), dtype)
-        gap = (theta @ is_scale)[:, None] - (theta @ is_scale)[None]
-        strength = _LIKENESS * jnp.outer(used, used) / jnp.maximum(used.sum() - 1, 1)
-        pull = strength / (1 + (gap / _UNLIKE) ** 2)
-        result = result._replace(
-            log_density=-(strength * _UNLIKE**2 * jnp.log1p((gap / _UNLIKE) ** 2)).sum() / 4,
-            by_theta=jnp.outer(-(pull * gap).sum(axis=1), is_scale),
-            information=jnp.kron(jnp.diag(pull.sum(axis=1)) - pull, jnp.diag(is_scale)),
-        )
+        parts.append(_likeness(theta, names.index("scale"), active, *SIMILAR_SCALES))
     if components.counted:
         # The log of each mass over the mean mass; zero in unused slots.
-        relative = jax.nn.log_softmax(jnp.where(active, log_mass, -1e9)) + jnp.log(
-            jnp.maximum(used.sum(), 1)
-        )
+        count = jnp.maximum(active.sum(dtype=theta.dtype), 1)
+        relative = jax.nn.log_softmax(jnp.where(active, log_mass, -1e9)) + jnp.log(count)
         relative = jnp.where(active, relative, 0)
-        result = result._replace(
-            log_density=result.log_density + _PSEUDO_MEMBERS * relative.sum(),
-            by_log_mass=-_PSEUDO_MEMBERS * jnp.expm1(relative),
+        log_density, gradient = (
+            _PSEUDO_MEMBERS * relative.sum(),
+            -_PSEUDO_MEMBERS * jnp.expm1(relative),
         )
-    return result
+        parts.append(parts[0]._replace(log_density=log_density, by_log_mass=gradient))
+    return jax.tree.map(lambda *terms: sum(terms), *parts)

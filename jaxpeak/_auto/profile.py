@@ -38,6 +38,7 @@ class Profile(NamedTuple):
 
     mass: Array  # Its share of the recorded values.
     height: Array
+    lost: Array  # Its share beyond the hard edges.
     narrowness: Array  # How many of it would fit side by side in the window.
     overlap: Array  # Bhattacharyya's coefficient with each other component.
     collapsed: Array
@@ -85,6 +86,7 @@ def profile(model: Model, expected: Expectation) -> Profile:
     return Profile(
         mass=mass,
         height=height,
+        lost=1 - visible,
         narrowness=outline**2 @ divide(summary.span.sum(), summary.span),
         overlap=jnp.where(jnp.eye(mass.size, dtype=bool), 0, overlap),
         collapsed=collapsed,

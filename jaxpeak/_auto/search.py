@@ -144,7 +144,16 @@ def _blank(components: Members, summary: Summary, slots: int) -> Candidate:
             jnp.array(False),
         ),
         Expectation(nothing, shares, shares, nothing, shares, zeros(), zeros()),
-        Profile(zeros(slots), zeros(slots), zeros(slots), zeros(slots, slots), none, none, none),
+        Profile(
+            zeros(slots),
+            zeros(slots),
+            zeros(slots),
+            zeros(slots),
+            zeros(slots, slots),
+            none,
+            none,
+            none,
+        ),
         zeros() - jnp.inf,
     )
 

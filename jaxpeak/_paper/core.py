@@ -163,6 +163,7 @@ def answer(settings: Settings, inputs: Inputs) -> Answer:
         ),
         _uncertainty.sensitivity(influence, shares[None] * responsibility * (1 - responsibility)),
     )
+    spread = spread.allowing_for_limits(shape, thetas)
     log_likelihood = shares @ jnp.log(mixture)
     if not settings.stages:
         # The value of the last iteration, as printed, with the fixed point's derivative.
