@@ -113,13 +113,10 @@ def _edges(
 
 
 def _draw_peaks(ax: Any, result: Fit | Peaks, x: np.ndarray, peaks: np.ndarray) -> None:
+    # The parameter that is a place on the axis, if any: LogNormal's loc is a logarithm.
+    roles = dict(zip(result._shape.names, result._shape.roles, strict=True))
     name = next(
-        (
-            n
-            for n in result._shape.names
-            if result._shape.role(n).shifts or (n == "loc" and result._shape.role(n).power)
-        ),
-        None,
+        (n for n, role in roles.items() if role.shifts or (n == "loc" and role.power)), None
     )
     limits, masses = result.interval(0.95), np.atleast_1d(result.mass)
     for i, density in enumerate(peaks):

@@ -57,8 +57,10 @@ def test_a_sharded_array_is_binned_where_it_lies(large, kind):
     assert sharded._npy_value is None  # It was never gathered on the host.
 
 
-def test_a_large_padded_sample_under_jit(large):
-    padded = jnp.asarray(np.append(large, np.full(100_000, np.nan, np.float32)))
+def test_a_large_padded_and_sharded_sample_under_jit(large):
+    padded = np.append(large, np.full(100_000, np.nan, np.float32))
+    mesh = jax.make_mesh((4,), ("data",), axis_types=(AxisType.Explicit,))
+    padded = jax.device_put(padded, NamedSharding(mesh, PartitionSpec("data")))
     assert_same(jaxpeak.fit(large), jax.jit(jaxpeak.fit)(padded), within=0.2)
 
 

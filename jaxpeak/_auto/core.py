@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._arrays import Array, constant, divide
-from jaxpeak._auto import choice, finish
+from jaxpeak._auto import choice, finish, report
 from jaxpeak._auto.components import Members, components_for
 from jaxpeak._auto.model import Model, State, Structure, build_model
 from jaxpeak._auto.search import Task, search
@@ -145,7 +145,7 @@ def _report(
     state = (
         finish.fixed_point(model, solution.settled, held) if derivatives else solution.settled.state
     )
-    estimates, spread, expected = finish.uncertainty(model, solution.settled, held, state, slots)
+    estimates, spread, expected = report.uncertainty(model, solution.settled, held, state, slots)
 
     estimates = estimates.at[:, -1].multiply(used.astype(estimates.dtype))
     spread = jax.tree.map(lambda x: jnp.where(used[:, None], x, 0), spread)
@@ -163,10 +163,10 @@ def _report(
     broken = ~finite & (solution.status == Status.CONVERGED.value)
     return Answer(
         *by_peak,
-        table=finish.background_table(model, state, expected, reported),
+        table=report.background_table(model, state, expected, reported),
         status=jnp.where(broken, Status.COLLAPSED.value, solution.status),
         iterations=solution.iterations,
-        log_likelihood=finish.mean_log_density(model, expected),
+        log_likelihood=report.mean_log_density(model, expected),
         bandwidth=model.structure.bandwidth * summary.stretch,
         size=summary.size * (1 + summary.spikes.sum() + summary.strays.sum()),
         resolution=summary.resolution,
@@ -181,8 +181,8 @@ def _report(
 def answer(settings: Settings, inputs: Inputs) -> Answer:
     """The fit of one summary."""
     solution = row_by_row(functools.partial(_solve, settings))(constant(inputs))
-    report = functools.partial(_report, settings)
-    return row_by_row(report, functools.partial(report, derivatives=True))(inputs, solution)
+    plain = functools.partial(_report, settings)
+    return row_by_row(plain, functools.partial(plain, derivatives=True))(inputs, solution)
 
 
 def _resampled(key: Array, summary: Summary) -> Summary:

@@ -1,24 +1,18 @@
-"""From the chosen structure to estimates: the last EM run, derivatives and uncertainty."""
+"""The last EM run, on the chosen structure, and the derivatives of its fixed point."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 
-from jaxpeak import _steps, _uncertainty
-from jaxpeak._arrays import Array, divide, root
+from jaxpeak import _steps
+from jaxpeak._arrays import Array
 from jaxpeak._auto import em
 from jaxpeak._auto.model import Expectation, Model, State
-from jaxpeak._deliver import as_estimates
-from jaxpeak._distributions import Table, tabulate
 from jaxpeak._implicit import dense_solve, differentiable
 from jaxpeak._loop import Run, at_rest
 from jaxpeak._status import Status
 
-# The share of one value that the background keeps beyond each end of the window, so that no
-# value is impossible in a model that uses it. Beyond a hard edge it is next to nothing.
-_BEYOND_SOFT_END, _BEYOND_HARD_EDGE = 0.02, 1e-6
 # Components that the data hardly determine can creep along for ever. After this many steps, it is
 # enough that the peaks move by less than this share of a standard error.
 _PATIENT_STEPS, _NEGLIGIBLE = 150, 0.01
@@ -61,7 +55,6 @@ def settle(
     model: Model, state: State, reported: Array, optimiser: Any, tol: Array, max_iter: Array
 ) -> Run:
     """Run EM until the reported peaks have stopped moving."""
-
     watched = em.flatten(
         jnp.broadcast_to(reported[:, None], state.theta.shape), jnp.append(reported, False)
     )
@@ -95,7 +88,9 @@ def settle(
     return Run(Settled(slope.state, slope.movable, step_size), run.iterations, status, None)
 
 
-def _step(model: Model, settled: Settled, held: Array, state: State) -> tuple[State, Expectation]:
+def fixed_point_map(
+    model: Model, settled: Settled, held: Array, state: State
+) -> tuple[State, Expectation]:
     """A map whose fixed point is EM's. `held` gives the entries of `theta` that cannot move."""
     expected, update = model.expect(state)
     gradient = em.q_gradient(model, state, expected, update.scores)
@@ -107,96 +102,5 @@ def _step(model: Model, settled: Settled, held: Array, state: State) -> tuple[St
 def fixed_point(model: Model, settled: Settled, held: Array) -> State:
     """The settled state, with the derivatives that the fixed-point equations imply."""
     return differentiable(
-        lambda state: _step(model, settled, held, state)[0], settled.state, dense_solve
+        lambda state: fixed_point_map(model, settled, held, state)[0], settled.state, dense_solve
     )
-
-
-def _whole(model: Model) -> Array:
-    """The weight of the whole sample, with spikes and strays, in units of `Summary.shares`."""
-    summary = model.summary
-    return summary.shares.sum() + summary.spikes.sum() + summary.strays.sum()
-
-
-def estimates_of(model: Model, state: State, expected: Expectation, slots: Array) -> Array:
-    """The parameters and the mass of the components in `slots`, as members of the family."""
-    theta, core_share = model.components.core(state.theta)
-    given = jnp.where(model.summary.observed[None], expected.allocated, 0).sum(axis=1)
-    mass = jnp.minimum(core_share * given / _whole(model), 1)
-    return as_estimates(model.components.shape, theta[slots], mass[slots])
-
-
-def _influence(
-    model: Model, settled: Settled, held: Array, state: State, slots: Array
-) -> tuple[Array, Array, Expectation]:
-    """The estimates, their derivatives in the shares through the fixed point, and the E-step."""
-    point, unravel = ravel_pytree(state)
-
-    def equations(point: Array, shares: Array) -> tuple[Array, tuple[Array, Expectation]]:
-        state, moved = unravel(point), model.with_shares(shares)
-        stepped, expected = _step(moved, settled, held, state)
-        estimates = estimates_of(moved, state, expected, slots)
-        residual = point - ravel_pytree(stepped)[0]
-        return jnp.concatenate([residual, estimates.ravel()]), (estimates, expected)
-
-    # One reverse pass gives all four blocks that the implicit function theorem needs.
-    jacobian = jax.jacrev(equations, (0, 1), has_aux=True)
-    (by_state, by_shares), (estimates, expected) = jacobian(point, model.summary.shares)
-    adjoint = jnp.linalg.solve(by_state[: point.size].T, by_state[point.size :].T)
-    influence = by_shares[point.size :] - adjoint.T @ by_shares[: point.size]
-    return estimates, influence.reshape(*estimates.shape, -1), expected
-
-
-def uncertainty(
-    model: Model, settled: Settled, held: Array, state: State, slots: Array
-) -> tuple[Array, _uncertainty.Spread, Expectation]:
-    """The estimates, their doubts, and the E-step behind them."""
-    summary = model.summary
-    estimates, influence, expected = _influence(model, settled, held, state, slots)
-    stderr = _uncertainty.sandwich(influence, summary.shares, summary.variances)
-    mass, covered = estimates[:, -1], 1 / _whole(model)
-    # How many values are spikes or strays is random too.
-    set_aside = jnp.zeros_like(stderr).at[:, -1].set(mass**2 * (1 - covered) / summary.size)
-    # The sandwich takes its residuals from the fit, which leaves them too small in a small peak.
-    count = jnp.maximum(mass * summary.size / covered, 3)
-    stderr = root(stderr**2 * (count / (count - 2))[:, None] + set_aside)
-
-    total = expected.peaks.sum(axis=0) + expected.background
-    cores = expected.peaks * (1 - model.components.beyond_core(state.theta, model.points))
-    responsibility = divide(expected.peaks[slots], total[None])
-    # A continuum passes under the peak without any further assumption.
-    uneven = (expected.peaks.sum(axis=0) + expected.bumps)[None] - cores[slots]
-    theta, _ = model.components.core(state.theta)
-    paper = _uncertainty.paper_stderr(
-        model.components.shape,
-        theta[slots],
-        mass / covered,
-        model.points,
-        responsibility,
-        summary.shares,
-        summary.size,
-    )
-    shared = jnp.where(summary.observed[None], divide(cores[slots], total[None]) * uneven, 0)
-    spread = _uncertainty.Spread(stderr, paper, _uncertainty.sensitivity(influence, shared))
-    return estimates, spread.allowing_for_limits(model.components.shape, theta[slots]), expected
-
-
-def background_table(model: Model, state: State, expected: Expectation, reported: Array) -> Table:
-    """All that is not a reported peak: background, other components, tails, spikes and strays."""
-    summary = model.summary
-    cells = summary.cells
-    rest = jnp.where(reported[:, None], model.components.beyond_core(state.theta, model.points), 1)
-    shares = expected.background + (rest * expected.peaks).sum(axis=0)
-    shares = jnp.where(summary.observed, shares, 0) + summary.spikes
-    heights = divide(shares, cells.width)
-    # Unused nodes repeat the last used one, and must repeat its height.
-    used = jax.lax.cummax(jnp.where(cells.width > 0, jnp.arange(heights.size), 0))
-    beyond = jnp.where(summary.window.hard, _BEYOND_HARD_EDGE, _BEYOND_SOFT_END)
-    tails = summary.strays + beyond * jnp.minimum(1 / summary.size, shares.sum())
-    tails = tails / (tails.sum() + shares.sum())
-    return tabulate(cells.centre[used], heights[used], summary.window.ends, tails)
-
-
-def mean_log_density(model: Model, expected: Expectation) -> Array:
-    summary = model.summary
-    density = divide(expected.peaks.sum(axis=0) + expected.background, summary.cells.width)
-    return summary.shares @ jnp.log(jnp.where(summary.shares > 0, density, 1) / _whole(model))

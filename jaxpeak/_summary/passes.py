@@ -248,7 +248,14 @@ def _reduce_traced(sample: Sample, shape: Shape) -> Reduced:
 def reduce_sample(sample: Sample, shape: Shape, dtype: np.dtype) -> Reduced:
     """The atoms of a sample. Concrete input gives NumPy float64 atoms, and raises if it is bad."""
     if is_traced(sample):
-        return _reduce_traced(loaded(sample, dtype), shape)
+        reduce = functools.partial(_reduce_traced, shape=shape)
+        sample = loaded(sample, dtype)
+        mesh = jax.typeof(sample.values).sharding.mesh
+        if mesh.explicit_axes:  # Sorting and scattering need the compiler to place them.
+            reduce = jax.sharding.auto_axes(
+                reduce, out_sharding=NamedSharding(mesh, PartitionSpec())
+            )
+        return reduce(sample)
     if sample.values.size > _LARGEST_EXACT:
         return _reduce_large(sample, shape, dtype)
     sample = loaded(jax.tree.map(lambda x: x.compute() if is_dask(x) else x, sample), dtype)
