@@ -1,6 +1,5 @@
 """From a fixed point to estimates, their uncertainty and the background's distribution."""
 
-
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
