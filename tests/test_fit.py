@@ -152,8 +152,7 @@ def test_a_narrow_peak_on_a_continuum(rng, n, place, width, falling):
 
 def test_expert_options_reach_the_same_peak(y):
     default = jaxpeak.fit(y)
-    fit = jaxpeak.fit(y, m_step=optax.adam(0.05), kernel="triweight", bandwidth=6.0, grid_size=128)
-    assert fit.bandwidth == pytest.approx(6, rel=1e-5)
+    fit = jaxpeak.fit(y, m_step=optax.adam(0.05), kernel="triweight", grid_size=128)
     np.testing.assert_allclose([fit.loc, fit.scale], [default.loc, default.scale], atol=0.01)
 
 

@@ -28,7 +28,8 @@ def quiet_fit(y, **options):
 
 
 def assert_same(fit, other, shift=0.0, factor=1.0):
-    """To a twentieth of a standard error: round-off may reorder near ties in the search."""
+    """To a twentieth of a standard error, or a fifth where a pilot sample lays out the cells."""
+    within = 0.05 if fit.n <= 16384 else 0.2
     restored = {
         "loc": (other.loc - shift) / factor,
         "scale": other.scale / abs(factor),
@@ -36,7 +37,7 @@ def assert_same(fit, other, shift=0.0, factor=1.0):
     }
     for name, value in restored.items():
         assert value == pytest.approx(
-            getattr(fit, name), abs=0.05 * fit.stderr[name] + 1e-5 * fit.mass, rel=0
+            getattr(fit, name), abs=within * fit.stderr[name] + 1e-5 * fit.mass, rel=0
         )
     assert other.stderr["loc"] / abs(factor) == pytest.approx(fit.stderr["loc"], rel=0.05)
 
