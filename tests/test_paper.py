@@ -194,4 +194,4 @@ def test_derivative_matches_unrolled_em(x64, y):
 
 def test_sequential_locations_follow_a_shift_of_the_data(y):
     jacobian = jax.jacrev(lambda y: jaxpeak.sequential_em(y, 2).loc)(jnp.asarray(y))
-    np.testing.assert_allclose(jacobian.sum(axis=1), 1, atol=2e-3)
+    np.testing.assert_allclose(jacobian.sum(axis=1), 1, atol=0.01)

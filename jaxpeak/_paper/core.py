@@ -105,20 +105,17 @@ def _estimates(
 ) -> tuple[Array, tuple[Array, Array, _Peeled]]:
     """Go through the stages again, now with the derivatives of their fixed points."""
 
-    problem = problem._replace(shares=shares)
-
-    def stage(peeled: _Peeled, state: em.State) -> tuple[_Peeled, tuple[Array, Array]]:
+    problem, peeled = problem._replace(shares=shares), _unpeeled(problem.values)
+    thetas, masses = [], []
+    # Unrolled: a scan loses implicit derivatives when the sandwich is itself differentiated.
+    for state in map(em.State, *states):
         residual = _stage(problem, peeled)
         state = em.fixed_point(residual, state)
-        estimates = as_estimates(problem.shape, state.theta, peeled.remaining * state.mass)
-        return _peel(residual, peeled, state), (estimates, state.theta)
-
-    if len(states.mass) > 1:
-        peeled, (estimates, thetas) = jax.lax.scan(stage, _unpeeled(problem.values), states)
-    else:  # In JAX 0.10, a scan of length one drops implicit derivatives when differentiated twice.
-        peeled, found = stage(_unpeeled(problem.values), jax.tree.map(lambda x: x[0], states))
-        estimates, thetas = (x[None] for x in found)
-    return estimates, (estimates, thetas, peeled)
+        thetas.append(state.theta)
+        masses.append(peeled.remaining * state.mass)
+        peeled = _peel(residual, peeled, state)
+    estimates = as_estimates(problem.shape, jnp.stack(thetas), jnp.stack(masses))
+    return estimates, (estimates, jnp.stack(thetas), peeled)
 
 
 def _problem(settings: Settings, inputs: Inputs) -> tuple[em.Problem, FftBackground, Array]:
