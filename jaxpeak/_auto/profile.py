@@ -31,7 +31,8 @@ _FULLY_VISIBLE, _ON_BACKGROUND = 0.9, 0.25
 # It is a pedestal if a narrow peak with this share of its mass stands where it has this share of
 # its height (within 0.8 sd): it shows no summit of its own.
 _PEDESTAL_LOAD, _PEDESTAL_TOP = 0.25, 0.73
-# Nor does it if it overlaps this much with a peak this much narrower, with this share of its mass.
+# Nor does it if it overlaps this much with a peak that is only this much narrower or a little more,
+# and has this share of its mass. A far narrower one may merely stand in its heavy tail.
 _FUSED_OVERLAP, _FUSED_WIDER, _FUSED_LOAD = 0.62, 1.5, 0.4
 
 
@@ -83,7 +84,7 @@ def profile(model: Model, expected: Expectation) -> Profile:
     slope = on_slope | (background[summit] > _ON_BACKGROUND * top)
     pedestal = (carried & (load > _PEDESTAL_LOAD) & (footing > _PEDESTAL_TOP)).any(axis=0)
     overlap = jnp.sqrt(outline) @ jnp.sqrt(outline).T
-    fused = (overlap > _FUSED_OVERLAP) & (wider > _FUSED_WIDER) & (load > _FUSED_LOAD)
+    fused = (overlap > _FUSED_OVERLAP) & (wider > _FUSED_WIDER) & ~narrower & (load > _FUSED_LOAD)
     pedestal |= (fused & (plausible & ~collapsed)[:, None]).any(axis=0)
     shaped = plausible & jnp.where(visible > _FULLY_VISIBLE, ~hidden, ~slope)
 
