@@ -28,8 +28,7 @@ def quiet_fit(y, **options):
 
 
 def assert_same(fit, other, shift=0.0, factor=1.0):
-    """To a twentieth of a standard error, or a fifth where a pilot sample lays out the cells."""
-    within = 0.05 if fit.n <= 16384 else 0.2
+    """To a twentieth of a standard error."""
     restored = {
         "loc": (other.loc - shift) / factor,
         "scale": other.scale / abs(factor),
@@ -37,7 +36,7 @@ def assert_same(fit, other, shift=0.0, factor=1.0):
     }
     for name, value in restored.items():
         assert value == pytest.approx(
-            getattr(fit, name), abs=within * fit.stderr[name] + 1e-5 * fit.mass, rel=0
+            getattr(fit, name), abs=0.05 * fit.stderr[name] + 1e-5 * fit.mass, rel=0
         )
     assert other.stderr["loc"] / abs(factor) == pytest.approx(fit.stderr["loc"], rel=0.05)
 
@@ -83,7 +82,8 @@ def test_missing_values_are_left_out_and_counted(y, form):
     np.testing.assert_allclose(estimates(fit), estimates(jaxpeak.fit(y)), rtol=1e-6)
 
 
-problems = st.integers(1000, 10**6).map(lambda seed: random_problem(seed, 4e4).sample(seed))
+# Larger samples go through a pilot, which agrees less closely; test_scale.py covers them.
+problems = st.integers(1000, 10**6).map(lambda seed: random_problem(seed, 1e4).sample(seed))
 
 
 @settings(max_examples=40)
