@@ -127,7 +127,7 @@ class Tabulated(dist.Distribution):
     @usual_promotion()
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = (2, *sample_shape, *self.batch_shape)
-        uniforms = jax.random.uniform(key, shape, self.table.heights.dtype)
+        uniforms = jax.random.uniform(key, shape, jnp.result_type(self.table.heights))
         return self.frame.restore(_elementwise(_draw, self.table, *uniforms))
 
 

@@ -95,7 +95,8 @@ class Result:
         terms = jnp.log(weights) + self.mixture.log_densities(y)
         nowhere = jnp.isneginf(terms).all(axis=-1, keepdims=True)
         shares = jnp.where(nowhere, 0, jax.nn.softmax(jnp.where(nowhere, 0, terms), axis=-1))
-        return jnp.where(jnp.isnan(as_values(y))[..., None], jnp.nan, shares[..., :-1])
+        values = as_values(y)
+        return jnp.where(namespace(values).isnan(values)[..., None], jnp.nan, shares[..., :-1])
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """Confidence limits for each parameter and the mass, allowing for `sensitivity`.
