@@ -94,7 +94,7 @@ def test_the_distributions_fit_together(y, method):
     assert stats.kstest(draws, fit.mixture.cdf).pvalue > 0.01
     assert stats.kstest(y, fit.mixture.cdf).pvalue > 0.2
     np.testing.assert_allclose(fit.membership(y).mean(axis=-1), fit.mass, atol=2e-3)
-    assert fit.log_likelihood == pytest.approx(fit.mixture.log_prob(y).mean(), abs=0.01)
+    assert fit.log_likelihood == pytest.approx(float(fit.mixture.log_prob(y).mean()), abs=0.01)
 
 
 def test_strays_and_offsets_in_the_distributions(y):
