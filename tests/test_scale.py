@@ -4,6 +4,7 @@ import dask.array as da
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from distributed import Client, LocalCluster
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
@@ -11,7 +12,8 @@ from problems import SCENARIOS
 
 import jaxpeak
 from jaxpeak._input import Sample
-from jaxpeak._inspect import NORMAL
+from jaxpeak._inspect import NORMAL, resolve_family
+from jaxpeak._summary.checked import summary_of
 from jaxpeak._summary.passes import reduce_sample
 
 
@@ -117,3 +119,20 @@ def test_a_study_of_fits_across_devices():
     fits = jaxpeak.simulate(sampler, jaxpeak.fit, 10, batch_size=2, progress=False)
     last = jaxpeak.fit(sampler(jax.random.fold_in(jax.random.key(0), 9)))
     assert fits.converged.all() and fits.loc[9] == pytest.approx(float(last.loc), abs=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_zeros_and_rounding_survive_the_cells_of_a_large_sample(dtype):
+    """The values span more steps than there are cells, and many factors of ten."""
+    y = np.random.default_rng(0).lognormal(4, 2, 60_000).round().astype(dtype)
+    values, counts = np.unique(y, return_counts=True)
+    shape, _ = resolve_family(dist.LogNormal)
+    large, exact = (
+        summary_of(sample, shape, np.dtype(np.float32), 192, None, None)
+        for sample in (Sample(y), Sample(values, counts))
+    )
+    assert large.summary.resolution * large.frame.scale == pytest.approx(1)
+    np.testing.assert_allclose(large.summary.strays, [np.sum(y == 0) / np.sum(y > 0), 0])
+    np.testing.assert_allclose(
+        *(x.frame.restore(x.summary.window.ends[0]) for x in (large, exact)), rtol=1e-5
+    )

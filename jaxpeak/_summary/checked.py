@@ -48,7 +48,7 @@ def _stand_in(atoms: Atoms, shape: Shape) -> Atoms:
 def _check_and_summarise(
     shape: Shape, size: int, reduced: Reduced, bounds: Array | None, resolution: Array | None
 ) -> Checked:
-    atoms, n, valid = reduced
+    atoms, n, valid, detected = reduced
     xp = namespace(atoms)
     occupied = atoms.weight > 0
     valid &= _input.require_enough(n, xp.sum(occupied) > 1)
@@ -56,7 +56,7 @@ def _check_and_summarise(
     valid &= _within(atoms, bounds)
     if is_traced(valid):
         atoms = select(valid, atoms, _stand_in(atoms, shape))
-    cleaned = clean(atoms, shape, resolution)
+    cleaned = clean(atoms, shape, detected if resolution is None else resolution)
     return Checked(summarise(cleaned, shape.support, size, bounds), cleaned.frame, n, valid)
 
 

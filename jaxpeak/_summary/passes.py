@@ -23,7 +23,7 @@ from jaxpeak._input import (
 )
 from jaxpeak._shape import Shape
 from jaxpeak._summary import tally as cells
-from jaxpeak._summary.summary import fine_edges
+from jaxpeak._summary.summary import Layout, fine_layout
 from jaxpeak._summary.window import effective_size
 
 # Up to this size every distinct value is an atom. Beyond it, a pilot sample lays out fine cells.
@@ -40,6 +40,7 @@ class Reduced(NamedTuple):
     atoms: cells.Atoms
     n: Array  # The number of values used, exactly.
     valid: Array
+    resolution: Array | None = None  # If a pilot has found it.
 
 
 class _Pass(NamedTuple):
@@ -156,14 +157,12 @@ def _check_chunk(chunk: Sample) -> np.ndarray:
     )
 
 
-def _pass_on_host(
-    edges: np.ndarray, largest_weight: float, dtype: np.dtype, chunk: Sample
-) -> _Pass:
+def _pass_on_host(layout: Layout, largest_weight: float, dtype: np.dtype, chunk: Sample) -> _Pass:
     if chunk.counts is None and chunk.weights is None:
-        sums = cells.tally_by_sorting(chunk.values, edges, dtype)
+        sums = cells.tally_by_sorting(chunk.values, layout.edges, layout.frame, dtype)
         return _Pass(sums, sums.repeats.sum(), chunk.values.size - sums.repeats.sum())
     chunk = jax.tree.map(on_host, chunk).reweighted(largest_weight)
-    sums = cells.tally(chunk, edges)
+    sums = cells.tally(chunk, layout.edges)
     return _Pass(sums, sums.repeats.sum(), np.sum(~np.isfinite(chunk.values)))
 
 
@@ -214,15 +213,16 @@ def _reduce_large(sample: Sample, shape: Shape, dtype: np.dtype) -> Reduced:
     # The pilot is the whole sample by now, if it has found no two different values.
     require_enough(np.inf if pilot.repeats.sum() else 0, np.sum(pilot.weight > 0) > 1)
     require_support(shape, np.sum((pilot.weight > 0) & shape.support.contains(pilot.values)))
-    edges = fine_edges(pilot, shape)
+    layout = fine_layout(pilot, shape)
+    edges = layout.edges
     if on_devices:
         edges = edges.astype(dtype)
         found = _pass_on_devices(sample.reweighted(largest), edges, _split_sharding(sample.values))
         found, edges = jax.tree.map(on_host, (found, edges))
     else:
-        found = _fold(functools.partial(_pass_on_host, edges, largest, dtype), _add, sample)
+        found = _fold(functools.partial(_pass_on_host, layout, largest, dtype), _add, sample)
     warn_left_out(found.missing, sample.values.size)
-    return Reduced(cells.atoms_of(found.sums, edges), found.used, True)
+    return Reduced(cells.atoms_of(found.sums, edges), found.used, True, layout.resolution)
 
 
 @functools.partial(jax.jit, static_argnames="shape")
@@ -240,9 +240,10 @@ def _reduce_traced(sample: Sample, shape: Shape) -> Reduced:
     )
     levels = (_spread_indices(1 << 22, _PILOT_SIZE) + 0.5) / (1 << 22)
     index = jnp.searchsorted(cumulative, cumulative[-1] * levels.astype(weight.dtype))
-    edges = fine_edges(cells.exact_atoms(Sample(constant(sample.values)[index])), shape)
+    pilot = cells.exact_atoms(Sample(constant(sample.values)[index]))
+    edges, _, resolution = fine_layout(pilot, shape)
     found = _pass_in_jax(sample, edges)
-    return Reduced(cells.atoms_of(found.sums, edges), found.used, valid)
+    return Reduced(cells.atoms_of(found.sums, edges), found.used, valid, resolution)
 
 
 def reduce_sample(sample: Sample, shape: Shape, dtype: np.dtype) -> Reduced:

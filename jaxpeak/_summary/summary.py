@@ -9,7 +9,7 @@ from jaxpeak._shape import Shape
 from jaxpeak._summary import mesh, ties
 from jaxpeak._summary.tally import Atoms
 from jaxpeak._summary.window import Window, densest_half, fences, find_window, smooth_quantile
-from jaxpeak._units import Frame, Interval
+from jaxpeak._units import FARTHEST, Frame, Interval
 
 # One anchor quantile for this many nodes: 32 by default, enough to find a peak holding 10%.
 _NODES_PER_ANCHOR = 6
@@ -77,17 +77,29 @@ def clean(atoms: Atoms, shape: Shape, resolution: Array | None) -> Cleaned:
     return Cleaned(frame, atoms, 1 - share, modelled, limits, step, kept, impossible)
 
 
-def fine_edges(pilot: Atoms, shape: Shape) -> Array:
-    """Edges for the tally of a large sample, from the atoms of a small part of it."""
+class Layout(NamedTuple):
+    """How a large sample is tallied, in the data's units."""
+
+    edges: Array
+    frame: Frame
+    resolution: Array  # The tally cannot show it, since a cell may hold several steps.
+
+
+def fine_layout(pilot: Atoms, shape: Shape) -> Layout:
+    """Lay out the tally of a large sample, from the atoms of a small part of it."""
     cleaned = clean(pilot, shape, None)
     xp = namespace(pilot)
     kept = cleaned.kept
-    ends = _within_support(cleaned.fences, kept, shape.support)
+    ends = _within_support(xp.clip(cleaned.fences, -FARTHEST, FARTHEST), kept, shape.support)
     nodes = mesh.graded_nodes(kept, ends, 0.0, shape.support, FINE_CELLS - 2, _FINE_ANCHORS)
     # Two more cells keep the values just past the fences apart from those far past them.
+    # They end with the support: measured from a far edge, a zero would lose all its digits.
     beyond = nodes[-1] - nodes[0]
-    nodes = xp.concatenate([nodes[:1] - beyond, nodes, nodes[-1:] + beyond])
-    return constant(xp.sort(cleaned.frame.restore(nodes)))
+    nodes = xp.clip(
+        xp.concatenate([nodes[:1] - beyond, nodes, nodes[-1:] + beyond]), *shape.support
+    )
+    frame = cleaned.frame
+    return constant(Layout(xp.sort(frame.restore(nodes)), frame, cleaned.resolution * frame.scale))
 
 
 def _within_support(ends: Array, kept: Atoms, support: Interval, room: float = 1e-3) -> Array:

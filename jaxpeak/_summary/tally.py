@@ -74,22 +74,18 @@ def _tally_block(sample: Sample, edges: Array) -> Tally:
     return Tally(*sum_by_index(cell, columns, edges.size + 1).T)
 
 
-def tally_by_sorting(values: np.ndarray, edges: np.ndarray, dtype: np.dtype) -> Tally:
+def tally_by_sorting(values: np.ndarray, edges: np.ndarray, frame: Frame, dtype: np.dtype) -> Tally:
     """`tally` for unweighted NumPy values. Sorting a chunk beats a search for each value.
 
-    Centred and scaled, the values lose nothing that the core could use by being cast to its
+    In standard units, the values lose nothing that the core could use by being cast to its
     precision, and float32 sorts twice as fast.
     """
-    values = on_host(values)
-    centre = edges[edges.size // 2]
-    scale = edges[edges.size * 3 // 4] - edges[edges.size // 4] or 1.0
+    values, (centre, scale) = on_host(values), frame
     with np.errstate(over="ignore"):
         ordered = np.multiply(values - centre, 1 / scale, out=np.empty(values.size, dtype))
     ordered.sort()
     if ordered.size and not (ordered[0] >= -FARTHEST and ordered[-1] <= FARTHEST):
-        ordered = np.sort(
-            Frame(centre, scale).standardise(values[np.isfinite(values)]).astype(dtype)
-        )
+        ordered = np.sort(frame.standardise(values[np.isfinite(values)]).astype(dtype))
     edges = (edges - centre) / scale
     starts = np.concatenate([[0], ordered.searchsorted(edges.astype(dtype))])
     repeats = np.diff(starts, append=ordered.size).astype(float)
