@@ -15,6 +15,8 @@ import numpy as np
 Array: TypeAlias = Any  # A NumPy or a JAX array.
 
 
+# Below this, three terms of a series are exact to float64 where the closed form is 0 / 0.
+_SERIES_BELOW = 1e-4
 _HOST = {np.ndarray, np.float64, np.bool_, np.int64, float, int, bool}
 
 
@@ -72,6 +74,20 @@ def root(x: Array) -> Array:
     xp = namespace(x)
     empty = x <= 0
     return xp.where(empty, 0, xp.sqrt(xp.where(empty, 1, x)))
+
+
+def expm1_over(x: Array) -> Array:
+    """`expm1(x) / x`, smooth through zero."""
+    small = jnp.abs(x) < _SERIES_BELOW
+    safe = jnp.where(small, 1, x)
+    return jnp.where(small, 1 + x / 2 + x**2 / 6, jnp.expm1(safe) / safe)
+
+
+def log1p_over(x: Array) -> Array:
+    """`log1p(x) / x`, smooth through zero."""
+    small = jnp.abs(x) < _SERIES_BELOW
+    safe = jnp.where(small, 1, x)
+    return jnp.where(small, 1 - x / 2 + x**2 / 3, jnp.log1p(safe) / safe)
 
 
 @contextlib.contextmanager

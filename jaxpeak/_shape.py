@@ -54,11 +54,6 @@ class Shape:
             if name in self.names and name not in self.fixed
         }
 
-    @property
-    def contender(self) -> float:
-        """`fit` reports the tallest peak with this share of the greatest mass."""
-        return getattr(self.distribution, "_contender", 1.0)
-
     def box(self, theta: Array) -> tuple[Array, Array]:
         """The lowest and the highest `theta` within `limits`."""
         low, high = (

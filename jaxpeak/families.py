@@ -12,15 +12,13 @@ from jax.scipy.stats import norm
 from numpyro.distributions import constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from jaxpeak._arrays import Array
+from jaxpeak._arrays import Array, expm1_over, log1p_over
 from jaxpeak._distributions import invert_cdf
 
 __all__ = ["BoxCoxNormal", "SkewNormal"]
 
 # Gauss-Legendre points for Owen's T with an argument of at most 1; they give 15 digits.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-# Below this, three terms of a series are exact to float64 where the closed form is 0 / 0.
-_SERIES_BELOW = 1e-4
 # Normal scores beyond this have no probability in float64, and their squares stay finite.
 _FARTHEST_SCORE = 1e6
 
@@ -103,18 +101,6 @@ class SkewNormal(dist.Distribution):
         )
 
 
-def _expm1_over(x: Array) -> Array:
-    small = jnp.abs(x) < _SERIES_BELOW
-    safe = jnp.where(small, 1, x)
-    return jnp.where(small, 1 + x / 2 + x**2 / 6, jnp.expm1(safe) / safe)
-
-
-def _log1p_over(x: Array) -> Array:
-    small = jnp.abs(x) < _SERIES_BELOW
-    safe = jnp.where(small, 1, x)
-    return jnp.where(small, 1 - x / 2 + x**2 / 3, jnp.log1p(safe) / safe)
-
-
 class BoxCoxNormal(dist.Distribution):
     """Positive values that are normal after a power transform, in Cole and Green's form.
 
@@ -123,8 +109,8 @@ class BoxCoxNormal(dist.Distribution):
     in the data's units. Power 1 is `Normal(loc, scale)`, and power 0 is
     `LogNormal(log(loc), scale / loc)`.
 
-    Fits keep the power between -1 and 1. With this family, `fit` reports the tallest of the peaks
-    that are at least 65% as heavy as the heaviest, as reference intervals require.
+    The family is meant for reference intervals. With it, `fit` reports the group that looks most
+    like the healthy one, which can be a little lighter than an abnormal one.
 
     >>> from jaxpeak.families import BoxCoxNormal
     >>> print(f"{BoxCoxNormal(20.0, 10.0, 0.0).icdf(0.975):.1f}")
@@ -140,8 +126,6 @@ class BoxCoxNormal(dist.Distribution):
     reparametrized_params = ["loc", "scale", "power"]  # noqa: RUF012
     # A wider range would let one peak bend over its neighbours.
     _fitted_within = {"power": (-1.0, 1.0)}  # noqa: RUF012
-    # In routine laboratory data a broad abnormal group can outweigh the healthy one a little.
-    _contender = 0.65
 
     def __init__(
         self, loc: Any = 1.0, scale: Any = 1.0, power: Any = 0.0, *, validate_args: Any = None
@@ -157,7 +141,7 @@ class BoxCoxNormal(dist.Distribution):
     def _score(self, log_ratio: Array) -> Array:
         exponent = self.power * log_ratio
         overflows = exponent > 0.4 * math.log(jnp.finfo(exponent.dtype).max)
-        score = log_ratio * _expm1_over(jnp.where(overflows, 0, exponent)) * (self.loc / self.scale)
+        score = log_ratio * expm1_over(jnp.where(overflows, 0, exponent)) * (self.loc / self.scale)
         score = jnp.where(overflows, jnp.sign(log_ratio) * _FARTHEST_SCORE, score)
         return jnp.clip(score, -_FARTHEST_SCORE, _FARTHEST_SCORE)
 
@@ -182,5 +166,5 @@ class BoxCoxNormal(dist.Distribution):
 
     def icdf(self, q: Array) -> Array:
         linear = ndtri(self._lost_below() + q * ndtr(self._cut)) * (self.scale / self.loc)
-        y = self.loc * jnp.exp(linear * _log1p_over(jnp.maximum(self.power * linear, -1)))
+        y = self.loc * jnp.exp(linear * log1p_over(jnp.maximum(self.power * linear, -1)))
         return jnp.where(q == 0, 0, jnp.where(q == 1, jnp.inf, y))

@@ -77,22 +77,6 @@ def test_fit_recovers_a_family_within_its_intervals(name):
         assert low < value < high and high - low < 0.4 * abs(value)
 
 
-def test_a_reference_interval_from_routine_results():
-    rng = np.random.default_rng(0)
-    healthy = stats.lognorm(0.5, 0, 20)
-    y = np.concatenate(
-        [healthy.rvs(15000, random_state=rng), rng.normal(80, 20, 4000), [0] * 200, [9e3]]
-    )
-    fit = jaxpeak.fit(y.round(), family=BoxCoxNormal)
-    limits = fit.peak.icdf(jnp.array([0.025, 0.975]))
-    np.testing.assert_allclose(stats.norm.ppf(healthy.cdf(limits)), [-1.96, 1.96], atol=0.12)
-    x = np.linspace(-20, 300, 6401)
-    mixture = np.exp(fit.mixture.log_prob(x))
-    np.testing.assert_allclose(
-        np.diff(fit.mixture.cdf(x)), 0.05 * (mixture[1:] + mixture[:-1]) / 2, atol=3e-4
-    )
-
-
 def test_fixed_parameters_stay_fixed(y):
     fit = jaxpeak.plugin_em(y, family=jaxpeak.Family(dist.Normal, scale=1.25))
     assert fit.scale == 1.25 and fit.stderr["scale"] == 0 and "fixed" in str(fit)

@@ -2,11 +2,11 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
 from jaxpeak._arrays import Array, divide
 from jaxpeak._shape import Points, Shape
@@ -40,6 +40,18 @@ def _horner(coefficients: np.ndarray, x: Array) -> Array:
     return result
 
 
+class Structure(NamedTuple):
+    """The discrete choices, which EM leaves alone."""
+
+    active: Array
+    free: Array  # (components, parameters)
+    skew: Array
+    background: Array  # Whether there is one.
+    bandwidth: Array
+    continuum: Array  # Whether the background is smoothed towards an exponential.
+    shifted: Array  # Whether a negative Box-Cox power stands for a shift.
+
+
 @dataclasses.dataclass(frozen=True)
 class Members:
     """Components from the user's family. `theta` and `skew` have one row per component."""
@@ -53,6 +65,11 @@ class Members:
         return len(self.shape.names)
 
     @property
+    def may_shift(self) -> bool:
+        """Whether `Structure.shifted` is a choice."""
+        return False
+
+    @property
     def unitless(self) -> tuple[bool, ...]:
         """Which entries of `theta` are logarithms or the like, so that 1 is a large step."""
         return tuple(allowed.low > -math.inf for allowed in self.shape.ranges)
@@ -61,11 +78,19 @@ class Members:
         """Parameters for a component with about these quartiles."""
         return start_theta(self.shape, bump_between(self.shape.support.unbound(quartiles)), given)
 
-    def density_and_scores(self, theta: Array, skew: Array, points: Points) -> tuple[Array, Array]:
+    def log_density(self, theta: Array, structure: Structure, points: Points) -> Array:
+        """Of one component."""
+        return self.shape.log_density(theta, points)
+
+    def density_and_scores(
+        self, theta: Array, structure: Structure, points: Points
+    ) -> tuple[Array, Array]:
         """Densities (components, points) and their log-gradients (components, theta, points)."""
 
         def one(theta: Array) -> tuple[Array, Array]:
-            log_density, slope = jax.linearize(lambda t: self.shape.log_density(t, points), theta)
+            log_density, slope = jax.linearize(
+                lambda t: self.log_density(t, structure, points), theta
+            )
             scores = jax.vmap(slope)(jnp.eye(theta.size, dtype=theta.dtype))
             density = jnp.exp(log_density)
             return density, jnp.where(density[None] > 0, scores, 0)
@@ -80,9 +105,13 @@ class Members:
         """How far each component departs from the family; only bells can."""
         return jnp.zeros_like(theta[..., 0])
 
-    def core(self, theta: Array) -> tuple[Array, Array]:
+    def core(self, theta: Array, structure: Structure) -> tuple[Array, Array]:
         """The member of the family that each component is reported as, and its share of it."""
         return theta, jnp.ones_like(theta[..., 0])
+
+    def is_member(self, theta: Array, structure: Structure) -> Array:
+        """Whether each component is exactly a member of the family."""
+        return self.form(theta) == 0
 
     def beyond_core(self, theta: Array, points: Points) -> Array:
         """The share of each component's density, by point, that its core leaves over."""
@@ -130,9 +159,11 @@ class Bells(Members):
     def form(self, theta: Array) -> Array:
         return theta[..., 2]
 
-    def density_and_scores(self, theta: Array, skew: Array, points: Points) -> tuple[Array, Array]:
+    def density_and_scores(
+        self, theta: Array, structure: Structure, points: Points
+    ) -> tuple[Array, Array]:
         loc, variance, form = theta[:, :1], jnp.exp(2 * theta[:, 1:2]), theta[:, 2:]
-        skew = skew[:, None]
+        skew = structure.skew[:, None]
         skewed, normal = skew != 0, form < LEAST_FORM / 2
         safe = jnp.maximum(form, LEAST_FORM / 2)
         distance = points.values[None] - loc
@@ -163,7 +194,7 @@ class Bells(Members):
         low = low.at[:, 1].set(jnp.log(_LEAST_VARIANCE * blur + 1e-30) / 2).at[:, 2].set(LEAST_FORM)
         return low, high.at[:, 2].set(jnp.where(skew == 0, _HEAVIEST_TAIL, _STRONGEST_SKEW))
 
-    def core(self, theta: Array) -> tuple[Array, Array]:
+    def core(self, theta: Array, structure: Structure) -> tuple[Array, Array]:
         """The normal with a Student-t's height and curvature at its mode, which lies under it."""
         form = self.form(theta)
         narrowing = jnp.log1p(form) / 2
@@ -183,8 +214,3 @@ class Bells(Members):
     @property
     def as_family(self) -> Shape:
         return _BlurredNormal(**vars(self.shape))
-
-
-def components_for(shape: Shape, several: bool, counted: bool) -> Members:
-    """The kind of component that a family is fitted with."""
-    return (Bells if shape.distribution is dist.Normal else Members)(shape, several, counted)

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 
 from jaxpeak._arrays import Array, constant, divide
 from jaxpeak._auto import choice, finish, report
-from jaxpeak._auto.components import Members, components_for
-from jaxpeak._auto.model import Model, State, Structure, build_model
+from jaxpeak._auto.components import Bells, Members, Structure
+from jaxpeak._auto.groups import Groups
+from jaxpeak._auto.model import Model, State, build_model
 from jaxpeak._auto.search import Task, search
 from jaxpeak._batching import row_by_row
 from jaxpeak._deliver import Answer
@@ -17,6 +19,7 @@ from jaxpeak._shape import Shape
 from jaxpeak._status import Status
 from jaxpeak._summary.summary import Summary
 from jaxpeak._units import Role
+from jaxpeak.families import BoxCoxNormal
 
 # Components that `fit` may use, and those that `fit_peaks` keeps for what is not reported.
 _SLOTS, _SPARE_SLOTS = 6, 2
@@ -35,7 +38,8 @@ class Settings(NamedTuple):
 
     @property
     def components(self) -> Members:
-        return components_for(self.shape, self.peaks > 0, self.exactly)
+        kind = {dist.Normal: Bells, BoxCoxNormal: Groups}.get(self.shape.distribution, Members)
+        return kind(self.shape, self.peaks > 0, self.exactly)
 
 
 class Inputs(NamedTuple):
@@ -102,8 +106,12 @@ def _choose(settings: Settings, inputs: Inputs) -> tuple[Structure, State, choic
     outcome = search(components, summary, task)
     if settings.peaks:
         chosen = choice.several_peaks(outcome, summary, settings.peaks, settings.exactly)
+    elif near is not None:
+        chosen = choice.nearest_peak(outcome, summary, near)
+    elif isinstance(components, Groups):
+        chosen = choice.healthy_group(outcome, summary)
     else:
-        chosen = choice.main_peak(outcome, summary, near, shape.contender)
+        chosen = choice.heaviest_peak(outcome, summary)
 
     structure, state = outcome.best.structure, outcome.best.state
     reported = _reported(structure, chosen)

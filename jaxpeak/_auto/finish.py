@@ -33,8 +33,8 @@ def _optax_move(optimiser: Any, reported: Array) -> Any:
 
     def move(model: Model, slope: em.Slope, damping: Array) -> Array:
         state, components = slope.state, model.components
-        # A component that is not normal has a likelihood that the family's does not describe.
-        by_optax = reported & (components.form(state.theta) == 0)
+        # Any other component has a likelihood that the family's does not describe.
+        by_optax = reported & components.is_member(state.theta, model.structure)
         width = len(components.shape.names)
         free = em.unflatten(slope.movable, state).theta[:, :width] & by_optax[:, None]
 

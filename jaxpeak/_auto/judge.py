@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 
 from jaxpeak._arrays import Array
+from jaxpeak._auto.components import Members
+from jaxpeak._auto.groups import HEALTHY_BEND, Groups, excess_bend
 from jaxpeak._auto.model import Expectation, Model, State
 from jaxpeak._auto.profile import Profile
 
@@ -17,7 +19,7 @@ COMPONENT_COST = 4.0
 FORM_COST, _HALF_FORM_SIZE = 3.7, 20.0
 # Tails come from the way of measuring. Once the main peak's are plainly heavy, like a Student-t's
 # with three degrees of freedom, the same in others is free, and earns one reward.
-PLAINLY_HEAVY, SHARED_TAIL_REWARD = 0.3, 3.0
+PLAINLY_HEAVY, SHARED_TAIL_REWARD = 0.3, 5.0
 # For having a background at all, and for the slope of a continuum.
 BACKGROUND_COST, SLOPE_COST = 4.0, 1.0
 # For the share of a component that lies beyond a hard edge, where it is not answerable to any data.
@@ -37,11 +39,20 @@ OVERLAP_COST, _OVERLAP_GROWTH = 8.0, 0.25
 SPLIT_COST = 0.006
 # The overlaps between which that cost sets in. Equal normals 2 sd apart have 0.61.
 _SPLIT_OVERLAPS = (0.6, 0.8)
+# A Box-Cox group can bend to take in a neighbour. So the reward for mass and the costs of overlap
+# and of a component, which all invite that, count at these shares.
+GROUP_SHARES = (0.3, 0.35, 0.6)
+# For a main group that is cut off at zero, the mark of having taken in a lower neighbour.
+BEND_COST = 10.0
 
 # A component needs this many values, or half of a smaller sample.
 _FEWEST_VALUES = 3.5
 # A skewed component counts as background, so it may outweigh the main peak only if it is this low.
 _LOW_HEIGHT = 0.25
+
+
+def _shares(components: Members) -> tuple[float, float, float]:
+    return GROUP_SHARES if isinstance(components, Groups) else (1.0, 1.0, 1.0)
 
 
 def objective(expected: Expectation) -> Array:
@@ -54,14 +65,14 @@ def structure_cost(model: Model) -> Array:
     structure, dtype = model.structure, model.summary.size.dtype
     background = BACKGROUND_COST + SLOPE_COST * structure.continuum.astype(dtype)
     return (
-        COMPONENT_COST * structure.active.sum(dtype=dtype)
+        _shares(model.components)[2] * COMPONENT_COST * structure.active.sum(dtype=dtype)
         + FORM_COST * (structure.active & (structure.skew != 0)).sum(dtype=dtype)
         + jnp.where(structure.background, background, 0)
     )
 
 
-def mass_reward(size: Array) -> Array:
-    return MASS_REWARD * size / (size + _HALF_REWARD_SIZE)
+def mass_reward(components: Members, size: Array) -> Array:
+    return _shares(components)[0] * MASS_REWARD * size / (size + _HALF_REWARD_SIZE)
 
 
 def _peak_masses(looks: Profile) -> Array:
@@ -101,7 +112,7 @@ def _overlap_cost(model: Model, looks: Profile, main: Array) -> Array:
         else (looks.overlap[main] ** 2).sum()
     )
     beneath *= (size / 1000) ** _OVERLAP_GROWTH
-    return OVERLAP_COST * beneath + SPLIT_COST * size * split.max()
+    return _shares(model.components)[1] * OVERLAP_COST * beneath + SPLIT_COST * size * split.max()
 
 
 def score(model: Model, state: State, expected: Expectation, looks: Profile) -> Array:
@@ -110,13 +121,15 @@ def score(model: Model, state: State, expected: Expectation, looks: Profile) -> 
     main = jnp.argmax(masses)
     total = (
         objective(expected)
-        + mass_reward(size) * rewarded_mass(model.components.several, looks)
+        + mass_reward(model.components, size) * rewarded_mass(model.components.several, looks)
         - structure_cost(model)
         - UNSEEN_COST * looks.lost.sum()
         - jnp.log(jnp.maximum(looks.narrowness, 1)).sum()
         - _tail_cost(model, state, main)
         - _overlap_cost(model, looks, main)
     )
+    if isinstance(model.components, Groups):
+        total -= BEND_COST * jnp.log1p((excess_bend(state.theta[main]) / HEALTHY_BEND) ** 2)
     starved = looks.mass * size < jnp.minimum(_FEWEST_VALUES, size / 2)
     rival = (looks.mass > masses[main]) & (looks.height > _LOW_HEIGHT * looks.height[main])
     forbidden = structure.active & (starved | (rival & (structure.skew != 0)))

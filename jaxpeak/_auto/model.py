@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxpeak import _grid
 from jaxpeak._arrays import Array, divide
-from jaxpeak._auto.components import Members
+from jaxpeak._auto.components import Members, Structure
 from jaxpeak._auto.prior import Prior, prior
 from jaxpeak._shape import Points
 from jaxpeak._steps import e_step
@@ -22,6 +22,8 @@ BACKGROUND_NODES, _BACKGROUND_REACH = 64, 4.5
 _PSEUDO_COUNT, _TRACE_COUNT = 0.5, 0.02
 # Shares below this drown in the FFT's float32 round-off.
 _ROUND_OFF = 1e-6
+# The scaling of an excess of mass sets in within this of one, to leave the likelihood no kink.
+_SLIGHT_EXCESS = 1e-4
 # Values of evidence for a level continuum, which steady the slope of a nearly empty one.
 _LEVEL_PRIOR = 1.0
 # The continuum's log-density changes across the window by at most this much per step.
@@ -35,17 +37,6 @@ class State(NamedTuple):
     log_mass: Array  # Of each component, with its part beyond a hard edge; then the background's.
     binned: Array  # The background's weights (omega), binned on its grid. They sum to one.
     tilt: Array  # The change in the continuum's log-density across the window.
-
-
-class Structure(NamedTuple):
-    """The discrete choices, which EM leaves alone."""
-
-    active: Array
-    free: Array  # (components, parameters)
-    skew: Array
-    background: Array  # Whether there is one.
-    bandwidth: Array
-    continuum: Array  # Whether the background is smoothed towards an exponential.
 
 
 class Expectation(NamedTuple):
@@ -66,6 +57,20 @@ class Update(NamedTuple):
     scores: Array  # (components, parameters, cells)
     binned: Array
     tilt: Array
+
+
+def _at_most_whole(cell_mass: Array, scores: Array) -> tuple[Array, Array, Array]:
+    """Scale down a component that claims more than its whole mass, as a very narrow one can.
+
+    The scores follow, or EM would climb another function than the likelihood, and never settle.
+    Also returns each component's share that lies beyond the mesh.
+    """
+    claimed = cell_mass.sum(axis=1)
+    onset = jnp.clip((claimed - 1) / (2 * _SLIGHT_EXCESS) + 0.5, 0, 1)
+    beyond = jnp.maximum(1 - _SLIGHT_EXCESS - claimed, 0) + _SLIGHT_EXCESS * (1 - onset) ** 2
+    cell_mass = cell_mass / (claimed + beyond)[:, None]
+    growth = onset[:, None] * (scores * cell_mass[:, None]).sum(axis=2)
+    return cell_mass, scores - growth[:, :, None], beyond
 
 
 @jax.tree_util.register_dataclass
@@ -140,12 +145,10 @@ class Model:
         background, own = self._background(state.binned, trend)
         background = mass[-1] * background
 
-        density, scores = self.components.density_and_scores(
-            state.theta, structure.skew, self.points
-        )
+        density, scores = self.components.density_and_scores(state.theta, structure, self.points)
         cell_mass = jnp.where(structure.active[:, None], density * summary.cells.width[None], 0)
-        # A component narrower than a cell could otherwise claim more than all of its mass.
-        peaks = cell_mass * (mass[:-1] / jnp.maximum(cell_mass.sum(axis=1), 1))[:, None]
+        cell_mass, scores, beyond_mesh = _at_most_whole(cell_mass, scores)
+        peaks = cell_mass * mass[:-1, None]
 
         # No value may prop up the background under itself.
         _, share, in_sample = e_step(peaks, background + self.floor)
@@ -155,13 +158,16 @@ class Model:
         leftover = share * summary.shares
 
         seen = jnp.where(summary.shares > 0, summary.shares, 1)
-        expected_unseen = jnp.where(summary.observed, 0, in_sample)
+        # Summed where the data lie: the mass beyond a hard edge can be so large as to drown it.
+        surplus = jnp.where(summary.observed, in_sample, 0) - summary.shares
         by_cell = [
-            summary.shares * jnp.log(mixture / seen) + expected_unseen - self.floor,
+            summary.shares * jnp.log(mixture / seen) - surplus + self.floor,
             summary.shares * jnp.log(in_sample / mixture),
         ]
         fit, degrees = summary.size * jnp.stack(by_cell).sum(axis=1)
-        log_likelihood = fit - summary.size * (mass.sum() - 1) + self.prior(state).log_density
+        log_likelihood = (
+            fit - summary.size * (mass[:-1] @ beyond_mesh) + self.prior(state).log_density
+        )
         bumps = jnp.abs(background - jnp.where(structure.continuum, mass[-1] * trend, 0))
         return (
             Expectation(

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._arrays import Array, divide, select
-from jaxpeak._auto.model import Expectation, State, Structure
+from jaxpeak._auto.components import Structure
+from jaxpeak._auto.model import Expectation, State
 from jaxpeak._auto.profile import Profile
 from jaxpeak._summary.summary import Summary
 
@@ -58,6 +59,7 @@ class Proposal(NamedTuple):
     background: Array
     bandwidth: Array
     continuum: Array
+    shifted: Array
     worthwhile: Array
 
 
@@ -91,6 +93,7 @@ class Moves:
             background=structure.background,
             bandwidth=structure.bandwidth,
             continuum=structure.continuum,
+            shifted=structure.shifted,
             worthwhile=jnp.array(True),
         )
 
@@ -252,6 +255,9 @@ class Moves:
             formed=kept, skew=jnp.where(kept, self.same.skew, 0), worthwhile=formed.any()
         )
 
+    def toggle_shift(self) -> Proposal:
+        return self.same._replace(shifted=~self.same.shifted, worthwhile=self.active.any())
+
     def toggle_background(self) -> Proposal:
         """Drop the background, or bring it back. In the first round, fit it alone."""
         return self.same._replace(
@@ -283,10 +289,11 @@ class Moves:
         return self.same._replace(bandwidth=wider, worthwhile=possible)
 
 
-def available_moves(tails: bool, bandwidth: bool) -> list[Callable[[Moves], Proposal]]:
+def available_moves(tails: bool, shift: bool, bandwidth: bool) -> list[Callable[[Moves], Proposal]]:
     """The moves in the order in which they are tried: likely winners first, to end losers early."""
     moves = [Moves.add_at_excess, Moves.replace_background, Moves.promote_background]
     moves += [Moves.toggle_background, Moves.clear_under_peak, Moves.split_main, Moves.switch_trend]
     moves += [Moves.add_heavy_at_excess, Moves.free_tails, Moves.drop_faintest_form] * tails
+    moves += [Moves.toggle_shift] * shift
     moves += [Moves.narrow_bandwidth, Moves.widen_bandwidth] * bandwidth
     return [*moves, Moves.split_worst, Moves.merge_closest, Moves.dissolve_faintest]

@@ -1,4 +1,4 @@
-"""Weak priors that components resemble each other, which steady them where they overlap."""
+"""Weak priors, which steady the components where they overlap."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxpeak._arrays import Array
 from jaxpeak._auto.components import Members
+from jaxpeak._auto.groups import Groups
 
 # The precision of a difference between two components, and the difference beyond which the prior
 # lets go, so that what plainly differs is left alone. For the log-scales of several peaks, it never
@@ -14,6 +15,8 @@ from jaxpeak._auto.components import Members
 SIMILAR_SCALES = (40.0, 0.2)
 # For 1 / df of heavy tails, which the data barely tell apart when one peak's lie under another's.
 SIMILAR_TAILS = (60.0, 0.3)
+# The same for a Box-Cox power below zero, with which a group could take in its upper neighbour.
+NO_NEGATIVE_POWER = (30.0, 0.25)
 # Where the number of peaks is given, each gets this many values' worth of belief in its mass.
 _PSEUDO_MEMBERS = 3.0
 
@@ -39,14 +42,30 @@ def _likeness(theta: Array, column: int, among: Array, precision: float, reach: 
     )
 
 
+def _not_negative(theta: Array, column: int, among: Array, precision: float, reach: float) -> Prior:
+    """A Cauchy prior on how far one parameter is below zero."""
+    chosen = jnp.eye(theta.shape[1], dtype=theta.dtype)[column]
+    below = theta[:, column]
+    strength = precision * (among & (below < 0)).astype(theta.dtype)
+    pull = strength / (1 + (below / reach) ** 2)
+    return Prior(
+        log_density=-(strength * reach**2 * jnp.log1p((below / reach) ** 2)).sum() / 2,
+        by_theta=jnp.outer(-pull * below, chosen),
+        by_log_mass=jnp.zeros_like(pull),
+        information=jnp.diag(jnp.outer(pull, chosen).ravel()),
+    )
+
+
 def prior(components: Members, theta: Array, log_mass: Array, active: Array, skew: Array) -> Prior:
-    """That heavy tails are alike; that several peaks have similar widths; and, if they were
-    counted, similar masses."""
+    """That heavy tails are alike; that powers are not negative; that several peaks have similar
+    widths and, if they were counted, similar masses."""
     names, nothing = components.shape.names, jnp.zeros((theta.size,) * 2, theta.dtype)
     parts = [Prior(nothing[0, 0], jnp.zeros_like(theta), jnp.zeros_like(log_mass), nothing)]
     if components.n_params > len(names):
         heavy = active & (skew == 0) & (components.form(theta) > 0)
         parts.append(_likeness(theta, len(names), heavy, *SIMILAR_TAILS))
+    if isinstance(components, Groups):
+        parts.append(_not_negative(theta, names.index("power"), active, *NO_NEGATIVE_POWER))
     if components.several and "scale" in names:
         parts.append(_likeness(theta, names.index("scale"), active, *SIMILAR_SCALES))
     if components.counted:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxpeak._arrays import Array, divide
+from jaxpeak._auto.groups import Groups
 from jaxpeak._auto.model import Expectation, Model
 
 # A component on fewer cells than this has no measurable width.
@@ -87,6 +88,9 @@ def profile(model: Model, expected: Expectation) -> Profile:
     fused = (overlap > _FUSED_OVERLAP) & (wider > _FUSED_WIDER) & ~narrower & (load > _FUSED_LOAD)
     pedestal |= (fused & (plausible & ~collapsed)[:, None]).any(axis=0)
     shaped = plausible & jnp.where(visible > _FULLY_VISIBLE, ~hidden, ~slope)
+    if isinstance(model.components, Groups):
+        # A log-normal group lies under every narrow one below it, and is a peak all the same.
+        shaped, pedestal = plausible, jnp.zeros_like(pedestal)
 
     return Profile(
         mass=mass,

@@ -24,7 +24,7 @@ def _whole(model: Model) -> Array:
 
 def estimates_of(model: Model, state: State, expected: Expectation, slots: Array) -> Array:
     """The parameters and the mass of the components in `slots`, as members of the family."""
-    theta, core_share = model.components.core(state.theta)
+    theta, core_share = model.components.core(state.theta, model.structure)
     given = jnp.where(model.summary.observed[None], expected.allocated, 0).sum(axis=1)
     mass = jnp.minimum(core_share * given / _whole(model), 1)
     return as_estimates(model.components.shape, theta[slots], mass[slots])
@@ -70,7 +70,7 @@ def uncertainty(
     responsibility = divide(expected.peaks[slots], total[None])
     # A continuum passes under the peak without any further assumption.
     uneven = (expected.peaks.sum(axis=0) + expected.bumps)[None] - cores[slots]
-    theta, _ = model.components.core(state.theta)
+    theta, _ = model.components.core(state.theta, model.structure)
     paper = _uncertainty.paper_stderr(
         model.components.shape,
         theta[slots],
@@ -82,7 +82,8 @@ def uncertainty(
     )
     shared = jnp.where(summary.observed[None], divide(cores[slots], total[None]) * uneven, 0)
     spread = _uncertainty.Spread(stderr, paper, _uncertainty.sensitivity(influence, shared))
-    return estimates, spread.allowing_for_limits(model.components.shape, theta[slots]), expected
+    fitted = state.theta[slots, : theta.shape[1]]
+    return estimates, spread.allowing_for_limits(model.components.shape, fitted), expected
 
 
 def background_table(model: Model, state: State, expected: Expectation, reported: Array) -> Table:

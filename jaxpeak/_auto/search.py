@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from jaxpeak._arrays import Array, select
 from jaxpeak._auto import judge
-from jaxpeak._auto.components import LEAST_FORM, Bells, Members
+from jaxpeak._auto.components import LEAST_FORM, Bells, Members, Structure
 from jaxpeak._auto.em import Progress, run_em
-from jaxpeak._auto.model import BACKGROUND_NODES, Expectation, Model, State, Structure, build_model
+from jaxpeak._auto.model import BACKGROUND_NODES, Expectation, Model, State, build_model
 from jaxpeak._auto.moves import WIDEST_BANDWIDTH, Candidate, Moves, Proposal, available_moves
 from jaxpeak._auto.profile import Profile, profile
 from jaxpeak._loop import Run, iterate
@@ -99,6 +99,7 @@ def _launch(
         proposal.background,
         proposal.bandwidth,
         proposal.continuum,
+        proposal.shifted,
     )
     model = build_model(components, summary, structure, task.kernel)
     masses = jnp.append(proposal.allocated.sum(axis=1), proposal.leftover.sum())
@@ -142,6 +143,7 @@ def _blank(components: Members, summary: Summary, slots: int) -> Candidate:
             jnp.array(True),
             zeros() + WIDEST_BANDWIDTH,
             jnp.array(False),
+            jnp.array(components.may_shift),
         ),
         Expectation(nothing, shares, shares, nothing, shares, zeros(), zeros()),
         Profile(
@@ -162,7 +164,9 @@ def search(components: Members, summary: Summary, task: Task) -> Outcome:
     """Find the best structure with at least `task.required` components."""
     summary = summary._replace(size=jnp.minimum(summary.size, LARGEST_EVIDENCE))
     bells = isinstance(components, Bells)
-    moves = available_moves(tails=bells, bandwidth=task.bandwidth is None)
+    moves = available_moves(
+        tails=bells, shift=components.may_shift, bandwidth=task.bandwidth is None
+    )
 
     def attempt(proposal: Proposal, now: _Round) -> _Round:
         model, state = _launch(components, summary, task, now.current.state, proposal)
@@ -173,7 +177,7 @@ def search(components: Members, summary: Summary, task: Task) -> Outcome:
         handicap = (
             judge.structure_cost(model)
             + _MISSING_COST * missing
-            - judge.mass_reward(summary.size) * hoped_mass
+            - judge.mass_reward(components, summary.size) * hoped_mass
         )
         # The continuum alone is the yardstick for the evidence, so it runs to its end.
         to_beat = jnp.where(proposal.active.any(), now.best.score + handicap, -jnp.inf)
@@ -203,7 +207,7 @@ def search(components: Members, summary: Summary, task: Task) -> Outcome:
     end = iterate(
         one_round, start, _ROUNDS_PER_SLOT * task.slots, watch=lambda _: summary.size
     ).state
-    reward = judge.mass_reward(summary.size) * judge.rewarded_mass(
+    reward = judge.mass_reward(components, summary.size) * judge.rewarded_mass(
         components.several, end.best.looks
     )
     return Outcome(end.best, end.best.score - reward - end.null_score)
