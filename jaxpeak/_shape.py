@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import biject_to
 
-from jaxpeak._arrays import Array, namespace, usual_promotion
+from jaxpeak._arrays import Array, constant, namespace, select, usual_promotion
 from jaxpeak._units import Frame, Interval, Role
 
 # Laplace's kink is rounded over this many scales while fitting. With the kink, the likelihood
@@ -19,6 +19,8 @@ _KINK_WIDTH = 0.04
 # On normal data a Student-t's df would grow until float32 could no longer compute its density.
 _STUDENT_LIMITS = {"df": (0.2, 100.0)}
 _LIMIT_SLACK = 1e-5
+# Below this log-density a value has no say in the derivatives. Above it they fit into float32.
+_VANISHING = -1e9
 
 
 class Points(NamedTuple):
@@ -127,6 +129,18 @@ class Shape:
         safe = jax.lax.stop_gradient(biject_to(peak.support)(jnp.zeros((), y.dtype)))
         return jnp.where(inside, peak.log_prob(jnp.where(inside, y, safe)), -jnp.inf)
 
+    def _tamed_log_prob(self, params: dict[str, Array], y: Array) -> Array:
+        """`log_prob` without a derivative far out in a tail, where Gumbel's and others overflow.
+
+        Zero weight on such a value would not help, since zero times infinity is NaN.
+        """
+        plain = self.log_prob(*constant((params, y)))
+        alive = plain > _VANISHING
+        likeliest = constant(y).ravel()[jnp.argmax(jnp.where(alive, plain, -jnp.inf))]
+        params = select(alive.any(), params, constant(params))
+        tamed = self.log_prob(params, jnp.where(alive, y, likeliest))
+        return jnp.where(alive, tamed, plain)
+
     def log_density(self, theta: Array, points: Points) -> Array:
         """The log-density that the fit uses, averaged over each point's blur."""
         params = self.constrain(theta)
@@ -135,7 +149,9 @@ class Shape:
             if self.distribution is dist.Laplace:
                 distance = jnp.hypot((y - params["loc"]) / params["scale"], _KINK_WIDTH)
                 return -distance - jnp.log(2 * params["scale"])
-            return self.log_prob(params, y)
+            if self.distribution is dist.Normal:
+                return self.log_prob(params, y)
+            return self._tamed_log_prob(params, y)
 
         if points.blur is None:
             return at(points.values)

@@ -10,6 +10,8 @@ from scipy import special, stats
 
 import jaxpeak
 from jaxpeak._distributions import with_icdf
+from jaxpeak._inspect import resolve_family
+from jaxpeak._shape import Points
 from jaxpeak.families import BoxCoxNormal, SkewNormal
 
 
@@ -67,7 +69,7 @@ def test_plugin_em_recovers_each_family(name):
     assert fit.mass == pytest.approx(0.85, abs=0.09)
 
 
-@pytest.mark.parametrize("name", ["Laplace", "Gamma", "Secant"])
+@pytest.mark.parametrize("name", ["Laplace", "Gamma", "Gumbel", "Secant"])
 def test_fit_recovers_a_family_within_its_intervals(name):
     family, member, truth = MEMBERS[name]
     fit = jaxpeak.fit(contaminated(member), family=family)
@@ -75,6 +77,18 @@ def test_fit_recovers_a_family_within_its_intervals(name):
     for parameter, value in (truth | {"mass": 0.85}).items():
         low, high = limits[parameter]
         assert low < value < high and high - low < 0.4 * abs(value)
+
+
+@pytest.mark.parametrize("name", ["Gumbel", "Weibull"])
+@pytest.mark.parametrize("values", [[1e-30, 1.0, 2.0, 1e30], [-1e4, 1e30]])
+def test_derivatives_survive_a_tail_that_overflows(name, values):
+    shape, _ = resolve_family(MEMBERS[name][0])
+    points = Points(jnp.array(values))
+
+    def total(theta):
+        return jnp.exp(shape.log_density(theta, points)).sum()
+
+    assert np.isfinite(jax.jit(jax.jacrev(jax.jacfwd(total)))(jnp.array([0.5, 1.0]))).all()
 
 
 def test_fixed_parameters_stay_fixed(y):
