@@ -11,7 +11,7 @@ import jaxpeak
 from jaxpeak.families import BoxCoxNormal
 
 LEVELS = np.array([0.025, 0.975])
-FIRST_PROBLEM = 10_000  # The estimator was tuned on the first 150.
+FIRST_PROBLEM = 20_000  # The estimator was tuned on numbers below 10,000.
 
 
 def limits_and_status(y):
@@ -64,7 +64,7 @@ if __name__ == "__main__":
         "Not converged",
         "Seconds",
     ]
-    study.table("Simulated", header, simulated(8 if options.quick else 300))
+    study.table("Simulated", header, simulated(8 if options.quick else 1000))
     if (frame := real_data.from_folder(options.data, "livertests")) is not None:
         header = [
             "Analyte",

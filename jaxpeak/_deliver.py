@@ -10,7 +10,7 @@ import numpy as np
 from jaxpeak._arrays import Array, is_traced, namespace
 from jaxpeak._distributions import Table
 from jaxpeak._family import Family
-from jaxpeak._options import real_number
+from jaxpeak._options import real_numbers
 from jaxpeak._result import Details, Fit, Result
 from jaxpeak._shape import Shape
 from jaxpeak._status import Status, warn
@@ -52,19 +52,6 @@ def to_core(tree: Any, dtype: np.dtype) -> Any:
 
     with np.errstate(over="ignore"):
         return jax.tree.map(cast, tree)
-
-
-def _as_numbers(values: dict[str, Any]) -> dict[str, Array]:
-    return {name: real_number(value, name) for name, value in values.items()}
-
-
-def family_values(shape: Shape, family: Family, frame: Frame) -> tuple[dict, dict, Array]:
-    """The fixed and the starting values in standard units, and whether all are in range."""
-    fixed, start = _as_numbers(family.fixed), _as_numbers(family.start)
-    valid: Array = True
-    for name, value in (fixed | start).items():
-        valid = valid & shape.ranges[shape.names.index(name)].contains(value)
-    return shape.standardise(fixed, frame), shape.standardise(start, frame), valid
 
 
 def _in_data_units(
@@ -150,7 +137,7 @@ def deliver(
     """Build the result: of NumPy float64 for host data, else of JAX arrays, as `like` is."""
     dtype = answer.estimates.dtype
     if is_traced(answer, valid):
-        frame, fixed = to_core((frame, _as_numbers(family.fixed)), dtype)
+        frame, fixed = to_core((frame, real_numbers(family.fixed)), dtype)
         n = jnp.round(jnp.asarray(n)).astype(int)
         return _in_data_units(kind, shape, _marked_bad(answer, valid), frame, fixed, n)
 
@@ -158,7 +145,7 @@ def deliver(
         leaf = np.asarray(leaf)
         return (leaf.astype(float) if leaf.dtype.kind == "f" else leaf)[()]
 
-    answer, fixed = jax.tree.map(widened, (answer, _as_numbers(family.fixed)))
+    answer, fixed = jax.tree.map(widened, (answer, real_numbers(family.fixed)))
     with np.errstate(over="ignore", invalid="ignore"):  # For data near 1e308.
         result = _in_data_units(kind, shape, answer, frame, fixed, np.int64(np.round(n)))
     # An answer that overflows in the data's units is no answer.

@@ -143,12 +143,14 @@ def loaded(sample: Sample, dtype: np.dtype) -> Sample:
         return jax.tree.map(lambda x: jnp.asarray(x if is_traced(x) else on_host(x), dtype), sample)
 
 
-def origin_of(values: Array, shape: Shape) -> float:
-    """What to subtract from concrete values before they join a trace, which may round them."""
-    if is_traced(values) or not any(role.shifts for role in shape.roles):
-        return 0.0
-    finite = np.ma.masked_invalid(on_host(values)).compressed()
-    return float(np.quantile(finite, 0.5, method="lower")) if finite.size else 0.0
+def centred(sample: Sample, shape: Shape) -> tuple[Sample, float]:
+    """Subtract an origin from concrete values before they join a trace, which may round them."""
+    if is_traced(sample.values) or not any(role.shifts for role in shape.roles):
+        return sample, 0.0
+    values = on_host(sample.values)
+    finite = values[np.isfinite(values)]
+    origin = float(np.quantile(finite, 0.5, method="lower")) if finite.size else 0.0
+    return sample._replace(values=values - origin), origin
 
 
 def require(condition: Array, message: str) -> Array:

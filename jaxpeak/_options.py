@@ -35,6 +35,10 @@ def real_number(value: Any, name: str) -> Array:
     return value.astype(float) if is_traced(value) else np.float64(value)
 
 
+def real_numbers(values: dict[str, Any]) -> dict[str, Array]:
+    return {name: real_number(value, name) for name, value in values.items()}
+
+
 def positive_number(value: Any, name: str, *, or_zero: bool = False) -> tuple[Array | None, Array]:
     """An optional positive scalar, and whether it is valid."""
     if value is None:
@@ -80,6 +84,10 @@ def check_optimiser(optimiser: Any, name: str) -> Any:
     return optimiser
 
 
+def check_m_step(m_step: Any) -> Any:
+    return m_step if m_step is None else check_optimiser(m_step, "m_step")
+
+
 def with_defaults(
     options: dict[str, Any], model: Any, caller: str, *, without: tuple[str, ...] = ()
 ) -> dict[str, Any]:
@@ -88,8 +96,3 @@ def with_defaults(
     for name in options.keys() - defaults.keys():
         raise TypeError(f"{caller} has no option {name!r}; it takes {', '.join(defaults)}.")
     return defaults | options
-
-
-def check_tolerance(tol: Any, dtype: np.dtype) -> tuple[Array, Array]:
-    """The default is as tight as the precision allows: 3e-6 in float32, 3e-13 in float64."""
-    return positive_number(np.finfo(dtype).eps ** 0.8 if tol is None else tol, "tol", or_zero=True)

@@ -104,7 +104,9 @@ def test_counts_and_weights(y, unit):
 
 
 @pytest.mark.parametrize("repeats", [1, 100])
-@pytest.mark.parametrize("junk", [[1e300], [-1.7e308, 1.7e308, 1e30], [-9999.0] * 150])
+@pytest.mark.parametrize(
+    "junk", [[1e300], [-1.7e308, 1.7e308, 1e30], [-9999.0] * 150, [99.0, 9999.0] * 20]
+)
 def test_wild_values_and_codes_only_dilute_the_mass(junk, repeats):
     rng = np.random.default_rng(2)
     y = np.append(rng.normal(10, 1, 300 * repeats), rng.uniform(0, 30, 200 * repeats))

@@ -8,9 +8,10 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxpeak import _input, _options
-from jaxpeak._arrays import Array, namespace, working_dtype
+from jaxpeak._arrays import Array, working_dtype
 from jaxpeak._auto import core
-from jaxpeak._deliver import Answer, AnyResult, deliver, family_values, to_core
+from jaxpeak._controls import check_controls
+from jaxpeak._deliver import Answer, AnyResult, deliver, to_core
 from jaxpeak._inspect import resolve_family
 from jaxpeak._result import Fit, Peaks
 from jaxpeak._summary.checked import summary_of
@@ -49,32 +50,22 @@ def _run(
 ) -> AnyResult:
     sample, (shape, family) = _input.as_sample(y, counts, weights), resolve_family(family)
     dtype = working_dtype(sample.values)
-    optimiser = m_step if m_step is None else _options.check_optimiser(m_step, "m_step")
+    optimiser = _options.check_m_step(m_step)
     settings = core.Settings(shape, _options.check_kernel(kernel), optimiser, peaks, exactly)
     grid_size = _GRID_SIZE + _CELLS_PER_PEAK * peaks if grid_size is None else grid_size
     grid_size = _options.whole_number(grid_size, "grid_size", 64, _LARGEST_GRID)
-    max_iter = _options.whole_number(max_iter, "max_iter", 1, _options.MOST_ITERATIONS)
+    controls, valid = check_controls(shape, family, dtype, bandwidth, tol, max_iter)
     bounds, valid_bounds = _options.check_bounds(bounds)
     resolution, valid_resolution = _options.positive_number(resolution, "resolution", or_zero=True)
-    bandwidth, valid_bandwidth = _options.positive_number(bandwidth, "bandwidth")
-    tol, valid_tol = _options.check_tolerance(tol, dtype)
-    valid: Array = valid_bounds & valid_resolution & valid_bandwidth & valid_tol
+    valid = valid & valid_bounds & valid_resolution
     if near is not None:
         near = _options.real_number(near, "near")
         valid &= _input.require(abs(near) < np.inf, f"near must be finite; got {near}.")
 
     summary, frame, n, usable = summary_of(sample, shape, dtype, grid_size, bounds, resolution)
-    fixed, start, valid_family = family_values(shape, family, frame)
-    valid = valid & usable & valid_family
-    inputs = core.Inputs(
-        summary=summary,
-        fixed=fixed,
-        start=start,
-        bandwidth=None if bandwidth is None else bandwidth / frame.scale,
-        near=None if near is None else frame.standardise(near),
-        tol=tol,
-        max_iter=namespace(valid).where(valid, max_iter, 1).astype("int32"),
-    )
+    valid = valid & usable
+    near = None if near is None else frame.standardise(near)
+    inputs = core.Inputs(summary, controls.standardised(shape, frame, valid), near)
     answer = program(settings, to_core(inputs, dtype))
     return deliver(
         kind, answer, shape=shape, family=family, frame=frame, n=n, valid=valid, like=sample.values

@@ -14,6 +14,7 @@ from jaxpeak._auto.groups import Groups
 from jaxpeak._auto.model import Model, State, build_model
 from jaxpeak._auto.search import Task, search
 from jaxpeak._batching import row_by_row
+from jaxpeak._controls import Controls
 from jaxpeak._deliver import Answer
 from jaxpeak._shape import Shape
 from jaxpeak._status import Status
@@ -46,12 +47,8 @@ class Inputs(NamedTuple):
     """The summary and the options that may be traced, in standard units."""
 
     summary: Summary
-    fixed: dict[str, Array]
-    start: dict[str, Array]
-    bandwidth: Array | None
+    controls: Controls
     near: Array | None
-    tol: Array
-    max_iter: Array
 
 
 class Solution(NamedTuple):
@@ -69,8 +66,8 @@ def _reported(structure: Structure, chosen: choice.Choice) -> Array:
 
 
 def _model(settings: Settings, inputs: Inputs, structure: Structure) -> Model:
-    if inputs.bandwidth is not None:
-        structure = structure._replace(bandwidth=inputs.bandwidth / inputs.summary.stretch)
+    if (bandwidth := inputs.controls.bandwidth) is not None:
+        structure = structure._replace(bandwidth=bandwidth / inputs.summary.stretch)
     return build_model(settings.components, inputs.summary, structure, settings.kernel)
 
 
@@ -80,24 +77,26 @@ def _unitless(shape: Shape, values: dict[str, Array]) -> dict[str, Array]:
 
 def _held_everywhere(settings: Settings, inputs: Inputs) -> dict[str, Array]:
     """A fixed location or scale describes `fit`'s peak, not the components around it."""
-    return inputs.fixed if settings.peaks else _unitless(settings.shape, inputs.fixed)
+    fixed = inputs.controls.fixed
+    return fixed if settings.peaks else _unitless(settings.shape, fixed)
 
 
 def _held(settings: Settings, inputs: Inputs, theta: Array, reported: Array) -> Array:
     """`theta`, with the fixed parameters put in."""
-    theta = settings.shape.unconstrain(_held_everywhere(settings, inputs), theta)
-    return jnp.where(reported[:, None], settings.shape.unconstrain(inputs.fixed, theta), theta)
+    shape = settings.shape
+    theta = shape.unconstrain(_held_everywhere(settings, inputs), theta)
+    return jnp.where(reported[:, None], shape.unconstrain(inputs.controls.fixed, theta), theta)
 
 
 def _choose(settings: Settings, inputs: Inputs) -> tuple[Structure, State, choice.Choice]:
     """Search, pick the components to report, and fix their parameters."""
     shape, summary, components = settings.shape, inputs.summary, settings.components
-    places = [value for name, value in inputs.fixed.items() if shape.role(name).shifts]
+    places = [value for name, value in inputs.controls.fixed.items() if shape.role(name).shifts]
     near = places[0] if places and inputs.near is None else inputs.near
     task = Task(
         fixed=_held_everywhere(settings, inputs),
-        start=_unitless(shape, inputs.start),
-        bandwidth=inputs.bandwidth,
+        start=_unitless(shape, inputs.controls.start),
+        bandwidth=inputs.controls.bandwidth,
         required=settings.peaks if settings.exactly else 1,
         slots=max(_SLOTS, settings.peaks + _SPARE_SLOTS),
         kernel=settings.kernel,
@@ -132,7 +131,8 @@ def _settle(
     settings: Settings, inputs: Inputs, structure: Structure, state: State, chosen: choice.Choice
 ) -> Solution:
     model, reported = _model(settings, inputs, structure), _reported(structure, chosen)
-    run = finish.settle(model, state, reported, settings.optimiser, inputs.tol, inputs.max_iter)
+    tol, max_iter = inputs.controls.tol, inputs.controls.max_iter
+    run = finish.settle(model, state, reported, settings.optimiser, tol, max_iter)
     status = jnp.where(chosen.doubt == Status.CONVERGED.value, run.status, chosen.doubt)
     return Solution(structure, run.state, chosen, run.iterations, status)
 

@@ -14,7 +14,7 @@ from jaxpeak._auto.profile import Profile
 # narrowness, since chance has that many more places to offer a narrow one.
 COMPONENT_COST = 4.0
 # Heavy tails or a skew are one parameter on the boundary of its range. Chance gains this much
-# with it once in 300 samples. Tails cost half at this many values, which have no other way to
+# with it once in 300 samples. Tails count half at this many values, which have no other way to
 # show outliers.
 FORM_COST, _HALF_FORM_SIZE = 3.7, 20.0
 # Tails come from the way of measuring. Once the main peak's are plainly heavy, like a Student-t's
@@ -91,10 +91,9 @@ def _tail_cost(model: Model, state: State, main: Array) -> Array:
     )
     plainly = tail > PLAINLY_HEAVY
     shared = plainly & plainly[main] & (jnp.arange(tail.size) != main)
-    cost = FORM_COST * model.summary.size / (model.summary.size + _HALF_FORM_SIZE)
-    return jnp.where(shared, 0, cost * jnp.sign(tail)).sum() - jnp.where(
-        shared.any(), SHARED_TAIL_REWARD, 0
-    )
+    cost = FORM_COST * jnp.where(shared, 0, jnp.sign(tail)).sum()
+    cost -= jnp.where(shared.any(), SHARED_TAIL_REWARD, 0)
+    return cost * model.summary.size / (model.summary.size + _HALF_FORM_SIZE)
 
 
 def _overlap_cost(model: Model, looks: Profile, main: Array) -> Array:

@@ -6,7 +6,8 @@ import numpyro.distributions as dist
 
 from jaxpeak import _input, _options
 from jaxpeak._arrays import Array, is_traced, namespace, working_dtype
-from jaxpeak._deliver import AnyResult, deliver, family_values, to_core
+from jaxpeak._controls import check_controls
+from jaxpeak._deliver import AnyResult, deliver, to_core
 from jaxpeak._inspect import resolve_family
 from jaxpeak._paper import core
 from jaxpeak._paper.kde import GRID_SIZE, check_grid_size
@@ -65,7 +66,8 @@ def _run(
             f"background='exact' costs O(n^2) per iteration and is limited to {_LARGEST_EXACT:,} "
             f"values; y has {sample.values.size:,}. Use background='fft'."
         )
-    max_iter = _options.whole_number(max_iter, "max_iter", 1, _options.MOST_ITERATIONS)
+    dtype = working_dtype(sample.values)
+    controls, valid_controls = check_controls(shape, family, dtype, bandwidth, tol, max_iter)
     settings = core.Settings(
         shape=shape,
         kernel=_options.check_kernel(kernel),
@@ -73,31 +75,15 @@ def _run(
         exact=background == "exact",
         optimiser=optimiser,
         ascent=ascent,
-        history=max_iter if history else 0,
+        history=controls.max_iter if history else 0,
         stages=stages,
     )
-    dtype = working_dtype(sample.values)
-    bandwidth, valid_bandwidth = _options.positive_number(bandwidth, "bandwidth")
-    tol, valid_tol = _options.check_tolerance(tol, dtype)
     observations, frame, n, valid = prepare(sample, shape, dtype, fewest=_input.FEWEST_VALUES)
-    valid &= _input.require_support(
-        shape,
-        namespace(observations).sum(
-            shape.support.contains(observations.values) & (observations.shares > 0)
-        ),
-    )
+    possible = shape.support.contains(observations.values) & (observations.shares > 0)
+    valid &= _input.require_support(shape, possible.sum())
     responsibility, valid_init = _responsibility(init, sample.values, observations.values.size)
-    fixed, start, valid_family = family_values(shape, family, frame)
-    valid = valid & valid_bandwidth & valid_tol & valid_init & valid_family
-    inputs = core.Inputs(
-        observations=observations,
-        fixed=fixed,
-        start=start,
-        bandwidth=None if bandwidth is None else bandwidth / frame.scale,
-        responsibility=responsibility,
-        tol=tol,
-        max_iter=namespace(valid).where(valid, max_iter, 1).astype("int32"),
-    )
+    valid = valid & valid_controls & valid_init
+    inputs = core.Inputs(observations, controls.standardised(shape, frame, valid), responsibility)
     answer = core.answer(settings, to_core(inputs, dtype))
     return deliver(
         kind, answer, shape=shape, family=family, frame=frame, n=n, valid=valid, like=sample.values
@@ -149,7 +135,7 @@ def plugin_em(
         Fit,
         _input.as_sample(y, counts, weights),
         family=family,
-        optimiser=m_step if m_step is None else _options.check_optimiser(m_step, "m_step"),
+        optimiser=_options.check_m_step(m_step),
         init=init,
         background=background,
         bandwidth=bandwidth,
@@ -192,7 +178,6 @@ def sequential_em(y: Any, n_peaks: int, **options: Any) -> Peaks:
     """
     options = _options.with_defaults(options, plugin_em, "sequential_em", without=("init",))
     sample = _input.as_sample(y, options.pop("counts"), options.pop("weights"))
-    m_step = options.pop("m_step")
-    m_step = m_step if m_step is None else _options.check_optimiser(m_step, "m_step")
+    m_step = _options.check_m_step(options.pop("m_step"))
     stages = _options.whole_number(n_peaks, "n_peaks", 1, _options.MOST_PEAKS)
     return _run(Peaks, sample, optimiser=m_step, stages=stages, **options)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxpeak import _uncertainty
 from jaxpeak._arrays import Array, constant, divide
+from jaxpeak._controls import Controls
 from jaxpeak._deliver import Answer, as_estimates
 from jaxpeak._loop import Run
 from jaxpeak._paper import em
@@ -36,18 +37,15 @@ class Inputs(NamedTuple):
     """The data and the options that may be traced, in standard units."""
 
     observations: Observations
-    fixed: dict[str, Array]
-    start: dict[str, Array]
-    bandwidth: Array | None
+    controls: Controls
     responsibility: Array | None
-    tol: Array
-    max_iter: Array
 
 
 def _solve(settings: Settings, inputs: Inputs, problem: em.Problem, start: em.State) -> Run:
     loop = em.run_gradient_ascent if settings.ascent else em.run_em
-    run = loop(problem, start, settings.optimiser, inputs.tol, inputs.max_iter, settings.history)
-    return run._replace(status=em.verdict(problem, run.state[0], run.status, inputs.tol))
+    tol, max_iter = inputs.controls.tol, inputs.controls.max_iter
+    run = loop(problem, start, settings.optimiser, tol, max_iter, settings.history)
+    return run._replace(status=em.verdict(problem, run.state[0], run.status, tol))
 
 
 def _best_start(settings: Settings, inputs: Inputs, problem: em.Problem) -> Run:
@@ -56,9 +54,9 @@ def _best_start(settings: Settings, inputs: Inputs, problem: em.Problem) -> Run:
         splits = kmeans_splits(problem.values, problem.shares)
     else:
         splits = inputs.responsibility[None]
+    start = inputs.controls.start
     runs = jax.lax.map(
-        lambda split: _solve(settings, inputs, problem, problem.start_from(split, inputs.start)),
-        splits,
+        lambda split: _solve(settings, inputs, problem, problem.start_from(split, start)), splits
     )
     best = jnp.argmax(jnp.where(runs.status == Status.COLLAPSED.value, -1, runs.state[0].mass))
     return jax.tree.map(lambda x: x[best, None], runs)
@@ -94,7 +92,8 @@ def _stages(settings: Settings, inputs: Inputs, problem: em.Problem, bandwidth: 
 
     def stage(peeled: _Peeled, _: None) -> tuple[_Peeled, Run]:
         residual = _stage(problem, peeled)
-        run = _solve(settings, inputs, residual, stage_start(residual, bandwidth, inputs.start))
+        start = stage_start(residual, bandwidth, inputs.controls.start)
+        run = _solve(settings, inputs, residual, start)
         return _peel(residual, peeled, run.state[0]), run
 
     return jax.lax.scan(stage, _unpeeled(problem.values), length=settings.stages)[1]
@@ -120,11 +119,11 @@ def _estimates(
 
 def _problem(settings: Settings, inputs: Inputs) -> tuple[em.Problem, FftBackground, Array]:
     values, shares, _ = inputs.observations
-    bandwidth = inputs.bandwidth
+    bandwidth, fixed = inputs.controls.bandwidth, inputs.controls.fixed
     bandwidth = inputs.observations.reference_bandwidth() if bandwidth is None else bandwidth
     grid = fft_background(values, bandwidth, settings.kernel, settings.grid_size)
     background = ExactBackground(values, bandwidth, settings.kernel) if settings.exact else grid
-    return em.Problem(settings.shape, inputs.fixed, values, shares, background), grid, bandwidth
+    return em.Problem(settings.shape, fixed, values, shares, background), grid, bandwidth
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -139,11 +138,8 @@ def answer(settings: Settings, inputs: Inputs) -> Answer:
     states, likelihoods = runs.state
 
     problem, grid, bandwidth = _problem(settings, inputs)
-    shape, (_, shares, variances), size = (
-        settings.shape,
-        inputs.observations,
-        inputs.observations.size,
-    )
+    shape, size = settings.shape, inputs.observations.size
+    _, shares, variances = inputs.observations
     influence, (estimates, thetas, peeled) = jax.jacrev(_estimates, has_aux=True)(
         shares, problem, states
     )

@@ -73,6 +73,11 @@ class Problem(NamedTuple):
     def information(self, theta: Array, weights: Array) -> tuple[Array, Array]:
         return _steps.score_and_information(self.shape, theta, self.free, self.points, weights)
 
+    def peak_weights(self, state: State) -> Array:
+        """The part of each point's share that the E-step gives to the peak."""
+        density = self.background.density(state.collected)
+        return self.shares * self.e_step(state.theta, state.mass, density)[0]
+
     def start_from(self, responsibility: Array, start: dict[str, Array]) -> State:
         """The M-step from given responsibilities."""
         responsibility = jnp.where(self.shape.support.contains(self.values), responsibility, 0)
@@ -92,9 +97,7 @@ def run_em(
     problem: Problem, state: State, optimiser: Any, tol: Array, max_iter: Array, history: int
 ) -> Run:
     """Algorithm 1. It stops when the log-likelihood and the parameters have both settled."""
-    density = problem.background.density(state.collected)
-    responsibility, _, _ = problem.e_step(state.theta, state.mass, density)
-    unit = jnp.diag(problem.information(state.theta, problem.shares * responsibility)[1]) ** -0.5
+    unit = jnp.diag(problem.information(state.theta, problem.peak_weights(state))[1]) ** -0.5
 
     def step(carry: tuple[State, Array, Array]) -> tuple[Any, Array]:
         old, old_likelihood, old_move = carry
@@ -119,17 +122,14 @@ def run_gradient_ascent(
     problem: Problem, state: State, optimiser: Any, tol: Array, max_iter: Array, history: int
 ) -> Run:
     """One optax update of the peak and its mass for each refresh of the background."""
-    density = problem.background.density(state.collected)
-    responsibility, _, _ = problem.e_step(state.theta, state.mass, density)
-    _, information = problem.information(state.theta, problem.shares * responsibility)
+    _, information = problem.information(state.theta, problem.peak_weights(state))
     basis = jnp.where(problem.free[:, None], _steps.whitener(information), 0)
     logit = jax.scipy.special.logit(jnp.clip(state.mass, 1e-4, 1 - 1e-4))
 
     def unpack(x: Array) -> tuple[Array, Array]:
+        theta = problem.shape.confined(state.theta + basis @ x[:-1])
         # A logit has at most a quarter of the information of the whitened parameters.
-        return problem.shape.confined(state.theta + basis @ x[:-1]), jax.nn.sigmoid(
-            logit + 2 * x[-1]
-        )
+        return theta, jax.nn.sigmoid(logit + 2 * x[-1])
 
     def step(carry: tuple[State, Array, Array, Any]) -> tuple[Any, Array]:
         old, _, x, memory = carry
@@ -155,8 +155,7 @@ def run_gradient_ascent(
 
 def verdict(problem: Problem, state: State, status: Array, tol: Array) -> Array:
     """The loop's status, unless the peak has collapsed or the optimiser has stalled."""
-    density = problem.background.density(state.collected)
-    weights = problem.shares * problem.e_step(state.theta, state.mass, density)[0]
+    weights = problem.peak_weights(state)
     gradient, information = problem.information(state.theta, weights)
     stalled = jnp.linalg.norm(gradient @ _steps.whitener(information)) > _steps.STALLED + 10 * tol
     centre, width, _ = bump_of(problem.values, weights)
@@ -168,9 +167,7 @@ def verdict(problem: Problem, state: State, status: Array, tol: Array) -> Array:
 
 def fixed_point(problem: Problem, state: State) -> State:
     """`state`, with the derivatives that the fixed-point equations imply."""
-    density = problem.background.density(state.collected)
-    weights = problem.shares * problem.e_step(state.theta, state.mass, density)[0]
-    _, information = problem.information(state.theta, weights)
+    _, information = problem.information(state.theta, problem.peak_weights(state))
     free = problem.free & ~problem.shape.at_limit(state.theta)
     # In these coordinates the linear system is well scaled, whatever the family and the units.
     basis = jax.lax.stop_gradient(

@@ -66,9 +66,7 @@ def prepare(
     sample: Sample, shape: Shape, dtype: np.dtype, *, fewest: int, spread: Array | None = None
 ) -> Prepared:
     """Standardise a sample, or raise if it is known to be bad. `spread` serves constant data."""
-    origin = _input.origin_of(sample.values, shape) if is_traced(sample) else 0.0
-    if origin:
-        sample = sample._replace(values=_input.on_host(sample.values) - origin)
+    sample, origin = _input.centred(sample, shape) if is_traced(sample) else (sample, 0.0)
     sample = _input.loaded(sample, dtype)
     xp = namespace(sample)
     valid = _input.require_valid_amounts(sample.invalid_amounts())

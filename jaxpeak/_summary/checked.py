@@ -77,10 +77,8 @@ def summary_of(
             return _check_and_summarise(
                 shape, size, reduce_sample(sample, shape, dtype), bounds, resolution
             )
-    origin = _input.origin_of(sample.values, shape)
-    if origin:
-        sample = sample._replace(values=_input.on_host(sample.values) - origin)
-        bounds = None if bounds is None else bounds - origin
+    sample, origin = _input.centred(sample, shape)
+    bounds = None if bounds is None else bounds - origin
     reduced = reduce_sample(sample, shape, dtype)
     checked = _compiled(shape, size, *to_core((reduced, bounds, resolution), dtype))
     return checked._replace(frame=checked.frame._replace(centre=checked.frame.centre + origin))

@@ -2,6 +2,7 @@
 
 from jaxpeak._arrays import Array, constant, divide, namespace
 from jaxpeak._summary.tally import Atoms
+from jaxpeak._summary.window import densest_half
 
 # The step is the smallest gap between neighbours that are at least this common, relative to the
 # commonest pair. Rarer neighbours may be stray values that were never rounded.
@@ -13,6 +14,8 @@ _SPIKE_RATIO, _SPIKE_MARGIN = 3.0, 4.0
 # Ties that are not on a lattice are spikes only if there are at most this many of their size.
 # More than that is uneven rounding, such as to significant digits.
 _MOST_SPIKES = 4
+# In a tail, neighbours may be this share of their distance from the median apart.
+_TAIL_REACH = 0.5
 
 
 def _shifted(x: Array, by: int) -> Array:
@@ -46,6 +49,10 @@ def detect_resolution(atoms: Atoms) -> Array:
     correction = 1 + divide(weight @ (offsets - index), weight @ index)
     offsets = offsets / correction
     on_lattice = xp.abs(offsets - xp.round(offsets)) < _LATTICE_SLACK
+    # Rounding leaves one value at a point. Between two far codes, the whole sample crowds at one.
+    for side in -1, 1:
+        close = xp.abs(_shifted(offsets, side) - offsets) < 2 * _LATTICE_SLACK
+        on_lattice &= ~(close & (_shifted(atoms.repeats, side) >= atoms.repeats))
     # One spike says nothing about rounding, so no value counts for more than the commonest pair.
     votes = xp.minimum(atoms.repeats, pairs.max())
     agreed = xp.sum(xp.where(on_lattice, votes, 0)) >= _ON_LATTICE * votes.sum()
@@ -56,11 +63,15 @@ def share_without_spikes(atoms: Atoms, resolution: Array) -> Array:
     """The share of each atom that is left when spikes are cut down to their neighbours' level."""
     repeats = constant(atoms.repeats)
     xp = namespace(atoms, resolution)
+    # Only a neighbour within reach vouches for a value, or two codes would vouch for each other.
+    far_out = xp.abs(atoms.values - atoms.quantile(0.5))
+    reach = xp.maximum(xp.maximum(densest_half(atoms), 1.5 * resolution), _TAIL_REACH * far_out)
 
     def allowed_by(side: int) -> tuple[Array, Array]:
         # A log-concave peak can rise to a value no faster than it rose to the one before.
-        near, far = _shifted(repeats, side), _shifted(repeats, 2 * side)
-        adjacent = xp.abs(_shifted(atoms.values, side) - atoms.values) < 1.5 * resolution
+        gap = xp.abs(_shifted(atoms.values, side) - atoms.values)
+        near, far = xp.where(gap <= reach, _shifted(repeats, side), 0), _shifted(repeats, 2 * side)
+        adjacent = gap < 1.5 * resolution
         return near, near * xp.where(adjacent, xp.maximum(near / (far + 1), 1), 1)
 
     (left, from_left), (right, from_right) = allowed_by(-1), allowed_by(1)
