@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxpeak._arrays import Array, constant, is_traced
+from jaxpeak._grid import in_blocks
 from jaxpeak._input import (
     Sample,
     is_dask,
@@ -225,6 +226,13 @@ def _reduce_large(sample: Sample, shape: Shape, dtype: np.dtype) -> Reduced:
     return Reduced(cells.atoms_of(found.sums, edges), found.used, True, layout.resolution)
 
 
+def _running_total(amounts: Array) -> Array:
+    """`cumsum` by blocks. Of a sharded axis, XLA would gather the whole and take seconds."""
+    within = jnp.cumsum(in_blocks(amounts), axis=1)
+    before = jnp.pad(jnp.cumsum(within[:-1, -1]), (1, 0))
+    return (within + before[:, None]).ravel()[: amounts.size]
+
+
 @functools.partial(jax.jit, static_argnames="shape")
 def _reduce_traced(sample: Sample, shape: Shape) -> Reduced:
     valid = sample.invalid_amounts() == 0
@@ -235,9 +243,8 @@ def _reduce_traced(sample: Sample, shape: Shape) -> Reduced:
     # The pilot is spread over the cumulative weight, so that padding takes no part of it.
     repeats, weight = constant(sample.amounts())
     plain = sample.counts is None and sample.weights is None
-    cumulative = jnp.cumsum((repeats > 0).astype(jnp.int32) if plain else weight).astype(
-        weight.dtype
-    )
+    amounts = (repeats > 0).astype(jnp.int32) if plain else weight
+    cumulative = _running_total(amounts).astype(weight.dtype)
     levels = (_spread_indices(1 << 22, _PILOT_SIZE) + 0.5) / (1 << 22)
     index = jnp.searchsorted(cumulative, cumulative[-1] * levels.astype(weight.dtype))
     pilot = cells.exact_atoms(Sample(constant(sample.values)[index]))
