@@ -68,30 +68,22 @@ def _outline(result: Fit | Peaks) -> _Outline:
 
 def _view(values: np.ndarray, weights: np.ndarray | None, outline: _Outline) -> tuple[float, float]:
     """The range to show: the peaks and the bulk of the data, without far outliers or codes."""
-    some = slice(None)
     if values.size > _QUANTILE_VALUES:
-        some = np.random.default_rng(0).integers(values.size, size=_QUANTILE_VALUES)  # type: ignore[assignment]
+        some = np.random.default_rng(0).integers(values.size, size=_QUANTILE_VALUES)
+        values, weights = values[some], None if weights is None else weights[some]
     levels = [_SHOWN_TAIL, _BULK_TAIL, 1 - _BULK_TAIL, 1 - _SHOWN_TAIL]
-    first, low, high, last = np.quantile(
-        values[some],
-        levels,
-        method="inverted_cdf",
-        weights=None if weights is None else weights[some],
-    )
+    first, low, high, last = np.quantile(values, levels, method="inverted_cdf", weights=weights)
     if not outline.centres.size:
         return max(first, low - 2 * (high - low)), min(last, high + 2 * (high - low))
     centres, widths = outline
     reach = np.min(centres - _FARTHEST_VIEW * widths), np.max(centres + _FARTHEST_VIEW * widths)
-    bulk = values[some][(values[some] > low) & (values[some] < high)]
+    bulk = values[(values > low) & (values < high)]
     wider = bulk.min(initial=reach[0]), bulk.max(initial=reach[1])
     if wider[1] - wider[0] < _MOST_WIDENING * (reach[1] - reach[0]):
         reach = wider
-    near = values[some][
-        (values[some] >= max(first, reach[0])) & (values[some] <= min(last, reach[1]))
-    ]
-    return near.min(initial=np.min(centres - 3 * widths)), near.max(
-        initial=np.max(centres + 3 * widths)
-    )
+    near = values[(values >= max(first, reach[0])) & (values <= min(last, reach[1]))]
+    shown = np.concatenate([near, centres - 3 * widths, centres + 3 * widths])
+    return shown.min(), shown.max()
 
 
 def _edges(

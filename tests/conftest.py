@@ -28,6 +28,11 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+def slow(*cases):
+    """Mark some cases of a parametrised test."""
+    return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

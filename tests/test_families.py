@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from conftest import slow
 from numpyro.distributions import constraints
 from scipy import special, stats
 
@@ -54,7 +55,7 @@ def contaminated(member, n=4000):
     return np.append(member.rvs(n - cluster.size, random_state=rng), cluster)
 
 
-@pytest.mark.parametrize("name", MEMBERS)
+@pytest.mark.parametrize("name", ["Secant", *slow(*sorted(MEMBERS.keys() - {"Secant"}))])
 def test_plugin_em_recovers_each_family(name):
     family, member, truth = MEMBERS[name]
     y = contaminated(member)
@@ -69,7 +70,7 @@ def test_plugin_em_recovers_each_family(name):
     assert fit.mass == pytest.approx(0.85, abs=0.09)
 
 
-@pytest.mark.parametrize("name", ["Laplace", "Gamma", "Gumbel", "Secant"])
+@pytest.mark.parametrize("name", ["Gumbel", *slow("Laplace", "Gamma", "Secant")])
 def test_fit_recovers_a_family_within_its_intervals(name):
     family, member, truth = MEMBERS[name]
     fit = jaxpeak.fit(contaminated(member), family=family)

@@ -150,6 +150,7 @@ def test_a_narrow_peak_on_a_continuum(rng, n, place, width, falling):
     np.testing.assert_allclose([fit.scale, fit.mass], [width, 1 / 8], rtol=0.25)
 
 
+@pytest.mark.slow
 def test_expert_options_reach_the_same_peak(y):
     default = jaxpeak.fit(y)
     fit = jaxpeak.fit(y, m_step=optax.adam(0.05), kernel="triweight", grid_size=128)

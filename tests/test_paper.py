@@ -7,6 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 import optax
 import pytest
+from conftest import slow
 from problems import draw_multi_peak
 from real_data import SHOSHONI, newcomb
 from scipy import stats
@@ -72,9 +73,11 @@ def test_one_step_of_each_stage_of_algorithm_2(x64, y):
     [
         lambda y: jaxpeak.plugin_em(y, background="exact"),
         lambda y: jaxpeak.plugin_em(y, m_step=ADAM),
-        lambda y: jaxpeak.plugin_em(y, m_step=LBFGS),
-        lambda y: jaxpeak.gradient_ascent(y, ADAM),
-        lambda y: jaxpeak.gradient_ascent(y, LBFGS),
+        *slow(
+            lambda y: jaxpeak.plugin_em(y, m_step=LBFGS),
+            lambda y: jaxpeak.gradient_ascent(y, ADAM),
+            lambda y: jaxpeak.gradient_ascent(y, LBFGS),
+        ),
     ],
     ids=["exact", "adam M-step", "L-BFGS M-step", "adam ascent", "L-BFGS ascent"],
 )
@@ -84,6 +87,7 @@ def test_all_methods_reach_the_same_fit_in_any_units(y, method):
     assert other.stderr["loc"] / 1e6 == pytest.approx(fit.stderr["loc"], rel=0.01)
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_cannot_move_has_not_converged(y):
     with pytest.warns(jaxpeak.FitWarning, match="learning rate"):
         assert jaxpeak.plugin_em(y, m_step=optax.sgd(1e-12)).status == Status.MAX_ITER
@@ -103,6 +107,7 @@ def test_the_papers_real_data():
     assert jaxpeak.plugin_em(SHOSHONI).loc == pytest.approx(0.630293, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_two_starts_find_the_majority_where_the_random_start_flips(y):
     keys = jax.random.split(jax.random.key(0), 8)
     flips = jax.vmap(lambda key: jaxpeak.plugin_em(y, init=key).loc)(keys)
@@ -129,6 +134,7 @@ def test_counts_equal_repetition(y):
     assert counted.stderr["loc"] == pytest.approx(repeated.stderr["loc"], rel=1e-3)
 
 
+@pytest.mark.slow
 class Variants(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_float32_and_float64_agree(self):
@@ -145,8 +151,7 @@ class Variants(chex.TestCase):
     "method",
     [
         jaxpeak.plugin_em,
-        lambda y: jaxpeak.sequential_em(y, 2),
-        lambda y: jaxpeak.gradient_ascent(y, ADAM),
+        *slow(lambda y: jaxpeak.sequential_em(y, 2), lambda y: jaxpeak.gradient_ascent(y, ADAM)),
     ],
     ids=["plugin_em", "sequential_em", "gradient_ascent"],
 )
@@ -192,6 +197,7 @@ def test_derivative_matches_unrolled_em(x64, y):
     chex.assert_trees_all_close(found, expected, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_sequential_locations_follow_a_shift_of_the_data(y):
     jacobian = jax.jacrev(lambda y: jaxpeak.sequential_em(y, 2).loc)(jnp.asarray(y))
     np.testing.assert_allclose(jacobian.sum(axis=1), 1, atol=0.01)

@@ -14,7 +14,7 @@ import jaxpeak
 from jaxpeak._input import Sample
 from jaxpeak._inspect import NORMAL, resolve_family
 from jaxpeak._summary.checked import summary_of
-from jaxpeak._summary.passes import reduce_sample
+from jaxpeak._summary.passes import _running_total, reduce_sample
 
 
 @pytest.fixture(scope="module")
@@ -59,6 +59,7 @@ def test_a_sharded_array_is_binned_where_it_lies(large, kind):
     assert sharded._npy_value is None  # It was never gathered on the host.
 
 
+@pytest.mark.slow
 def test_a_large_padded_and_sharded_sample_under_jit(large):
     padded = np.append(large, np.full(100_000, np.nan, np.float32))
     mesh = jax.make_mesh((4,), ("data",), axis_types=(AxisType.Explicit,))
@@ -74,6 +75,12 @@ def test_order_cannot_bias_the_pilot(large, period):
         jaxpeak.fit(ordered.reshape(period, -1).T.ravel()),
         0.2,
     )
+
+
+@pytest.mark.parametrize("size", [17_000, 2**16, 100_001])
+def test_the_running_total_crosses_blocks(size):
+    amounts = np.random.default_rng(0).integers(0, 3, size)
+    np.testing.assert_array_equal(jax.jit(_running_total)(amounts), np.cumsum(amounts))
 
 
 def test_a_few_values_among_many_missing(y):
@@ -115,6 +122,7 @@ def test_a_study_does_not_depend_on_the_batch_size(capsys):
     assert "11/11" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_study_of_fits_across_devices():
     fits = jaxpeak.simulate(sampler, jaxpeak.fit, 10, batch_size=2, progress=False)
     last = jaxpeak.fit(sampler(jax.random.fold_in(jax.random.key(0), 9)))

@@ -88,6 +88,7 @@ def test_derivatives_of_fit_match_finite_differences(x64):
     assert_matches_finite_differences(function, arguments)
 
 
+@pytest.mark.slow
 def test_derivatives_of_fit_peaks_match_finite_differences(x64, y):
     def function(y):
         peaks = jaxpeak.fit_peaks(y, n_peaks=2)

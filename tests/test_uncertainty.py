@@ -8,6 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from conftest import slow
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, init_to_value
 from problems import SCENARIOS, draw_multi_peak
 from scipy import stats
@@ -42,7 +43,7 @@ def test_critical_values(freedom):
     )
 
 
-@pytest.mark.parametrize("method", [jaxpeak.fit, jaxpeak.plugin_em])
+@pytest.mark.parametrize("method", [jaxpeak.fit, *slow(jaxpeak.plugin_em)])
 def test_standard_errors_match_the_spread_over_samples(method):
     fits = [method(SCENARIOS["flat_floor"].sample([5, seed])[:500]) for seed in range(150)]
     for name in "loc", "scale", "mass":
@@ -122,6 +123,7 @@ def test_peaks_have_intervals_and_print():
         peaks.interval(95)
 
 
+@pytest.mark.slow
 def test_the_background_serves_in_a_numpyro_model():
     y = SCENARIOS["flat_floor"].sample(0)
     fit = jaxpeak.fit(y)

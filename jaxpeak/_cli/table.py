@@ -1,10 +1,10 @@
 """From the bytes of a text file to its rows: encoding, delimiter, titles and header."""
 
 import codecs
-import collections
 import csv
 import io
 import re
+import statistics
 import unicodedata
 from typing import NamedTuple
 
@@ -144,9 +144,7 @@ def parse(text: str, decimal: str | None, wanted: str | None) -> Table:
             f"there are no numbers in it; line {rows[-1].line if rows else 1} is text or empty."
         )
 
-    width = collections.Counter(len(row.cells) for row in rows if _is_data(row)).most_common(1)[0][
-        0
-    ]
+    width = statistics.mode(len(row.cells) for row in rows if _is_data(row))
     first = _first_data_row(rows, width, wanted)
     above = rows[:first]
     if not above and comments and min(comments) < rows[0].line:  # As numpy.savetxt writes a header.
