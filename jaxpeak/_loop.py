@@ -26,6 +26,12 @@ def all_finite(tree: Any) -> Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
+def unless_broken(status: Array, *results: Array) -> Array:
+    """A loop's status, which may not claim convergence for results that are not finite."""
+    broken = ~all_finite(results) & (status == Status.CONVERGED.value)
+    return jnp.where(broken, Status.COLLAPSED.value, status)
+
+
 def at_rest(move: Array, previous: Array, tol: Array) -> Array:
     """Whether a step, in units without dimension, is below `tol` or is mere round-off.
 

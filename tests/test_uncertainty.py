@@ -14,6 +14,7 @@ from problems import SCENARIOS, draw_multi_peak
 from scipy import stats
 
 import jaxpeak
+from jaxpeak._implicit import iterative_solve
 from jaxpeak._uncertainty import critical_value
 
 
@@ -49,6 +50,21 @@ def test_standard_errors_match_the_spread_over_samples(method):
     for name in "loc", "scale", "mass":
         spread = np.std([getattr(fit, name) for fit in fits])
         assert np.median([fit.stderr[name] for fit in fits]) == pytest.approx(spread, rel=0.2)
+
+
+@pytest.mark.parametrize("name", ["separated", "clean", "shoulder", "skewed_tail"])
+def test_float32_keeps_the_errors_of_a_slowly_converging_em(name):
+    y = SCENARIOS[name]._replace(n=500).sample(0)
+    with jax.enable_x64(True):
+        precise = jaxpeak.plugin_em(y)
+    assert jaxpeak.plugin_em(y).stderr == pytest.approx(precise.stderr, rel=0.01)
+
+
+def test_the_iterative_solver_passes_a_standstill_and_admits_failure():
+    rhs = jnp.zeros(10).at[0].set(3.0)
+    # A rotation leaves the residual as it is until the last step.
+    np.testing.assert_allclose(iterative_solve(lambda x: jnp.roll(x, 1), rhs), jnp.roll(rhs, -1))
+    assert np.isnan(iterative_solve(lambda x: x.at[0].set(0), rhs)).all()
 
 
 def test_uneven_weights_widen_the_errors_by_the_effective_size(y):

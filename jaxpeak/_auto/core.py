@@ -16,6 +16,7 @@ from jaxpeak._auto.search import Task, search
 from jaxpeak._batching import row_by_row
 from jaxpeak._controls import Controls
 from jaxpeak._deliver import Answer
+from jaxpeak._loop import unless_broken
 from jaxpeak._shape import Shape
 from jaxpeak._status import Status
 from jaxpeak._summary.summary import Summary
@@ -167,12 +168,10 @@ def _report(
     )
     if settings.peaks:
         by_peak = jax.tree.map(lambda x: x[jnp.argsort(-estimates[:, -1])], by_peak)
-    finite = jnp.isfinite(estimates).all() & jnp.isfinite(spread.stderr).all()
-    broken = ~finite & (solution.status == Status.CONVERGED.value)
     return Answer(
         *by_peak,
         table=report.background_table(model, state, expected, reported),
-        status=jnp.where(broken, Status.COLLAPSED.value, solution.status),
+        status=unless_broken(solution.status, estimates, spread.stderr),
         iterations=solution.iterations,
         log_likelihood=report.mean_log_density(model, expected),
         bandwidth=model.structure.bandwidth * summary.stretch,

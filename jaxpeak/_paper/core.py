@@ -10,7 +10,7 @@ from jaxpeak import _uncertainty
 from jaxpeak._arrays import Array, constant, divide
 from jaxpeak._controls import Controls
 from jaxpeak._deliver import Answer, as_estimates
-from jaxpeak._loop import Run
+from jaxpeak._loop import Run, unless_broken
 from jaxpeak._paper import em
 from jaxpeak._paper.background import ExactBackground, FftBackground, fft_background
 from jaxpeak._paper.observations import Observations
@@ -168,7 +168,7 @@ def answer(settings: Settings, inputs: Inputs) -> Answer:
         visible=jnp.ones_like(masses),
         tail=jnp.zeros_like(masses),
         table=table,
-        status=runs.status.max(),
+        status=unless_broken(runs.status.max(), estimates, spread.stderr),
         iterations=runs.iterations.sum(),
         log_likelihood=log_likelihood,
         bandwidth=bandwidth,
