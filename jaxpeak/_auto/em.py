@@ -55,7 +55,8 @@ def unflatten(vector: Array, like: State) -> State:
 def q_gradient(model: Model, state: State, expected: Expectation, scores: Array) -> Array:
     """The gradient of Q, which is zero at the fixed point."""
     given = jnp.concatenate([expected.allocated, expected.leftover[None]]).sum(axis=1)
-    by_theta = (scores * expected.allocated[:, None]).sum(axis=2)
+    # As a product and a sum, its batched transpose would be a third of a fit's time.
+    by_theta = jnp.einsum("kpc,kc->kp", scores, expected.allocated)
     prior = model.prior(state)
     belief = flatten(prior.by_theta, jnp.pad(prior.by_log_mass, (0, 1))) / model.summary.size
     return flatten(by_theta, given - jnp.exp(state.log_mass)) + belief

@@ -69,7 +69,7 @@ def _at_most_whole(cell_mass: Array, scores: Array) -> tuple[Array, Array, Array
     onset = jnp.clip((claimed - 1) / (2 * _SLIGHT_EXCESS) + 0.5, 0, 1)
     beyond = jnp.maximum(1 - _SLIGHT_EXCESS - claimed, 0) + _SLIGHT_EXCESS * (1 - onset) ** 2
     cell_mass = cell_mass / (claimed + beyond)[:, None]
-    growth = onset[:, None] * (scores * cell_mass[:, None]).sum(axis=2)
+    growth = onset[:, None] * jnp.einsum("kpc,kc->kp", scores, cell_mass)
     return cell_mass, scores - growth[:, :, None], beyond
 
 
