@@ -36,6 +36,15 @@ def test_a_memory_map(large, tmp_path):
     assert_same(jaxpeak.fit(large), jaxpeak.fit(np.load(tmp_path / "y.npy", mmap_mode="r")))
 
 
+def test_neither_chunks_nor_threads_change_the_answer(large, monkeypatch):
+    fit = jaxpeak.fit(large)
+    monkeypatch.setattr("jaxpeak._summary.passes._CHUNK", 1000)
+    threaded = jaxpeak.fit(large)
+    monkeypatch.setattr("jaxpeak._summary.passes._MOST_THREADS", 1)
+    assert jaxpeak.fit(large).params == threaded.params
+    assert_same(fit, threaded)
+
+
 def test_a_dask_array_on_a_cluster(large):
     weights = np.linspace(1, 2, large.size)
     options = {

@@ -1,8 +1,11 @@
 """Reduce a sample to atoms where it lies: in memory, on disk, in Dask, on devices or in a trace."""
 
 import functools
+import itertools
 import mmap
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -32,9 +35,11 @@ _LARGEST_EXACT, _PILOT_SIZE = 16384, 8192
 # A pilot with fewer effective values (mostly NaN, or very uneven weights) is drawn again, larger.
 _LEAST_PILOT, _PILOT_GROWTH, _LARGEST_PILOT = 512, 16, 1 << 25
 # Values per chunk on the host: small enough to be sorted within the processor's cache.
-_CHUNK = 1 << 17
+_CHUNK = 1 << 18
+# NumPy sorts without the interpreter's lock. More threads than this would queue for it elsewhere.
+_MOST_THREADS = 4
 # A memory map's pages are handed back after this many chunks or pilot values.
-_RELEASE_EVERY = 256
+_RELEASE_EVERY = 128
 
 
 class Reduced(NamedTuple):
@@ -66,17 +71,29 @@ def _release(sample: Sample) -> None:
                 source.madvise(mmap.MADV_DONTNEED)
 
 
-def _chunks(sample: Sample) -> Iterator[Sample]:
-    for number, start in enumerate(range(0, sample.values.size, _CHUNK), 1):
-        yield Sample(*(None if x is None else x[start : start + _CHUNK] for x in sample))
-        if number % _RELEASE_EVERY == 0:
-            _release(sample)
+def _chunks(sample: Sample) -> list[Sample]:
+    starts = range(0, max(sample.values.size, 1), _CHUNK)
+    return [Sample(*(None if x is None else x[i : i + _CHUNK] for x in sample)) for i in starts]
+
+
+def _fold_chunks(function: Any, combine: Any, sample: Sample, mapper: Any = map) -> Any:
+    """Combine in a fixed order, so that the result does not depend on the threads."""
+    chunks = _chunks(sample)
+    parts: list[Any] = []
+    # A thread does not inherit its caller's handling of overflow.
+    function = np.errstate(all="ignore")(function)
+    for start in range(0, len(chunks), _RELEASE_EVERY):
+        found = mapper(function, chunks[start : start + _RELEASE_EVERY])
+        parts = [functools.reduce(combine, itertools.chain(parts, found))]
+        _release(sample)
+    return parts[0]
 
 
 def _fold(function: Callable[[Sample], Any], combine: Any, sample: Sample) -> Any:
     """Combine `function` of every chunk, without holding more than a few of them."""
     if not is_dask(sample.values):
-        return functools.reduce(combine, map(function, _chunks(sample)))
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+            return _fold_chunks(function, combine, sample, pool.map)
     import dask
 
     blocks = [[None] * sample.values.npartitions if x is None else x.to_delayed() for x in sample]
@@ -89,8 +106,7 @@ def _fold(function: Callable[[Sample], Any], combine: Any, sample: Sample) -> An
 
 
 def _fold_block(function: Any, combine: Any, *arrays: Any) -> Any:
-    sample = Sample(*arrays)
-    return _fold(function, combine, sample) if sample.values.size else function(sample)
+    return _fold_chunks(function, combine, Sample(*arrays))
 
 
 def _aligned(sample: Sample) -> Sample:
