@@ -111,14 +111,15 @@ class Result:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
         xp, size = namespace(self.mass, level), self._details.size
         size = size[..., None] if np.ndim(self.mass) > np.ndim(size) else size
-        critical = _uncertainty.critical_value(level, self.mass * size - sum(self._shape.free))
+        freedom = self.mass * size - sum(self._shape.free)
+        critical = _uncertainty.critical_value(level, freedom)
+        for_width = _uncertainty.critical_value(level, _uncertainty.freedom_of_width(freedom))
         error = {name: xp.hypot(self.stderr[name], self.sensitivity[name]) for name in self.stderr}
-        limits = {
-            name: _uncertainty.parameter_interval(
-                self.params[name], critical * error[name], allowed
-            )
-            for name, allowed in zip(self._shape.names, self._shape.ranges, strict=True)
-        }
+        limits = {}
+        for name, allowed in zip(self._shape.names, self._shape.ranges, strict=True):
+            is_place = name == "loc" or self._shape.role(name).shifts
+            margin = (critical if is_place else for_width) * error[name]
+            limits[name] = _uncertainty.parameter_interval(self.params[name], margin, allowed)
         return limits | {
             "mass": _uncertainty.mass_interval(self.mass, error["mass"], critical, size)
         }

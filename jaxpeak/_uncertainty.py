@@ -14,6 +14,9 @@ from jaxpeak._units import Interval
 # The sensitivity is the shift that follows if this share of the values that the peak shares with
 # its neighbours was put on the wrong side. `experiments/accuracy.py` checks the choice.
 MISASSIGNED = 0.3
+# The standard error of a width or a shape rests on fourth moments. By Satterthwaite's rule, a
+# normal sample needs this many values to give it one degree of freedom.
+_VALUES_PER_FREEDOM = 7
 
 
 class Spread(NamedTuple):
@@ -68,6 +71,11 @@ def paper_stderr(
         return error * jnp.abs(jnp.stack([*(slopes[n] for n in shape.names), mass * (1 - mass)]))
 
     return jax.vmap(one)(thetas, masses, responsibilities)
+
+
+def freedom_of_width(freedom: Array) -> Array:
+    """The degrees of freedom of a width's or a shape's standard error, from a location's."""
+    return 1 + (freedom - 1) / _VALUES_PER_FREEDOM
 
 
 def critical_value(level: Array, freedom: Array) -> Array:

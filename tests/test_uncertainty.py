@@ -1,6 +1,7 @@
 """Standard errors, intervals, the bootstrap, and the result's distributions."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,13 @@ def test_twenty_values_get_students_interval():
     limits = jaxpeak.fit(y).interval()
     np.testing.assert_allclose(limits["loc"], expected, atol=0.03)
     assert limits["scale"][0] > 0 and 0.7 < limits["mass"][0] < limits["mass"][1] == 1
+
+
+def test_the_scale_of_twenty_values_is_covered():
+    samples = np.random.default_rng(2).normal(size=(600, 20))
+    with warnings.catch_warnings(action="ignore", category=jaxpeak.FitWarning):
+        low, high = np.transpose([jaxpeak.fit(y).interval()["scale"] for y in samples])
+    assert 0.93 < np.mean((low < 1) & (high > 1)) < 0.98
 
 
 @pytest.mark.parametrize("freedom", [3, 10, 500])
