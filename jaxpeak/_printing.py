@@ -24,7 +24,7 @@ def to_precision(value: float, error: float) -> str:
         return f"{value:.6g}"
     last = math.floor(math.log10(error)) - 1
     if -7 <= last <= 4 and abs(value) < 1e12:
-        return f"{value:.{max(-last, 0)}f}"
+        return f"{value:z.{max(-last, 0)}f}"
     first = math.floor(math.log10(abs(value))) if value else last
     return f"{value:.{min(max(first - last, 1), 15)}e}"
 

@@ -16,6 +16,7 @@ from scipy import stats
 
 import jaxpeak
 from jaxpeak._implicit import iterative_solve
+from jaxpeak._printing import to_precision
 from jaxpeak._uncertainty import critical_value
 
 
@@ -131,6 +132,10 @@ def test_strays_and_offsets_in_the_distributions(y):
     )
     assert 1 - fit.background.cdf(1.7e9 + 50) == pytest.approx(2 / 202, rel=0.5)
     assert np.isfinite(fit.background.log_prob(1.7e9 + np.array([-1e4, 1e6]))).all()
+
+
+def test_a_rounded_zero_has_no_sign():
+    assert [to_precision(x, 0.5) for x in (-0.001, -0.01)] == ["0.00", "-0.01"]
 
 
 def test_peaks_have_intervals_and_print():
