@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -31,6 +32,14 @@ hypothesis.settings.load_profile("seeded")
 def slow(*cases):
     """Mark some cases of a parametrised test."""
     return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Linux allows a process 65,530 memory mappings, and each compiled fit holds thousands."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
 
 
 @pytest.fixture
