@@ -1,5 +1,7 @@
 """The score by which one model is better than another: log-likelihood less costs."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
 from jaxpeak._arrays import Array
@@ -39,9 +41,6 @@ OVERLAP_COST, _OVERLAP_GROWTH = 8.0, 0.25
 SPLIT_COST = 0.006
 # The overlaps between which that cost sets in. Equal normals 2 sd apart have 0.61.
 _SPLIT_OVERLAPS = (0.6, 0.8)
-# A Box-Cox group can bend to take in a neighbour. So the reward for mass and the costs of overlap
-# and of a component, which all invite that, count at these shares.
-GROUP_SHARES = (0.3, 0.35, 0.6)
 # For a main group that is cut off at zero, the mark of having taken in a lower neighbour.
 BEND_COST = 10.0
 
@@ -51,8 +50,20 @@ _FEWEST_VALUES = 3.5
 _LOW_HEIGHT = 0.25
 
 
-def _shares(components: Members) -> tuple[float, float, float]:
-    return GROUP_SHARES if isinstance(components, Groups) else (1.0, 1.0, 1.0)
+class _Shares(NamedTuple):
+    """How much of the reward for mass, and of the costs of overlap and of a component, counts."""
+
+    mass: float = 1.0
+    overlap: float = 1.0
+    component: float = 1.0
+
+
+# A Box-Cox group can bend to take in a neighbour, which all three invite.
+GROUP_SHARES = _Shares(mass=0.3, overlap=0.35, component=0.6)
+
+
+def _shares(components: Members) -> _Shares:
+    return GROUP_SHARES if isinstance(components, Groups) else _Shares()
 
 
 def objective(expected: Expectation) -> Array:
@@ -65,14 +76,14 @@ def structure_cost(model: Model) -> Array:
     structure, dtype = model.structure, model.summary.size.dtype
     background = BACKGROUND_COST + SLOPE_COST * structure.continuum.astype(dtype)
     return (
-        _shares(model.components)[2] * COMPONENT_COST * structure.active.sum(dtype=dtype)
+        _shares(model.components).component * COMPONENT_COST * structure.active.sum(dtype=dtype)
         + FORM_COST * (structure.active & (structure.skew != 0)).sum(dtype=dtype)
         + jnp.where(structure.background, background, 0)
     )
 
 
 def mass_reward(components: Members, size: Array) -> Array:
-    return _shares(components)[0] * MASS_REWARD * size / (size + _HALF_REWARD_SIZE)
+    return _shares(components).mass * MASS_REWARD * size / (size + _HALF_REWARD_SIZE)
 
 
 def _peak_masses(looks: Profile) -> Array:
@@ -111,7 +122,8 @@ def _overlap_cost(model: Model, looks: Profile, main: Array) -> Array:
         else (looks.overlap[main] ** 2).sum()
     )
     beneath *= (size / 1000) ** _OVERLAP_GROWTH
-    return _shares(model.components)[1] * OVERLAP_COST * beneath + SPLIT_COST * size * split.max()
+    cost = _shares(model.components).overlap * OVERLAP_COST
+    return cost * beneath + SPLIT_COST * size * split.max()
 
 
 def score(model: Model, state: State, expected: Expectation, looks: Profile) -> Array:
