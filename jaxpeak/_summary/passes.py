@@ -1,10 +1,9 @@
 """Reduce a sample to atoms where it lies: in memory, on disk, in Dask, on devices or in a trace."""
 
 import functools
-import itertools
 import mmap
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -71,22 +70,19 @@ def _release(sample: Sample) -> None:
                 source.madvise(mmap.MADV_DONTNEED)
 
 
-def _chunks(sample: Sample) -> list[Sample]:
-    starts = range(0, max(sample.values.size, 1), _CHUNK)
-    return [Sample(*(None if x is None else x[i : i + _CHUNK] for x in sample)) for i in starts]
-
-
 def _fold_chunks(function: Any, combine: Any, sample: Sample, mapper: Any = map) -> Any:
     """Combine in a fixed order, so that the result does not depend on the threads."""
-    chunks = _chunks(sample)
-    parts: list[Any] = []
+    starts = range(0, max(sample.values.size, 1), _CHUNK)
+    chunks = [Sample(*(None if x is None else x[i : i + _CHUNK] for x in sample)) for i in starts]
     # A thread does not inherit its caller's handling of overflow.
     function = np.errstate(all="ignore")(function)
-    for start in range(0, len(chunks), _RELEASE_EVERY):
-        found = mapper(function, chunks[start : start + _RELEASE_EVERY])
-        parts = [functools.reduce(combine, itertools.chain(parts, found))]
-        _release(sample)
-    return parts[0]
+
+    def parts() -> Iterator[Any]:
+        for start in range(0, len(chunks), _RELEASE_EVERY):
+            yield from mapper(function, chunks[start : start + _RELEASE_EVERY])
+            _release(sample)
+
+    return functools.reduce(combine, parts())
 
 
 def _fold(function: Callable[[Sample], Any], combine: Any, sample: Sample) -> Any:
