@@ -1,7 +1,6 @@
 """Standard errors, intervals, the bootstrap, and the result's distributions."""
 
 import dataclasses
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -39,10 +38,10 @@ def test_twenty_values_get_students_interval():
     assert limits["scale"][0] > 0 and 0.7 < limits["mass"][0] < limits["mass"][1] == 1
 
 
+@pytest.mark.filterwarnings("ignore::jaxpeak.FitWarning")
 def test_the_scale_of_twenty_values_is_covered():
     samples = np.random.default_rng(2).normal(size=(600, 20))
-    with warnings.catch_warnings(action="ignore", category=jaxpeak.FitWarning):
-        low, high = np.transpose([jaxpeak.fit(y).interval()["scale"] for y in samples])
+    low, high = np.transpose([jaxpeak.fit(y).interval()["scale"] for y in samples])
     assert 0.93 < np.mean((low < 1) & (high > 1)) < 0.98
 
 
