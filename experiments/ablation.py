@@ -6,7 +6,7 @@ import jax
 import study
 from accuracy import random_problems
 
-from jaxpeak._auto import judge, moves
+from jaxpeak._search import judge, moves
 
 
 def without_moves(*names):

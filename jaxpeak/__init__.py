@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxpeak import families
-    from jaxpeak._auto.api import bootstrap, fit, fit_peaks
-    from jaxpeak._family import Family
+    from jaxpeak._family.family import Family
+    from jaxpeak._frontends.plot import plot
+    from jaxpeak._frontends.simulate import simulate
+    from jaxpeak._numerics.status import FitWarning, Status
     from jaxpeak._paper.api import gradient_ascent, plugin_em, sequential_em
     from jaxpeak._paper.kde import kde, log_likelihood
-    from jaxpeak._plot import plot
-    from jaxpeak._result import Fit, Peaks
-    from jaxpeak._simulate import simulate
-    from jaxpeak._status import FitWarning, Status
+    from jaxpeak._results.fit import Fit, Peaks
+    from jaxpeak._search.api import bootstrap, fit, fit_peaks
 
 __version__ = "0.1.0"
 __all__ = [
@@ -39,14 +39,14 @@ __all__ = [
 
 # Names load on first use, so that `jaxpeak --help` need not import JAX.
 _HOMES = {
-    "_auto.api": ("bootstrap", "fit", "fit_peaks"),
-    "_family": ("Family",),
+    "_search.api": ("bootstrap", "fit", "fit_peaks"),
+    "_family.family": ("Family",),
     "_paper.api": ("gradient_ascent", "plugin_em", "sequential_em"),
     "_paper.kde": ("kde", "log_likelihood"),
-    "_plot": ("plot",),
-    "_result": ("Fit", "Peaks"),
-    "_simulate": ("simulate",),
-    "_status": ("FitWarning", "Status"),
+    "_frontends.plot": ("plot",),
+    "_results.fit": ("Fit", "Peaks"),
+    "_frontends.simulate": ("simulate",),
+    "_numerics.status": ("FitWarning", "Status"),
 }
 
 

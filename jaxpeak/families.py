@@ -12,8 +12,8 @@ from jax.scipy.stats import norm
 from numpyro.distributions import constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from jaxpeak._arrays import Array, expm1_over, log1p_over
-from jaxpeak._distributions import invert_cdf
+from jaxpeak._family.quantiles import invert_cdf
+from jaxpeak._numerics.arrays import Array, expm1_over, log1p_over
 
 __all__ = ["BoxCoxNormal", "SkewNormal"]
 

@@ -122,7 +122,7 @@ def _run(arguments: argparse.Namespace) -> int:
     except ReadError as error:
         raise ValueError(f"{'standard input' if source == '-' else source}: {error}") from None
     if arguments.plot:
-        from jaxpeak._plot import new_figure
+        from jaxpeak._frontends.plot import new_figure
 
         figure = new_figure()  # Before the fit, so that a missing matplotlib is reported at once.
     with warnings.catch_warnings(record=True) as caught:

@@ -4,16 +4,33 @@ from typing import Any
 
 import numpyro.distributions as dist
 
-from jaxpeak import _input, _options
-from jaxpeak._arrays import Array, is_traced, namespace, working_dtype
-from jaxpeak._controls import check_controls
-from jaxpeak._deliver import AnyResult, deliver, to_core
-from jaxpeak._inspect import resolve_family
-from jaxpeak._paper import core
+from jaxpeak._data.em_options import check_em_options
+from jaxpeak._data.options import (
+    MOST_PEAKS,
+    check_kernel,
+    check_m_step,
+    check_optimiser,
+    is_key,
+    whole_number,
+    with_defaults,
+)
+from jaxpeak._data.sample import (
+    FEWEST_VALUES,
+    Sample,
+    alongside,
+    as_sample,
+    on_host,
+    require,
+    require_support,
+)
+from jaxpeak._family.probe import resolve_family
+from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
+from jaxpeak._paper import program
 from jaxpeak._paper.kde import GRID_SIZE, check_grid_size
 from jaxpeak._paper.observations import prepare
 from jaxpeak._paper.starts import random_split
-from jaxpeak._result import Fit, Peaks
+from jaxpeak._results.answer import AnyResult, build_result
+from jaxpeak._results.fit import Fit, Peaks
 
 # Algorithm 1 needs a few thousand iterations where the background can explain the peak too.
 _MAX_ITER = 5000
@@ -28,22 +45,22 @@ def _responsibility(init: Any, values: Array, length: int) -> tuple[Array | None
         if init != "kmeans":
             raise ValueError(f"init must be {_INIT_CHOICES}; got {init!r}.")
         return None, True
-    if _options.is_key(init):
+    if is_key(init):
         return random_split(init, length).astype(float), True
     if init is None:
         raise ValueError(f"init must be {_INIT_CHOICES}; got None.")
-    column: Array = _input.alongside(values, init, "init")
-    column = column.astype(float) if is_traced(column) else _input.on_host(column)
+    column: Array = alongside(values, init, "init")
+    column = column.astype(float) if is_traced(column) else on_host(column)
     xp = namespace(column)
     valid = xp.all((column >= 0) & (column <= 1)) & xp.any(column > 0)
-    return xp.pad(column, (0, length - column.size)), _input.require(
+    return xp.pad(column, (0, length - column.size)), require(
         valid, f"init must be {_INIT_CHOICES}."
     )
 
 
 def _run(
     kind: type[AnyResult],
-    sample: _input.Sample,
+    sample: Sample,
     *,
     family: Any,
     optimiser: Any,
@@ -58,7 +75,7 @@ def _run(
     ascent: bool = False,
     stages: int = 0,
 ) -> AnyResult:
-    shape, family = resolve_family(family)
+    spec, family = resolve_family(family)
     if background not in ("fft", "exact"):
         raise ValueError(f"background must be 'fft' or 'exact'; got {background!r}.")
     if background == "exact" and sample.values.size > _LARGEST_EXACT:
@@ -67,26 +84,28 @@ def _run(
             f"values; y has {sample.values.size:,}. Use background='fft'."
         )
     dtype = working_dtype(sample.values)
-    controls, valid_controls = check_controls(shape, family, dtype, bandwidth, tol, max_iter)
-    settings = core.Settings(
-        shape=shape,
-        kernel=_options.check_kernel(kernel),
+    em_options, valid_options = check_em_options(spec, family, dtype, bandwidth, tol, max_iter)
+    settings = program.Settings(
+        spec=spec,
+        kernel=check_kernel(kernel),
         grid_size=check_grid_size(grid_size),
         exact=background == "exact",
         optimiser=optimiser,
         ascent=ascent,
-        history=controls.max_iter if history else 0,
+        history=em_options.max_iter if history else 0,
         stages=stages,
     )
-    observations, frame, n, valid = prepare(sample, shape, dtype, fewest=_input.FEWEST_VALUES)
-    possible = shape.support.contains(observations.values) & (observations.shares > 0)
-    valid &= _input.require_support(shape, possible.sum())
+    observations, frame, n, valid = prepare(sample, spec, dtype, fewest=FEWEST_VALUES)
+    possible = spec.support.contains(observations.values) & (observations.shares > 0)
+    valid &= require_support(spec, possible.sum())
     responsibility, valid_init = _responsibility(init, sample.values, observations.values.size)
-    valid = valid & valid_controls & valid_init
-    inputs = core.Inputs(observations, controls.standardised(shape, frame, valid), responsibility)
-    answer = core.answer(settings, to_core(inputs, dtype))
-    return deliver(
-        kind, answer, shape=shape, family=family, frame=frame, n=n, valid=valid, like=sample.values
+    valid = valid & valid_options & valid_init
+    inputs = program.Inputs(
+        observations, em_options.standardised(spec, frame, valid), responsibility
+    )
+    answer = program.answer(settings, in_precision(inputs, dtype))
+    return build_result(
+        kind, answer, spec=spec, family=family, frame=frame, n=n, valid=valid, like=sample.values
     )
 
 
@@ -133,9 +152,9 @@ def plugin_em(
     """
     return _run(
         Fit,
-        _input.as_sample(y, counts, weights),
+        as_sample(y, counts, weights),
         family=family,
-        optimiser=_options.check_m_step(m_step),
+        optimiser=check_m_step(m_step),
         init=init,
         background=background,
         bandwidth=bandwidth,
@@ -159,9 +178,9 @@ def gradient_ascent(y: Any, optimizer: Any, **options: Any) -> Fit:
     >>> print(f"{jaxpeak.gradient_ascent(y, optax.adam(0.05)).loc:.1f}")
     10.0
     """
-    options = _options.with_defaults(options, plugin_em, "gradient_ascent", without=("m_step",))
-    sample = _input.as_sample(y, options.pop("counts"), options.pop("weights"))
-    optimizer = _options.check_optimiser(optimizer, "optimizer")
+    options = with_defaults(options, plugin_em, "gradient_ascent", without=("m_step",))
+    sample = as_sample(y, options.pop("counts"), options.pop("weights"))
+    optimizer = check_optimiser(optimizer, "optimizer")
     return _run(Fit, sample, optimiser=optimizer, ascent=True, **options)
 
 
@@ -176,8 +195,8 @@ def sequential_em(y: Any, n_peaks: int, **options: Any) -> Peaks:
     >>> jaxpeak.sequential_em(y, n_peaks=2).loc.round().tolist()
     [-6.0, 8.0]
     """
-    options = _options.with_defaults(options, plugin_em, "sequential_em", without=("init",))
-    sample = _input.as_sample(y, options.pop("counts"), options.pop("weights"))
-    m_step = _options.check_m_step(options.pop("m_step"))
-    stages = _options.whole_number(n_peaks, "n_peaks", 1, _options.MOST_PEAKS)
+    options = with_defaults(options, plugin_em, "sequential_em", without=("init",))
+    sample = as_sample(y, options.pop("counts"), options.pop("weights"))
+    m_step = check_m_step(options.pop("m_step"))
+    stages = whole_number(n_peaks, "n_peaks", 1, MOST_PEAKS)
     return _run(Peaks, sample, optimiser=m_step, stages=stages, **options)

@@ -5,9 +5,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak import _grid
-from jaxpeak._arrays import Array, divide
-from jaxpeak._distributions import Table, without_tails
+from jaxpeak._numerics.arrays import Array, divide
+from jaxpeak._numerics.grid import (
+    KERNELS,
+    Placement,
+    convolve,
+    interpolate,
+    kernel_taps,
+    linear_bin,
+    place,
+    spectrum_of,
+)
+from jaxpeak._results.distributions import Table, without_tails
 
 # Rows of the kernel matrix that the exact estimate holds at a time, so that memory is O(n).
 _EXACT_ROWS = 128
@@ -17,25 +26,25 @@ class FftBackground(NamedTuple):
     """Linear binning, FFT convolution and linear interpolation: O(n + M log M)."""
 
     nodes: Array
-    placement: _grid.Placement
+    placement: Placement
     spectrum: Array
 
     def collect(self, weights: Array) -> Array:
         """The background's state: the normalised weights (omega), binned."""
-        return _grid.linear_bin(self.placement, divide(weights, weights.sum()), self.nodes.size)
+        return linear_bin(self.placement, divide(weights, weights.sum()), self.nodes.size)
 
     def density(self, collected: Array) -> Array:
-        return _grid.interpolate(self.placement, _grid.convolve(collected, self.spectrum))
+        return interpolate(self.placement, convolve(collected, self.spectrum))
 
     def table(self, weights: Array) -> Table:
-        return without_tails(self.nodes, _grid.convolve(self.collect(weights), self.spectrum))
+        return without_tails(self.nodes, convolve(self.collect(weights), self.spectrum))
 
 
 def grid_over(
     low: Array, high: Array, bandwidth: Array, kernel: str, size: int
 ) -> tuple[Array, Array]:
     """The first node and the spacing of a grid over a range and the kernel's reach beyond it."""
-    margin = _grid.KERNELS[kernel].radius * bandwidth
+    margin = KERNELS[kernel].radius * bandwidth
     return low - margin, (high - low + 2 * margin) / (size - 1)
 
 
@@ -43,16 +52,16 @@ def smoother(
     first: Array, spacing: Array, bandwidth: Array, kernel: str, size: int
 ) -> tuple[Array, Array]:
     """The nodes of a grid, and the spectrum of the kernel on it."""
-    taps = _grid.kernel_taps(kernel, bandwidth, spacing, size)
+    taps = kernel_taps(kernel, bandwidth, spacing, size)
     # Changes nothing where the grid resolves the kernel, and keeps it a density where not.
     taps = taps / (spacing * taps.sum())
-    return first + spacing * jnp.arange(size, dtype=taps.dtype), _grid.spectrum_of(taps)
+    return first + spacing * jnp.arange(size, dtype=taps.dtype), spectrum_of(taps)
 
 
 def fft_background(values: Array, bandwidth: Array, kernel: str, size: int) -> FftBackground:
     first, spacing = grid_over(values.min(), values.max(), bandwidth, kernel, size)
     nodes, spectrum = smoother(first, spacing, bandwidth, kernel, size)
-    return FftBackground(nodes, _grid.place(values, first, spacing, size), spectrum)
+    return FftBackground(nodes, place(values, first, spacing, size), spectrum)
 
 
 class ExactBackground(NamedTuple):
@@ -69,9 +78,7 @@ class ExactBackground(NamedTuple):
     def density(self, collected: Array) -> Array:
         @jax.checkpoint  # Or the reverse pass would store the whole matrix.
         def at(y: Array) -> Array:
-            return (
-                _grid.KERNELS[self.kernel].density((self.values - y) / self.bandwidth) @ collected
-            )
+            return KERNELS[self.kernel].density((self.values - y) / self.bandwidth) @ collected
 
         return jax.lax.map(at, self.values, batch_size=_EXACT_ROWS) / self.bandwidth
 

@@ -6,15 +6,25 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
-from jaxpeak import _steps
-from jaxpeak._arrays import Array
-from jaxpeak._deliver import as_estimates
-from jaxpeak._implicit import differentiable, iterative_solve
-from jaxpeak._loop import Run, at_rest, iterate
+from jaxpeak._em.steps import (
+    STALLED,
+    e_step,
+    normal_m_step,
+    optax_init,
+    optax_m_step,
+    optax_update,
+    score_and_information,
+    scoring_m_step,
+    whitener,
+)
+from jaxpeak._family.spec import FamilySpec, Points
+from jaxpeak._family.starts import bump_of, start_theta
+from jaxpeak._numerics.arrays import Array
+from jaxpeak._numerics.implicit import differentiable, iterative_solve
+from jaxpeak._numerics.loop import Run, at_rest, iterate
+from jaxpeak._numerics.status import Status
 from jaxpeak._paper.background import Background
-from jaxpeak._shape import Points, Shape
-from jaxpeak._start import bump_of, start_theta
-from jaxpeak._status import Status
+from jaxpeak._results.answer import as_estimates
 
 # A peak that draws on fewer distinct observations than this has collapsed.
 _FEWEST_POINTS = 1.5
@@ -35,7 +45,7 @@ class State(NamedTuple):
 class Problem(NamedTuple):
     """Support points with shares, a family with its fixed values, and a background."""
 
-    shape: Shape
+    spec: FamilySpec
     fixed: dict[str, Array]
     values: Array
     shares: Array
@@ -43,19 +53,19 @@ class Problem(NamedTuple):
 
     @property
     def free(self) -> Array:
-        return jnp.array(self.shape.free)
+        return jnp.array(self.spec.free)
 
     @property
     def points(self) -> Points:
         return Points(self.values)
 
     def peak_density(self, theta: Array) -> Array:
-        return jnp.exp(self.shape.log_density(theta, self.points))
+        return jnp.exp(self.spec.log_density(theta, self.points))
 
     def e_step(self, theta: Array, mass: Array, density: Array) -> tuple[Array, Array, Array]:
         """The responsibilities r and s, and the mixture, given the background's density."""
         peak = mass * self.peak_density(theta)
-        responsibility, rest, mixture = _steps.e_step(peak[None], (1 - mass) * density)
+        responsibility, rest, mixture = e_step(peak[None], (1 - mass) * density)
         return responsibility[0], rest, mixture
 
     def log_likelihood(self, theta: Array, mass: Array, density: Array) -> Array:
@@ -65,13 +75,13 @@ class Problem(NamedTuple):
     def m_step(self, theta: Array, weights: Array, optimiser: Any = None) -> Array:
         arguments = theta, self.free, self.points, weights
         if optimiser is not None:
-            return _steps.optax_m_step(optimiser, self.shape, *arguments)
-        if self.shape.distribution is dist.Normal:
-            return _steps.normal_m_step(theta, self.free, self.values, weights)
-        return _steps.scoring_m_step(self.shape, *arguments)
+            return optax_m_step(optimiser, self.spec, *arguments)
+        if self.spec.distribution is dist.Normal:
+            return normal_m_step(theta, self.free, self.values, weights)
+        return scoring_m_step(self.spec, *arguments)
 
     def information(self, theta: Array, weights: Array) -> tuple[Array, Array]:
-        return _steps.score_and_information(self.shape, theta, self.free, self.points, weights)
+        return score_and_information(self.spec, theta, self.free, self.points, weights)
 
     def peak_weights(self, state: State) -> Array:
         """The part of each point's share that the E-step gives to the peak."""
@@ -80,17 +90,17 @@ class Problem(NamedTuple):
 
     def start_from(self, responsibility: Array, start: dict[str, Array]) -> State:
         """The M-step from given responsibilities."""
-        responsibility = jnp.where(self.shape.support.contains(self.values), responsibility, 0)
+        responsibility = jnp.where(self.spec.support.contains(self.values), responsibility, 0)
         weights = self.shares * responsibility
         safe = jnp.where(weights > 0, self.values, self.values[jnp.argmax(weights)])
-        bump = bump_of(self.shape.support.unbound(safe), weights)
-        theta = start_theta(self.shape, bump, start | self.fixed)
-        weights = jnp.where(self.shape.log_density(theta, self.points) > -jnp.inf, weights, 0)
-        theta = self.shape.unconstrain(start, self.m_step(theta, weights))
+        bump = bump_of(self.spec.support.unbound(safe), weights)
+        theta = start_theta(self.spec, bump, start | self.fixed)
+        weights = jnp.where(self.spec.log_density(theta, self.points) > -jnp.inf, weights, 0)
+        theta = self.spec.unconstrain(start, self.m_step(theta, weights))
         return State(theta, weights.sum(), self.background.collect(self.shares - weights))
 
     def watched(self, state: State, log_likelihood: Array) -> Array:
-        return jnp.append(as_estimates(self.shape, state.theta, state.mass), log_likelihood)
+        return jnp.append(as_estimates(self.spec, state.theta, state.mass), log_likelihood)
 
 
 def run_em(
@@ -123,11 +133,11 @@ def run_gradient_ascent(
 ) -> Run:
     """One optax update of the peak and its mass for each refresh of the background."""
     _, information = problem.information(state.theta, problem.peak_weights(state))
-    basis = jnp.where(problem.free[:, None], _steps.whitener(information), 0)
+    basis = jnp.where(problem.free[:, None], whitener(information), 0)
     logit = jax.scipy.special.logit(jnp.clip(state.mass, 1e-4, 1 - 1e-4))
 
     def unpack(x: Array) -> tuple[Array, Array]:
-        theta = problem.shape.confined(state.theta + basis @ x[:-1])
+        theta = problem.spec.confined(state.theta + basis @ x[:-1])
         # A logit has at most a quarter of the information of the whitened parameters.
         return theta, jax.nn.sigmoid(logit + 2 * x[-1])
 
@@ -138,7 +148,7 @@ def run_gradient_ascent(
         def loss(x: Array) -> Array:
             return -problem.log_likelihood(*unpack(x), density)
 
-        x, memory, gradient = _steps.optax_update(optimiser, loss, x, memory)
+        x, memory, gradient = optax_update(optimiser, loss, x, memory)
         theta, mass = unpack(x)
         _, rest, mixture = problem.e_step(theta, mass, density)
         new = State(theta, mass, problem.background.collect(problem.shares * rest))
@@ -147,7 +157,7 @@ def run_gradient_ascent(
         return (new, problem.shares @ jnp.log(mixture), x, memory), settled
 
     origin = jnp.zeros(state.theta.size + 1, state.theta.dtype)
-    start = state, jnp.zeros_like(state.mass), origin, _steps.optax_init(optimiser, origin)
+    start = state, jnp.zeros_like(state.mass), origin, optax_init(optimiser, origin)
     watch = lambda carry: problem.watched(*carry[:2])  # noqa: E731
     run = iterate(step, start, max_iter, watch=watch, history_length=history)
     return run._replace(state=run.state[:2])
@@ -157,7 +167,7 @@ def verdict(problem: Problem, state: State, status: Array, tol: Array) -> Array:
     """The loop's status, unless the peak has collapsed or the optimiser has stalled."""
     weights = problem.peak_weights(state)
     gradient, information = problem.information(state.theta, weights)
-    stalled = jnp.linalg.norm(gradient @ _steps.whitener(information)) > _steps.STALLED + 10 * tol
+    stalled = jnp.linalg.norm(gradient @ whitener(information)) > STALLED + 10 * tol
     centre, width, _ = bump_of(problem.values, weights)
     distinct = weights.sum() ** 2 > _FEWEST_POINTS * (weights**2).sum()
     wide = width > _LEAST_WIDTH * jnp.finfo(width.dtype).eps * jnp.maximum(jnp.abs(centre), 1e-3)
@@ -168,12 +178,10 @@ def verdict(problem: Problem, state: State, status: Array, tol: Array) -> Array:
 def fixed_point(problem: Problem, state: State) -> State:
     """`state`, with the derivatives that the fixed-point equations imply."""
     _, information = problem.information(state.theta, problem.peak_weights(state))
-    free = problem.free & ~problem.shape.at_limit(state.theta)
+    free = problem.free & ~problem.spec.at_limit(state.theta)
     # In these coordinates the linear system is well scaled, whatever the family and the units.
-    basis = jax.lax.stop_gradient(
-        jnp.where(free[:, None] & free[None], _steps.whitener(information), 0)
-    )
-    anchor = problem.shape.unconstrain(problem.fixed, jax.lax.stop_gradient(state.theta))
+    basis = jax.lax.stop_gradient(jnp.where(free[:, None] & free[None], whitener(information), 0))
+    anchor = problem.spec.unconstrain(problem.fixed, jax.lax.stop_gradient(state.theta))
 
     def step(whitened: State) -> State:
         theta = anchor + basis @ whitened.theta

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpeak import _grid, _input, _options
-from jaxpeak._arrays import Array, is_traced, namespace, working_dtype
-from jaxpeak._deliver import to_core
-from jaxpeak._distributions import Table, Tabulated, without_tails
-from jaxpeak._inspect import NORMAL, resolve_family
+from jaxpeak._data.options import check_kernel, positive_number, real_number, whole_number
+from jaxpeak._data.sample import Sample, alongside, as_sample, on_host, require
+from jaxpeak._em.steps import e_step
+from jaxpeak._family.probe import NORMAL, resolve_family
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
+from jaxpeak._numerics.grid import BLOCK, convolve, linear_bin_on_host
+from jaxpeak._numerics.status import warn
+from jaxpeak._numerics.units import Frame
 from jaxpeak._paper.background import fft_background, grid_over, smoother
 from jaxpeak._paper.observations import Observations, prepare, reference_bandwidth
-from jaxpeak._shape import Shape
-from jaxpeak._status import warn
-from jaxpeak._steps import e_step
-from jaxpeak._units import Frame
+from jaxpeak._results.distributions import Table, Tabulated, without_tails
 
 # With the normal-reference bandwidth, 1024 nodes put about ten in each bandwidth.
 GRID_SIZE = 1024
@@ -28,7 +29,7 @@ _LARGEST_GRID = 1 << 20
 
 
 def check_grid_size(grid_size: Any) -> int:
-    return _options.whole_number(grid_size, "grid_size", 16, _LARGEST_GRID)
+    return whole_number(grid_size, "grid_size", 16, _LARGEST_GRID)
 
 
 def _bandwidth_or_rule(observations: Observations, bandwidth: Array | None) -> Array:
@@ -48,25 +49,25 @@ def _estimate(
 def _smooth(kernel: str, binned: Array, spacing: Array) -> Table:
     """The estimate from shares on a grid that starts at zero, in units of the bandwidth."""
     nodes, spectrum = smoother(0.0, spacing, jnp.ones_like(spacing), kernel, binned.size)
-    return without_tails(nodes, _grid.convolve(binned, spectrum))
+    return without_tails(nodes, convolve(binned, spectrum))
 
 
 def _estimate_on_host(
-    sample: _input.Sample, bandwidth: Array | None, kernel: str, size: int, dtype: np.dtype
+    sample: Sample, bandwidth: Array | None, kernel: str, size: int, dtype: np.dtype
 ) -> Tabulated | None:
     """A shortcut for a large plain array, which needs no padding. None for any other sample."""
-    plain = sample.counts is None and sample.weights is None and sample.values.size > _grid.BLOCK
+    plain = sample.counts is None and sample.weights is None and sample.values.size > BLOCK
     if not plain or is_traced(sample, bandwidth):
         return None
-    values = _input.on_host(sample.values)
+    values = on_host(sample.values)
     with np.errstate(all="ignore"):
         if bandwidth is None:
             bandwidth = reference_bandwidth(values.var(), values.size)
         first, spacing = grid_over(values.min(), values.max(), bandwidth, kernel, size)
     if not (0 < spacing < bandwidth < np.inf and first + spacing > first):
         return None  # Missing values, or something to warn of.
-    binned = _grid.linear_bin_on_host(values, first, spacing, size) / values.size
-    table = _smooth(kernel, *to_core((binned, spacing / bandwidth), dtype))
+    binned = linear_bin_on_host(values, first, spacing, size) / values.size
+    table = _smooth(kernel, *in_precision((binned, spacing / bandwidth), dtype))
     return Tabulated(table, Frame(first, bandwidth), bandwidth)
 
 
@@ -89,18 +90,20 @@ def kde(
     >>> print(f"{density.cdf(0.0):.3f}")
     0.500
     """
-    sample, kernel = _input.as_sample(y, counts, weights), _options.check_kernel(kernel)
+    sample, kernel = as_sample(y, counts, weights), check_kernel(kernel)
     dtype, grid_size = working_dtype(sample.values), check_grid_size(grid_size)
-    bandwidth, valid_bandwidth = _options.positive_number(bandwidth, "bandwidth")
+    bandwidth, valid_bandwidth = positive_number(bandwidth, "bandwidth")
     if (estimate := _estimate_on_host(sample, bandwidth, kernel, grid_size, dtype)) is not None:
         return estimate
     observations, frame, _, valid = prepare(sample, NORMAL, dtype, fewest=1, spread=bandwidth)
     bandwidth = None if bandwidth is None else bandwidth / frame.scale
-    arguments = to_core((observations, bandwidth, valid & valid_bandwidth), dtype)
+    arguments = in_precision((observations, bandwidth, valid & valid_bandwidth), dtype)
     table, bandwidth = _estimate(kernel, grid_size, *arguments)
     if is_traced(table):
-        return Tabulated(table, to_core(frame, dtype), bandwidth * to_core(frame.scale, dtype))
-    nodes, bandwidth = _input.on_host(table.nodes), float(bandwidth)
+        return Tabulated(
+            table, in_precision(frame, dtype), bandwidth * in_precision(frame.scale, dtype)
+        )
+    nodes, bandwidth = on_host(table.nodes), float(bandwidth)
     if nodes[1] - nodes[0] > bandwidth:
         warn(
             "The grid is coarser than the bandwidth, so the estimate is smoother than asked. "
@@ -111,7 +114,7 @@ def kde(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _mean_log_density(
-    shape: Shape,
+    spec: FamilySpec,
     kernel: str,
     size: int,
     observations: Observations,
@@ -124,7 +127,7 @@ def _mean_log_density(
     grid = fft_background(values, _bandwidth_or_rule(observations, bandwidth), kernel, size)
     weights = jnp.where(shares > 0, shares * background_weights, 0)
     background = (1 - mass) * grid.density(grid.collect(weights))
-    _, _, mixture = e_step((mass * jnp.exp(shape.log_prob(params, values)))[None], background)
+    _, _, mixture = e_step((mass * jnp.exp(spec.log_prob(params, values)))[None], background)
     return shares @ jnp.log(mixture)
 
 
@@ -159,36 +162,34 @@ def log_likelihood(
     >>> bool(jax.grad(at)(-0.2) > 0)
     True
     """
-    sample, (shape, family) = _input.as_sample(y, counts, weights), resolve_family(family)
-    if sorted([*params, *family.fixed]) != sorted(shape.names):
-        loose = ", ".join(name for name in shape.names if name not in family.fixed)
+    sample, (spec, family) = as_sample(y, counts, weights), resolve_family(family)
+    if sorted([*params, *family.fixed]) != sorted(spec.names):
+        loose = ", ".join(name for name in spec.names if name not in family.fixed)
         raise ValueError(f"params must have exactly the keys {loose}; got {', '.join(params)}.")
-    params = {k: _options.real_number(v, k) for k, v in {**params, **family.fixed}.items()}
-    mass, dtype = _options.real_number(mass, "mass"), working_dtype(sample.values)
-    bandwidth, valid = _options.positive_number(bandwidth, "bandwidth")
-    valid &= _input.require((mass >= 0) & (mass <= 1), "mass must lie between 0 and 1.")
-    for name, allowed in zip(shape.names, shape.ranges, strict=True):
-        valid &= _input.require(
-            allowed.contains(params[name]), f"{name} must lie in {tuple(allowed)}."
-        )
-    observations, frame, _, usable = prepare(sample, shape, dtype, fewest=1, spread=bandwidth)
+    params = {k: real_number(v, k) for k, v in {**params, **family.fixed}.items()}
+    mass, dtype = real_number(mass, "mass"), working_dtype(sample.values)
+    bandwidth, valid = positive_number(bandwidth, "bandwidth")
+    valid &= require((mass >= 0) & (mass <= 1), "mass must lie between 0 and 1.")
+    for name, allowed in zip(spec.names, spec.ranges, strict=True):
+        valid &= require(allowed.contains(params[name]), f"{name} must lie in {tuple(allowed)}.")
+    observations, frame, _, usable = prepare(sample, spec, dtype, fewest=1, spread=bandwidth)
 
-    omega = _input.alongside(sample.values, background_weights, "background_weights")
+    omega = alongside(sample.values, background_weights, "background_weights")
     if omega is None:
         omega = namespace(observations).ones_like(observations.shares)
     else:
-        omega = omega.astype(float) if is_traced(omega) else _input.on_host(omega)
+        omega = omega.astype(float) if is_traced(omega) else on_host(omega)
         xp = namespace(omega, observations)
         omega = xp.where(
             observations.shares > 0, xp.pad(omega, (0, observations.shares.size - omega.size)), 0
         )
-        valid &= _input.require(
+        valid &= require(
             xp.all((omega >= 0) & (omega < xp.inf)) & (xp.any(omega > 0) | (mass == 1)),
             "background_weights must be finite, not negative, and not all zero.",
         )
     bandwidth = None if bandwidth is None else bandwidth / frame.scale
-    arguments = observations, shape.standardise(params, frame), mass, omega, bandwidth
-    kernel, grid_size = _options.check_kernel(kernel), check_grid_size(grid_size)
-    standard = _mean_log_density(shape, kernel, grid_size, *to_core(arguments, dtype))
-    log_scale = to_core(namespace(frame).log(frame.scale), dtype)
+    arguments = observations, spec.standardise(params, frame), mass, omega, bandwidth
+    kernel, grid_size = check_kernel(kernel), check_grid_size(grid_size)
+    standard = _mean_log_density(spec, kernel, grid_size, *in_precision(arguments, dtype))
+    log_scale = in_precision(namespace(frame).log(frame.scale), dtype)
     return jnp.where(valid & usable, standard - log_scale, jnp.nan)

@@ -5,11 +5,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpeak import _input
-from jaxpeak._arrays import Array, constant, divide, is_traced, namespace, root, select
-from jaxpeak._input import Sample
-from jaxpeak._shape import Shape
-from jaxpeak._units import Frame
+from jaxpeak._data.sample import (
+    Sample,
+    centred,
+    loaded,
+    require_enough,
+    require_valid_amounts,
+    warn_left_out,
+)
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, root, select
+from jaxpeak._numerics.units import Frame
 
 # The normal-reference rule, which reproduces the paper's figures.
 _NORMAL_REFERENCE = 1.06
@@ -63,31 +69,31 @@ def _centre_and_spread(values: Array, shares: Array) -> tuple[Array, Array]:
 
 
 def prepare(
-    sample: Sample, shape: Shape, dtype: np.dtype, *, fewest: int, spread: Array | None = None
+    sample: Sample, spec: FamilySpec, dtype: np.dtype, *, fewest: int, spread: Array | None = None
 ) -> Prepared:
     """Standardise a sample, or raise if it is known to be bad. `spread` serves constant data."""
-    sample, origin = _input.centred(sample, shape) if is_traced(sample) else (sample, 0.0)
-    sample = _input.loaded(sample, dtype)
+    sample, origin = centred(sample, spec) if is_traced(sample) else (sample, 0.0)
+    sample = loaded(sample, dtype)
     xp = namespace(sample)
-    valid = _input.require_valid_amounts(sample.invalid_amounts())
-    _input.warn_left_out(
+    valid = require_valid_amounts(sample.invalid_amounts())
+    warn_left_out(
         sample.values.size - xp.count_nonzero(xp.isfinite(sample.values)), sample.values.size
     )
     repeats, weight = sample.reweighted(sample.largest_weight()).amounts()
     used = weight > 0
     values = xp.where(used, sample.values, sample.values[xp.argmax(used)])
     n = repeats.sum()
-    valid &= _input.require_enough(n, (values.min() < values.max()) | (spread is not None), fewest)
+    valid &= require_enough(n, (values.min() < values.max()) | (spread is not None), fewest)
     if is_traced(valid):
         ones = xp.ones_like(weight)
-        stand_in = shape.support.bound(xp.linspace(-1, 1, weight.size, dtype=dtype)), ones, ones
+        stand_in = spec.support.bound(xp.linspace(-1, 1, weight.size, dtype=dtype)), ones, ones
         values, repeats, weight = select(valid, (values, repeats, weight), stand_in)
 
     total = weight.sum()
     shares = weight / total
     variances = shares / total if sample.weights is None else divide(shares**2, repeats)
     centre, width = _centre_and_spread(*constant((values, shares)))
-    frame = shape.frame(
+    frame = spec.frame(
         centre, xp.where(width > 0, width, 1.0 if spread is None else constant(spread))
     )
     observations = Observations(frame.standardise(values), shares, variances)

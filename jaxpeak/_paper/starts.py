@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._arrays import Array, divide
-from jaxpeak._loop import iterate
+from jaxpeak._family.starts import Bump, start_theta
+from jaxpeak._numerics.arrays import Array, divide
+from jaxpeak._numerics.loop import iterate
 from jaxpeak._paper.em import Problem, State
-from jaxpeak._start import Bump, start_theta
 
 # Lloyd's algorithm on a line settles in a handful of steps.
 _KMEANS_STEPS = 100
@@ -32,7 +32,7 @@ def random_split(key: Array, size: int) -> Array:
 
 def stage_start(problem: Problem, bandwidth: Array, start: dict[str, Array]) -> State:
     """Algorithm 2's start: r = s = 1/2, and a peak one bandwidth wide at the residual's mode."""
-    support, values = problem.shape.support, problem.values
+    support, values = problem.spec.support, problem.values
     collected = problem.background.collect(problem.shares)
     possible = support.contains(values) & (problem.shares > 0)
     mode = values[jnp.argmax(jnp.where(possible, problem.background.density(collected), -1))]
@@ -40,6 +40,6 @@ def stage_start(problem: Problem, bandwidth: Array, start: dict[str, Array]) -> 
     if support.low > -jnp.inf or support.high < jnp.inf:
         width = jnp.minimum(width, 1)  # On a logarithmic scale, wider is no peak at all.
     theta = start_theta(
-        problem.shape, Bump(support.unbound(mode), width, 0 * width), start | problem.fixed
+        problem.spec, Bump(support.unbound(mode), width, 0 * width), start | problem.fixed
     )
     return State(theta, jnp.full_like(mode, 0.5), collected)

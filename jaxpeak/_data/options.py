@@ -1,0 +1,98 @@
+"""Checks of the keyword options, and the limits on them."""
+
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpeak._data.sample import require
+from jaxpeak._numerics.arrays import Array, is_traced, namespace
+from jaxpeak._numerics.grid import KERNELS
+
+# Limits, each far above what a fit needs. Beyond them, a call would seem to hang.
+MOST_PEAKS = 32
+MOST_ITERATIONS = 10_000_000
+
+
+def whole_number(value: Any, name: str, low: int, high: int) -> int:
+    """An option that fixes the shapes of arrays."""
+    if is_traced(value):
+        raise TypeError(f"{name} cannot be traced: bind it with functools.partial before jit.")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number; got {value!r}.") from None
+    if not low <= number <= high:
+        raise ValueError(f"{name} must be between {low} and {high:,}; got {number:,}.")
+    return number
+
+
+def real_number(value: Any, name: str) -> Array:
+    """A scalar option, which may be traced."""
+    if np.ndim(value) or not (is_traced(value) or np.asarray(value).dtype.kind in "iuf"):
+        raise TypeError(f"{name} must be one real number; got {value!r}.")
+    return value.astype(float) if is_traced(value) else np.float64(value)
+
+
+def real_numbers(values: dict[str, Any]) -> dict[str, Array]:
+    return {name: real_number(value, name) for name, value in values.items()}
+
+
+def positive_number(value: Any, name: str, *, or_zero: bool = False) -> tuple[Array | None, Array]:
+    """An optional positive scalar, and whether it is valid."""
+    if value is None:
+        return None, True
+    number = real_number(value, name)
+    valid = ((number >= 0) if or_zero else (number > 0)) & (number < np.inf)
+    return number, require(valid, f"{name} must be positive and finite; got {value}.")
+
+
+def check_bounds(bounds: Any) -> tuple[Array | None, Array]:
+    """`bounds` as an array, with an infinity for None, and whether it is valid."""
+    if bounds is None:
+        return None, True
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise TypeError(f"bounds must be a pair (low, high), either may be None; got {bounds!r}.")
+    low, high = (
+        real_number(default if bound is None else bound, "each of the bounds")
+        for bound, default in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    valid = require(low < high, f"bounds must be (low, high) with low < high; got {bounds}.")
+    return namespace(low, high).stack([low, high]), valid
+
+
+def is_key(value: Any) -> bool:
+    """Whether `value` is a PRNG key, typed or raw."""
+    if not isinstance(value, jax.Array):
+        return False
+    raw = value.dtype == np.uint32 and value.shape == (2,)
+    return raw or jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def check_kernel(kernel: Any) -> str:
+    if kernel not in KERNELS:
+        raise ValueError(f"kernel must be one of {', '.join(map(repr, KERNELS))}; got {kernel!r}.")
+    return kernel
+
+
+def check_optimiser(optimiser: Any, name: str) -> Any:
+    if not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
+        raise TypeError(
+            f"{name} must be an optax optimiser, such as optax.adam(0.05); got {optimiser!r}."
+        )
+    return optimiser
+
+
+def check_m_step(m_step: Any) -> Any:
+    return m_step if m_step is None else check_optimiser(m_step, "m_step")
+
+
+def with_defaults(
+    options: dict[str, Any], model: Any, caller: str, *, without: tuple[str, ...] = ()
+) -> dict[str, Any]:
+    """Complete the keywords of a function that shares the options of `model`."""
+    defaults = {name: value for name, value in model.__kwdefaults__.items() if name not in without}
+    for name in options.keys() - defaults.keys():
+        raise TypeError(f"{caller} has no option {name!r}; it takes {', '.join(defaults)}.")
+    return defaults | options

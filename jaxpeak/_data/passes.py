@@ -1,0 +1,285 @@
+"""Reduce a sample to atoms where it lies: in memory, on disk, in Dask, on devices or in a trace."""
+
+import functools
+import mmap
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxpeak._data import tally as cells
+from jaxpeak._data.sample import (
+    Sample,
+    is_dask,
+    loaded,
+    on_host,
+    require_enough,
+    require_support,
+    require_valid_amounts,
+    warn_left_out,
+)
+from jaxpeak._data.summary import Layout, fine_layout
+from jaxpeak._data.window import effective_size
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import Array, constant, is_traced
+from jaxpeak._numerics.grid import in_blocks
+
+# Up to this size every distinct value is an atom. Beyond it, a pilot sample lays out fine cells.
+_LARGEST_EXACT, _PILOT_SIZE = 16384, 8192
+# A pilot with fewer effective values (mostly NaN, or very uneven weights) is drawn again, larger.
+_LEAST_PILOT, _PILOT_GROWTH, _LARGEST_PILOT = 512, 16, 1 << 25
+# Values per chunk on the host: small enough to be sorted within the processor's cache.
+_CHUNK = 1 << 18
+# NumPy sorts without the interpreter's lock. More threads than this would queue for it elsewhere.
+_MOST_THREADS = 4
+# A memory map's pages are handed back after this many chunks or pilot values.
+_RELEASE_EVERY = 128
+
+
+class Reduced(NamedTuple):
+    atoms: cells.Atoms
+    n: Array  # The number of values used, exactly.
+    valid: Array
+    resolution: Array | None = None  # If a pilot has found it.
+
+
+class _Pass(NamedTuple):
+    """What one pass finds in one part of the sample. The parts add up."""
+
+    sums: cells.Tally
+    used: Array
+    missing: Array
+
+
+def _add(first: Any, second: Any) -> Any:
+    return jax.tree.map(np.add, first, second)
+
+
+def _release(sample: Sample) -> None:
+    """Drop the pages of memory-mapped files, which would otherwise stay resident."""
+    for array in sample:
+        # A copy-on-write map would lose its changes.
+        if isinstance(array, np.memmap) and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+            source = getattr(array, "_mmap", None)
+            if source is not None:
+                source.madvise(mmap.MADV_DONTNEED)
+
+
+def _fold_chunks(function: Any, combine: Any, sample: Sample, mapper: Any = map) -> Any:
+    """Combine in a fixed order, so that the result does not depend on the threads."""
+    starts = range(0, max(sample.values.size, 1), _CHUNK)
+    chunks = [Sample(*(None if x is None else x[i : i + _CHUNK] for x in sample)) for i in starts]
+    # A thread does not inherit its caller's handling of overflow.
+    function = np.errstate(all="ignore")(function)
+
+    def parts() -> Iterator[Any]:
+        for start in range(0, len(chunks), _RELEASE_EVERY):
+            yield from mapper(function, chunks[start : start + _RELEASE_EVERY])
+            _release(sample)
+
+    return functools.reduce(combine, parts())
+
+
+def _fold(function: Callable[[Sample], Any], combine: Any, sample: Sample) -> Any:
+    """Combine `function` of every chunk, without holding more than a few of them."""
+    if not is_dask(sample.values):
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+            return _fold_chunks(function, combine, sample, pool.map)
+    import dask
+
+    blocks = [[None] * sample.values.npartitions if x is None else x.to_delayed() for x in sample]
+    fold_block = dask.delayed(functools.partial(_fold_block, function, combine))
+    parts = [fold_block(*arrays) for arrays in zip(*blocks, strict=True)]
+    while len(parts) > 1:
+        pairs = zip(parts[0::2], parts[1::2], strict=False)
+        parts = [dask.delayed(combine)(*pair) for pair in pairs] + parts[len(parts) // 2 * 2 :]
+    return parts[0].compute()
+
+
+def _fold_block(function: Any, combine: Any, *arrays: Any) -> Any:
+    return _fold_chunks(function, combine, Sample(*arrays))
+
+
+def _aligned(sample: Sample) -> Sample:
+    """All Dask arrays with the same chunks, or none."""
+    lazy = next((x for x in sample if is_dask(x)), None)
+    if lazy is None:
+        return Sample(*(np.asarray(x) if isinstance(x, jax.Array) else x for x in sample))
+    import dask.array
+
+    return Sample(*(x if x is None else dask.array.asarray(x).rechunk(lazy.chunks) for x in sample))
+
+
+def _spread_indices(size: int, count: int) -> np.ndarray:
+    """One random index from each of `count` equal stretches: no order or period can bias them."""
+    starts = np.linspace(0, size, min(count, size) + 1).astype(np.int64)
+    return np.random.default_rng(0).integers(starts[:-1], starts[1:])
+
+
+def _take(sample: Sample, index: np.ndarray) -> Sample:
+    if not any(isinstance(x, np.memmap) for x in sample):
+        picked = (None if x is None else _take_column(x, index) for x in sample)
+        return Sample(*picked)
+    parts = []
+    for start in range(0, index.size, _RELEASE_EVERY):
+        parts.append(jax.tree.map(lambda x, i=start: x[index[i : i + _RELEASE_EVERY]], sample))
+        _release(sample)
+    return jax.tree.map(lambda *pieces: np.concatenate([on_host(p) for p in pieces]), *parts)
+
+
+def _take_column(array: Array, index: np.ndarray) -> np.ndarray:
+    if is_dask(array):
+        return on_host(array.vindex[index].compute())
+    if not isinstance(array, jax.Array):
+        return on_host(array[index])
+    picked = np.empty(index.size)
+    for shard in array.addressable_shards:
+        start, stop, _ = shard.index[0].indices(array.size)
+        here = (index >= start) & (index < stop)
+        picked[here] = shard.data[index[here] - start]
+    return picked
+
+
+def _pilot(sample: Sample, largest_weight: float) -> cells.Atoms:
+    size, count = sample.values.size, _PILOT_SIZE
+    while True:
+        part = _take(sample, _spread_indices(size, count))
+        atoms = cells.exact_atoms(part.reweighted(largest_weight))
+        if np.sum(atoms.weight > 0) > 1 and _independent_values(part) >= _LEAST_PILOT:
+            return atoms
+        if count >= min(size, _LARGEST_PILOT):
+            return atoms
+        count *= _PILOT_GROWTH
+
+
+def _independent_values(part: Sample) -> float:
+    """The effective number of entries, however many values each stands for."""
+    _, weight = part.reweighted(part.largest_weight()).amounts()
+    return effective_size(cells.Atoms(part.values, weight, weight, weight**2))
+
+
+def _check_chunk(chunk: Sample) -> np.ndarray:
+    chunk = jax.tree.map(on_host, chunk)
+    return np.array(
+        [chunk.invalid_amounts(), chunk.largest_weight()] if chunk.values.size else [0, 0]
+    )
+
+
+def _pass_on_host(layout: Layout, largest_weight: float, dtype: np.dtype, chunk: Sample) -> _Pass:
+    if chunk.counts is None and chunk.weights is None:
+        sums = cells.tally_by_sorting(chunk.values, layout.edges, layout.frame, dtype)
+        return _Pass(sums, sums.repeats.sum(), chunk.values.size - sums.repeats.sum())
+    chunk = jax.tree.map(on_host, chunk).reweighted(largest_weight)
+    sums = cells.tally(chunk, layout.edges)
+    return _Pass(sums, sums.repeats.sum(), np.sum(~np.isfinite(chunk.values)))
+
+
+def _pass_in_jax(sample: Sample, edges: Array) -> _Pass:
+    repeats, _ = sample.amounts()
+    # float32 cannot count past 2^24.
+    used = repeats.sum() if sample.counts is not None else jnp.sum(repeats > 0)
+    return _Pass(cells.tally(sample, edges), used, jnp.sum(~jnp.isfinite(sample.values)))
+
+
+@functools.partial(jax.jit, static_argnames="sharding")
+def _pass_on_devices(sample: Sample, edges: Array, sharding: NamedSharding | None) -> _Pass:
+    sample = loaded(sample, edges.dtype)
+    if sharding is None:
+        return _pass_in_jax(sample, edges)
+    return jax.shard_map(
+        lambda shard, edges: jax.lax.psum(_pass_in_jax(shard, edges), sharding.spec[0]),
+        mesh=sharding.mesh,
+        in_specs=(sharding.spec, PartitionSpec()),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )(sample, edges)
+
+
+def _split_sharding(values: jax.Array) -> NamedSharding | None:
+    split = isinstance(values.sharding, NamedSharding) and not values.is_fully_replicated
+    return values.sharding if split else None  # type: ignore[return-value]
+
+
+def _stays_on_devices(values: Array) -> bool:
+    """Whether NumPy could read the array only by copying it."""
+    if not isinstance(values, jax.Array):
+        return False
+    return _split_sharding(values) is not None or next(iter(values.devices())).platform != "cpu"
+
+
+def _reduce_large(sample: Sample, spec: FamilySpec, dtype: np.dtype) -> Reduced:
+    on_devices = _stays_on_devices(sample.values)
+    if on_devices:
+        sample = jax.device_put(sample, sample.values.sharding)
+        invalid, largest = int(sample.invalid_amounts()), float(sample.largest_weight())
+    else:
+        sample = _aligned(sample)
+        plain = sample.counts is None and sample.weights is None
+        invalid, largest = (0, 1.0) if plain else _fold(_check_chunk, np.maximum, sample)
+    require_valid_amounts(invalid)
+    pilot = _pilot(sample, largest)
+    # The pilot is the whole sample by now, if it has found no two different values.
+    require_enough(np.inf if pilot.repeats.sum() else 0, np.sum(pilot.weight > 0) > 1)
+    require_support(spec, np.sum((pilot.weight > 0) & spec.support.contains(pilot.values)))
+    layout = fine_layout(pilot, spec)
+    edges = layout.edges
+    if on_devices:
+        edges = edges.astype(dtype)
+        found = _pass_on_devices(sample.reweighted(largest), edges, _split_sharding(sample.values))
+        found, edges = jax.tree.map(on_host, (found, edges))
+    else:
+        found = _fold(functools.partial(_pass_on_host, layout, largest, dtype), _add, sample)
+    warn_left_out(found.missing, sample.values.size)
+    return Reduced(cells.atoms_of(found.sums, edges), found.used, True, layout.resolution)
+
+
+def _running_total(amounts: Array) -> Array:
+    """`cumsum` by blocks. Of a sharded axis, XLA would gather the whole and take seconds."""
+    within = jnp.cumsum(in_blocks(amounts), axis=1)
+    before = jnp.pad(jnp.cumsum(within[:-1, -1]), (1, 0))
+    return (within + before[:, None]).ravel()[: amounts.size]
+
+
+@functools.partial(jax.jit, static_argnames="spec")
+def _reduce_traced(sample: Sample, spec: FamilySpec) -> Reduced:
+    valid = sample.invalid_amounts() == 0
+    sample = sample.reweighted(sample.largest_weight())
+    if sample.values.size <= _LARGEST_EXACT:
+        atoms = cells.exact_atoms(sample)
+        return Reduced(atoms, atoms.repeats.sum(), valid)
+    # The pilot is spread over the cumulative weight, so that padding takes no part of it.
+    repeats, weight = constant(sample.amounts())
+    plain = sample.counts is None and sample.weights is None
+    amounts = (repeats > 0).astype(jnp.int32) if plain else weight
+    cumulative = _running_total(amounts).astype(weight.dtype)
+    levels = (_spread_indices(1 << 22, _PILOT_SIZE) + 0.5) / (1 << 22)
+    index = jnp.searchsorted(cumulative, cumulative[-1] * levels.astype(weight.dtype))
+    pilot = cells.exact_atoms(Sample(constant(sample.values)[index]))
+    edges, _, resolution = fine_layout(pilot, spec)
+    found = _pass_in_jax(sample, edges)
+    return Reduced(cells.atoms_of(found.sums, edges), found.used, valid, resolution)
+
+
+def reduce_sample(sample: Sample, spec: FamilySpec, dtype: np.dtype) -> Reduced:
+    """The atoms of a sample. Concrete input gives NumPy float64 atoms, and raises if it is bad."""
+    if is_traced(sample):
+        reduce = functools.partial(_reduce_traced, spec=spec)
+        sample = loaded(sample, dtype)
+        mesh = jax.typeof(sample.values).sharding.mesh
+        if mesh.explicit_axes:  # Sorting and scattering need the compiler to place them.
+            reduce = jax.sharding.auto_axes(
+                reduce, out_sharding=NamedSharding(mesh, PartitionSpec())
+            )
+        return reduce(sample)
+    if sample.values.size > _LARGEST_EXACT:
+        return _reduce_large(sample, spec, dtype)
+    sample = loaded(jax.tree.map(lambda x: x.compute() if is_dask(x) else x, sample), dtype)
+    require_valid_amounts(sample.invalid_amounts())
+    warn_left_out(np.sum(~np.isfinite(sample.values)), sample.values.size)
+    atoms = cells.exact_atoms(sample.reweighted(sample.largest_weight()))
+    return Reduced(atoms, atoms.repeats.sum(), True)

@@ -1,0 +1,102 @@
+"""The range that the model covers, and whether the data were cut off at its ends."""
+
+from typing import NamedTuple
+
+from jaxpeak._data.tally import Atoms
+from jaxpeak._numerics.arrays import Array, constant, divide, namespace
+
+# Beyond this many widths of the densest half, float32 cannot resolve a peak of that width.
+_RESOLVABLE = 1e5
+# Values further than this many central ranges outside the central range are strays.
+_FENCE = 3.0
+# The central range leaves out this share on each side, or these few values if that is more,
+# but never more than the last share.
+_TAIL_SHARE, _TAIL_VALUES, _LARGEST_TAIL = 0.02, 2.5, 0.3
+# An end is a hard edge if its outermost values are at most this much sparser than the next ones.
+# The ratio is 1 at a cut and about 4 in a normal tail.
+_HARD_EDGE_RATIO = 2.0
+# With fewer values, the ratio is too noisy to tell a cut from a tail.
+_FEWEST_FOR_EDGES = 60
+# A soft end extends this many of the outermost gaps past the last value.
+_SOFT_MARGIN = 2.0
+
+
+class Window(NamedTuple):
+    """The two ends, and for each whether values beyond it could not have been recorded."""
+
+    ends: Array
+    hard: Array
+
+
+def effective_size(atoms: Atoms) -> Array:
+    """Kish's effective sample size."""
+    total = atoms.weight.sum()
+    return total * divide(total, atoms.square.sum())
+
+
+def densest_half(atoms: Atoms) -> Array:
+    """The width of the narrowest range that holds half of the weight, and over one value."""
+    xp = namespace(atoms)
+    levels = xp.linspace(0.001, 0.499, 11, dtype=atoms.values.dtype)
+    widths = atoms.quantile(levels + 0.5) - atoms.quantile(levels)
+    largest = xp.finfo(widths.dtype).max
+    whole = xp.minimum(atoms.values[-1] - atoms.values[0], largest)
+    return xp.min(xp.where(widths > 0, widths, whole))
+
+
+def fences(atoms: Atoms, resolution: Array) -> tuple[Array, Array]:
+    """The limits beyond which values count as background without being modelled."""
+    atoms = constant(atoms)
+    xp = namespace(atoms)
+    reach = _RESOLVABLE * densest_half(atoms)
+    median = atoms.quantile(0.5)
+    near = (xp.abs(atoms.values - median) <= reach).astype(atoms.values.dtype)
+    atoms = atoms._replace(weight=atoms.weight * near, square=atoms.square * near)
+    tail = xp.clip(divide(_TAIL_VALUES, effective_size(atoms)), _TAIL_SHARE, _LARGEST_TAIL)
+    low, high = atoms.central_range(tail)
+    # Few values give a narrow central range, so their fence stands further out.
+    margin = _FENCE * (high - low + resolution) / (1 - 2 * tail) ** 2
+    margin = xp.where(margin > 0, margin, reach)
+    return xp.maximum(low - margin, median - reach), xp.minimum(high + margin, median + reach)
+
+
+def smooth_quantile(atoms: Atoms, levels: Array) -> Array:
+    """Quantiles that move continuously with the values and their weights."""
+    xp = namespace(atoms, levels)
+    share = atoms.weight / atoms.weight.sum()
+    # The padding atoms are put past level 1, to keep the levels strictly increasing.
+    padding = xp.cumsum((share <= 0).astype(share.dtype))
+    return xp.interp(levels, xp.cumsum(share) - share / 2 + padding, atoms.values)
+
+
+def find_window(atoms: Atoms, resolution: Array) -> Window:
+    """Extend the range of the atoms a little, and test each end for a hard edge."""
+    xp = namespace(atoms, resolution)
+    dtype = atoms.values.dtype
+    count = xp.sum(atoms.weight > 0)
+    last = xp.maximum(count - 1, 0)
+    extremes = atoms.values[xp.stack([0 * last, last])]
+    outwards = xp.asarray([-1, 1], dtype)
+    depth = xp.minimum(3, last)
+    inner = atoms.values[xp.stack([depth, last - depth])]
+    gap = divide(outwards * (extremes - inner), depth.astype(dtype))
+
+    size = constant(effective_size(atoms))
+    share = xp.minimum(0.7 / xp.sqrt(size), 0.1)  # The outermost 0.7 sqrt(n) values.
+    # Each end atom may hold far more than that, if the values are rounded.
+    outermost = atoms.weight[xp.stack([0 * last, last])] / atoms.weight.sum()
+    share = xp.maximum(share, constant(outermost) / 2)
+    near, far = (
+        smooth_quantile(atoms, (1 + outwards) / 2 - outwards * s) for s in (share, 3 * share)
+    )
+    outer_spacing = outwards * (extremes - near) + resolution / 2
+    inner_spacing = outwards * (near - far) / 2
+    hard = (outer_spacing < _HARD_EDGE_RATIO * inner_spacing) & (size >= _FEWEST_FOR_EDGES)
+    # A tail that rounding squeezed into a few values is no edge, however abruptly it ends.
+    hard &= (
+        (resolution == 0)
+        | (outermost * size > xp.sqrt(size) / 4)
+        | (outer_spacing > 3 * resolution)
+    )
+    margin = xp.where(hard, xp.where(resolution > 0, resolution, gap) / 2, _SOFT_MARGIN * gap)
+    return Window(extremes + outwards * margin, hard)

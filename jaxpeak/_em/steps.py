@@ -1,0 +1,161 @@
+"""The E-step and the M-step, on support points with weights."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxpeak._family.spec import FamilySpec, Points
+from jaxpeak._numerics.arrays import Array, divide, select, usual_promotion
+from jaxpeak._numerics.loop import iterate
+
+# A scoring step moves the peak by at most this, in units of the information of one value:
+# about one standard deviation.
+_TRUST_RADIUS = 1.0
+# ... and no positive parameter by more than this factor of e, however little the data say of it.
+_LARGEST_LOG_STEP = 1.0
+# Keeps the information invertible where parameters are confounded, as a skew-normal's are at 0.
+_DAMPING = 1e-4
+# Every M-step starts from the last one's answer, so these caps bind only in the first few.
+_SCORING_STEPS = 50
+_OPTAX_STEPS = 200
+# Fractions of a scoring step to try, since a family that fits badly can overshoot.
+_BACKTRACKING = (1.0, 0.5, 0.2, 0.05)
+# An optimiser that rests with a whitened gradient above this has stalled, not converged.
+STALLED = 3e-3
+
+
+def e_step(peaks: Array, background: Array) -> tuple[Array, Array, Array]:
+    """Responsibilities of the peaks (r) and of the background (s), and the mixture's density.
+
+    `peaks` (peaks, points) and `background` (points,) are densities times their masses.
+    """
+    # The floor's square must be a normal number, or the gradient of the ratio overflows.
+    background = background + jnp.finfo(background.dtype).tiny ** 0.45
+    mixture = peaks.sum(axis=0) + background
+    return peaks / mixture[None], background / mixture, mixture
+
+
+def _where_weighted(points: Points, weights: Array) -> Points:
+    """Move weightless points, where the density may be zero, onto the heaviest one."""
+    heaviest = jnp.argmax(weights)
+    return jax.tree.map(lambda x: jnp.where(weights > 0, x, x[heaviest]), points)
+
+
+def expected_log_density(spec: FamilySpec, theta: Array, points: Points, weights: Array) -> Array:
+    """The part of the paper's Q that depends on theta, per unit of weight."""
+    share = divide(weights, weights.sum())
+    return share @ spec.log_density(theta, _where_weighted(points, weights))
+
+
+def score_and_information(
+    spec: FamilySpec, theta: Array, free: Array, points: Points, weights: Array
+) -> tuple[Array, Array]:
+    """The gradient of `expected_log_density` and the mean outer product of the scores.
+
+    Parameters that are not `free` get a zero gradient and a row of the identity.
+    """
+    share = divide(weights, weights.sum())
+    scores = jax.jacfwd(spec.log_density)(theta, _where_weighted(points, weights))
+    scores = jnp.where(jnp.isfinite(scores), scores, 0)
+    if spec.limits:
+        uphill = theta + jnp.sign(share @ scores)
+        free &= ~spec.at_limit(theta) | (spec.confined(uphill) == uphill)
+    scores = jnp.where(free[None], scores, 0)
+    information = scores.T @ (share[:, None] * scores)
+    diagonal = jnp.diag(information)
+    return share @ scores, information + jnp.diag(jnp.where(diagonal > 0, _DAMPING * diagonal, 1))
+
+
+def whitener(information: Array) -> Array:
+    """A matrix W with W W' = 1 / information: in `theta + W x`, x has no units or correlation."""
+    # Gram-Schmidt in the information's metric. For so few parameters, it beats a LAPACK call.
+    columns: list[Array] = []
+    for column in jnp.eye(len(information), dtype=information.dtype):
+        for done in columns:
+            column = column - done * jnp.sum(done[:, None] * information * column[None])
+        columns.append(column / jnp.sqrt(jnp.sum(column[:, None] * information * column[None])))
+    return jnp.stack(columns, axis=1)
+
+
+def scoring_step(spec: FamilySpec, gradient: Array, information: Array) -> Array:
+    """One step of Fisher scoring, which needs no learning rate and has no units."""
+    basis = whitener(jax.lax.stop_gradient(information))
+    whitened = gradient @ basis
+    step = basis @ whitened
+    logarithmic = jnp.array([allowed.low > -jnp.inf for allowed in spec.ranges])
+    excess = jnp.maximum(
+        jnp.linalg.norm(whitened) / _TRUST_RADIUS,
+        jnp.max(jnp.where(logarithmic, jnp.abs(step), 0)) / _LARGEST_LOG_STEP,
+    )
+    return step / jax.lax.stop_gradient(jnp.maximum(excess, 1))
+
+
+def normal_m_step(theta: Array, free: Array, values: Array, weights: Array) -> Array:
+    """The weighted mean and the logarithm of the weighted standard deviation."""
+    share = weights / weights.sum()
+    loc = jnp.where(free[0], share @ values, theta[0])
+    log_scale = 0.5 * jnp.log(share @ (values - loc) ** 2)
+    return jnp.stack([loc, jnp.where(free[1], log_scale, theta[1])])
+
+
+def scoring_m_step(
+    spec: FamilySpec, theta: Array, free: Array, points: Points, weights: Array
+) -> Array:
+    """Maximise by Fisher scoring with backtracking."""
+    precision = jnp.finfo(theta.dtype).eps
+    fractions = jnp.array(_BACKTRACKING, theta.dtype)
+
+    def step(theta: Array) -> tuple[Array, Array]:
+        gradient, information = score_and_information(spec, theta, free, points, weights)
+        move = scoring_step(spec, gradient, information)
+        trials = spec.confined(theta[None] + fractions[:, None] * move[None])
+        values = jax.vmap(lambda t: expected_log_density(spec, t, points, weights))(trials)
+        # Near the top, round-off hides the differences; the bonus then favours the full step.
+        values = jnp.nan_to_num(values, nan=-jnp.inf) + 8 * precision * fractions
+        return trials[jnp.argmax(values)], gradient @ move < 100 * precision
+
+    return iterate(step, theta, _SCORING_STEPS).state
+
+
+@usual_promotion()
+def optax_update(optimiser: Any, loss: Any, x: Array, state: Any) -> tuple[Array, Any, Array]:
+    """One update of any optax optimiser; returns the new point and state, and the old gradient."""
+    value, gradient = jax.value_and_grad(loss)(x)
+    updates, new_state = optax.with_extra_args_support(optimiser).update(
+        gradient, state, x, value=value, grad=gradient, value_fn=loss
+    )
+    new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
+    return x + updates.astype(x.dtype), new_state, gradient
+
+
+def optax_init(optimiser: Any, x: Array) -> Any:
+    """An optimiser's first state, as arrays that a loop can carry."""
+    return jax.tree.map(jnp.asarray, optimiser.init(x))
+
+
+def optax_m_step(
+    optimiser: Any, spec: FamilySpec, theta: Array, free: Array, points: Points, weights: Array
+) -> Array:
+    """Maximise with an optax optimiser, in whitened coordinates so that its rate has no units.
+
+    The iterate with the smallest gradient is kept: optimisers with a constant rate never rest.
+    """
+    _, information = score_and_information(spec, theta, free, points, weights)
+    basis = jnp.where(free[:, None], whitener(information), 0)
+    enough = 10 * jnp.finfo(theta.dtype).eps ** 0.75
+
+    def loss(x: Array) -> Array:
+        return -expected_log_density(spec, spec.confined(theta + basis @ x), points, weights)
+
+    def step(carry: Any) -> tuple[Any, Array]:
+        x, state, best = carry
+        moved, state, gradient = optax_update(optimiser, loss, x, state)
+        slope = jnp.linalg.norm(gradient)
+        return (moved, state, select(slope < best[1], (x, slope), best)), slope < enough
+
+    origin = jnp.zeros_like(theta)
+    start = origin, optax_init(optimiser, origin), (origin, jnp.array(jnp.inf, theta.dtype))
+    _, _, (best, _) = iterate(step, start, _OPTAX_STEPS, watch=lambda carry: carry[0]).state
+    return spec.confined(theta + basis @ best)

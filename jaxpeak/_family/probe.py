@@ -1,0 +1,128 @@
+"""Learn a family's support and units by probing it, or say why it cannot be used."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import biject_to, constraints
+
+from jaxpeak._family.family import Family, parameter_names
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import is_traced, usual_promotion
+from jaxpeak._numerics.units import Frame, Interval, Role
+
+_ROLES = (Role(), Role(1), Role(-1), Role(logarithmic=True), Role(2), Role(-2))
+# Every combination of roles is tried, so families with more parameters keep the data's units.
+_MOST_PROBED = 5
+# A wrong guess at the roles misses the log-density by about 0.1; float32 round-off by 1e-5.
+_PROBE_TOLERANCE = 1e-3
+
+NORMAL = FamilySpec(
+    dist.Normal, ("loc", "scale"), (Interval(), Interval(0.0)), (Role(1, shifts=True), Role(1))
+)
+
+
+def resolve_family(family: Any) -> tuple[FamilySpec, Family]:
+    """Split the `family` option into its static part and its checked values."""
+    family = family if isinstance(family, Family) else Family(family)
+    spec = _spec_of(family.distribution, tuple(sorted(family.fixed)))
+    for name, value in {**family.fixed, **family.start}.items():
+        if np.ndim(value):
+            raise ValueError(f"The family's {name} must be one number; use jax.vmap for several.")
+        allowed = spec.ranges[spec.names.index(name)]
+        if not is_traced(value) and not allowed.contains(float(value)):
+            raise ValueError(f"The family's {name} must lie in {tuple(allowed)}; got {value}.")
+    return spec, family
+
+
+@functools.cache
+def _spec_of(distribution: Any, fixed: tuple[str, ...]) -> FamilySpec:
+    if distribution is dist.Normal:
+        return dataclasses.replace(NORMAL, fixed=fixed)
+    # A new thread is outside any JAX trace that the caller is in, so probes give real numbers.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(_inspect, distribution, fixed).result()
+
+
+def _interval(constraint: Any) -> Interval:
+    low = getattr(constraint, "lower_bound", -math.inf)
+    return Interval(float(low), float(getattr(constraint, "upper_bound", math.inf)))
+
+
+@usual_promotion()
+def _inspect(distribution: Any, fixed: tuple[str, ...]) -> FamilySpec:
+    names = parameter_names(distribution)
+    refusal = f"{distribution.__name__} cannot be a family:"
+    declared = distribution.support
+    moving = constraints.is_dependent(declared) or not isinstance(declared, constraints.Constraint)
+    if not moving:
+        _check_support(declared, refusal)
+    for name in names:
+        constraint = distribution.arg_constraints[name]
+        if constraints.is_dependent(constraint):
+            raise TypeError(f"{refusal} the range of {name} depends on its other parameters.")
+        if constraint.is_discrete:
+            raise TypeError(f"{refusal} its parameter {name} is discrete.")
+        if constraint.event_dim:
+            raise TypeError(f"{refusal} it is multivariate, with a vector parameter {name}.")
+    ranges = tuple(_interval(distribution.arg_constraints[name]) for name in names)
+    spec = FamilySpec(distribution, names, ranges, (Role(),) * len(names), fixed=fixed)
+
+    theta = jnp.linspace(0.3, 0.7, len(names))  # Any values that no symmetry singles out.
+    support = distribution(**spec.constrain(theta)).support
+    _check_support(support, refusal)
+    movers = [
+        name
+        for i, name in enumerate(names)
+        if moving
+        and _interval(distribution(**spec.constrain(theta.at[i].add(0.1))).support)
+        != _interval(support)
+    ]
+    if loose := [name for name in movers if name not in fixed]:
+        raise TypeError(
+            f"{refusal} its support moves with {loose[0]}, so the likelihood has no smooth "
+            f"maximum. Hold it fixed: Family({distribution.__name__}, {loose[0]}=...)."
+        )
+    spec = dataclasses.replace(spec, support=Interval() if movers else _interval(support))
+    y = biject_to(support)(jnp.linspace(-0.8, 1.3, 5))
+    return dataclasses.replace(spec, roles=_find_roles(spec, spec.constrain(theta), y))
+
+
+def _check_support(support: Any, refusal: str) -> None:
+    if support.is_discrete:
+        raise TypeError(f"{refusal} it is discrete, and the peak must be continuous.")
+    if support.event_dim:
+        raise TypeError(f"{refusal} it is multivariate, and the peak must be univariate.")
+
+
+def _find_roles(spec: FamilySpec, params: dict[str, Any], y: Any) -> tuple[Role, ...]:
+    """The roles under which the log-density follows a stretch, and if possible a shift."""
+    log_prob = jax.jit(jax.vmap(spec.log_prob, (0, None)))
+    values = {name: float(value) for name, value in params.items()}
+
+    def first_match(guesses: list[tuple[Role, ...]], frame: Frame) -> tuple[Role, ...] | None:
+        moved = [dataclasses.replace(spec, roles=g).restore(values, frame) for g in guesses]
+        stacked = {n: np.array([m[n] for m in [values, *moved]], y.dtype) for n in spec.names}
+        before = np.asarray(log_prob(stacked, y))[:1]
+        after = np.asarray(log_prob(stacked, frame.restore(y)))[1:] + math.log(frame.scale)
+        matches = np.flatnonzero(np.abs(after - before).max(axis=1) < _PROBE_TOLERANCE)
+        return guesses[matches[0]] if matches.size else None
+
+    roles = spec.roles
+    if len(roles) > _MOST_PROBED:
+        return roles
+    with np.errstate(invalid="ignore"):
+        guesses = list(itertools.product(_ROLES, repeat=len(roles)))
+        roles = first_match(guesses, Frame(0.0, 1.7)) or roles
+        shifted = [
+            (*roles[:i], role._replace(shifts=True), *roles[i + 1 :])
+            for i, role in enumerate(roles)
+        ]
+        return first_match(shifted, Frame(0.9, 1.0)) or roles

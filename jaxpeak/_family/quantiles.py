@@ -1,0 +1,55 @@
+"""Quantiles for the families that NumPyro leaves without them."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import biject_to, constraints
+
+from jaxpeak._numerics.arrays import Array, divide, usual_promotion
+
+# Bisection runs on the arcsinh of the unconstrained value, so this covers 1e-17 to 1e17 widths.
+_BISECTION_REACH, _BISECTIONS = 40.0, 64
+
+
+@usual_promotion()
+def invert_cdf(distribution: Any, level: Any) -> Array:
+    """Quantiles by bisection, with the derivative of the implicit function."""
+    level = jnp.asarray(level) + jnp.zeros(distribution.batch_shape)
+    to_support = biject_to(distribution.support)
+    frozen = jax.lax.stop_gradient(distribution)
+    # Centring and scaling the search keeps its resolution whatever the units.
+    real = distribution.support is constraints.real
+    centre, width = (getattr(frozen, "loc", 0), getattr(frozen, "scale", 1)) if real else (0, 1)
+
+    def point(u: Array) -> Array:
+        return to_support(centre + width * jnp.sinh(u))
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        # A NaN comes from overflow, far out on the side that the sign tells.
+        value = frozen.cdf(point(middle))
+        below = jnp.where(jnp.isnan(value), middle < 0, value < jax.lax.stop_gradient(level))
+        return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
+
+    reach = jnp.full(level.shape, _BISECTION_REACH, level.dtype)
+    x = point(jax.lax.fori_loop(0, _BISECTIONS, halve, (-reach, reach))[1])
+    excess = distribution.cdf(x) - level
+    slope = jax.lax.stop_gradient(jnp.exp(distribution.log_prob(x)))
+    x = x - jnp.nan_to_num(divide(excess - jax.lax.stop_gradient(excess), slope))
+    ends = to_support(jnp.where(level <= 0, -jnp.inf, jnp.inf))
+    return jnp.where(
+        (level > 0) & (level < 1), x, jnp.where((level == 0) | (level == 1), ends, jnp.nan)
+    )
+
+
+@functools.cache
+def with_icdf(distribution: Any, names: tuple[str, ...]) -> Any:
+    """The class itself if it has a working `icdf`; else a subclass that inverts its `cdf`."""
+    scalar = jax.ShapeDtypeStruct((), jnp.zeros(()).dtype)
+    try:
+        jax.eval_shape(lambda p, q: distribution(**p).icdf(q), dict.fromkeys(names, scalar), scalar)
+    except (NotImplementedError, ImportError):
+        return type(distribution)(distribution.__name__, (distribution,), {"icdf": invert_cdf})
+    return distribution

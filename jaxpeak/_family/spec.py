@@ -1,0 +1,161 @@
+"""A family as the core sees it: a log-density of an unconstrained parameter vector."""
+
+import dataclasses
+import inspect
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from numpyro.distributions import biject_to
+
+from jaxpeak._numerics.arrays import Array, constant, namespace, select, usual_promotion
+from jaxpeak._numerics.units import Frame, Interval, Role
+
+# Laplace's kink is rounded over this many scales while fitting. With the kink, the likelihood
+# has no stationary point to converge to or to differentiate.
+_KINK_WIDTH = 0.04
+# On normal data a Student-t's df would grow until float32 could no longer compute its density.
+_STUDENT_LIMITS = {"df": (0.2, 100.0)}
+_LIMIT_SLACK = 1e-5
+# Below this log-density a value has no say in the derivatives. Above it they fit into float32.
+_VANISHING = -1e9
+
+
+class Points(NamedTuple):
+    """Support points. `blur` is the variance that binning and rounding add at each."""
+
+    values: Array
+    blur: Array = None  # None for the observations themselves.
+
+
+@dataclasses.dataclass(frozen=True)
+class FamilySpec:
+    """All that is static about a family. `theta` holds its parameters, unconstrained, in order."""
+
+    distribution: Any
+    names: tuple[str, ...]
+    ranges: tuple[Interval, ...]
+    roles: tuple[Role, ...]
+    support: Interval = dataclasses.field(default_factory=Interval)
+    fixed: tuple[str, ...] = ()
+
+    @property
+    def free(self) -> tuple[bool, ...]:
+        return tuple(name not in self.fixed for name in self.names)
+
+    @property
+    def limits(self) -> dict[str, tuple[float, float]]:
+        """The ranges to which a fit keeps parameters that could otherwise run away."""
+        limits = _STUDENT_LIMITS if issubclass(self.distribution, dist.StudentT) else {}
+        limits = getattr(self.distribution, "_fitted_within", limits)
+        return {
+            name: pair
+            for name, pair in limits.items()
+            if name in self.names and name not in self.fixed
+        }
+
+    def box(self, theta: Array) -> tuple[Array, Array]:
+        """The lowest and the highest `theta` within `limits`."""
+        low, high = (
+            self.unconstrain(
+                {name: jnp.asarray(pair[side], theta.dtype) for name, pair in self.limits.items()},
+                jnp.full_like(theta, unlimited),
+            )
+            for side, unlimited in enumerate((-math.inf, math.inf))
+        )
+        return low, high
+
+    def confined(self, theta: Array) -> Array:
+        return jnp.clip(theta, *self.box(theta)) if self.limits else theta
+
+    def at_limit(self, theta: Array) -> Array:
+        low, high = self.box(theta)
+        return (theta <= low + _LIMIT_SLACK) | (theta >= high - _LIMIT_SLACK)
+
+    def constrain(self, theta: Array) -> dict[str, Array]:
+        """Named parameters from the last axis of `theta`."""
+        constraints = self.distribution.arg_constraints
+        return {n: biject_to(constraints[n])(theta[..., i]) for i, n in enumerate(self.names)}
+
+    def unconstrain(self, params: dict[str, Array], default: Array) -> Array:
+        """`default`, with the entries that `params` names replaced."""
+        for name, value in params.items():
+            entry = biject_to(self.distribution.arg_constraints[name]).inv(value)
+            default = default.at[..., self.names.index(name)].set(entry)
+        return default
+
+    def frame(self, centre: Array, spread: Array) -> Frame:
+        """As much of a shift and a stretch as the family's parameters can absorb."""
+        xp = namespace(centre, spread)
+        if any(role.shifts for role in self.roles):
+            return Frame(centre, spread if self._stretches else xp.ones_like(spread))
+        size = xp.maximum(xp.abs(centre), spread)
+        return Frame(xp.zeros_like(centre), size if self._stretches else xp.ones_like(size))
+
+    @property
+    def _stretches(self) -> bool:
+        return any(role.power or role.logarithmic for role in self.roles)
+
+    def role(self, name: str) -> Role:
+        """The role of a parameter; the mass, which has no units, has the neutral one."""
+        return self.roles[self.names.index(name)] if name in self.names else Role()
+
+    def standardise(self, params: dict[str, Array], frame: Frame) -> dict[str, Array]:
+        return {
+            name: (value - self.role(name).offset(frame)) / self.role(name).factor(frame)
+            for name, value in params.items()
+        }
+
+    def restore(self, params: dict[str, Array], frame: Frame) -> dict[str, Array]:
+        return {
+            name: value * self.role(name).factor(frame) + self.role(name).offset(frame)
+            for name, value in params.items()
+        }
+
+    def build(self, params: dict[str, Array]) -> Any:
+        """The distribution, without NumPyro's checks: they raise at a row that is NaN."""
+        takes_flag = "validate_args" in inspect.signature(self.distribution.__init__).parameters
+        return self.distribution(**params, **({"validate_args": False} if takes_flag else {}))
+
+    @usual_promotion()
+    def log_prob(self, params: dict[str, Array], y: Array) -> Array:
+        """The family's log-density: minus infinity, with a finite gradient, off its support."""
+        peak = self.build(params)
+        if self.support == Interval() and not dist.constraints.is_dependent(type(peak).support):
+            return peak.log_prob(y)
+        inside = self.support.contains(y) & peak.support(y)
+        safe = jax.lax.stop_gradient(biject_to(peak.support)(jnp.zeros((), y.dtype)))
+        return jnp.where(inside, peak.log_prob(jnp.where(inside, y, safe)), -jnp.inf)
+
+    def _tamed_log_prob(self, params: dict[str, Array], y: Array) -> Array:
+        """`log_prob` without a derivative far out in a tail, where Gumbel's and others overflow.
+
+        Zero weight on such a value would not help, since zero times infinity is NaN.
+        """
+        plain = self.log_prob(*constant((params, y)))
+        alive = plain > _VANISHING
+        likeliest = constant(y).ravel()[jnp.argmax(jnp.where(alive, plain, -jnp.inf))]
+        params = select(alive.any(), params, constant(params))
+        tamed = self.log_prob(params, jnp.where(alive, y, likeliest))
+        return jnp.where(alive, tamed, plain)
+
+    def log_density(self, theta: Array, points: Points) -> Array:
+        """The log-density that the fit uses, averaged over each point's blur."""
+        params = self.constrain(theta)
+
+        def at(y: Array) -> Array:
+            if self.distribution is dist.Laplace:
+                distance = jnp.hypot((y - params["loc"]) / params["scale"], _KINK_WIDTH)
+                return -distance - jnp.log(2 * params["scale"])
+            if self.distribution is dist.Normal:
+                return self.log_prob(params, y)
+            return self._tamed_log_prob(params, y)
+
+        if points.blur is None:
+            return at(points.values)
+        # Two points a standard deviation either side match the blur's first two moments.
+        reach = jnp.sqrt(points.blur)
+        pair = at(jnp.stack([points.values - reach, points.values + reach]))
+        return jnp.logaddexp(*jnp.maximum(pair, jnp.finfo(pair.dtype).min)) - math.log(2)

@@ -1,0 +1,1 @@
+"""What is built on finished fits: plots and simulation studies."""

@@ -1,0 +1,233 @@
+"""A picture of a fit over its data."""
+
+import importlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpeak._data.sample import as_sample, loaded
+from jaxpeak._numerics.status import Status
+from jaxpeak._results.fit import Fit, Peaks
+from jaxpeak._results.printing import to_precision
+
+# The view holds this central share of the data, but reaches no further from the peaks than this
+# many of their widths unless most of the data are there.
+_SHOWN_TAIL, _FARTHEST_VIEW, _BULK_TAIL = 0.002, 25.0, 0.15
+# ... and even then no more than this many times as far, or a narrow peak would be a mere line.
+_MOST_WIDENING = 3.0
+# Quantiles and peak widths are read from at most this many values, and from this many points.
+_QUANTILE_VALUES, _CURVE_POINTS = 100_000, 1200
+_FEWEST_BINS, _MOST_BINS = 8, 300
+# A bar may be this much taller than the fit before the axis cuts it off as a spike.
+_TALLEST_BAR = 2.5
+_PEAK_COLOURS = ("#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#7A4EAB")
+_BACKGROUND_COLOUR, _DATA_COLOUR = "#D55E00", "#CFCFCF"
+
+
+def _matplotlib(module: str) -> Any:
+    try:
+        return importlib.import_module(f"matplotlib.{module}")
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install it with: pip install matplotlib"
+        ) from error
+
+
+def new_figure() -> Any:
+    """A figure that needs no display."""
+    return _matplotlib("figure").Figure(figsize=(7.5, 4.2), layout="constrained")
+
+
+class _Outline(NamedTuple):
+    centres: np.ndarray
+    widths: np.ndarray
+
+
+def _densities(result: Fit | Peaks, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each peak's and the background's part of the density at `x`."""
+    masses, visible = np.atleast_1d(result.mass, result._details.visible)
+    parts = np.exp(np.asarray(result.mixture.log_densities(x), float))
+    low, high = np.asarray(result._details.bounds)
+    peaks = parts[:, :-1] * (masses / visible) * ((x >= low) & (x <= high))[:, None]
+    return peaks.T[masses > 0], parts[:, -1] * max(1 - masses.sum(), 0)
+
+
+def _outline(result: Fit | Peaks) -> _Outline:
+    """The median and the width of each peak, read off the fit's own nodes for any family."""
+    nodes = np.asarray(
+        result._details.frame.restore(np.asarray(result._details.table.nodes, float))
+    )
+    quartiles = np.empty((0, 3))
+    for peak in _densities(result, nodes)[0]:
+        levels = np.append(0, np.cumsum(np.diff(nodes) * (peak[1:] + peak[:-1])))
+        quartiles = np.vstack(
+            [quartiles, np.interp(np.array([0.25, 0.5, 0.75]) * levels[-1], levels, nodes)]
+        )
+    return _Outline(quartiles[:, 1], (quartiles[:, 2] - quartiles[:, 0]) / 1.349)
+
+
+def _view(values: np.ndarray, weights: np.ndarray | None, outline: _Outline) -> tuple[float, float]:
+    """The range to show: the peaks and the bulk of the data, without far outliers or codes."""
+    if values.size > _QUANTILE_VALUES:
+        some = np.random.default_rng(0).integers(values.size, size=_QUANTILE_VALUES)
+        values, weights = values[some], None if weights is None else weights[some]
+    levels = [_SHOWN_TAIL, _BULK_TAIL, 1 - _BULK_TAIL, 1 - _SHOWN_TAIL]
+    first, low, high, last = np.quantile(values, levels, method="inverted_cdf", weights=weights)
+    if not outline.centres.size:
+        return max(first, low - 2 * (high - low)), min(last, high + 2 * (high - low))
+    centres, widths = outline
+    reach = np.min(centres - _FARTHEST_VIEW * widths), np.max(centres + _FARTHEST_VIEW * widths)
+    bulk = values[(values > low) & (values < high)]
+    wider = bulk.min(initial=reach[0]), bulk.max(initial=reach[1])
+    if wider[1] - wider[0] < _MOST_WIDENING * (reach[1] - reach[0]):
+        reach = wider
+    near = values[(values >= max(first, reach[0])) & (values <= min(last, reach[1]))]
+    shown = np.concatenate([near, centres - 3 * widths, centres + 3 * widths])
+    return shown.min(), shown.max()
+
+
+def _edges(
+    result: Fit | Peaks, values: np.ndarray, view: tuple[float, float], widths: np.ndarray
+) -> np.ndarray:
+    """Bins that resolve the narrowest peak and, for rounded data, hold whole steps."""
+    # The bins stop at a hard edge, unless a spike lies just past it.
+    limits = np.asarray(result._details.bounds, float)
+    low, high = np.clip(view, min(limits[0], values.min()), max(limits[1], values.max()))
+    size, step = float(result._details.size), float(result._details.resolution)
+    width = 2.5 * widths.min(initial=(high - low) / 4) * size ** (-1 / 3)
+    count = int(np.clip((high - low) / width, _FEWEST_BINS, _MOST_BINS))
+    if not step:
+        return np.linspace(low, high, count + 1)
+    width = step * max(round((high - low) / count / step), 1)
+    origin = values[np.argmin(np.abs(values - low))]
+    origin -= step * (np.floor(max(origin - low, 0) / step) + 0.5)
+    return origin + width * np.arange(np.ceil((high - origin) / width - 1e-3) + 1)
+
+
+def _draw_peaks(ax: Any, result: Fit | Peaks, x: np.ndarray, peaks: np.ndarray) -> None:
+    # The parameter that is a place on the axis, if any: LogNormal's loc is a logarithm.
+    roles = dict(zip(result._spec.names, result._spec.roles, strict=True))
+    name = next(
+        (n for n, role in roles.items() if role.shifts or (n == "loc" and role.power)), None
+    )
+    limits, masses = result.interval(0.95), np.atleast_1d(result.mass)
+    for i, density in enumerate(peaks):
+        colour, label = _PEAK_COLOURS[i % len(_PEAK_COLOURS)], f"peak, mass {masses[i]:.2f}"
+        if name:
+            value, low, high = (
+                float(np.atleast_1d(v)[i]) for v in (result.params[name], *limits[name])
+            )
+            label = f"peak at {to_precision(value, high - low)}, mass {masses[i]:.2f}"
+            span_label = f"95% interval for {name}" if i == len(peaks) - 1 else None
+        ax.plot(x, density, color=colour, linewidth=1.8, label=label)
+        if name:
+            ax.axvspan(
+                low,
+                high,
+                facecolor=colour,
+                edgecolor=colour,
+                alpha=0.3,
+                linewidth=0.8,
+                label=span_label,
+            )
+
+
+def _draw_residuals(ax: Any, result: Fit | Peaks, edges: np.ndarray, shares: np.ndarray) -> None:
+    """Differences of square roots, which are about standard normal even in sparse bins."""
+    points = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(16) + 0.5) / 16
+    peaks, background = _densities(result, points.ravel())
+    expected = (peaks.sum(axis=0) + background).reshape(points.shape).mean(axis=1) * np.diff(edges)
+    seen, expected = (float(result._details.size) * x for x in (shares, expected))
+    panel = ax.inset_axes([0, -0.33, 1, 0.28], sharex=ax)
+    panel.axhspan(-2, 2, color=_DATA_COLOUR, alpha=0.5, linewidth=0)
+    residuals = np.sqrt(seen) + np.sqrt(seen + 1) - np.sqrt(4 * expected + 1)
+    panel.plot((edges[1:] + edges[:-1]) / 2, residuals, ".", color="black", markersize=4)
+    panel.set_ylabel("residual (sd)")
+    ax.tick_params(labelbottom=False)
+
+
+def plot(
+    fit: Fit | Peaks,
+    y: Any,
+    *,
+    ax: Any = None,
+    residuals: bool = False,
+    counts: Any = None,
+    weights: Any = None,
+) -> Any:
+    """Draw the histogram, the peak or peaks, the background, their total and the 95% interval.
+
+    Far outliers are left out of the view and counted in the legend. Returns the matplotlib Axes.
+
+    Args:
+        fit: A `Fit` or `Peaks` of one sample.
+        y: That sample, with the `counts` and `weights` that it was fitted with.
+        ax: The Axes to draw on. Default: those of a new figure.
+        residuals: Whether to add a panel of standardised residuals below.
+
+    >>> import jaxpeak, numpy as np
+    >>> y = np.random.default_rng(0).normal(5, 1, 400)
+    >>> jaxpeak.plot(jaxpeak.fit(y), y).get_ylabel()
+    'density'
+    """
+    if not isinstance(fit, Fit | Peaks):
+        raise TypeError(
+            f"plot takes a Fit or Peaks first, and then the sample; got {type(fit).__name__}."
+        )
+    if np.ndim(fit.status):
+        raise ValueError("fit is a batch. Pick one: jax.tree.map(lambda x: x[0], fit).")
+    if fit.status == Status.BAD_INPUT:
+        raise ValueError(f"There is no fit to plot. {Status.BAD_INPUT.message}")
+    if ax is None:
+        _, ax = _matplotlib("pyplot").subplots(
+            figsize=(7.5, 5.2 if residuals else 4.2), layout="constrained"
+        )
+    sample = loaded(as_sample(y, counts, weights), np.dtype(float))
+    repeats, amounts = sample.amounts()
+    values, repeats, amounts = (x[amounts > 0] for x in (sample.values, repeats, amounts))
+    uneven = None if counts is None and weights is None else amounts
+
+    outline = _outline(fit)
+    edges = _edges(fit, values, _view(values, uneven, outline), outline.widths)
+    shares = np.histogram(values, edges, weights=uneven)[0] / amounts.sum()
+    hidden = repeats[(values < edges[0]) | (values > edges[-1])].sum()
+    bars = shares / np.diff(edges)
+    ax.stairs(
+        bars,
+        edges,
+        fill=True,
+        color=_DATA_COLOUR,
+        label="data" + f" ({hidden:,.0f} out of view)" * bool(hidden),
+    )
+
+    # Extra points on each peak keep a narrow one from slipping between the others.
+    close = outline.centres[:, None] + outline.widths[:, None] * np.linspace(-5, 5, 101)
+    x = np.sort(
+        np.clip(
+            np.append(np.linspace(edges[0], edges[-1], _CURVE_POINTS), close), edges[0], edges[-1]
+        )
+    )
+    peaks, background = _densities(fit, x)
+    total = peaks.sum(axis=0) + background
+    ax.plot(x, total, color="black", linewidth=1, label="total", zorder=3)
+    ax.plot(
+        x, background, color=_BACKGROUND_COLOUR, linestyle="--", linewidth=1.5, label="background"
+    )
+    _draw_peaks(ax, fit, x, peaks)
+
+    height = max(peaks.max(initial=0), np.quantile(total, 0.95))
+    ax.set(
+        xlim=(edges[0], edges[-1]),
+        ylim=(0, 1.08 * min(max(bars.max(), total.max()), _TALLEST_BAR * height)),
+    )
+    ax.set_ylabel("density")
+    ax.spines[["top", "right"]].set_visible(False)
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(peaks) > 2 else {"loc": "best"}
+    ax.legend(**place, fontsize="small", framealpha=0.85, edgecolor="none")
+    if not fit.converged:
+        ax.set_title(
+            f"Doubtful fit: {Status(int(fit.status)).name.lower()}", color=_BACKGROUND_COLOUR
+        )
+    if residuals:
+        _draw_residuals(ax, fit, edges, shares)
+    return ax

@@ -1,0 +1,1 @@
+"""Arrays, units, status codes, the loop driver, implicit derivatives, binning and FFT."""

@@ -1,0 +1,114 @@
+"""The few array operations that NumPy and JAX spell differently.
+
+Code at the boundary is written once. It runs in NumPy float64 on concrete data, which keeps every
+digit and compiles nothing, and in JAX under a transformation.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any  # A NumPy or a JAX array.
+
+
+# Below this, three terms of a series are exact to float64 where the closed form is 0 / 0.
+_SERIES_BELOW = 1e-4
+_HOST = {np.ndarray, np.float64, np.bool_, np.int64, float, int, bool}
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is the placeholder of a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
+    kinds = {type(leaf) for leaf in jax.tree_util.tree_leaves(trees)}
+    return (
+        jnp if any(issubclass(kind, jax.Array | jax.core.Tracer) for kind in kinds - _HOST) else np
+    )
+
+
+def constant(x: Array) -> Array:
+    """`x`, hidden from differentiation."""
+    if not is_traced(x):
+        return x
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, x)
+
+
+def working_dtype(*arrays: Array) -> np.dtype:
+    """The precision of the core: that of the caller's floats, as far as JAX's settings allow."""
+    dtypes = [getattr(array, "dtype", np.dtype(float)) for array in arrays if array is not None]
+    narrow = all(jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4 for dtype in dtypes)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
+
+
+def in_precision(tree: Any, dtype: np.dtype) -> Any:
+    """Cast the floats of a pytree to the working precision."""
+
+    def cast(leaf: Any) -> Array:
+        array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
+
+    with np.errstate(over="ignore"):
+        return jax.tree.map(cast, tree)
+
+
+def sum_by_index(index: Array, amounts: Array, size: int) -> Array:
+    """Add up the rows of `amounts` (n, columns) that share an index."""
+    if namespace(index, amounts) is np:
+        return np.stack([np.bincount(index, column, size) for column in amounts.T], axis=1)
+    return jax.ops.segment_sum(amounts, index, size)
+
+
+def kept_first(keep: Array) -> Array:
+    """Indices of the true entries, in order; the last one is repeated to preserve the length."""
+    xp = namespace(keep)
+    rank = xp.cumsum(keep.astype(xp.int32))
+    wanted = xp.minimum(xp.arange(1, keep.size + 1, dtype=rank.dtype), rank[-1])
+    return xp.searchsorted(rank, wanted)
+
+
+def divide(numerator: Array, denominator: Array) -> Array:
+    """The ratio, or zero (with a finite gradient) where the denominator is not positive."""
+    xp = namespace(numerator, denominator)
+    positive = denominator > 0
+    return xp.where(positive, numerator / xp.where(positive, denominator, 1), 0)
+
+
+def root(x: Array) -> Array:
+    """The square root, or zero (with a finite gradient) where `x` is not positive."""
+    xp = namespace(x)
+    empty = x <= 0
+    return xp.where(empty, 0, xp.sqrt(xp.where(empty, 1, x)))
+
+
+def expm1_over(x: Array) -> Array:
+    """`expm1(x) / x`, smooth through zero."""
+    small = jnp.abs(x) < _SERIES_BELOW
+    safe = jnp.where(small, 1, x)
+    return jnp.where(small, 1 + x / 2 + x**2 / 6, jnp.expm1(safe) / safe)
+
+
+def log1p_over(x: Array) -> Array:
+    """`log1p(x) / x`, smooth through zero."""
+    small = jnp.abs(x) < _SERIES_BELOW
+    safe = jnp.where(small, 1, x)
+    return jnp.where(small, 1 - x / 2 + x**2 / 3, jnp.log1p(safe) / safe)
+
+
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """JAX's default promotion rules, on which NumPyro and optax rely whatever the caller set."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`where` over two pytrees of the same structure."""
+    xp = namespace(condition, if_true, if_false)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)

@@ -1,0 +1,76 @@
+"""The loop driver behind every iteration in the package."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak._numerics.arrays import Array, select
+from jaxpeak._numerics.status import Status
+
+_RUNNING = -1
+
+
+class Run(NamedTuple):
+    """The end of a loop. Rows of `history` past the last iteration are NaN."""
+
+    state: Any
+    iterations: Array
+    status: Array
+    history: Any
+
+
+def all_finite(tree: Any) -> Array:
+    """Whether no leaf holds a NaN or an infinity."""
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+def unless_broken(status: Array, *results: Array) -> Array:
+    """A loop's status, which may not claim convergence for results that are not finite."""
+    broken = ~all_finite(results) & (status == Status.CONVERGED.value)
+    return jnp.where(broken, Status.COLLAPSED.value, status)
+
+
+def at_rest(move: Array, previous: Array, tol: Array) -> Array:
+    """Whether a step, in units without dimension, is below `tol` or is mere round-off.
+
+    Round-off shows as small steps that turn back on each other without shrinking.
+    """
+    length, before = jnp.max(jnp.abs(move)), jnp.max(jnp.abs(previous))
+    jitter = (move @ previous <= 0) & (length >= 0.8 * before) & (tol > 0)
+    return (length < tol) | (jitter & (length < jnp.finfo(move.dtype).eps ** 0.5))
+
+
+def iterate(
+    step: Callable[[Any], tuple[Any, Array]],
+    state: Any,
+    max_iter: Array,
+    *,
+    watch: Callable[[Any], Any] = lambda state: state,
+    history_length: int = 0,
+) -> Run:
+    """Apply `step`, which returns the next state and whether it has settled, until it has.
+
+    The loop stops as collapsed, at the last good state, if `watch(state)` leaves the finite
+    numbers. With a `history_length`, the watched values of every iteration are kept.
+    """
+
+    def advance(run: Run) -> Run:
+        state, settled = step(run.state)
+        watched = watch(state)
+        finite = all_finite(watched)
+        status = jnp.where(run.iterations + 1 >= max_iter, Status.MAX_ITER.value, _RUNNING)
+        status = jnp.where(settled, Status.CONVERGED.value, status)
+        status = jnp.where(finite, status, Status.COLLAPSED.value).astype(jnp.int32)
+        history = run.history
+        if history_length:
+            history = jax.tree.map(lambda h, row: h.at[run.iterations].set(row), history, watched)
+        return Run(select(finite, state, run.state), run.iterations + 1, status, history)
+
+    def blank(row: Array) -> Array:
+        return jnp.full((history_length, *row.shape), jnp.nan, row.dtype)
+
+    history = jax.tree.map(blank, watch(state)) if history_length else None
+    start = Run(state, jnp.int32(0), jnp.int32(_RUNNING), history)
+    return jax.lax.while_loop(lambda run: run.status == _RUNNING, advance, start)

@@ -1,0 +1,76 @@
+"""How a fit ended, and what to do about it."""
+
+import enum
+import inspect
+import os
+import warnings
+
+
+class Status(enum.IntEnum):
+    """The codes in `Fit.status` and `Peaks.status`.
+
+    >>> from jaxpeak import Status
+    >>> Status(1).name
+    'MAX_ITER'
+    """
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    COLLAPSED = 2
+    BAD_INPUT = 3
+    NO_PEAK = 4
+    AMBIGUOUS = 5
+    SPIKE = 6
+    CROWDED = 7
+
+    @property
+    def message(self) -> str:
+        """What happened, and the remedy."""
+        return _MESSAGES[self]
+
+
+class FitWarning(UserWarning):
+    """Values were left out, or a fit ended with a status other than `Status.CONVERGED`."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FitWarning` that points at the caller's line."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, FitWarning, stacklevel=depth)
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The fit converged.",
+    Status.MAX_ITER: (
+        "The fit ran out of iterations. Raise max_iter, loosen tol or, with an optax optimiser, "
+        "change its learning rate."
+    ),
+    Status.COLLAPSED: (
+        "The peak collapsed: it lost its width or its data, or left the finite numbers. Look for "
+        "ties or very coarse rounding, and check that the family suits the data."
+    ),
+    Status.BAD_INPUT: (
+        "The input cannot be fitted: too few usable values, all values equal, negative or "
+        "non-finite weights, or an option out of range. Fit this sample outside jit and vmap for "
+        "the exact cause."
+    ),
+    Status.NO_PEAK: (
+        "No peak stands out from the background, so these figures describe only the best "
+        "candidate. Plot the data before you use them."
+    ),
+    Status.AMBIGUOUS: (
+        "Another peak is nearly as heavy, or a heavier broad one lies under this one. Choose with "
+        "near=, or get both from fit_peaks."
+    ),
+    Status.SPIKE: (
+        "Repeats of a single value (a detection limit or a missing-value code?), or values that "
+        "the family cannot produce, outweigh the peak. They were counted as background. Remove "
+        "them if they are not measurements, or choose another family."
+    ),
+    Status.CROWDED: (
+        "Every slot holds a peak, so there may be more. Raise max_peaks, or give n_peaks."
+    ),
+}

@@ -1,0 +1,1 @@
+"""`Fit` and `Peaks`: their numbers, distributions, uncertainty and printed table."""

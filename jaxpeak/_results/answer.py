@@ -1,0 +1,146 @@
+"""From the core's answer in standard units to a result in the caller's units and array type."""
+
+import dataclasses
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeak._data.options import real_numbers
+from jaxpeak._family.family import Family
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace
+from jaxpeak._numerics.status import Status, warn
+from jaxpeak._numerics.units import Frame
+from jaxpeak._results.distributions import Table
+from jaxpeak._results.fit import Details, Fit, Result
+from jaxpeak._results.uncertainty import Spread
+
+AnyResult = TypeVar("AnyResult", bound=Result)
+
+
+class Answer(NamedTuple):
+    """What a core returns, in standard units."""
+
+    estimates: Array  # (peaks, parameters + 1): the constrained parameters, then the mass.
+    spread: Spread
+    visible: Array
+    tail: Array
+    table: Table
+    status: Array
+    iterations: Array
+    log_likelihood: Array
+    bandwidth: Array
+    size: Array
+    resolution: Array
+    bounds: Array
+    history: Array | None  # (peaks, iterations, parameters + 2): estimates, then log-likelihood.
+
+
+def as_estimates(spec: FamilySpec, theta: Array, mass: Array) -> Array:
+    """The constrained parameters and the mass, along the last axis."""
+    return jnp.stack([*spec.constrain(theta).values(), mass], axis=-1)
+
+
+def _in_data_units(
+    kind: type[AnyResult], spec: FamilySpec, answer: Answer, frame: Frame, fixed: dict, n: Array
+) -> AnyResult:
+    xp = namespace(answer)
+    keys = (*spec.names, "mass")
+
+    def per_peak(x: Array, trailing: int = 0) -> Array:
+        return xp.take(x, 0, axis=-1 - trailing) if kind is Fit else x
+
+    def named(columns: Array, names: tuple[str, ...] = keys) -> dict[str, Array]:
+        return {name: columns[..., i][()] for i, name in enumerate(names)}
+
+    def scaled(columns: Array) -> dict[str, Array]:
+        return {k: x * spec.role(k).factor(frame) for k, x in named(per_peak(columns, 1)).items()}
+
+    def per_draw(x: Array) -> Array:
+        return xp.broadcast_to(x, xp.shape(answer.status))[()]
+
+    params = spec.restore(named(per_peak(answer.estimates, 1)), frame)
+    mass = params.pop("mass")
+    params |= {name: value + 0 * mass for name, value in fixed.items()}
+    history = None
+    if answer.history is not None:
+        history = spec.restore(named(per_peak(answer.history, 2), (*keys, "log_likelihood")), frame)
+        history["log_likelihood"] -= xp.log(frame.scale)
+    details = Details(
+        table=answer.table,
+        frame=Frame(*map(per_draw, frame)),
+        size=answer.size,
+        visible=per_peak(answer.visible),
+        tail=per_peak(answer.tail),
+        resolution=answer.resolution * frame.scale,
+        bounds=frame.restore(answer.bounds),
+    )
+    stderr, paper_stderr, sensitivity = map(scaled, answer.spread)
+    return kind(
+        params=params,
+        mass=mass,
+        stderr=stderr,
+        paper_stderr=paper_stderr,
+        sensitivity=sensitivity,
+        status=answer.status,
+        iterations=answer.iterations,
+        log_likelihood=answer.log_likelihood - xp.log(frame.scale),
+        bandwidth=answer.bandwidth * frame.scale,
+        n=per_draw(n),
+        history=history,
+        _details=details,
+        _spec=spec,
+    )
+
+
+def _marked_bad(answer: Answer, valid: Array) -> Answer:
+    """Bad input was replaced by a stand-in to keep the loops short; now void its answer."""
+    blank = jax.tree.map(
+        lambda x: jnp.where(valid, x, jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0),
+        answer,
+    )
+    return blank._replace(status=jnp.where(valid, answer.status, Status.BAD_INPUT.value))
+
+
+def _warn_if_doubtful(status: np.ndarray) -> None:
+    for code in np.unique(status[status != Status.CONVERGED]):
+        which = f"{np.sum(status == code)} of {status.size} draws: " if status.ndim else ""
+        warn(which + Status(code).message)
+
+
+def build_result(
+    kind: type[AnyResult],
+    answer: Answer,
+    *,
+    spec: FamilySpec,
+    family: Family,
+    frame: Frame,
+    n: Array,
+    valid: Array,
+    like: Array,
+) -> AnyResult:
+    """Build the result: of NumPy float64 for host data, else of JAX arrays, as `like` is."""
+    dtype = answer.estimates.dtype
+    if is_traced(answer, valid):
+        frame, fixed = in_precision((frame, real_numbers(family.fixed)), dtype)
+        n = jnp.round(jnp.asarray(n)).astype(int)
+        return _in_data_units(kind, spec, _marked_bad(answer, valid), frame, fixed, n)
+
+    def widened(leaf: Array) -> Array:
+        leaf = np.asarray(leaf)
+        return (leaf.astype(float) if leaf.dtype.kind == "f" else leaf)[()]
+
+    answer, fixed = jax.tree.map(widened, (answer, real_numbers(family.fixed)))
+    with np.errstate(over="ignore", invalid="ignore"):  # For data near 1e308.
+        result = _in_data_units(kind, spec, answer, frame, fixed, np.int64(np.round(n)))
+    # An answer that overflows in the data's units is no answer.
+    spoilt = (
+        result.converged & ~np.isfinite([*result.params.values(), *result.stderr.values()]).all()
+    )
+    result = dataclasses.replace(
+        result, status=np.where(spoilt, np.int32(Status.COLLAPSED), result.status)[()]
+    )
+    _warn_if_doubtful(np.asarray(result.status))
+    return jax.device_put(in_precision(result, dtype)) if isinstance(like, jax.Array) else result

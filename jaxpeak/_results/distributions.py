@@ -1,0 +1,184 @@
+"""The NumPyro distributions that results hand out."""
+
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import biject_to, constraints
+
+from jaxpeak._numerics.arrays import Array, divide, namespace, root, usual_promotion
+from jaxpeak._numerics.units import Frame
+
+
+class Table(NamedTuple):
+    """A density in standard units: linear between nodes, plus a heavy tail beyond each end."""
+
+    nodes: Array
+    heights: Array
+    tail_starts: Array
+    tail_masses: Array
+
+
+def tabulate(nodes: Array, heights: Array, tail_starts: Array, tail_shares: Array) -> Table:
+    """Scale the heights so that the table, with its tails, integrates to one."""
+    area = _cumulative(nodes, heights)[-1]
+    return Table(nodes, heights * divide(1 - tail_shares.sum(), area), tail_starts, tail_shares)
+
+
+def without_tails(nodes: Array, heights: Array) -> Table:
+    return tabulate(nodes, heights, jnp.stack([nodes[0], nodes[-1]]), jnp.zeros(2, nodes.dtype))
+
+
+def _cumulative(nodes: Array, heights: Array) -> Array:
+    return jnp.pad(jnp.cumsum(jnp.diff(nodes) * (heights[1:] + heights[:-1]) / 2), (1, 0))
+
+
+def _segment(knots: Array, x: Array) -> Array:
+    return jnp.clip(jnp.searchsorted(knots, x, side="right") - 1, 0, knots.size - 2)
+
+
+def _tails(table: Table, z: Array) -> tuple[Array, Array]:
+    """How far `z` lies into each tail in units of the distance between them, and that distance."""
+    low, high = table.tail_starts
+    return jnp.stack([low - z, z - high]) / (high - low), high - low
+
+
+def _log_density(table: Table, z: Array) -> Array:
+    depth, width = _tails(table, z)
+    tails = jnp.where(depth > 0, table.tail_masses / (1 + jnp.abs(depth)) ** 2, 0).sum() / width
+    density = jnp.interp(z, table.nodes, table.heights, left=0, right=0) + tails
+    density += 0 * table.heights[0]  # The table of a bad sample is NaN everywhere.
+    return jnp.where(density <= 0, -jnp.inf, jnp.log(jnp.where(density <= 0, 1, density)))
+
+
+def _cdf(table: Table, z: Array) -> Array:
+    nodes, heights = table.nodes, table.heights
+    inside = jnp.clip(z, nodes[0], nodes[-1])
+    i = _segment(nodes, inside)
+    part = (inside - nodes[i]) * (heights[i] + jnp.interp(inside, nodes, heights)) / 2
+    below, above = table.tail_masses / (1 + jnp.maximum(_tails(table, z)[0], 0))
+    return jnp.clip(
+        below + _cumulative(nodes, heights)[i] + part + table.tail_masses[1] - above, 0, 1
+    )
+
+
+def _draw(table: Table, choice: Array, level: Array) -> Array:
+    """Pick a tail or the table by `choice`, and invert its distribution function at `level`."""
+    nodes, heights = table.nodes, table.heights
+    cumulative = _cumulative(nodes, heights)
+    i = _segment(cumulative, level * cumulative[-1])
+    rest = level * cumulative[-1] - cumulative[i]
+    slope = divide(heights[i + 1] - heights[i], nodes[i + 1] - nodes[i])
+    inside = nodes[i] + divide(2 * rest, heights[i] + root(heights[i] ** 2 + 2 * slope * rest))
+    low, high = table.tail_starts
+    depth = (high - low) * level / (1 - level)
+    above = jnp.where(1 - choice < table.tail_masses[1], high + depth, inside)
+    return jnp.where(choice < table.tail_masses[0], low - depth, above)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _elementwise(function: Any, table: Table, *arguments: Array) -> Array:
+    """Apply a function of one table and scalars, broadcasting over batches of both."""
+    table = jax.tree.map(lambda x: x.astype(table.heights.dtype), table)
+    arguments = tuple(x.astype(table.heights.dtype) for x in arguments)
+    signature = "(m),(m),(k),(k)" + ",()" * len(arguments) + "->()"
+    flat = jnp.vectorize(lambda *a: function(Table(*a[:4]), *a[4:]), signature=signature)
+    return flat(*table, *arguments)
+
+
+def as_values(value: Any) -> Array:
+    """Lists and columns as NumPy float64, which keeps a large offset until it is subtracted."""
+    return (
+        value if isinstance(value, jax.Array) else np.ma.filled(np.ma.asarray(value, float), np.nan)
+    )
+
+
+class Tabulated(dist.Distribution):
+    """A density estimate on a grid. `bandwidth` is that of its kernel, in the data's units."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.real
+    pytree_data_fields = ("table", "frame", "bandwidth")
+
+    def __init__(self, table: Table, frame: Frame, bandwidth: Array) -> None:
+        self.table, self.frame, self.bandwidth = table, frame, bandwidth
+        super().__init__(validate_args=False)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        # Read from the arrays, so that it is still right after a trip through vmap.
+        return self.table.nodes.shape[:-1]
+
+    @usual_promotion()
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        standard = _elementwise(_log_density, self.table, self.frame.standardise(as_values(value)))
+        return standard - namespace(self.frame).log(self.frame.scale).astype(standard.dtype)
+
+    @usual_promotion()
+    def cdf(self, value: Any) -> Array:
+        return _elementwise(_cdf, self.table, self.frame.standardise(as_values(value)))
+
+    @usual_promotion()
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        shape = (2, *sample_shape, *self.batch_shape)
+        uniforms = jax.random.uniform(key, shape, jnp.result_type(self.table.heights))
+        return self.frame.restore(_elementwise(_draw, self.table, *uniforms))
+
+
+class PeakMixture(dist.Distribution):
+    """Peaks from one family, along the last axis of `masses`, and a background with the rest."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.real
+    pytree_data_fields = ("params", "masses", "background")
+    pytree_aux_fields = ("family",)
+
+    def __init__(self, family: Any, params: dict[str, Array], masses: Array, background: Tabulated):
+        self.family, self.params, self.masses, self.background = family, params, masses, background
+        super().__init__(validate_args=False)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.background.batch_shape
+
+    def _shares(self) -> Array:
+        rest = jnp.maximum(1 - self.masses.sum(axis=-1, keepdims=True), 0)
+        return jnp.concatenate([self.masses, rest], axis=-1)
+
+    @usual_promotion()
+    def log_densities(self, value: Any) -> Array:
+        """Of each peak and then the background, along a new last axis."""
+        frame, z = self.background.frame, self.background.frame.standardise(as_values(value))
+        rest = self.background.log_prob(value)[..., None]
+        per_peak = Frame(*(x[..., None] for x in frame))
+        params = self.family.standardise(self.params, per_peak)
+        params, z = jax.tree.map(lambda x: jnp.asarray(x, rest.dtype), (params, z[..., None]))
+        peaks = self.family.log_prob(params, z) - namespace(frame).log(per_peak.scale)
+        return jnp.concatenate([peaks.astype(rest.dtype), rest], axis=-1)
+
+    @usual_promotion()
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        return jax.nn.logsumexp(self.log_densities(value), b=self._shares(), axis=-1)
+
+    @usual_promotion()
+    def cdf(self, value: Any) -> Array:
+        y, peaks = as_values(value)[..., None], self.family.build(self.params)
+        inside = self.family.support.contains(y) & peaks.support(y)
+        safe = biject_to(peaks.support)(jnp.zeros(peaks.batch_shape))
+        levels = jnp.where(inside, peaks.cdf(namespace(y, safe).where(inside, y, safe)), y > safe)
+        parts = jnp.concatenate([levels, self.background.cdf(value)[..., None]], axis=-1)
+        return (self._shares() * parts).sum(axis=-1)
+
+    @usual_promotion()
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        choosing, peak_key, background_key = jax.random.split(key, 3)
+        peaks = self.family.build(self.params).sample(peak_key, sample_shape)
+        rest = self.background.sample(background_key, sample_shape)[..., None]
+        choice = dist.Categorical(self._shares(), validate_args=False).sample(
+            choosing, sample_shape
+        )
+        draws = jnp.concatenate([peaks.astype(rest.dtype), rest], axis=-1)
+        return jnp.take_along_axis(draws, choice[..., None], axis=-1)[..., 0]

@@ -1,0 +1,201 @@
+"""`Fit` and `Peaks`: what the estimators return."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeak._family.quantiles import with_icdf
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import Array, is_traced, namespace, usual_promotion
+from jaxpeak._numerics.status import Status
+from jaxpeak._numerics.units import Frame
+from jaxpeak._results.distributions import PeakMixture, Table, Tabulated, as_values
+from jaxpeak._results.printing import as_html, as_text
+from jaxpeak._results.uncertainty import (
+    critical_value,
+    freedom_of_width,
+    mass_interval,
+    parameter_interval,
+)
+
+
+class Details(NamedTuple):
+    """What the methods of a result need, beyond its public fields."""
+
+    table: Table
+    frame: Frame
+    size: Array  # The effective sample size.
+    visible: Array  # The share of each peak inside the hard edges.
+    tail: Array  # 1 / df of each peak's tails, where they are heavier than normal.
+    resolution: Array
+    bounds: Array  # The hard edges; infinite where there is none.
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The fields and methods that `Fit` and `Peaks` share."""
+
+    params: dict[str, Array]
+    mass: Array
+    stderr: dict[str, Array]
+    paper_stderr: dict[str, Array]
+    sensitivity: dict[str, Array]
+    status: Array
+    iterations: Array
+    log_likelihood: Array
+    bandwidth: Array
+    n: Array
+    history: dict[str, Array] | None
+    _details: Details
+    _spec: FamilySpec = dataclasses.field(metadata={"static": True})
+
+    def _by_peak(self, x: Array) -> Array:
+        """`x` with a last axis over peaks."""
+        return x
+
+    def _parameter(self, name: str) -> Array:
+        if name not in self.params:
+            family, names = self._spec.distribution.__name__, ", ".join(self._spec.names)
+            raise AttributeError(f"{family} has no {name}; see params for {names}.")
+        return self.params[name]
+
+    @property
+    def loc(self) -> Array:
+        """`params["loc"]`."""
+        return self._parameter("loc")
+
+    @property
+    def scale(self) -> Array:
+        """`params["scale"]`."""
+        return self._parameter("scale")
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `Status.CONVERGED`: the loop settled and nothing is in doubt."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def peak(self) -> Any:
+        """The peak as a member of its NumPyro family."""
+        return with_icdf(self._spec.distribution, self._spec.names)(**self.params)
+
+    @property
+    def background(self) -> Tabulated:
+        """The distribution of all that is not reported as a peak."""
+        return Tabulated(self._details.table, self._details.frame, self.bandwidth)
+
+    @property
+    def mixture(self) -> PeakMixture:
+        """The distribution `mass * peak + (1 - mass) * background`."""
+        params, masses = jax.tree.map(self._by_peak, (self.params, self.mass))
+        return PeakMixture(self._spec, params, masses, self.background)
+
+    @usual_promotion()
+    def _memberships(self, y: Any) -> Array:
+        """Along a last axis over peaks."""
+        masses, visible = self._by_peak(self.mass), self._by_peak(self._details.visible)
+        rest = jnp.maximum(1 - masses.sum(axis=-1, keepdims=True), jnp.finfo(jnp.float32).eps)
+        weights = jnp.concatenate([masses / visible, rest], axis=-1)
+        terms = jnp.log(weights) + self.mixture.log_densities(y)
+        nowhere = jnp.isneginf(terms).all(axis=-1, keepdims=True)
+        shares = jnp.where(nowhere, 0, jax.nn.softmax(jnp.where(nowhere, 0, terms), axis=-1))
+        values = as_values(y)
+        return jnp.where(namespace(values).isnan(values)[..., None], jnp.nan, shares[..., :-1])
+
+    def interval(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
+        """Confidence limits for each parameter and the mass, allowing for `sensitivity`.
+
+        >>> import jaxpeak, numpy as np
+        >>> y = np.random.default_rng(0).normal(5, 1, 400)
+        >>> low, high = jaxpeak.fit(y).interval(0.95)["loc"]
+        >>> bool(low < 5 < high)
+        True
+        """
+        if not is_traced(level) and not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
+        xp, size = namespace(self.mass, level), self._details.size
+        size = size[..., None] if np.ndim(self.mass) > np.ndim(size) else size
+        freedom = self.mass * size - sum(self._spec.free)
+        critical = critical_value(level, freedom)
+        for_width = critical_value(level, freedom_of_width(freedom))
+        error = {name: xp.hypot(self.stderr[name], self.sensitivity[name]) for name in self.stderr}
+        limits = {}
+        for name, allowed in zip(self._spec.names, self._spec.ranges, strict=True):
+            is_place = name == "loc" or self._spec.role(name).shifts
+            margin = (critical if is_place else for_width) * error[name]
+            limits[name] = parameter_interval(self.params[name], margin, allowed)
+        return limits | {"mass": mass_interval(self.mass, error["mass"], critical, size)}
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(Result):
+    """One peak and its background: an immutable pytree of arrays.
+
+    Attributes:
+        params: The family's parameters by NumPyro's names, in the data's units.
+        mass: The share of the sample that belongs to the peak.
+        stderr: Standard errors, keyed as `params` and by `"mass"`. They allow for the background
+            being estimated.
+        paper_stderr: The paper's standard errors, which take the background as known.
+        sensitivity: How far each estimate could move if the background under the peak is not as
+            assumed. Unlike `stderr`, it does not shrink as the sample grows.
+        status: A `Status` code.
+        iterations: The EM iterations of the final fit.
+        log_likelihood: The mean log-density of the values that the model covers.
+        bandwidth: The background's bandwidth in the data's units; for `fit`, at the median.
+        n: The number of values used.
+        history: With `history=True`, the parameters, `"mass"` and `"log_likelihood"` after each
+            iteration, padded with NaN. Otherwise None.
+
+    >>> import jaxpeak, numpy as np
+    >>> fit = jaxpeak.fit(np.random.default_rng(0).normal(5, 1, 400))
+    >>> print(f"{fit.loc:.1f} +/- {fit.stderr['loc']:.2f}")
+    5.0 +/- 0.05
+    """
+
+    def _by_peak(self, x: Array) -> Array:
+        return x[..., None]
+
+    def membership(self, y: Any) -> Array:
+        """The probability that each value belongs to the peak.
+
+        >>> import jaxpeak, numpy as np
+        >>> y = np.append(np.random.default_rng(0).normal(5, 1, 400), [40, 50])
+        >>> jaxpeak.fit(y).membership([5, 40]).round().tolist()
+        [1.0, 0.0]
+        """
+        return self._memberships(y)[..., 0]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Peaks(Result):
+    """Several peaks: the fields of `Fit`, with an axis over peaks, heaviest first.
+
+    Slots from `count` on are unused. They have mass 0 and repeat the first peak's parameters.
+
+    >>> import jaxpeak, numpy as np
+    >>> y = np.random.default_rng(0).normal([0, 0, 9], 1, (200, 3)).ravel()
+    >>> peaks = jaxpeak.fit_peaks(y)
+    >>> peaks.mass[: peaks.count].round(2).tolist()
+    [0.67, 0.33]
+    """
+
+    @property
+    def count(self) -> Array:
+        """The number of peaks."""
+        return (self.mass > 0).sum(axis=-1)
+
+    def membership(self, y: Any) -> Array:
+        """The probability that each value belongs to each peak, with a leading axis over peaks."""
+        return jnp.moveaxis(self._memberships(y), -1, 0)

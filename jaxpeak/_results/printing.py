@@ -1,0 +1,133 @@
+"""Results as a short table that a person can read."""
+
+import html
+import math
+import textwrap
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpeak._numerics.arrays import is_traced
+from jaxpeak._numerics.status import Status
+
+# The sensitivity is worth a remark once it reaches this share of the standard error.
+_NOTABLE_SENSITIVITY = 0.25
+# ... and a tail once the peak's normal core holds under about 97% of it.
+_NOTABLE_TAIL = 0.04
+_LINE_WIDTH = 88
+
+
+def to_precision(value: float, error: float) -> str:
+    """`value` with as many digits as two significant digits of `error` call for."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.6g}"
+    last = math.floor(math.log10(error)) - 1
+    if -7 <= last <= 4 and abs(value) < 1e12:
+        return f"{value:z.{max(-last, 0)}f}"
+    first = math.floor(math.log10(abs(value))) if value else last
+    return f"{value:.{min(max(first - last, 1), 15)}e}"
+
+
+def _peak_count(result: Any) -> int:
+    return int(result.count) if hasattr(result, "count") else 1
+
+
+def _title(result: Any) -> str:
+    count, family = _peak_count(result), result._spec.distribution.__name__
+    peaks = (
+        f"{count} {family} peak{'s' * (count != 1)}"
+        if hasattr(result, "count")
+        else f"{family} peak"
+    )
+    return f"{peaks} in {int(result.n):,} values: {Status(int(result.status)).name.lower()}"
+
+
+def _rows(result: Any) -> list[list[str]]:
+    limits, several = result.interval(0.95), hasattr(result, "count")
+    estimates = result.params | {"mass": result.mass}
+    rows = [["peak"] * several + ["", "estimate", "stderr", "95% interval"]]
+    for peak in range(_peak_count(result)):
+        for line, name in enumerate((*result._spec.names, "mass")):
+            columns = estimates[name], result.stderr[name], *limits[name]
+            value, error, low, high = (float(np.atleast_1d(x)[peak]) for x in columns)
+            unit = max(error, (high - low) / 8) if name == "mass" else error
+            cells = [to_precision(x, unit) for x in (value, error, low, high)]
+            if name in result._spec.fixed:
+                cells[1:] = ["fixed", ""]
+            label = [str(peak + 1) if line == 0 else ""] * several
+            rows.append([*label, name, *cells[:2], " to ".join(cells[2:])])
+    return rows
+
+
+def _notes(result: Any) -> list[str]:
+    details, count = result._details, _peak_count(result)
+    notes = [] if result.converged else [Status(int(result.status)).message]
+    shifts = []
+    for name in (*result._spec.names, "mass"):
+        shift, error = (np.atleast_1d(x[name])[:count] for x in (result.sensitivity, result.stderr))
+        # A shift of less than one value's worth is no overlap, however small the standard error.
+        notable = (shift > _NOTABLE_SENSITIVITY * error) & (
+            name != "mass" or shift * details.size > 1
+        )
+        if notable.any():
+            shifts.append(f"{name} by {shift[notable].max():.2g}")
+    if shifts:
+        notes.append(
+            "The peak overlaps other data, so the answer depends on the assumption about the "
+            f"background under it. Another assumption could move {', '.join(shifts)}. More data "
+            "would not remove this bias; the intervals allow for it."
+        )
+    tail = np.atleast_1d(details.tail)[:count]
+    if np.any(tail > _NOTABLE_TAIL):
+        notes.append(
+            "The peak has heavier tails than a normal, like a Student-t with "
+            f"df = {1 / tail.max():.2g}. Scale and mass describe its normal core; the StudentT "
+            "family would include the tails."
+        )
+    if details.resolution > 0:
+        notes.append(f"The fit allows for rounding to steps of {float(details.resolution):.3g}.")
+    width = float(np.ptp(details.table.tail_starts) * details.frame.scale)
+    edges = [to_precision(float(x), width / 10) for x in details.bounds if math.isfinite(x)]
+    if edges:
+        notes.append(f"The fit allows for the data being cut off at {' and '.join(edges)}.")
+    return notes
+
+
+def _placeholder(result: Any) -> str | None:
+    """A line for results that have no single table: traced, batched, or mapped to other leaves."""
+    name = f"{type(result).__name__}({result._spec.distribution.__name__}"
+    leaves = jax.tree.leaves(result)
+    if is_traced(result) or not all(
+        isinstance(x, jax.Array | np.ndarray | np.generic) for x in leaves
+    ):
+        return f"{name}, abstract)"
+    if np.ndim(result.status) or np.asarray(result.status).dtype.kind != "i":
+        return f"{name}, batch of {np.shape(result.status)}, {np.sum(result.converged)} converged)"
+    return None
+
+
+@np.errstate(all="ignore")  # A doubtful fit may hold infinities.
+def as_text(result: Any) -> str:
+    if placeholder := _placeholder(result):
+        return placeholder
+    rows = _rows(result)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows] if rows[1:] else []
+    notes = [textwrap.fill(note, _LINE_WIDTH) for note in _notes(result)]
+    return "\n".join([_title(result), *table, *notes])
+
+
+@np.errstate(all="ignore")
+def as_html(result: Any) -> str:
+    if placeholder := _placeholder(result):
+        return f"<code>{html.escape(placeholder)}</code>"
+
+    def line(row: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+
+    header, *rows = _rows(result)
+    body = "".join(line(row, "td") for row in rows)
+    table = f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
+    notes = "".join(f"<p>{html.escape(note)}</p>" for note in _notes(result))
+    return f"<p><b>{html.escape(_title(result))}</b></p>{table}{notes}"

@@ -1,0 +1,114 @@
+"""Standard errors from the influence of the data, and the intervals built on them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeak._em.steps import whitener
+from jaxpeak._family.spec import FamilySpec, Points
+from jaxpeak._numerics.arrays import Array, namespace, root
+from jaxpeak._numerics.units import Interval
+
+# The sensitivity is the shift that follows if this share of the values that the peak shares with
+# its neighbours was put on the wrong side. `experiments/accuracy.py` checks the choice.
+MISASSIGNED = 0.3
+# The standard error of a width or a shape rests on fourth moments. By Satterthwaite's rule, a
+# normal sample needs this many values to give it one degree of freedom.
+_VALUES_PER_FREEDOM = 7
+
+
+class Spread(NamedTuple):
+    """Three measures of doubt, each with one entry per estimate."""
+
+    stderr: Array
+    paper_stderr: Array
+    sensitivity: Array
+
+    def allowing_for_limits(self, spec: FamilySpec, thetas: Array) -> "Spread":
+        """A parameter that stopped at its limit has no derivative, yet it is not known exactly."""
+        stopped = jnp.pad(spec.at_limit(thetas), ((0, 0), (0, 1)))
+        return self._replace(stderr=jnp.where(stopped, self.paper_stderr, self.stderr))
+
+
+def sandwich(influence: Array, shares: Array, variances: Array) -> Array:
+    """Standard errors from the derivatives of estimates in the shares of the support points.
+
+    The derivatives pass through the whole fixed point, so they allow for the fitted background.
+    """
+    centred = influence - (influence @ shares)[..., None] / shares.sum()
+    return root(centred**2 @ variances)
+
+
+def sensitivity(influence: Array, shared: Array) -> Array:
+    """`influence` is (peaks, estimates, points); `shared` (peaks, points) is in shares."""
+    return MISASSIGNED * (jnp.abs(influence) * shared[:, None]).sum(axis=2)
+
+
+def paper_stderr(
+    spec: FamilySpec,
+    thetas: Array,
+    masses: Array,
+    points: Points,
+    responsibilities: Array,
+    shares: Array,
+    size: Array,
+) -> Array:
+    """The paper's inverse information for each peak, with all else taken as known."""
+
+    def one(theta: Array, mass: Array, responsibility: Array) -> Array:
+        scores = jax.jacfwd(spec.log_density)(theta, points).T * responsibility[None]
+        # Multiplied by mass * (1 - mass), to stay finite at a mass of one.
+        scores = jnp.concatenate([scores, (responsibility - mass)[None]])
+        free = jnp.append(jnp.array(spec.free), mass < 1 - 0.5 / size)
+        scores = jnp.where(free[:, None] & jnp.isfinite(scores), scores, 0)
+        information = (scores * shares[None]) @ scores.T
+        diagonal = jnp.diag(information)
+        basis = whitener(information + jnp.diag(jnp.where(diagonal > 0, 1e-6 * diagonal, 1)))
+        error = jnp.where(free, root((basis**2).sum(axis=1) / size), 0)
+        slopes = jax.jvp(spec.constrain, (theta,), (jnp.ones_like(theta),))[1]
+        return error * jnp.abs(jnp.stack([*(slopes[n] for n in spec.names), mass * (1 - mass)]))
+
+    return jax.vmap(one)(thetas, masses, responsibilities)
+
+
+def freedom_of_width(freedom: Array) -> Array:
+    """The degrees of freedom of a width's or a shape's standard error, from a location's."""
+    return 1 + (freedom - 1) / _VALUES_PER_FREEDOM
+
+
+def critical_value(level: Array, freedom: Array) -> Array:
+    """Student's two-sided quantile, by Fisher's expansion; within 1% from 3 degrees of freedom."""
+    z = jax.scipy.special.ndtri((1 + jnp.asarray(level)) / 2)
+    xp = namespace(level, freedom)
+    z, inverse = xp.asarray(z), 1 / xp.maximum(freedom, 1)
+    terms = [
+        z,
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
+    ]
+    return sum(term * inverse**power for power, term in enumerate(terms))
+
+
+def parameter_interval(value: Array, margin: Array, allowed: Interval) -> tuple[Array, Array]:
+    """Symmetric on the scale on which the parameter is unbounded, so that it stays in range."""
+    xp = namespace(value, margin)
+    centre, reach = allowed.unbound(value), margin * allowed.slope(value)
+    with np.errstate(over="ignore"):
+        low, high = allowed.bound(centre - reach), allowed.bound(centre + reach)
+    return xp.where(margin == 0, value, low), xp.where(margin == 0, value, high)
+
+
+def mass_interval(mass: Array, error: Array, critical: Array, size: Array) -> tuple[Array, Array]:
+    """Agresti and Coull's interval, for the number of trials that has this standard error."""
+    xp = namespace(mass, error, critical)
+    variance = mass * (1 - mass)
+    # Half a value either way keeps the number of trials finite at a mass of one.
+    trials = xp.minimum((variance + 0.5 / size) / (error**2 + 0.5 / size**2), size) + critical**2
+    centre = mass + (0.5 - mass) * critical**2 / trials
+    margin = critical * xp.sqrt(centre * (1 - centre) / trials)
+    high = xp.where(mass == 0, 0, xp.minimum(centre + margin, 1))
+    return xp.maximum(centre - margin, 0), high

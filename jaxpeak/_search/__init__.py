@@ -1,0 +1,1 @@
+"""The choice of model behind `fit`, `fit_peaks` and `bootstrap`."""

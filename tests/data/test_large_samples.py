@@ -1,0 +1,155 @@
+"""Large samples: on disk, in Dask, across devices and under jit; and simulation studies."""
+
+import dask.array as da
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from distributed import Client, LocalCluster
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from problems import SCENARIOS
+
+import jaxpeak
+from jaxpeak._data.checked import summary_of
+from jaxpeak._data.passes import _running_total, reduce_sample
+from jaxpeak._data.sample import Sample
+from jaxpeak._family.probe import NORMAL, resolve_family
+
+
+@pytest.fixture(scope="module")
+def large():
+    return SCENARIOS["flat_floor"]._replace(n=400_000).sample(0).astype(np.float32)
+
+
+def assert_same(fit, other, within=0.02):
+    """`within` is in standard errors. Another pilot sample moves the answer by a tenth of one."""
+    assert other.n == fit.n
+    for name in "loc", "scale", "mass":
+        assert getattr(other, name) == pytest.approx(
+            getattr(fit, name), abs=within * fit.stderr[name]
+        )
+
+
+def test_a_memory_map(large, tmp_path):
+    np.save(tmp_path / "y.npy", large.astype(">f4"))
+    assert_same(jaxpeak.fit(large), jaxpeak.fit(np.load(tmp_path / "y.npy", mmap_mode="r")))
+
+
+def test_neither_chunks_nor_threads_change_the_answer(large, monkeypatch):
+    fit = jaxpeak.fit(large)
+    monkeypatch.setattr("jaxpeak._data.passes._CHUNK", 1000)
+    threaded = jaxpeak.fit(large)
+    monkeypatch.setattr("jaxpeak._data.passes._MOST_THREADS", 1)
+    assert jaxpeak.fit(large).params == threaded.params
+    assert_same(fit, threaded)
+
+
+def test_a_dask_array_on_a_cluster(large):
+    weights = np.linspace(1, 2, large.size)
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "n_workers": 1,
+        "threads_per_worker": 2,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster):
+        lazy = da.from_array(large, chunks=70_000)
+        assert_same(jaxpeak.fit(large), jaxpeak.fit(lazy))
+        assert_same(jaxpeak.fit(large, weights=weights), jaxpeak.fit(lazy, weights=weights))
+        assert_same(jaxpeak.fit(large[large < 15]), jaxpeak.fit(lazy[lazy < 15]))
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_sharded_array_is_binned_where_it_lies(large, kind):
+    mesh = jax.make_mesh((4,), ("data",), axis_types=(kind,))
+    sharded = jax.device_put(large, NamedSharding(mesh, PartitionSpec("data")))
+    assert_same(jaxpeak.fit(large), jaxpeak.fit(sharded))
+    assert sharded._npy_value is None  # It was never gathered on the host.
+
+
+@pytest.mark.slow
+def test_a_large_padded_and_sharded_sample_under_jit(large):
+    padded = np.append(large, np.full(100_000, np.nan, np.float32))
+    mesh = jax.make_mesh((4,), ("data",), axis_types=(AxisType.Explicit,))
+    padded = jax.device_put(padded, NamedSharding(mesh, PartitionSpec("data")))
+    assert_same(jaxpeak.fit(large), jax.jit(jaxpeak.fit)(padded), within=0.2)
+
+
+@pytest.mark.parametrize("period", [1, 2, 49, 8192])
+def test_order_cannot_bias_the_pilot(large, period):
+    ordered = np.sort(large)[: large.size // period * period]
+    assert_same(
+        jaxpeak.fit(np.random.default_rng(0).permutation(ordered)),
+        jaxpeak.fit(ordered.reshape(period, -1).T.ravel()),
+        0.2,
+    )
+
+
+@pytest.mark.parametrize("size", [17_000, 2**16, 100_001])
+def test_the_running_total_crosses_blocks(size):
+    amounts = np.random.default_rng(0).integers(0, 3, size)
+    np.testing.assert_array_equal(jax.jit(_running_total)(amounts), np.cumsum(amounts))
+
+
+def test_a_few_values_among_many_missing(y):
+    sparse = np.full(1_000_000, np.nan)
+    sparse[123_456 : 123_456 + y.size] = y
+    with pytest.warns(jaxpeak.FitWarning, match="999500 of"):
+        assert_same(jaxpeak.fit(y), jaxpeak.fit(sparse), within=0.2)
+
+
+@pytest.mark.parametrize("weights", [None, np.zeros(20000)])
+def test_large_bad_input_names_its_cause(weights):
+    with pytest.raises(ValueError, match="constant" if weights is None else "too few"):
+        jaxpeak.fit(np.full(20000, 3.0), weights=weights)
+
+
+def test_float32_loses_no_counts_past_its_integer_range():
+    n = 2**24 + 2**22 + 1
+    y = np.zeros(n, np.float32)
+    y[:5000] = np.random.default_rng(0).normal(size=5000)
+    for run in lambda f: f, jax.jit:
+        reduced = run(lambda y: reduce_sample(Sample(y), NORMAL, np.dtype(np.float32)))(y)
+        assert reduced.n == n and reduced.atoms.weight.max() == pytest.approx(n - 5000, rel=1e-5)
+
+
+def sampler(key):
+    return 3 + jax.random.normal(key, (300,))
+
+
+def test_a_study_does_not_depend_on_the_batch_size(capsys):
+    def estimator(y):
+        return {"median": jnp.median(y), "first": y[:2]}
+
+    key = jax.random.key(4)
+    expected = [estimator(sampler(jax.random.fold_in(key, seed))) for seed in range(11)]
+    for batch_size in 1, 2, None:
+        results = jaxpeak.simulate(sampler, estimator, 11, key=key, batch_size=batch_size)
+        for name, stacked in results.items():
+            np.testing.assert_allclose(stacked, [row[name] for row in expected], rtol=3e-7)
+    assert "11/11" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_study_of_fits_across_devices():
+    fits = jaxpeak.simulate(sampler, jaxpeak.fit, 10, batch_size=2, progress=False)
+    last = jaxpeak.fit(sampler(jax.random.fold_in(jax.random.key(0), 9)))
+    assert fits.converged.all() and fits.loc[9] == pytest.approx(float(last.loc), abs=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_zeros_and_rounding_survive_the_cells_of_a_large_sample(dtype):
+    """The values span more steps than there are cells, and many factors of ten."""
+    y = np.random.default_rng(0).lognormal(4, 2, 60_000).round().astype(dtype)
+    values, counts = np.unique(y, return_counts=True)
+    spec, _ = resolve_family(dist.LogNormal)
+    large, exact = (
+        summary_of(sample, spec, np.dtype(np.float32), 192, None, None)
+        for sample in (Sample(y), Sample(values, counts))
+    )
+    assert large.summary.resolution * large.frame.scale == pytest.approx(1)
+    np.testing.assert_allclose(large.summary.strays, [np.sum(y == 0) / np.sum(y > 0), 0])
+    np.testing.assert_allclose(
+        *(x.frame.restore(x.summary.window.ends[0]) for x in (large, exact)), rtol=1e-5
+    )

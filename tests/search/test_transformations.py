@@ -1,0 +1,97 @@
+"""`fit` under jit, vmap and differentiation."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from problems import SCENARIOS
+
+import jaxpeak
+from jaxpeak import Status
+
+
+def test_jit_and_vmap_agree_with_eager_calls_and_isolate_bad_rows():
+    names = ["separated", "small_outliers", "flat_floor", "cauchy_2_1", "clean"]
+    samples = [SCENARIOS[name].sample(3).astype(np.float32) for name in names]
+    samples += [samples[0].round(1), np.append(samples[0], np.float32([-9999] * 99 + [3e38]))]
+    bad = [[], [2.0] * 9, [1.0, 2.0], samples[0]]
+    rows = np.full((len(samples) + len(bad), 1000), np.nan, np.float32)
+    for row, sample in zip(rows, samples + bad, strict=True):
+        row[: len(sample)] = sample
+    weights = np.ones_like(rows)
+    weights[-1, 7] = -1
+
+    chex.clear_trace_counter()
+    once = chex.assert_max_traces(lambda y, weights: jaxpeak.fit(y, weights=weights), 1)
+    batched = jax.jit(jax.vmap(once))
+    batched(rows[::-1], weights)
+    fits = batched(rows, weights)
+    assert np.all(fits.status[len(samples) :] == Status.BAD_INPUT)
+    assert np.isnan(fits.loc[len(samples) :]).all() and "batch of (11,), 7 converged" in str(fits)
+    for i, sample in enumerate(samples):
+        eager, row = jaxpeak.fit(sample), jax.tree.map(lambda x, i=i: x[i], fits)
+        assert (row.n, row.status) == (eager.n, eager.status)
+        fields = [(fit.params, fit.mass, fit.stderr, fit.interval()) for fit in (row, eager)]
+        chex.assert_trees_all_close(*fields, rtol=3e-3, atol=3e-4)
+        assert fits.mixture.log_prob(10.0)[i] == pytest.approx(
+            float(eager.mixture.log_prob(10.0)), abs=0.02
+        )
+
+
+def test_eager_calls_of_any_length_share_one_program(y):
+    program = jaxpeak._search.program.answer
+    jaxpeak.fit(y)
+    before = program._cache_size()
+    for sample in (
+        y[y < 15],
+        list(y[:401]),
+        jnp.asarray(y),
+        np.random.default_rng(0).normal(size=40001),
+    ):
+        jaxpeak.fit(sample)
+    assert program._cache_size() == before
+
+
+def test_gradient_in_the_data_sums_to_one_and_ignores_far_outliers(y):
+    rows = jnp.stack([np.append(y, [-500, 1e4]), np.append(-y, [1e30, np.nan]), np.ones(502)])
+    gradients = jax.jit(jax.vmap(jax.grad(lambda y: jaxpeak.fit(y).loc)))(rows)
+    np.testing.assert_allclose(gradients[:2].sum(axis=1), 1, atol=2e-3)
+    assert np.abs(gradients[:2, -2:]).max() < 1e-6 and np.all(gradients[2] == 0)
+    assert np.median(gradients[0, :-2][np.abs(y - 10) < 1]) == pytest.approx(1 / 300, rel=0.15)
+
+
+def assert_matches_finite_differences(function, arguments):
+    derivative = jax.jit(lambda arguments, tangents: jax.jvp(function, arguments, tangents))
+    zeros = tuple(np.zeros_like(x) for x in arguments)
+    for i, argument in enumerate(arguments):
+        direction = np.asarray(np.random.default_rng(i).normal(size=np.shape(argument)))
+
+        def along(x, base, i=i, direction=direction):
+            return (*base[:i], np.asarray(base[i] + x * direction), *base[i + 1 :])
+
+        up, down = (derivative(along(step, arguments), zeros)[0] for step in (1e-6, -1e-6))
+        slope = derivative(arguments, along(1.0, zeros))[1]
+        assert np.abs(slope).max() > 1e-6
+        np.testing.assert_allclose(slope, (up - down) / 2e-6, rtol=2e-3, atol=2e-6)
+
+
+def test_derivatives_of_fit_match_finite_differences(x64):
+    def function(y, weights, bandwidth, scale):
+        family = jaxpeak.Family(dist.Normal, scale=scale)
+        fit = jaxpeak.fit(y, weights=weights, bandwidth=bandwidth, family=family)
+        return jnp.stack([fit.loc, fit.mass, fit.stderr["loc"]])
+
+    y = SCENARIOS["flat_floor"].sample(0)
+    arguments = y, np.linspace(0.5, 1.5, y.size), np.array(8.0), np.array(1.05)
+    assert_matches_finite_differences(function, arguments)
+
+
+@pytest.mark.slow
+def test_derivatives_of_fit_peaks_match_finite_differences(x64, y):
+    def function(y):
+        peaks = jaxpeak.fit_peaks(y, n_peaks=2)
+        return jnp.concatenate([peaks.loc, peaks.scale, peaks.mass])
+
+    assert_matches_finite_differences(function, (y,))
