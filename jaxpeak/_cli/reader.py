@@ -68,6 +68,9 @@ def _from_table(table: Table, wanted: str | None, decimal: str | None) -> Column
     index = _choose(names, numeric, wanted, f"line {table.rows[0].line}: ")
     values = to_numbers(cells(index), decimal, usual=None if table.delimiter == ";" else ".")
     notes = [f"Skipped line {line}, which is text before the values." for line in table.skipped]
+    if table.comments:
+        count, first = len(table.comments), table.comments[0]
+        notes.append(f"Skipped {count:,} comment line{'s' * (count > 1)} (#), from line {first}.")
     return Column(np.array(values), names[index], notes)
 
 

@@ -32,6 +32,7 @@ _SINGLE_COLUMN, _SPACES = "\0", " "
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    last_line: int = 0  # Later than `line` if a quoted cell holds line breaks.
 
 
 class Table(NamedTuple):
@@ -39,6 +40,7 @@ class Table(NamedTuple):
     rows: list[Row]
     delimiter: str
     skipped: list[int]  # Lines of text above the header.
+    comments: list[int]
 
 
 def decode(raw: bytes) -> str:
@@ -73,7 +75,7 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
     try:
         for cells in reader:
             if any(cells := [tidy(cell) for cell in cells]):
-                rows.append(Row(line, cells))
+                rows.append(Row(line, cells, reader.line_num))
             line = reader.line_num + 1
     except csv.Error as error:
         raise ReadError(f"line {line}: {error}. Look for an unclosed quotation mark.") from None
@@ -135,16 +137,24 @@ def parse(text: str, decimal: str | None, wanted: str | None) -> Table:
         if re.match(r"\s*#(?![,;\t]|N/?A|NV|[A-Z/0]+[!?])", line)
     }
     lines = ["" if i in comments or (i == 0 and declared) else line for i, line in enumerate(lines)]
-    if not any(tidy(line) for line in lines):
+    if not any(map(tidy, lines)) and not any(re.match(r"\s*#\d", x) for x in comments.values()):
         raise ReadError("there are no values in it.")
-    delimiter = declared[1] if declared else _find_delimiter(lines, decimal)
-    rows = _split(lines, delimiter)
+    # Where every id starts with #, the lines that look like comments are all the data there are.
+    bare = not any(looks_numeric(word) for line in lines for word in re.split(r"[\s,;|\"]", line))
+    judged = [comments.get(i, line) for i, line in enumerate(lines)] if bare else lines
+    delimiter = declared[1] if declared else _find_delimiter(judged, decimal)
+    for i in _data_among(comments, _split(lines, delimiter), delimiter):
+        lines[i] = comments.pop(i)
+    # An unclosed quotation mark swallows this last line too.
+    rows = _split([*lines, "", ""], delimiter)
     if not any(map(_is_data, rows)):
+        _refuse_open_quotes(rows, lines, delimiter)
         raise ReadError(
             f"there are no numbers in it; line {rows[-1].line if rows else 1} is text or empty."
         )
 
     width = statistics.mode(len(row.cells) for row in rows if _is_data(row))
+    _refuse_open_quotes(rows, lines, delimiter)
     first = _first_data_row(rows, width, wanted)
     above = rows[:first]
     if not above and comments and min(comments) < rows[0].line:  # As numpy.savetxt writes a header.
@@ -168,7 +178,52 @@ def parse(text: str, decimal: str | None, wanted: str | None) -> Table:
     _refuse_summary_rows(rows[first:])
     # Text between the header and the data, such as a line of units, is skipped like a title.
     skipped = [row.line for row in above if row is not header]
-    return Table(names or [""] * width, rows[first:], delimiter, skipped)
+    ignored = [i + 1 for i in comments if not header or i + 1 != header.line]
+    return Table(names or [""] * width, rows[first:], delimiter, skipped, ignored)
+
+
+def _shape_of(cells: list[str]) -> list[bool]:
+    """Which fields after the first could hold a value."""
+    return [looks_numeric(cell) or is_missing(cell) for cell in cells[1:]]
+
+
+def _fits(cells: list[str], model: Row) -> bool:
+    """Whether a line has the fields of a row of the table, and values where that has numbers."""
+    if len(cells) != len(model.cells):
+        return False
+    pairs = zip(_shape_of(cells), model.cells[1:], strict=True)
+    return all(holds_value or not is_number(cell) for holds_value, cell in pairs)
+
+
+def _data_among(comments: dict[int, str], rows: list[Row], delimiter: str) -> list[int]:
+    """The lines that start with # but are rows of the table, such as those with an id like #12."""
+    marked = {i: row for i, line in comments.items() for row in _split([line], delimiter)}
+    data = [row for row in rows if _is_data(row)] or [r for r in marked.values() if _is_data(r)]
+    if not data:
+        return []
+    width = statistics.mode(len(row.cells) for row in data)
+    model = next(row for row in data if len(row.cells) == width)
+    start = rows[0].line if rows and not _is_data(rows[0]) else 0  # No data precede a header.
+    return [
+        i
+        for i, row in marked.items()
+        if i >= start and row.cells[0] != "#" and _is_data(row) and _fits(row.cells, model)
+    ]
+
+
+def _refuse_open_quotes(rows: list[Row], lines: list[str], delimiter: str) -> None:
+    """A quoted cell may hold line breaks, but not rows of the table, nor the end of the file."""
+    for before, row in zip([rows[-1], *rows], rows, strict=False) if rows else ():
+        inside = [line.replace('"', "") for line in lines[row.line : row.last_line]]
+        swallowed = [r for r in _split(inside, delimiter) if _is_data(r)] if inside else []
+        # The last line of a sound cell also holds the fields after it.
+        swallowed = [r for r in swallowed if _fits(r.cells, before if _is_data(before) else row)]
+        opening = _split([lines[row.line - 1].replace('"', "")], delimiter) if swallowed else []
+        if row.last_line > len(lines) or (opening and len(opening[0].cells) >= len(row.cells)):
+            raise ReadError(
+                f"line {row.line} opens a quotation mark that takes in the rows below it. "
+                "Close it, or delete it."
+            )
 
 
 def same_name(name: str, wanted: str) -> bool:

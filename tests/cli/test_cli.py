@@ -126,3 +126,30 @@ def test_help_does_not_import_jax():
         check=True,
     )
     assert "--column" in run.stdout and "jaxpeak._cli" in run.stderr and "jaxlib" not in run.stderr
+
+
+def table_with(notes, ids="{}"):
+    rows = [f"{ids.format(i) if i % 2 else i},{i}.5,{notes.get(i, 'ok')}" for i in range(1000)]
+    return "\n".join(["id,x,note", *rows])
+
+
+@pytest.mark.parametrize("ending", ["", "\n"])
+@pytest.mark.parametrize("rows", [[98], [98, 700], [98, 99], [998], [999]])
+def test_an_unclosed_quote_names_its_line(saved, rows, ending):
+    text = table_with(dict.fromkeys(rows, '"see below')) + ending
+    with pytest.raises(ReadError, match=f"line {rows[0] + 2} opens a quotation mark"):
+        read_column(saved(text), "x")
+
+
+def test_a_quoted_note_may_hold_line_breaks(saved):
+    text = table_with({98: '"first, then\nsecond,\n\nthird"', 999: '"last\nline"'})
+    assert read_column(saved(text), "x").values.size == 1000
+
+
+@pytest.mark.parametrize("ids", ["#{}", "#A{}", " #{}"])
+def test_ids_that_look_like_comments_are_data_and_comments_are_counted(saved, ids):
+    text = "# by hand\n" + table_with({5: "ok\n# checked, twice, today"}, ids)
+    column = read_column(saved(text), "x")
+    assert column.values.tolist() == [i + 0.5 for i in range(1000)]
+    assert column.notes == ["Skipped 2 comment lines (#), from line 1."]
+    assert read_column(saved("id,x\n#1,2.5\n#2,3.5\n")).values.tolist() == [2.5, 3.5]
