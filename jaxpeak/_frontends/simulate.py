@@ -1,13 +1,12 @@
 """Simulation studies: many seeds, in batches, across all devices."""
 
-import functools
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
 from jaxpeak._data.options import is_key, whole_number
@@ -19,17 +18,34 @@ _VALUES_PER_BATCH, _LARGEST_BATCH = 1 << 22, 64
 _MOST_SEEDS = 2**31 - 1
 
 
-@functools.lru_cache(maxsize=32)
-def _program(sampler: Any, estimator: Any, mesh: Mesh) -> Callable[[Array, Array], Any]:
+# Compiled studies by their program's text. The functions themselves are no key: they may read a
+# variable that has changed since, or not be hashable.
+_compiled: dict[bytes, Any] = {}
+_PROGRAMS_KEPT = 8
+
+
+def _compile(sampler: Any, estimator: Any, mesh: Mesh, key: Array, seeds: Array) -> Any:
     def on_one_device(key: Array, seeds: Array) -> Any:
-        return jax.vmap(lambda seed: estimator(sampler(jax.random.fold_in(key, seed))))(seeds)
+        # Under vmap, some generators draw other numbers for a key than they do alone.
+        samples = jax.lax.map(lambda seed: sampler(jax.random.fold_in(key, seed)), seeds)
+        return jax.vmap(lambda sample: estimator(sample))(samples)
 
     split, whole = PartitionSpec("seeds"), PartitionSpec()
-    return jax.jit(
+    lowered = jax.jit(
         jax.shard_map(
             on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
         )
-    )
+    ).lower(key, seeds)
+    text = lowered.as_text()
+    if "callback" in text:  # The text does not say which Python function is called.
+        return lowered.compile()
+    name = hashlib.sha256(f"{text}{lowered.in_tree}{key.dtype}".encode()).digest()
+    _compiled[name] = _compiled.pop(name, None) or lowered.compile()
+    if len(_compiled) > _PROGRAMS_KEPT:
+        del _compiled[next(iter(_compiled))]
+    program = _compiled[name]
+    # The same numbers may come in another container this time.
+    return lambda *given: jax.tree.unflatten(lowered.out_tree, jax.tree.leaves(program(*given)))
 
 
 def simulate(
@@ -66,20 +82,24 @@ def simulate(
     if not is_key(key):
         raise TypeError(f"key must be a PRNG key, such as jax.random.key(1); got {key!r}.")
     if batch_size is None:
-        values = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(sampler, key)))
+        sample = jax.eval_shape(lambda key: sampler(key), key)
+        values = sum(leaf.size for leaf in jax.tree.leaves(sample))
         batch_size = int(np.clip(_VALUES_PER_BATCH // max(values, 1), 1, _LARGEST_BATCH))
     batch_size = whole_number(batch_size, "batch_size", 1, _MOST_SEEDS)
 
     devices = jax.local_devices()[:n_seeds]
-    program = _program(sampler, estimator, Mesh(np.array(devices), ("seeds",)))
     # Equal batches need one compilation, and waste the least on the last one.
     n_batches = -(-n_seeds // (batch_size * len(devices)))
     stride = -(-n_seeds // (n_batches * len(devices))) * len(devices)
-    parts = []
-    with tqdm(total=n_seeds, unit="seed", disable=not progress) as bar:
+    parts, seeds = [], np.arange(stride, dtype=np.uint32)
+    # The study lays out its own mesh, whichever the caller has set.
+    with jax.set_mesh(None), tqdm(total=n_seeds, unit="seed", disable=not progress) as bar:
+        mesh = Mesh(np.array(devices), ("seeds",))
+        key = jax.device_put(key, NamedSharding(mesh, PartitionSpec()))
+        program = _compile(sampler, estimator, mesh, key, seeds)
         for first in range(0, n_seeds, stride):
             kept = min(stride, n_seeds - first)
-            results = program(key, jnp.arange(first, first + stride, dtype=jnp.uint32))
+            results = program(key, seeds + np.uint32(first))
             parts.append(jax.tree.map(lambda x, kept=kept: np.asarray(x)[:kept], results))
             bar.update(kept)
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
