@@ -53,3 +53,17 @@ def y():
     """0.6 N(10, sd 1) + 0.4 N(20, sd 4), the paper's example of the role flip."""
     rng = np.random.default_rng(1)
     return rng.permutation(np.append(rng.normal(10, 1, 300), rng.normal(20, 4, 200)))
+
+
+@pytest.fixture
+def compilations():
+    """Grows by one entry for each program that JAX lowers."""
+    seen = []
+
+    def note(event, *_, **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(note)

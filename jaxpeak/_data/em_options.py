@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpeak._data.options import MOST_ITERATIONS, positive_number, real_numbers, whole_number
+from jaxpeak._data.convert import Unit
+from jaxpeak._data.options import MOST_ITERATIONS, positive_number, whole_number
 from jaxpeak._family.family import Family
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, namespace
@@ -30,15 +31,21 @@ class EmOptions(NamedTuple):
 
 
 def check_em_options(
-    spec: FamilySpec, family: Family, dtype: np.dtype, bandwidth: Any, tol: Any, max_iter: Any
+    spec: FamilySpec,
+    family: Family,
+    unit: Unit,
+    dtype: np.dtype,
+    bandwidth: Any,
+    tol: Any,
+    max_iter: Any,
 ) -> tuple[EmOptions, Array]:
     """The options in the data's units, and whether they are valid."""
     max_iter = whole_number(max_iter, "max_iter", 1, MOST_ITERATIONS)
-    bandwidth, valid_bandwidth = positive_number(bandwidth, "bandwidth")
+    bandwidth, valid_bandwidth = positive_number(bandwidth, "bandwidth", unit)
     # The default is as tight as the precision allows: 3e-6 in float32, 3e-13 in float64.
     tol = np.finfo(dtype).eps ** 0.8 if tol is None else tol
     tol, valid_tol = positive_number(tol, "tol", or_zero=True)
-    fixed, start = real_numbers(family.fixed), real_numbers(family.start)
+    fixed, start = family.fixed, family.start
     valid = valid_bandwidth & valid_tol
     for name, value in (fixed | start).items():
         valid = valid & spec.ranges[spec.names.index(name)].contains(value)

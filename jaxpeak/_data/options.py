@@ -1,12 +1,17 @@
 """Checks of the keyword options, and the limits on them."""
 
 import operator
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxpeak._data.convert import Unit, as_values
 from jaxpeak._data.sample import require
+from jaxpeak._family.family import Family
+from jaxpeak._family.probe import spec_of
+from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, is_traced, namespace
 from jaxpeak._numerics.grid import KERNELS
 
@@ -28,34 +33,61 @@ def whole_number(value: Any, name: str, low: int, high: int) -> int:
     return number
 
 
-def real_number(value: Any, name: str) -> Array:
-    """A scalar option, which may be traced."""
-    if np.ndim(value) or not (is_traced(value) or np.asarray(value).dtype.kind in "iuf"):
+def real_number(value: Any, name: str, unit: Unit = None) -> Array:
+    """A scalar option in `unit`, which may be traced."""
+    try:
+        number = None if value is None or isinstance(value, bool) else as_values(value, name, unit)
+    except TypeError:
+        number = None
+    if number is None or number.ndim:
         raise TypeError(f"{name} must be one real number; got {value!r}.")
-    return value.astype(float) if is_traced(value) else np.float64(value)
+    return number.astype(float) if is_traced(number) else np.float64(number)
 
 
-def real_numbers(values: dict[str, Any]) -> dict[str, Array]:
-    return {name: real_number(value, name) for name, value in values.items()}
+def parameter_values(spec: FamilySpec, values: Mapping[str, Any], unit: Unit) -> dict[str, Array]:
+    """A family's parameters, each in its own power of the sample's unit."""
+
+    def own_unit(name: str) -> Unit:
+        power = spec.role(name).power
+        return unit**power if power and unit is not None else None
+
+    return {name: real_number(value, name, own_unit(name)) for name, value in values.items()}
 
 
-def positive_number(value: Any, name: str, *, or_zero: bool = False) -> tuple[Array | None, Array]:
+def check_family(family: Any, unit: Unit) -> tuple[FamilySpec, Family]:
+    """Split the `family` option into its static part and its checked values."""
+    family = family if isinstance(family, Family) else Family(family)
+    spec = spec_of(family.distribution, tuple(sorted(family.fixed)))
+    for name, value in (family.fixed | family.start).items():
+        if np.ndim(value):
+            raise ValueError(f"The family's {name} must be one number; use jax.vmap for several.")
+    fixed, start = (parameter_values(spec, x, unit) for x in (family.fixed, family.start))
+    for name, value in (fixed | start).items():
+        allowed = spec.ranges[spec.names.index(name)]
+        if not is_traced(value) and not allowed.contains(value):
+            raise ValueError(f"The family's {name} must lie in {tuple(allowed)}; got {value}.")
+    return spec, Family.tree_unflatten(family.distribution, (fixed, start))
+
+
+def positive_number(
+    value: Any, name: str, unit: Unit = None, *, or_zero: bool = False
+) -> tuple[Array | None, Array]:
     """An optional positive scalar, and whether it is valid."""
     if value is None:
         return None, True
-    number = real_number(value, name)
+    number = real_number(value, name, unit)
     valid = ((number >= 0) if or_zero else (number > 0)) & (number < np.inf)
     return number, require(valid, f"{name} must be positive and finite; got {value}.")
 
 
-def check_bounds(bounds: Any) -> tuple[Array | None, Array]:
+def check_bounds(bounds: Any, unit: Unit) -> tuple[Array | None, Array]:
     """`bounds` as an array, with an infinity for None, and whether it is valid."""
     if bounds is None:
         return None, True
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         raise TypeError(f"bounds must be a pair (low, high), either may be None; got {bounds!r}.")
     low, high = (
-        real_number(default if bound is None else bound, "each of the bounds")
+        real_number(default if bound is None else bound, "each of the bounds", unit)
         for bound, default in zip(bounds, (-np.inf, np.inf), strict=True)
     )
     valid = require(low < high, f"bounds must be (low, high) with low < high; got {bounds}.")
@@ -77,9 +109,12 @@ def check_kernel(kernel: Any) -> str:
 
 
 def check_optimiser(optimiser: Any, name: str) -> Any:
-    if not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
+    # NumPyro's optimisers have the same two methods, with other arguments.
+    from_numpyro = hasattr(optimiser, "get_params")
+    if from_numpyro or not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
+        found = "one from numpyro.optim" if from_numpyro else repr(optimiser)
         raise TypeError(
-            f"{name} must be an optax optimiser, such as optax.adam(0.05); got {optimiser!r}."
+            f"{name} must be an optax optimiser, such as optax.adam(0.05); got {found}."
         )
     return optimiser
 

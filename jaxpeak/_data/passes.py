@@ -13,11 +13,13 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxpeak._data import tally as cells
+from jaxpeak._data.convert import is_dask, on_host
 from jaxpeak._data.sample import (
     Sample,
-    is_dask,
+    centred,
     loaded,
-    on_host,
+    ready_for_jax,
+    require,
     require_enough,
     require_support,
     require_valid_amounts,
@@ -54,6 +56,7 @@ class _Pass(NamedTuple):
     sums: cells.Tally
     used: Array
     missing: Array
+    invalid: Array  # Counts and weights.
 
 
 def _add(first: Any, second: Any) -> Any:
@@ -86,19 +89,26 @@ def _fold_chunks(function: Any, combine: Any, sample: Sample, mapper: Any = map)
 
 
 def _fold(function: Callable[[Sample], Any], combine: Any, sample: Sample) -> Any:
-    """Combine `function` of every chunk, without holding more than a few of them."""
+    """Combine `function` of every chunk, without holding more than a few of them.
+
+    For Dask arrays the result is delayed.
+    """
     if not is_dask(sample.values):
         with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
             return _fold_chunks(function, combine, sample, pool.map)
     import dask
 
-    blocks = [[None] * sample.values.npartitions if x is None else x.to_delayed() for x in sample]
+    # Optimised one by one, columns from a common source would each compute it.
+    blocks = [
+        [None] * sample.values.npartitions if x is None else x.to_delayed(optimize_graph=False)
+        for x in sample
+    ]
     fold_block = dask.delayed(functools.partial(_fold_block, function, combine))
     parts = [fold_block(*arrays) for arrays in zip(*blocks, strict=True)]
     while len(parts) > 1:
         pairs = zip(parts[0::2], parts[1::2], strict=False)
         parts = [dask.delayed(combine)(*pair) for pair in pairs] + parts[len(parts) // 2 * 2 :]
-    return parts[0].compute()
+    return parts[0]
 
 
 def _fold_block(function: Any, combine: Any, *arrays: Any) -> Any:
@@ -121,7 +131,23 @@ def _spread_indices(size: int, count: int) -> np.ndarray:
     return np.random.default_rng(0).integers(starts[:-1], starts[1:])
 
 
+def _take_from_blocks(sample: Sample, index: np.ndarray) -> Sample:
+    import dask
+
+    starts = np.cumsum([0, *sample.values.chunks[0]])
+    wanted = np.split(index, np.searchsorted(index, starts[1:-1]))
+
+    def tasks(column: Array) -> list[Any]:
+        blocks = zip(column.to_delayed(optimize_graph=False), wanted, starts, strict=False)
+        return [dask.delayed(_take_column)(block, at - start) for block, at, start in blocks]
+
+    columns = dask.compute(*(None if x is None else tasks(x) for x in sample))
+    return Sample(*(None if parts is None else np.concatenate(parts) for parts in columns))
+
+
 def _take(sample: Sample, index: np.ndarray) -> Sample:
+    if is_dask(sample.values):
+        return _take_from_blocks(sample, index)
     if not any(isinstance(x, np.memmap) for x in sample):
         picked = (None if x is None else _take_column(x, index) for x in sample)
         return Sample(*picked)
@@ -133,27 +159,27 @@ def _take(sample: Sample, index: np.ndarray) -> Sample:
 
 
 def _take_column(array: Array, index: np.ndarray) -> np.ndarray:
-    if is_dask(array):
-        return on_host(array.vindex[index].compute())
     if not isinstance(array, jax.Array):
         return on_host(array[index])
     picked = np.empty(index.size)
     for shard in array.addressable_shards:
         start, stop, _ = shard.index[0].indices(array.size)
         here = (index >= start) & (index < stop)
-        picked[here] = shard.data[index[here] - start]
+        with jax.set_mesh(None):  # A caller's mesh has no room for an array on one device.
+            picked[here] = shard.data[index[here] - start]
     return picked
 
 
-def _pilot(sample: Sample, largest_weight: float) -> cells.Atoms:
+def _pilot(sample: Sample) -> tuple[cells.Atoms, float]:
+    """The atoms of a small part of the sample, and the weight that counts as one."""
     size, count = sample.values.size, _PILOT_SIZE
     while True:
         part = _take(sample, _spread_indices(size, count))
-        atoms = cells.exact_atoms(part.reweighted(largest_weight))
-        if np.sum(atoms.weight > 0) > 1 and _independent_values(part) >= _LEAST_PILOT:
-            return atoms
-        if count >= min(size, _LARGEST_PILOT):
-            return atoms
+        require_valid_amounts(part.invalid_amounts())
+        atoms = cells.exact_atoms(part.reweighted(part.largest_weight()))
+        enough = np.sum(atoms.weight > 0) > 1 and _independent_values(part) >= _LEAST_PILOT
+        if enough or count >= min(size, _LARGEST_PILOT):
+            return atoms, float(part.largest_weight())
         count *= _PILOT_GROWTH
 
 
@@ -163,27 +189,23 @@ def _independent_values(part: Sample) -> float:
     return effective_size(cells.Atoms(part.values, weight, weight, weight**2))
 
 
-def _check_chunk(chunk: Sample) -> np.ndarray:
-    chunk = jax.tree.map(on_host, chunk)
-    return np.array(
-        [chunk.invalid_amounts(), chunk.largest_weight()] if chunk.values.size else [0, 0]
-    )
-
-
 def _pass_on_host(layout: Layout, largest_weight: float, dtype: np.dtype, chunk: Sample) -> _Pass:
     if chunk.counts is None and chunk.weights is None:
         sums = cells.tally_by_sorting(chunk.values, layout.edges, layout.frame, dtype)
-        return _Pass(sums, sums.repeats.sum(), chunk.values.size - sums.repeats.sum())
+        return _Pass(sums, sums.repeats.sum(), chunk.values.size - sums.repeats.sum(), 0)
     chunk = jax.tree.map(on_host, chunk).reweighted(largest_weight)
     sums = cells.tally(chunk, layout.edges)
-    return _Pass(sums, sums.repeats.sum(), np.sum(~np.isfinite(chunk.values)))
+    return _Pass(
+        sums, sums.repeats.sum(), np.sum(~np.isfinite(chunk.values)), chunk.invalid_amounts()
+    )
 
 
 def _pass_in_jax(sample: Sample, edges: Array) -> _Pass:
     repeats, _ = sample.amounts()
     # float32 cannot count past 2^24.
     used = repeats.sum() if sample.counts is not None else jnp.sum(repeats > 0)
-    return _Pass(cells.tally(sample, edges), used, jnp.sum(~jnp.isfinite(sample.values)))
+    missing = jnp.sum(~jnp.isfinite(sample.values))
+    return _Pass(cells.tally(sample, edges), used, missing, sample.invalid_amounts())
 
 
 @functools.partial(jax.jit, static_argnames="sharding")
@@ -212,30 +234,42 @@ def _stays_on_devices(values: Array) -> bool:
     return _split_sharding(values) is not None or next(iter(values.devices())).platform != "cpu"
 
 
-def _reduce_large(sample: Sample, spec: FamilySpec, dtype: np.dtype) -> Reduced:
-    on_devices = _stays_on_devices(sample.values)
-    if on_devices:
-        sample = jax.device_put(sample, sample.values.sharding)
-        invalid, largest = int(sample.invalid_amounts()), float(sample.largest_weight())
-    else:
-        sample = _aligned(sample)
-        plain = sample.counts is None and sample.weights is None
-        invalid, largest = (0, 1.0) if plain else _fold(_check_chunk, np.maximum, sample)
-    require_valid_amounts(invalid)
-    pilot = _pilot(sample, largest)
+def _reduce_on_devices(sample: Sample, spec: FamilySpec, dtype: np.dtype) -> Reduced:
+    sharding, origin = sample.values.sharding, 0.0
+    if jnp.issubdtype(sample.values.dtype, jnp.integer):
+        sample, origin = centred(sample, spec)
+    sample = jax.device_put(ready_for_jax(sample, dtype), sharding)
+    layout, unit_weight = _lay_out(sample, spec)
+    edges = layout.edges.astype(dtype)
+    found = _pass_on_devices(sample.reweighted(unit_weight), edges, _split_sharding(sample.values))
+    found, edges = jax.tree.map(on_host, (found, edges))
+    return _from_pass(found, layout._replace(edges=edges + float(origin)), sample.values.size)
+
+
+def _reduce_on_host(sample: Sample, spec: FamilySpec, dtype: np.dtype) -> Reduced:
+    sample = _aligned(sample)
+    layout, unit_weight = _lay_out(sample, spec)
+    found = _fold(functools.partial(_pass_on_host, layout, unit_weight, dtype), _add, sample)
+    found = found.compute() if is_dask(sample.values) else found
+    return _from_pass(found, layout, sample.values.size)
+
+
+def _lay_out(sample: Sample, spec: FamilySpec) -> tuple[Layout, float]:
+    pilot, unit_weight = _pilot(sample)
     # The pilot is the whole sample by now, if it has found no two different values.
     require_enough(np.inf if pilot.repeats.sum() else 0, np.sum(pilot.weight > 0) > 1)
     require_support(spec, np.sum((pilot.weight > 0) & spec.support.contains(pilot.values)))
-    layout = fine_layout(pilot, spec)
-    edges = layout.edges
-    if on_devices:
-        edges = edges.astype(dtype)
-        found = _pass_on_devices(sample.reweighted(largest), edges, _split_sharding(sample.values))
-        found, edges = jax.tree.map(on_host, (found, edges))
-    else:
-        found = _fold(functools.partial(_pass_on_host, layout, largest, dtype), _add, sample)
-    warn_left_out(found.missing, sample.values.size)
-    return Reduced(cells.atoms_of(found.sums, edges), found.used, True, layout.resolution)
+    return fine_layout(pilot, spec), unit_weight
+
+
+def _from_pass(found: _Pass, layout: Layout, size: int) -> Reduced:
+    require_valid_amounts(found.invalid)
+    require(
+        np.isfinite(found.sums.square).all(),
+        "weights are too uneven: a few of them outweigh all the others by many powers of ten.",
+    )
+    warn_left_out(found.missing, size)
+    return Reduced(cells.atoms_of(found.sums, layout.edges), found.used, True, layout.resolution)
 
 
 def _running_total(amounts: Array) -> Array:
@@ -277,8 +311,9 @@ def reduce_sample(sample: Sample, spec: FamilySpec, dtype: np.dtype) -> Reduced:
             )
         return reduce(sample)
     if sample.values.size > _LARGEST_EXACT:
-        return _reduce_large(sample, spec, dtype)
-    sample = loaded(jax.tree.map(lambda x: x.compute() if is_dask(x) else x, sample), dtype)
+        reduce_large = _reduce_on_devices if _stays_on_devices(sample.values) else _reduce_on_host
+        return reduce_large(sample, spec, dtype)
+    sample = loaded(sample, dtype)
     require_valid_amounts(sample.invalid_amounts())
     warn_left_out(np.sum(~np.isfinite(sample.values)), sample.values.size)
     atoms = cells.exact_atoms(sample.reweighted(sample.largest_weight()))

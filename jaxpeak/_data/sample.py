@@ -1,19 +1,21 @@
-"""The boundary: turn what people have into arrays, or say what is wrong with it."""
+"""A sample: values with their counts and weights, and the checks that it must pass."""
 
-import decimal
-import numbers
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpeak._data.convert import as_numbers, is_dask, on_host, unit_of
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, is_traced, namespace
+from jaxpeak._numerics.arrays import Array, constant, in_precision, is_traced, namespace
 from jaxpeak._numerics.status import warn
 
 # A peak has three unknowns.
 FEWEST_VALUES = 4
+# Counts are checked for being a density's heights if a plot could have this many bars. Their area
+# is then one to within this, since the bins' widths must be guessed from their centres.
+_MOST_BARS, _NORMALISED_WITHIN = 100_000, 0.01
 
 
 class Sample(NamedTuple):
@@ -51,43 +53,13 @@ class Sample(NamedTuple):
         """Divide the weights by the largest, so that their squares cannot overflow."""
         if self.weights is None:
             return self
-        xp = namespace(self, largest)
+        xp = namespace(self.weights, largest)
         return self._replace(weights=self.weights / xp.where(largest > 0, largest, 1))
 
 
-def is_dask(array: Any) -> bool:
-    return hasattr(array, "__dask_graph__") and hasattr(array, "to_delayed")
-
-
-def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
-    """Numbers mixed with None or pandas' NA."""
-
-    def number(item: Any) -> float:
-        if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
-            return np.nan
-        if isinstance(item, numbers.Real | decimal.Decimal):
-            return float(item)
-        raise TypeError(
-            f"{name} must hold real numbers, but it holds {item!r} ({type(item).__name__}). "
-            "Convert text first, for example with pandas.to_numeric."
-        )
-
-    return np.array([number(item) for item in array.ravel()], float).reshape(array.shape)
-
-
 def as_column(data: Any, name: str) -> Array:
-    """A one-dimensional array of real numbers. Large arrays are neither copied nor loaded."""
-    if is_dask(data) and not hasattr(data, "chunks"):
-        data = data.to_dask_array(lengths=True)
-    elif isinstance(data, list | tuple) and data and isinstance(data[0], jax.core.Tracer):
-        data = jnp.stack(data)
-    elif not (isinstance(data, jax.Array | np.ma.MaskedArray | np.memmap) or is_dask(data)):
-        try:
-            data = np.asarray(data)
-        except ValueError as error:
-            raise ValueError(
-                f"{name} is ragged. To fit several samples, pad them with NaN and use jax.vmap."
-            ) from error
+    """A one-dimensional array of real numbers, in the unit that it came in."""
+    data = as_numbers(data, name, unit_of(data))
     if data.ndim == 2 and data.shape[1] == 1:
         data = data[:, 0]
     if data.ndim == 0:
@@ -97,14 +69,6 @@ def as_column(data: Any, name: str) -> Array:
             f"{name} must be one-dimensional, but has shape {data.shape}. To fit each row, use "
             "jax.vmap(jaxpeak.fit)(rows); to pool them, flatten the array."
         )
-    if data.dtype == object and not is_dask(data):
-        data = _from_objects(np.ma.filled(data, np.nan), name)
-    if not (data.dtype.kind in "biuf" or jnp.issubdtype(data.dtype, jnp.floating)):
-        kinds = {"c": "complex numbers", "U": "text", "S": "text", "T": "text", "M": "dates"}
-        found = kinds.get(data.dtype.kind, str(data.dtype))
-        raise TypeError(f"{name} must hold real numbers, but it holds {found}. Convert it first.")
-    if is_dask(data) and np.isnan(data.size):
-        data = data.copy().compute_chunk_sizes()
     if data.size == 0:
         raise ValueError(f"{name} is empty.")
     return data
@@ -113,9 +77,24 @@ def as_column(data: Any, name: str) -> Array:
 def as_sample(y: Any, counts: Any = None, weights: Any = None) -> Sample:
     """Check shapes and types, which are known even under a transformation."""
     values = as_column(y, "y")
-    return Sample(
-        values, alongside(values, counts, "counts"), alongside(values, weights, "weights")
-    )
+    counts, weights = alongside(values, counts, "counts"), alongside(values, weights, "weights")
+    if counts is not None and counts.size <= _MOST_BARS and not is_traced(values, counts):
+        refuse_densities(values, counts)
+    return Sample(values, counts, weights)
+
+
+@np.errstate(all="ignore")
+def refuse_densities(values: Array, counts: Array) -> None:
+    """Heights of a normalised histogram would pass for a tiny sample, with huge errors."""
+    if is_dask(values) or is_dask(counts) or values.size < 2:
+        return
+    heights = on_host(counts)
+    totals = np.array([heights.sum(), heights @ np.abs(np.gradient(on_host(values)))])
+    if np.any(heights % 1 > 0) and np.any(np.abs(totals - 1) < _NORMALISED_WITHIN):
+        raise ValueError(
+            "counts look like densities or shares, which do not say how many values there were. "
+            "Convert them with counts=n * heights / heights.sum(), for n values in even bins."
+        )
 
 
 def alongside(values: Array, data: Any, name: str) -> Array | None:
@@ -128,26 +107,48 @@ def alongside(values: Array, data: Any, name: str) -> Array | None:
     return column
 
 
-def on_host(array: Array, dtype: Any = float) -> np.ndarray:
-    """Native floats, with NaN for masked entries."""
-    if isinstance(array, np.ma.MaskedArray):
-        return np.asarray(np.ma.filled(array.astype(dtype), np.nan))
-    return np.asarray(array, dtype)
+def computed(sample: Sample) -> Sample:
+    """With its Dask arrays loaded, in one go so that they share their work."""
+    if not any(map(is_dask, sample)):
+        return sample
+    import dask
+
+    return Sample(*dask.compute(*sample, traverse=False))
 
 
 def loaded(sample: Sample, dtype: np.dtype) -> Sample:
     """NumPy float64 arrays or, if any is traced, JAX arrays of the working precision."""
+    sample = computed(sample)
     if not is_traced(sample):
         return jax.tree.map(on_host, sample)
-    with np.errstate(over="ignore"):
-        return jax.tree.map(lambda x: jnp.asarray(x if is_traced(x) else on_host(x), dtype), sample)
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype), ready_for_jax(sample, dtype))
 
 
-def centred(sample: Sample, spec: FamilySpec) -> tuple[Sample, float]:
-    """Subtract an origin from concrete values before they join a trace, which may round them."""
-    if is_traced(sample.values) or not any(role.shifts for role in spec.roles):
+def ready_for_jax(sample: Sample, dtype: np.dtype) -> Sample:
+    """Cast the columns that JAX does not hold yet. Weights are scaled first, to fit the type."""
+    sample = Sample(*(x if x is None or isinstance(x, jax.Array) else on_host(x) for x in sample))
+    if isinstance(sample.weights, np.ndarray):
+        sizes = np.abs(sample.weights)
+        sample = sample.reweighted(np.max(sizes, where=np.isfinite(sizes), initial=0))
+    return in_precision(sample, dtype)
+
+
+def centred(sample: Sample, spec: FamilySpec) -> tuple[Sample, Array]:
+    """Subtract an origin from values that a cast to the working precision could round."""
+    values = sample.values
+    if not any(role.shifts for role in spec.roles):
         return sample, 0.0
-    values = on_host(sample.values)
+    if isinstance(values, jax.Array):
+        if not jnp.issubdtype(values.dtype, jnp.integer):
+            return sample, 0.0
+        # The mean is a rough origin, but on the spot, and exact as an integer and as a float.
+        origin = constant(jnp.round(jnp.mean(values.astype(jnp.float32))))
+        whole = origin.astype(values.dtype)
+        # A difference in halves, since the whole one may overflow.
+        halves = (values // 2).astype(int) - (whole // 2).astype(int)
+        rest = (values % 2).astype(float) - (whole % 2).astype(float)
+        return sample._replace(values=2 * halves.astype(float) + rest), whole.astype(float)
+    values = on_host(values)
     finite = values[np.isfinite(values)]
     origin = float(np.quantile(finite, 0.5, method="lower")) if finite.size else 0.0
     return sample._replace(values=values - origin), origin

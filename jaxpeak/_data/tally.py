@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpeak._data.sample import Sample, on_host
+from jaxpeak._data.convert import on_host
+from jaxpeak._data.sample import Sample
 from jaxpeak._numerics.arrays import Array, constant, divide, kept_first, namespace, sum_by_index
 from jaxpeak._numerics.grid import BLOCK, in_blocks
 from jaxpeak._numerics.units import FARTHEST, Frame

@@ -10,6 +10,13 @@ import numpyro.distributions as dist
 
 def parameter_names(distribution: Any) -> tuple[str, ...]:
     """The constrained parameters of a NumPyro distribution class, in its constructor's order."""
+    if getattr(distribution, "__module__", "") == dist.TruncatedNormal.__module__ and (
+        inspect.isfunction(distribution)
+    ):
+        raise TypeError(
+            f"{distribution.__name__} cannot be a family. Give the family that was truncated, and "
+            "say where with bounds=, as in fit(y, family=dist.Normal, bounds=(0, None))."
+        )
     if dist.Distribution not in getattr(distribution, "__mro__", ()):
         raise TypeError(
             "family must be a NumPyro distribution class, such as dist.StudentT, or a "
@@ -30,6 +37,11 @@ def parameter_names(distribution: Any) -> tuple[str, ...]:
     names = tuple(a.name for a in named if a.name in constrained) or tuple(constrained)
     if not names:
         raise TypeError(f"{name} cannot be a family: arg_constraints lists no parameter.")
+    for clash in sorted({"mass", "log_likelihood"} & {*names}):
+        raise TypeError(
+            f"{name} cannot be a family: its parameter {clash} would clash with the fit's own "
+            f"{clash}. Write a subclass that calls it something else."
+        )
     return names
 
 

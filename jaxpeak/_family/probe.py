@@ -13,9 +13,9 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import biject_to, constraints
 
-from jaxpeak._family.family import Family, parameter_names
+from jaxpeak._family.family import parameter_names
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import is_traced, usual_promotion
+from jaxpeak._numerics.arrays import usual_promotion
 from jaxpeak._numerics.units import Frame, Interval, Role
 
 _ROLES = (Role(), Role(1), Role(-1), Role(logarithmic=True), Role(2), Role(-2))
@@ -29,21 +29,9 @@ NORMAL = FamilySpec(
 )
 
 
-def resolve_family(family: Any) -> tuple[FamilySpec, Family]:
-    """Split the `family` option into its static part and its checked values."""
-    family = family if isinstance(family, Family) else Family(family)
-    spec = _spec_of(family.distribution, tuple(sorted(family.fixed)))
-    for name, value in {**family.fixed, **family.start}.items():
-        if np.ndim(value):
-            raise ValueError(f"The family's {name} must be one number; use jax.vmap for several.")
-        allowed = spec.ranges[spec.names.index(name)]
-        if not is_traced(value) and not allowed.contains(float(value)):
-            raise ValueError(f"The family's {name} must lie in {tuple(allowed)}; got {value}.")
-    return spec, family
-
-
 @functools.cache
-def _spec_of(distribution: Any, fixed: tuple[str, ...]) -> FamilySpec:
+def spec_of(distribution: Any, fixed: tuple[str, ...] = ()) -> FamilySpec:
+    """All that is static about a NumPyro class, with the parameters named in `fixed` held."""
     if distribution is dist.Normal:
         return dataclasses.replace(NORMAL, fixed=fixed)
     # A new thread is outside any JAX trace that the caller is in, so probes give real numbers.
@@ -98,6 +86,11 @@ def _inspect(distribution: Any, fixed: tuple[str, ...]) -> FamilySpec:
 def _check_support(support: Any, refusal: str) -> None:
     if support.is_discrete:
         raise TypeError(f"{refusal} it is discrete, and the peak must be continuous.")
+    if support is constraints.circular:
+        raise TypeError(
+            f"{refusal} it is circular, and the background lies on a line. Rotate the angles so "
+            "that the peak is in the middle of their range, and fit them with the normal family."
+        )
     if support.event_dim:
         raise TypeError(f"{refusal} it is multivariate, and the peak must be univariate.")
 

@@ -45,11 +45,11 @@ def invert_cdf(distribution: Any, level: Any) -> Array:
 
 
 @functools.cache
-def with_icdf(distribution: Any, names: tuple[str, ...]) -> Any:
-    """The class itself if it has a working `icdf`; else a subclass that inverts its `cdf`."""
+def has_icdf(distribution: Any, names: tuple[str, ...]) -> bool:
+    """Whether the class has an `icdf` that works."""
     scalar = jax.ShapeDtypeStruct((), jnp.zeros(()).dtype)
     try:
         jax.eval_shape(lambda p, q: distribution(**p).icdf(q), dict.fromkeys(names, scalar), scalar)
     except (NotImplementedError, ImportError):
-        return type(distribution)(distribution.__name__, (distribution,), {"icdf": invert_cdf})
-    return distribution
+        return False
+    return True

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpeak._data.convert import as_numbers
 from jaxpeak._data.sample import as_sample, loaded
 from jaxpeak._numerics.status import Status
 from jaxpeak._results.fit import Fit, Peaks
@@ -182,7 +183,7 @@ def plot(
         _, ax = _matplotlib("pyplot").subplots(
             figsize=(7.5, 5.2 if residuals else 4.2), layout="constrained"
         )
-    sample = loaded(as_sample(y, counts, weights), np.dtype(float))
+    sample = loaded(as_sample(as_numbers(y, "y", fit._unit), counts, weights), np.dtype(float))
     repeats, amounts = sample.amounts()
     values, repeats, amounts = (x[amounts > 0] for x in (sample.values, repeats, amounts))
     uneven = None if counts is None and weights is None else amounts

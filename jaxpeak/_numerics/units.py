@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, namespace
+from jaxpeak._numerics.arrays import Array, is_traced, namespace
 
 # Standardised values are clipped here, so that their squares stay finite in float32.
 FARTHEST = 1e15
+# This many widths from zero, float32 still resolves 1e-5 of a width.
+_FAR = 100
 
 
 class Frame(NamedTuple):
@@ -24,6 +26,15 @@ class Frame(NamedTuple):
 
     def restore(self, z: Array) -> Array:
         return self.centre + self.scale * z
+
+    @property
+    def is_far(self) -> bool:
+        """Whether a NumPy caller's values lie so far from zero that float32 would blur them."""
+        return namespace(self) is np and bool(np.any(np.abs(self.centre) > _FAR * self.scale))
+
+    def hand_back(self, z: Array) -> Array:
+        """`restore` for a JAX array; in NumPy where that keeps digits."""
+        return self.restore(np.asarray(z, float) if self.is_far and not is_traced(z) else z)
 
 
 class Role(NamedTuple):

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpyro.distributions as dist
 
+from jaxpeak._data.convert import on_host, unit_of
 from jaxpeak._data.em_options import check_em_options
 from jaxpeak._data.options import (
     MOST_PEAKS,
+    check_family,
     check_kernel,
     check_m_step,
     check_optimiser,
@@ -16,14 +18,11 @@ from jaxpeak._data.options import (
 )
 from jaxpeak._data.sample import (
     FEWEST_VALUES,
-    Sample,
     alongside,
     as_sample,
-    on_host,
     require,
     require_support,
 )
-from jaxpeak._family.probe import resolve_family
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
 from jaxpeak._paper import program
 from jaxpeak._paper.kde import GRID_SIZE, check_grid_size
@@ -60,8 +59,10 @@ def _responsibility(init: Any, values: Array, length: int) -> tuple[Array | None
 
 def _run(
     kind: type[AnyResult],
-    sample: Sample,
+    y: Any,
     *,
+    counts: Any,
+    weights: Any,
     family: Any,
     optimiser: Any,
     bandwidth: Any,
@@ -75,7 +76,8 @@ def _run(
     ascent: bool = False,
     stages: int = 0,
 ) -> AnyResult:
-    spec, family = resolve_family(family)
+    sample, unit = as_sample(y, counts, weights), unit_of(y)
+    spec, family = check_family(family, unit)
     if background not in ("fft", "exact"):
         raise ValueError(f"background must be 'fft' or 'exact'; got {background!r}.")
     if background == "exact" and sample.values.size > _LARGEST_EXACT:
@@ -84,7 +86,9 @@ def _run(
             f"values; y has {sample.values.size:,}. Use background='fft'."
         )
     dtype = working_dtype(sample.values)
-    em_options, valid_options = check_em_options(spec, family, dtype, bandwidth, tol, max_iter)
+    em_options, valid_options = check_em_options(
+        spec, family, unit, dtype, bandwidth, tol, max_iter
+    )
     settings = program.Settings(
         spec=spec,
         kernel=check_kernel(kernel),
@@ -105,7 +109,15 @@ def _run(
     )
     answer = program.answer(settings, in_precision(inputs, dtype))
     return build_result(
-        kind, answer, spec=spec, family=family, frame=frame, n=n, valid=valid, like=sample.values
+        kind,
+        answer,
+        spec=spec,
+        family=family,
+        frame=frame,
+        n=n,
+        valid=valid,
+        unit=unit,
+        like=sample,
     )
 
 
@@ -152,7 +164,9 @@ def plugin_em(
     """
     return _run(
         Fit,
-        as_sample(y, counts, weights),
+        y,
+        counts=counts,
+        weights=weights,
         family=family,
         optimiser=check_m_step(m_step),
         init=init,
@@ -179,9 +193,8 @@ def gradient_ascent(y: Any, optimizer: Any, **options: Any) -> Fit:
     10.0
     """
     options = with_defaults(options, plugin_em, "gradient_ascent", without=("m_step",))
-    sample = as_sample(y, options.pop("counts"), options.pop("weights"))
     optimizer = check_optimiser(optimizer, "optimizer")
-    return _run(Fit, sample, optimiser=optimizer, ascent=True, **options)
+    return _run(Fit, y, optimiser=optimizer, ascent=True, **options)
 
 
 def sequential_em(y: Any, n_peaks: int, **options: Any) -> Peaks:
@@ -196,7 +209,6 @@ def sequential_em(y: Any, n_peaks: int, **options: Any) -> Peaks:
     [-6.0, 8.0]
     """
     options = with_defaults(options, plugin_em, "sequential_em", without=("init",))
-    sample = as_sample(y, options.pop("counts"), options.pop("weights"))
     m_step = check_m_step(options.pop("m_step"))
     stages = whole_number(n_peaks, "n_peaks", 1, MOST_PEAKS)
-    return _run(Peaks, sample, optimiser=m_step, stages=stages, **options)
+    return _run(Peaks, y, optimiser=m_step, stages=stages, **options)

@@ -9,18 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpeak._data.options import check_kernel, positive_number, real_number, whole_number
-from jaxpeak._data.sample import Sample, alongside, as_sample, on_host, require
+from jaxpeak._data.convert import Unit, on_host, unit_of
+from jaxpeak._data.options import (
+    check_family,
+    check_kernel,
+    parameter_values,
+    positive_number,
+    real_number,
+    whole_number,
+)
+from jaxpeak._data.sample import Sample, alongside, as_sample, require
 from jaxpeak._em.steps import e_step
-from jaxpeak._family.probe import NORMAL, resolve_family
+from jaxpeak._family.probe import NORMAL
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
 from jaxpeak._numerics.grid import BLOCK, convolve, linear_bin_on_host
 from jaxpeak._numerics.status import warn
 from jaxpeak._numerics.units import Frame
 from jaxpeak._paper.background import fft_background, grid_over, smoother
+from jaxpeak._paper.density import KernelDensity
 from jaxpeak._paper.observations import Observations, prepare, reference_bandwidth
-from jaxpeak._results.distributions import Table, Tabulated, without_tails
+from jaxpeak._results.distributions import Table, without_tails
 
 # With the normal-reference bandwidth, 1024 nodes put about ten in each bandwidth.
 GRID_SIZE = 1024
@@ -39,10 +48,12 @@ def _bandwidth_or_rule(observations: Observations, bandwidth: Array | None) -> A
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _estimate(
     kernel: str, size: int, observations: Observations, bandwidth: Array | None, valid: Array
-) -> tuple[Table, Array]:
+) -> tuple[Table, Array, Array]:
     bandwidth = _bandwidth_or_rule(observations, bandwidth)
-    table = fft_background(observations.values, bandwidth, kernel, size).table(observations.shares)
-    return table._replace(heights=jnp.where(valid, table.heights, jnp.nan)), bandwidth
+    grid = fft_background(observations.values, bandwidth, kernel, size)
+    table = grid.table(observations.shares)
+    table = table._replace(heights=jnp.where(valid, table.heights, jnp.nan))
+    return table, grid.collect(observations.shares), bandwidth
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -53,8 +64,8 @@ def _smooth(kernel: str, binned: Array, spacing: Array) -> Table:
 
 
 def _estimate_on_host(
-    sample: Sample, bandwidth: Array | None, kernel: str, size: int, dtype: np.dtype
-) -> Tabulated | None:
+    sample: Sample, bandwidth: Array | None, kernel: str, size: int, dtype: np.dtype, unit: Unit
+) -> KernelDensity | None:
     """A shortcut for a large plain array, which needs no padding. None for any other sample."""
     plain = sample.counts is None and sample.weights is None and sample.values.size > BLOCK
     if not plain or is_traced(sample, bandwidth):
@@ -68,7 +79,7 @@ def _estimate_on_host(
         return None  # Missing values, or something to warn of.
     binned = linear_bin_on_host(values, first, spacing, size) / values.size
     table = _smooth(kernel, *in_precision((binned, spacing / bandwidth), dtype))
-    return Tabulated(table, Frame(first, bandwidth), bandwidth)
+    return KernelDensity(table, Frame(first, bandwidth), bandwidth, unit, binned, kernel)
 
 
 def kde(
@@ -79,7 +90,7 @@ def kde(
     weights: Any = None,
     kernel: str = "gaussian",
     grid_size: int = GRID_SIZE,
-) -> Tabulated:
+) -> KernelDensity:
     """A weighted kernel density estimate by FFT, as a NumPyro distribution.
 
     The result has `log_prob`, `cdf`, `sample` and `bandwidth`. The options are those of
@@ -91,25 +102,27 @@ def kde(
     0.500
     """
     sample, kernel = as_sample(y, counts, weights), check_kernel(kernel)
+    unit = unit_of(y)
     dtype, grid_size = working_dtype(sample.values), check_grid_size(grid_size)
-    bandwidth, valid_bandwidth = positive_number(bandwidth, "bandwidth")
-    if (estimate := _estimate_on_host(sample, bandwidth, kernel, grid_size, dtype)) is not None:
+    bandwidth, valid_bandwidth = positive_number(bandwidth, "bandwidth", unit)
+    if (
+        estimate := _estimate_on_host(sample, bandwidth, kernel, grid_size, dtype, unit)
+    ) is not None:
         return estimate
     observations, frame, _, valid = prepare(sample, NORMAL, dtype, fewest=1, spread=bandwidth)
     bandwidth = None if bandwidth is None else bandwidth / frame.scale
     arguments = in_precision((observations, bandwidth, valid & valid_bandwidth), dtype)
-    table, bandwidth = _estimate(kernel, grid_size, *arguments)
+    table, binned, bandwidth = _estimate(kernel, grid_size, *arguments)
     if is_traced(table):
-        return Tabulated(
-            table, in_precision(frame, dtype), bandwidth * in_precision(frame.scale, dtype)
-        )
+        frame = in_precision(frame, dtype)
+        return KernelDensity(table, frame, bandwidth * frame.scale, unit, binned, kernel)
     nodes, bandwidth = on_host(table.nodes), float(bandwidth)
     if nodes[1] - nodes[0] > bandwidth:
         warn(
             "The grid is coarser than the bandwidth, so the estimate is smoother than asked. "
             "Raise grid_size, or remove far outliers."
         )
-    return Tabulated(table, frame, bandwidth * frame.scale)
+    return KernelDensity(table, frame, bandwidth * frame.scale, unit, binned, kernel)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -162,13 +175,14 @@ def log_likelihood(
     >>> bool(jax.grad(at)(-0.2) > 0)
     True
     """
-    sample, (spec, family) = as_sample(y, counts, weights), resolve_family(family)
+    sample, unit = as_sample(y, counts, weights), unit_of(y)
+    spec, family = check_family(family, unit)
     if sorted([*params, *family.fixed]) != sorted(spec.names):
         loose = ", ".join(name for name in spec.names if name not in family.fixed)
         raise ValueError(f"params must have exactly the keys {loose}; got {', '.join(params)}.")
-    params = {k: real_number(v, k) for k, v in {**params, **family.fixed}.items()}
+    params = parameter_values(spec, params, unit) | family.fixed
     mass, dtype = real_number(mass, "mass"), working_dtype(sample.values)
-    bandwidth, valid = positive_number(bandwidth, "bandwidth")
+    bandwidth, valid = positive_number(bandwidth, "bandwidth", unit)
     valid &= require((mass >= 0) & (mass <= 1), "mass must lie between 0 and 1.")
     for name, allowed in zip(spec.names, spec.ranges, strict=True):
         valid &= require(allowed.contains(params[name]), f"{name} must lie in {tuple(allowed)}.")

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._data.options import real_numbers
+from jaxpeak._data.convert import Unit
+from jaxpeak._data.sample import Sample
 from jaxpeak._family.family import Family
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace
@@ -44,7 +45,13 @@ def as_estimates(spec: FamilySpec, theta: Array, mass: Array) -> Array:
 
 
 def _in_data_units(
-    kind: type[AnyResult], spec: FamilySpec, answer: Answer, frame: Frame, fixed: dict, n: Array
+    kind: type[AnyResult],
+    spec: FamilySpec,
+    answer: Answer,
+    frame: Frame,
+    fixed: dict,
+    n: Array,
+    unit: Unit,
 ) -> AnyResult:
     xp = namespace(answer)
     keys = (*spec.names, "mass")
@@ -92,6 +99,7 @@ def _in_data_units(
         history=history,
         _details=details,
         _spec=spec,
+        _unit=unit,
     )
 
 
@@ -110,6 +118,12 @@ def _warn_if_doubtful(status: np.ndarray) -> None:
         warn(which + Status(code).message)
 
 
+def _whole(n: Array, like: Sample) -> Array:
+    """`n` as an integer, unless it is too large for the caller's kind of integer."""
+    kind = jax.dtypes.canonicalize_dtype(int) if isinstance(like.values, jax.Array) else np.int64
+    return np.int64(np.round(n)) if n < np.iinfo(kind).max else np.float64(np.round(n))
+
+
 def build_result(
     kind: type[AnyResult],
     answer: Answer,
@@ -119,22 +133,24 @@ def build_result(
     frame: Frame,
     n: Array,
     valid: Array,
-    like: Array,
+    unit: Unit,
+    like: Sample,
 ) -> AnyResult:
     """Build the result: of NumPy float64 for host data, else of JAX arrays, as `like` is."""
     dtype = answer.estimates.dtype
     if is_traced(answer, valid):
-        frame, fixed = in_precision((frame, real_numbers(family.fixed)), dtype)
-        n = jnp.round(jnp.asarray(n)).astype(int)
-        return _in_data_units(kind, spec, _marked_bad(answer, valid), frame, fixed, n)
+        frame, fixed = in_precision((frame, family.fixed), dtype)
+        # Counts can add up to more than an int32 holds.
+        n = jnp.round(jnp.asarray(n)).astype(int if like.counts is None else dtype)
+        return _in_data_units(kind, spec, _marked_bad(answer, valid), frame, fixed, n, unit)
 
     def widened(leaf: Array) -> Array:
         leaf = np.asarray(leaf)
         return (leaf.astype(float) if leaf.dtype.kind == "f" else leaf)[()]
 
-    answer, fixed = jax.tree.map(widened, (answer, real_numbers(family.fixed)))
+    answer, fixed = jax.tree.map(widened, (answer, family.fixed))
     with np.errstate(over="ignore", invalid="ignore"):  # For data near 1e308.
-        result = _in_data_units(kind, spec, answer, frame, fixed, np.int64(np.round(n)))
+        result = _in_data_units(kind, spec, answer, frame, fixed, _whole(n, like), unit)
     # An answer that overflows in the data's units is no answer.
     spoilt = (
         result.converged & ~np.isfinite([*result.params.values(), *result.stderr.values()]).all()
@@ -143,4 +159,8 @@ def build_result(
         result, status=np.where(spoilt, np.int32(Status.COLLAPSED), result.status)[()]
     )
     _warn_if_doubtful(np.asarray(result.status))
-    return jax.device_put(in_precision(result, dtype)) if isinstance(like, jax.Array) else result
+    return (
+        jax.device_put(in_precision(result, dtype))
+        if isinstance(like.values, jax.Array)
+        else result
+    )

@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import biject_to, constraints
 
+from jaxpeak._data.convert import Unit, as_values
 from jaxpeak._numerics.arrays import Array, divide, namespace, root, usual_promotion
 from jaxpeak._numerics.units import Frame
 
@@ -89,22 +89,16 @@ def _elementwise(function: Any, table: Table, *arguments: Array) -> Array:
     return flat(*table, *arguments)
 
 
-def as_values(value: Any) -> Array:
-    """Lists and columns as NumPy float64, which keeps a large offset until it is subtracted."""
-    return (
-        value if isinstance(value, jax.Array) else np.ma.filled(np.ma.asarray(value, float), np.nan)
-    )
-
-
 class Tabulated(dist.Distribution):
     """A density estimate on a grid. `bandwidth` is that of its kernel, in the data's units."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real
-    pytree_data_fields = ("table", "frame", "bandwidth")
+    pytree_data_fields: tuple[str, ...] = ("table", "frame", "bandwidth")
+    pytree_aux_fields: tuple[str, ...] = ("unit",)
 
-    def __init__(self, table: Table, frame: Frame, bandwidth: Array) -> None:
-        self.table, self.frame, self.bandwidth = table, frame, bandwidth
+    def __init__(self, table: Table, frame: Frame, bandwidth: Array, unit: Unit) -> None:
+        self.table, self.frame, self.bandwidth, self.unit = table, frame, bandwidth, unit
         super().__init__(validate_args=False)
 
     @property
@@ -112,20 +106,31 @@ class Tabulated(dist.Distribution):
         # Read from the arrays, so that it is still right after a trip through vmap.
         return self.table.nodes.shape[:-1]
 
+    @property
+    def log_scale(self) -> Array:
+        return namespace(self.frame).log(self.frame.scale)
+
+    def standardise(self, value: Any) -> Array:
+        return self.frame.standardise(as_values(value, "value", self.unit))
+
     @usual_promotion()
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        standard = _elementwise(_log_density, self.table, self.frame.standardise(as_values(value)))
-        return standard - namespace(self.frame).log(self.frame.scale).astype(standard.dtype)
+        standard = _elementwise(_log_density, self.table, self.standardise(value))
+        return standard - self.log_scale.astype(standard.dtype)
 
     @usual_promotion()
     def cdf(self, value: Any) -> Array:
-        return _elementwise(_cdf, self.table, self.frame.standardise(as_values(value)))
+        return _elementwise(_cdf, self.table, self.standardise(value))
+
+    @usual_promotion()
+    def standard_sample(self, key: Any, sample_shape: tuple[int, ...]) -> Array:
+        shape = (2, *sample_shape, *self.batch_shape)
+        uniforms = jax.random.uniform(key, shape, jnp.result_type(self.table.heights))
+        return _elementwise(_draw, self.table, *uniforms)
 
     @usual_promotion()
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        shape = (2, *sample_shape, *self.batch_shape)
-        uniforms = jax.random.uniform(key, shape, jnp.result_type(self.table.heights))
-        return self.frame.restore(_elementwise(_draw, self.table, *uniforms))
+        return self.frame.hand_back(self.standard_sample(key, sample_shape))
 
 
 class PeakMixture(dist.Distribution):
@@ -148,15 +153,23 @@ class PeakMixture(dist.Distribution):
         rest = jnp.maximum(1 - self.masses.sum(axis=-1, keepdims=True), 0)
         return jnp.concatenate([self.masses, rest], axis=-1)
 
+    def _standard(self, *values: Array) -> Any:
+        """The parameters in standard units, and `values`, in the table's precision."""
+        params = self.family.standardise(self.params, self._frame_by_peak)
+        dtype = jax.dtypes.canonicalize_dtype(self.background.table.heights.dtype)
+        return jax.tree.map(lambda x: jnp.asarray(x, dtype), (params, *values))
+
+    @property
+    def _frame_by_peak(self) -> Frame:
+        return Frame(*(x[..., None] for x in self.background.frame))
+
     @usual_promotion()
     def log_densities(self, value: Any) -> Array:
         """Of each peak and then the background, along a new last axis."""
-        frame, z = self.background.frame, self.background.frame.standardise(as_values(value))
+        value, frame = as_values(value, "value", self.background.unit), self._frame_by_peak
         rest = self.background.log_prob(value)[..., None]
-        per_peak = Frame(*(x[..., None] for x in frame))
-        params = self.family.standardise(self.params, per_peak)
-        params, z = jax.tree.map(lambda x: jnp.asarray(x, rest.dtype), (params, z[..., None]))
-        peaks = self.family.log_prob(params, z) - namespace(frame).log(per_peak.scale)
+        params, z = self._standard(self.background.standardise(value)[..., None])
+        peaks = self.family.log_prob(params, z) - namespace(frame).log(frame.scale)
         return jnp.concatenate([peaks.astype(rest.dtype), rest], axis=-1)
 
     @usual_promotion()
@@ -165,20 +178,23 @@ class PeakMixture(dist.Distribution):
 
     @usual_promotion()
     def cdf(self, value: Any) -> Array:
-        y, peaks = as_values(value)[..., None], self.family.build(self.params)
+        value = as_values(value, "value", self.background.unit)
+        params, y = self._standard(self.background.standardise(value)[..., None])
+        peaks = self.family.build(params)
         inside = self.family.support.contains(y) & peaks.support(y)
         safe = biject_to(peaks.support)(jnp.zeros(peaks.batch_shape))
-        levels = jnp.where(inside, peaks.cdf(namespace(y, safe).where(inside, y, safe)), y > safe)
+        levels = jnp.where(inside, peaks.cdf(jnp.where(inside, y, safe)), y > safe)
         parts = jnp.concatenate([levels, self.background.cdf(value)[..., None]], axis=-1)
         return (self._shares() * parts).sum(axis=-1)
 
     @usual_promotion()
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         choosing, peak_key, background_key = jax.random.split(key, 3)
-        peaks = self.family.build(self.params).sample(peak_key, sample_shape)
-        rest = self.background.sample(background_key, sample_shape)[..., None]
+        peaks = self.family.build(*self._standard()).sample(peak_key, sample_shape)
+        rest = self.background.standard_sample(background_key, sample_shape)[..., None]
         choice = dist.Categorical(self._shares(), validate_args=False).sample(
             choosing, sample_shape
         )
         draws = jnp.concatenate([peaks.astype(rest.dtype), rest], axis=-1)
-        return jnp.take_along_axis(draws, choice[..., None], axis=-1)[..., 0]
+        chosen = jnp.take_along_axis(draws, choice[..., None], axis=-1)[..., 0]
+        return self.background.frame.hand_back(chosen)

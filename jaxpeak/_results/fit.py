@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._family.quantiles import with_icdf
+from jaxpeak._data.convert import Unit, as_values
+from jaxpeak._data.options import real_number
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, is_traced, namespace, usual_promotion
 from jaxpeak._numerics.status import Status
 from jaxpeak._numerics.units import Frame
-from jaxpeak._results.distributions import PeakMixture, Table, Tabulated, as_values
+from jaxpeak._results.distributions import PeakMixture, Table, Tabulated
+from jaxpeak._results.peak import fitted_peak
 from jaxpeak._results.printing import as_html, as_text
 from jaxpeak._results.uncertainty import (
     critical_value,
@@ -51,6 +53,7 @@ class Result:
     history: dict[str, Array] | None
     _details: Details
     _spec: FamilySpec = dataclasses.field(metadata={"static": True})
+    _unit: Unit = dataclasses.field(metadata={"static": True})
 
     def _by_peak(self, x: Array) -> Array:
         """`x` with a last axis over peaks."""
@@ -80,12 +83,12 @@ class Result:
     @property
     def peak(self) -> Any:
         """The peak as a member of its NumPyro family."""
-        return with_icdf(self._spec.distribution, self._spec.names)(**self.params)
+        return fitted_peak(self._spec, self.params, self._details.frame, self._unit)
 
     @property
     def background(self) -> Tabulated:
         """The distribution of all that is not reported as a peak."""
-        return Tabulated(self._details.table, self._details.frame, self.bandwidth)
+        return Tabulated(self._details.table, self._details.frame, self.bandwidth, self._unit)
 
     @property
     def mixture(self) -> PeakMixture:
@@ -96,13 +99,13 @@ class Result:
     @usual_promotion()
     def _memberships(self, y: Any) -> Array:
         """Along a last axis over peaks."""
+        values = as_values(y, "y", self._unit)
         masses, visible = self._by_peak(self.mass), self._by_peak(self._details.visible)
         rest = jnp.maximum(1 - masses.sum(axis=-1, keepdims=True), jnp.finfo(jnp.float32).eps)
         weights = jnp.concatenate([masses / visible, rest], axis=-1)
-        terms = jnp.log(weights) + self.mixture.log_densities(y)
+        terms = jnp.log(weights) + self.mixture.log_densities(values)
         nowhere = jnp.isneginf(terms).all(axis=-1, keepdims=True)
         shares = jnp.where(nowhere, 0, jax.nn.softmax(jnp.where(nowhere, 0, terms), axis=-1))
-        values = as_values(y)
         return jnp.where(namespace(values).isnan(values)[..., None], jnp.nan, shares[..., :-1])
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
@@ -114,6 +117,7 @@ class Result:
         >>> bool(low < 5 < high)
         True
         """
+        level = real_number(level, "level")
         if not is_traced(level) and not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
         xp, size = namespace(self.mass, level), self._details.size

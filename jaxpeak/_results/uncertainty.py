@@ -1,5 +1,6 @@
 """Standard errors from the influence of the data, and the intervals built on them."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxpeak._em.steps import whitener
 from jaxpeak._family.spec import FamilySpec, Points
-from jaxpeak._numerics.arrays import Array, namespace, root
+from jaxpeak._numerics.arrays import Array, is_traced, namespace, root
 from jaxpeak._numerics.units import Interval
 
 # The sensitivity is the shift that follows if this share of the values that the peak shares with
@@ -80,7 +81,8 @@ def freedom_of_width(freedom: Array) -> Array:
 
 def critical_value(level: Array, freedom: Array) -> Array:
     """Student's two-sided quantile, by Fisher's expansion; within 1% from 3 degrees of freedom."""
-    z = jax.scipy.special.ndtri((1 + jnp.asarray(level)) / 2)
+    tail = (1 - level) / 2  # One less the tail would round to one in float32.
+    z = -(jax.scipy.special.ndtri(tail) if is_traced(level) else NormalDist().inv_cdf(tail))
     xp = namespace(level, freedom)
     z, inverse = xp.asarray(z), 1 / xp.maximum(freedom, 1)
     terms = [

@@ -8,10 +8,12 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxpeak._data.checked import summary_of
+from jaxpeak._data.convert import unit_of
 from jaxpeak._data.em_options import check_em_options
 from jaxpeak._data.options import (
     MOST_PEAKS,
     check_bounds,
+    check_family,
     check_kernel,
     check_m_step,
     is_key,
@@ -21,7 +23,6 @@ from jaxpeak._data.options import (
     with_defaults,
 )
 from jaxpeak._data.sample import as_sample, require
-from jaxpeak._family.probe import resolve_family
 from jaxpeak._numerics.arrays import Array, in_precision, working_dtype
 from jaxpeak._results.answer import Answer, AnyResult, build_result
 from jaxpeak._results.fit import Fit, Peaks
@@ -59,18 +60,19 @@ def _run(
     peaks: int = 0,
     exactly: bool = False,
 ) -> AnyResult:
-    sample, (spec, family) = as_sample(y, counts, weights), resolve_family(family)
+    sample, unit = as_sample(y, counts, weights), unit_of(y)
+    spec, family = check_family(family, unit)
     dtype = working_dtype(sample.values)
     optimiser = check_m_step(m_step)
     settings = program.Settings(spec, check_kernel(kernel), optimiser, peaks, exactly)
     grid_size = _GRID_SIZE + _CELLS_PER_PEAK * peaks if grid_size is None else grid_size
     grid_size = whole_number(grid_size, "grid_size", 64, _LARGEST_GRID)
-    em_options, valid = check_em_options(spec, family, dtype, bandwidth, tol, max_iter)
-    bounds, valid_bounds = check_bounds(bounds)
-    resolution, valid_resolution = positive_number(resolution, "resolution", or_zero=True)
+    em_options, valid = check_em_options(spec, family, unit, dtype, bandwidth, tol, max_iter)
+    bounds, valid_bounds = check_bounds(bounds, unit)
+    resolution, valid_resolution = positive_number(resolution, "resolution", unit, or_zero=True)
     valid = valid & valid_bounds & valid_resolution
     if near is not None:
-        near = real_number(near, "near")
+        near = real_number(near, "near", unit)
         valid &= require(abs(near) < np.inf, f"near must be finite; got {near}.")
 
     summary, frame, n, usable = summary_of(sample, spec, dtype, grid_size, bounds, resolution)
@@ -79,7 +81,15 @@ def _run(
     inputs = program.Inputs(summary, em_options.standardised(spec, frame, valid), near)
     answer = solve(settings, in_precision(inputs, dtype))
     return build_result(
-        kind, answer, spec=spec, family=family, frame=frame, n=n, valid=valid, like=sample.values
+        kind,
+        answer,
+        spec=spec,
+        family=family,
+        frame=frame,
+        n=n,
+        valid=valid,
+        unit=unit,
+        like=sample,
     )
 
 

@@ -1,5 +1,6 @@
 """Data as people have it, the invariances of the answer, and errors that name their cause."""
 
+import datetime
 import subprocess
 import sys
 import warnings
@@ -7,6 +8,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -142,6 +144,11 @@ BAD = [
     (pd.Series(["1", "2", None]), {}, "text"),
     (np.arange(9) * 1j, {}, "complex"),
     (np.arange(9).astype("M8[s]"), {}, "dates"),
+    (pd.Series(pd.date_range("2024", periods=9, tz="UTC")), {}, "dates.*timedelta64"),
+    (pd.Series(pd.to_timedelta(range(9), "s")), {}, "durations.*timedelta64"),
+    ([datetime.timedelta(i) for i in range(9)], {}, "durations"),
+    (np.arange(9) / 100, {"counts": np.full(9, 100 / 9)}, "densities.*counts=n"),
+    (range(9), {"m_step": numpyro.optim.Adam(0.05)}, "optax.*from numpyro.optim"),
     (np.ones((5, 3)), {}, "vmap"),
     ([[1, 2], [3]], {}, "ragged"),
     (range(9), {"weights": [1] * 8 + [-1]}, "negative"),
@@ -188,7 +195,14 @@ import sys, jax, numpyro, optax
 before = dict(jax.config.values)
 import jaxpeak
 [getattr(jaxpeak, name) for name in jaxpeak.__all__]
+jaxpeak.kde([1.0, 2.0, None]).cdf([1.5])
 assert before == jax.config.values
-assert not {"matplotlib", "dask", "pandas"} & sys.modules.keys()
+assert not {"matplotlib", "dask", "pandas", "astropy", "pyarrow", "xarray"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_counts_beyond_an_int32(y):
+    values, counts = jnp.asarray(y), jnp.full(y.size, 6_000_000)
+    fit = quiet_fit(values, counts=counts)
+    assert fit.n == 3e9 and "3,000,000,000 values" in str(fit)

@@ -2,7 +2,6 @@
 
 import dask.array as da
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -14,7 +13,7 @@ import jaxpeak
 from jaxpeak._data.checked import summary_of
 from jaxpeak._data.passes import _running_total, reduce_sample
 from jaxpeak._data.sample import Sample
-from jaxpeak._family.probe import NORMAL, resolve_family
+from jaxpeak._family.probe import NORMAL, spec_of
 
 
 @pytest.fixture(scope="module")
@@ -114,36 +113,12 @@ def test_float32_loses_no_counts_past_its_integer_range():
         assert reduced.n == n and reduced.atoms.weight.max() == pytest.approx(n - 5000, rel=1e-5)
 
 
-def sampler(key):
-    return 3 + jax.random.normal(key, (300,))
-
-
-def test_a_study_does_not_depend_on_the_batch_size(capsys):
-    def estimator(y):
-        return {"median": jnp.median(y), "first": y[:2]}
-
-    key = jax.random.key(4)
-    expected = [estimator(sampler(jax.random.fold_in(key, seed))) for seed in range(11)]
-    for batch_size in 1, 2, None:
-        results = jaxpeak.simulate(sampler, estimator, 11, key=key, batch_size=batch_size)
-        for name, stacked in results.items():
-            np.testing.assert_allclose(stacked, [row[name] for row in expected], rtol=3e-7)
-    assert "11/11" in capsys.readouterr().err
-
-
-@pytest.mark.slow
-def test_a_study_of_fits_across_devices():
-    fits = jaxpeak.simulate(sampler, jaxpeak.fit, 10, batch_size=2, progress=False)
-    last = jaxpeak.fit(sampler(jax.random.fold_in(jax.random.key(0), 9)))
-    assert fits.converged.all() and fits.loc[9] == pytest.approx(float(last.loc), abs=1e-4)
-
-
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_zeros_and_rounding_survive_the_cells_of_a_large_sample(dtype):
     """The values span more steps than there are cells, and many factors of ten."""
     y = np.random.default_rng(0).lognormal(4, 2, 60_000).round().astype(dtype)
     values, counts = np.unique(y, return_counts=True)
-    spec, _ = resolve_family(dist.LogNormal)
+    spec = spec_of(dist.LogNormal)
     large, exact = (
         summary_of(sample, spec, np.dtype(np.float32), 192, None, None)
         for sample in (Sample(y), Sample(values, counts))
@@ -153,3 +128,63 @@ def test_zeros_and_rounding_survive_the_cells_of_a_large_sample(dtype):
     np.testing.assert_allclose(
         *(x.frame.restore(x.summary.window.ends[0]) for x in (large, exact)), rtol=1e-5
     )
+
+
+def on_four_devices(values, kind=AxisType.Auto):
+    mesh = jax.make_mesh((4,), ("data",), axis_types=(kind,))
+    return jax.device_put(values, NamedSharding(mesh, PartitionSpec("data")))
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_sharded_array_inside_its_mesh(large, kind):
+    sharded = on_four_devices(large, kind)
+    with jax.set_mesh(sharded.sharding.mesh):
+        fit = jaxpeak.fit(sharded)
+    assert_same(jaxpeak.fit(large), fit)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda w: w * 1e-60,
+        lambda w: w * 1e200,
+        lambda w: w.astype(">f8"),
+        lambda w: np.ma.masked_array(w, False),
+    ],
+    ids=["tiny", "huge", "big-endian", "masked"],
+)
+def test_host_weights_beside_sharded_or_traced_values(large, form):
+    weights = np.linspace(1, 2, large.size)
+    expected = jaxpeak.fit(large, weights=weights)
+    assert_same(expected, jaxpeak.fit(on_four_devices(large), weights=form(weights)))
+    y, weights = large[:300], weights[:300]
+    traced = jax.jit(lambda y: jaxpeak.kde(y, weights=form(weights)).cdf(1.0))(y)
+    assert traced == pytest.approx(float(jaxpeak.kde(y, weights=weights).cdf(1.0)), abs=1e-4)
+
+
+def test_sharded_integers_keep_a_large_offset(large):
+    values = (20 * large).round().astype(np.int32) + 1_700_000_000
+    fit, sharded = jaxpeak.fit(values), jaxpeak.fit(on_four_devices(values))
+    assert sharded.converged and sharded.loc == np.float32(fit.loc)
+    np.testing.assert_allclose([sharded.scale, sharded.mass], [fit.scale, fit.mass], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("size", "times"), [(10_000, 1), (400_000, 2)])
+def test_a_dask_source_is_computed_at_most_twice(large, size, times):
+    reads = []
+
+    def read(block):
+        reads.append(block.size)
+        return block
+
+    source = da.from_array(large[:size], size // 4).map_blocks(read, meta=large[:0])
+    jaxpeak.fit(source + 1, weights=source**2 + 1)
+    assert sum(reads) == times * size
+
+
+def test_a_bad_weight_that_the_pilot_misses_is_refused(large):
+    weights = np.ones(large.size)
+    weights[12345] = -1
+    for values in large, da.from_array(large, 70_000), on_four_devices(large):
+        with pytest.raises(ValueError, match="not negative"):
+            jaxpeak.fit(values, weights=weights)

@@ -1,5 +1,7 @@
 """Families: their starts and units, the refusal of unusable ones, and the two skewed ones."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +12,10 @@ from numpyro.distributions import constraints
 from scipy import special, stats
 
 import jaxpeak
-from jaxpeak._family.probe import resolve_family
-from jaxpeak._family.quantiles import with_icdf
+from jaxpeak._family.probe import spec_of
 from jaxpeak._family.spec import Points
+from jaxpeak._numerics.units import Frame
+from jaxpeak._results.peak import fitted_peak
 from jaxpeak.families import BoxCoxNormal, SkewNormal
 
 
@@ -29,6 +32,13 @@ class Secant(dist.Distribution):
     def log_prob(self, value):
         z = self.sharpness * (value - self.middle)
         return jnp.log(2 * self.sharpness / jnp.pi) - jnp.logaddexp(z, -z)
+
+
+class Particle(dist.Distribution):
+    arg_constraints = {"mass": constraints.real, "width": constraints.positive}  # noqa: RUF012
+
+    def __init__(self, mass, width):
+        super().__init__()
 
 
 # Each family, SciPy's twin of a member of it in awkward units, and that member's parameters.
@@ -83,7 +93,7 @@ def test_fit_recovers_a_family_within_its_intervals(name):
 @pytest.mark.parametrize("name", ["Gumbel", "Weibull"])
 @pytest.mark.parametrize("values", [[1e-30, 1.0, 2.0, 1e30], [-1e4, 1e30]])
 def test_derivatives_survive_a_tail_that_overflows(name, values):
-    spec, _ = resolve_family(MEMBERS[name][0])
+    spec = spec_of(MEMBERS[name][0])
     points = Points(jnp.array(values))
 
     def total(theta):
@@ -107,6 +117,9 @@ def test_fixed_parameters_stay_fixed(y):
         (dist.Pareto, "support moves with scale"),
         (dist.Uniform, "depends on"),
         (dist.Normal(0, 1), "distribution class"),
+        (dist.VonMises, "VonMises.*circular"),
+        (dist.TruncatedNormal, "bounds="),
+        (Particle, "parameter mass would clash"),
         ("normal", "distribution class"),
     ],
 )
@@ -153,7 +166,8 @@ def test_box_cox_normal_matches_a_transformed_truncated_normal(x64, power):
 @pytest.mark.parametrize("name", ["Gamma", "Weibull", "Beta", "SkewNormal"])
 def test_quantiles_where_numpyro_has_none(name):
     family, member, truth = MEMBERS[name]
-    peak = with_icdf(family, tuple(truth))(**{k: float(v) for k, v in truth.items()})
+    peak = fitted_peak(spec_of(family), jax.tree.map(float, truth), Frame(0.0, 1.0), None)
+    peak = pickle.loads(pickle.dumps(peak))
     assert isinstance(peak, family)
     np.testing.assert_allclose(peak.icdf(LEVELS), member.ppf(LEVELS), rtol=2e-3)
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax.test_util import check_grads
-from scipy import stats
+from scipy import special, stats
 
 import jaxpeak
 
@@ -136,3 +136,12 @@ def test_log_likelihood_is_differentiable_in_every_input(x64, y):
 def test_log_likelihood_refuses_bad_parameters(y, params, mass, cause):
     with pytest.raises(ValueError, match=cause):
         jaxpeak.log_likelihood(y, params, mass)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_far_tails_and_gaps_have_the_exact_sums_density(transform):
+    y = np.append(np.random.default_rng(0).normal(size=1000), 12)
+    x = np.array([-9, 0, 4.5, 5, 8, 15])
+    exact = special.logsumexp(stats.norm.logpdf(x[:, None], y, 0.3), axis=1) - np.log(y.size)
+    found = transform(jaxpeak.kde(y, bandwidth=0.3).log_prob)(x)
+    np.testing.assert_allclose(found, exact, rtol=2e-3)

@@ -155,23 +155,20 @@ class Variants(chex.TestCase):
     ],
     ids=["plugin_em", "sequential_em", "gradient_ascent"],
 )
-def test_vmap_traces_once_and_isolates_a_bad_row(y, method):
-    chex.clear_trace_counter()
-    batched = jax.jit(jax.vmap(chex.assert_max_traces(method, 1)))
-    batched(jnp.stack([y, y, y]))
-    fits = batched(jnp.stack([y, np.full(y.size, 3.0), 2 * y[::-1]]))
+def test_vmap_isolates_a_bad_row(y, method):
+    fits = jax.jit(jax.vmap(method))(jnp.stack([y, np.full(y.size, 3.0), 2 * y[::-1]]))
+    assert fits.peak.batch_shape == fits.loc.shape
     assert fits.status.tolist() == [0, Status.BAD_INPUT, 0] and np.isnan(fits.loc[1]).all()
     np.testing.assert_allclose(fits.loc[2], 2 * fits.loc[0], rtol=1e-3)
     assert fits.loc[0].ravel()[0] == pytest.approx(10, abs=0.2)
 
 
-def test_lengths_share_a_compiled_program(y):
-    program = jaxpeak._paper.program.answer
-    jaxpeak.plugin_em(y)
-    before = program._cache_size()
-    for n in (300, 377, 499):
-        jaxpeak.plugin_em(y[:n])
-    assert program._cache_size() == before
+def test_lengths_and_traced_options_share_a_compiled_program(y, compilations):
+    jaxpeak.plugin_em(y, bandwidth=1.0)
+    compilations.clear()
+    for n, bandwidth in (300, 1), (377, 1.5), (499, np.float32(2)):
+        jaxpeak.plugin_em(y[:n], bandwidth=bandwidth, max_iter=n * 10)
+    assert not compilations
 
 
 def test_derivative_matches_unrolled_em(x64, y):

@@ -1,6 +1,7 @@
 """Standard errors, intervals, the bootstrap, and the result's distributions."""
 
 import dataclasses
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -179,3 +180,23 @@ def test_the_background_serves_in_a_numpyro_model():
     draws = chain.get_samples()["loc"]
     np.testing.assert_allclose([draws.mean(), median], fit.loc, atol=0.6 * fit.stderr["loc"])
     assert draws.std() == pytest.approx(fit.paper_stderr["loc"], rel=0.15)
+
+
+def test_a_large_offset_costs_the_distributions_no_digits(y):
+    near, far = jaxpeak.fit(y), jaxpeak.fit(y + 1.7e9)
+    x, key = np.array([8.0, 10, 12]), jax.random.key(0)
+    for name in "peak", "background", "mixture":
+        one, other = getattr(near, name), pickle.loads(pickle.dumps(getattr(far, name)))
+        np.testing.assert_allclose(other.cdf(x + 1.7e9), one.cdf(x), atol=1e-4)
+        np.testing.assert_allclose(other.log_prob(x + 1.7e9), one.log_prob(x), atol=5e-3)
+        np.testing.assert_allclose(
+            other.sample(key, (9,)) - 1.7e9, one.sample(key, (9,)), atol=0.01
+        )
+    assert far.peak.icdf(0.9) - 1.7e9 == pytest.approx(float(near.peak.icdf(0.9)), abs=1e-3)
+    assert isinstance(far.peak, dist.Normal) and type(near.peak) is dist.Normal
+
+
+def test_an_extreme_level_has_finite_limits(y):
+    fit = jaxpeak.fit(y)
+    low, high = fit.interval(1 - 1e-8)["loc"]
+    assert 5.7 < (high - low) / 2 / np.hypot(fit.stderr["loc"], fit.sensitivity["loc"]) < 6.1

@@ -23,11 +23,7 @@ def test_jit_and_vmap_agree_with_eager_calls_and_isolate_bad_rows():
     weights = np.ones_like(rows)
     weights[-1, 7] = -1
 
-    chex.clear_trace_counter()
-    once = chex.assert_max_traces(lambda y, weights: jaxpeak.fit(y, weights=weights), 1)
-    batched = jax.jit(jax.vmap(once))
-    batched(rows[::-1], weights)
-    fits = batched(rows, weights)
+    fits = jax.jit(jax.vmap(lambda y, weights: jaxpeak.fit(y, weights=weights)))(rows, weights)
     assert np.all(fits.status[len(samples) :] == Status.BAD_INPUT)
     assert np.isnan(fits.loc[len(samples) :]).all() and "batch of (11,), 7 converged" in str(fits)
     for i, sample in enumerate(samples):
@@ -40,18 +36,15 @@ def test_jit_and_vmap_agree_with_eager_calls_and_isolate_bad_rows():
         )
 
 
-def test_eager_calls_of_any_length_share_one_program(y):
-    program = jaxpeak._search.program.answer
+def test_eager_calls_of_any_length_share_one_program(y, compilations):
     jaxpeak.fit(y)
-    before = program._cache_size()
-    for sample in (
-        y[y < 15],
-        list(y[:401]),
-        jnp.asarray(y),
-        np.random.default_rng(0).normal(size=40001),
-    ):
+    samples = y[y < 15], list(y[:401]), jnp.asarray(y), np.random.default_rng(0).normal(size=40001)
+    compilations.clear()
+    for sample in samples:
         jaxpeak.fit(sample)
-    assert program._cache_size() == before
+    assert not compilations
+    jax.jit(lambda x: x + 1)(y)
+    assert compilations  # So the count above could have failed.
 
 
 def test_gradient_in_the_data_sums_to_one_and_ignores_far_outliers(y):

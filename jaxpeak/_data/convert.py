@@ -1,0 +1,164 @@
+"""The one conversion from a user's container to numbers.
+
+Every argument that holds values, weights or an option comes through here. Containers are known by
+what they offer, so no optional library is imported unless the caller has handed over its object.
+"""
+
+import decimal
+import numbers
+import sys
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeak._numerics.arrays import Array, is_traced
+
+Unit: TypeAlias = Any  # A unit of astropy or Pint, or None.
+
+_DATES = "dates. Convert them to numbers first, as with (t - t.min()) / np.timedelta64(1, 's')."
+_DURATIONS = "durations. Convert them to numbers first, as with dt / np.timedelta64(1, 's')."
+_TEXT = "text. Convert it first, for example with pandas.to_numeric."
+_NOT_NUMBERS = {
+    "M": _DATES,
+    "m": _DURATIONS,
+    "c": "complex numbers. Pass their .real or their abs().",
+    **dict.fromkeys("UST", _TEXT),
+}
+
+
+def _is_instance(data: Any, module: str, *names: str) -> bool:
+    home = sys.modules.get(module)
+    return home is not None and isinstance(data, tuple(getattr(home, name) for name in names))
+
+
+def is_dask(data: Any) -> bool:
+    return hasattr(type(data), "__dask_graph__") and hasattr(type(data), "to_delayed")
+
+
+def _refusal(name: str, found: str) -> TypeError:
+    return TypeError(f"{name} must hold real numbers, but it holds {found}")
+
+
+def _number(item: Any, name: str) -> float:
+    if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
+        return np.nan
+    if hasattr(item, "isoformat") and not hasattr(item, "total_seconds"):
+        raise _refusal(name, _DATES)
+    if hasattr(item, "total_seconds") or isinstance(item, np.timedelta64):
+        raise _refusal(name, _DURATIONS)
+    if isinstance(item, numbers.Real | decimal.Decimal | np.bool_):
+        return float(item)
+    found = _TEXT if isinstance(item, str | bytes) else "something else. Convert it first."
+    raise _refusal(name, f"{item!r}, which is {found}")
+
+
+def _peel(data: Any) -> tuple[Any, list[Any], Unit]:
+    """The array inside any wrappers, and the masks and the unit that they carry."""
+    masks: list[Any] = []
+    unit = None
+    while True:
+        if _is_instance(data, "xarray", "DataArray", "Variable"):
+            data = data.data
+        elif _is_instance(data, "astropy.table", "Table") and len(data.columns) == 1:
+            data = data.columns[0]
+        elif _is_instance(data, "astropy.nddata", "NDData"):
+            data, masks, unit = data.data, [*masks, data.mask], data.unit
+        elif _is_instance(data, "astropy.utils.masked", "Masked"):
+            data, masks = data.unmasked, [*masks, data.mask]
+        elif _is_instance(data, "astropy.units", "Quantity"):
+            data, unit = data.value, data.unit
+        elif _is_instance(data, "astropy.table", "Column", "MaskedColumn"):
+            data, unit = data.data, data.unit
+        elif _is_instance(data, "pint", "Quantity"):
+            data, unit = data.magnitude, data.units
+        else:
+            return data, [mask for mask in masks if mask is not None], unit
+
+
+def _is_wrapped_list(data: Any) -> bool:
+    """Whether NumPy would refuse a list's items, or lose their masks or units."""
+    if not isinstance(data, list | tuple):
+        return False
+    plain = (numbers.Number, np.generic, str, bytes, type(None), list, tuple)
+    return any(
+        not issubclass(kind, plain) and kind is not np.ndarray and hasattr(kind, "shape")
+        for kind in set(map(type, data))
+    )
+
+
+def unit_of(data: Any) -> Unit:
+    """The unit that a container carries, if any."""
+    if _is_wrapped_list(data):
+        return next((unit for unit in map(unit_of, data) if unit is not None), None)
+    return _peel(data)[2]
+
+
+def _from_dask(data: Any, name: str) -> Array:
+    """A lazy array whose blocks `on_host` can read."""
+    if not hasattr(type(data), "chunks"):  # A Series or a DataFrame.
+        kinds = data.dtypes if data.ndim > 1 else [data.dtype]
+        if not all(isinstance(kind, np.dtype) for kind in kinds):
+            _plain(data._meta_nonempty, name)  # Dask's stand-in values show text and dates.
+            data = data.astype(float)
+        data = data.to_dask_array(lengths=True)
+    if data.dtype == object:
+        blank = np.empty((0,) * data.ndim)
+        data = data.map_blocks(lambda block: on_host(_plain(block, name)), dtype=float, meta=blank)
+    return data.copy().compute_chunk_sizes() if np.isnan(data.size) else data
+
+
+def _plain(data: Any, name: str) -> Array:
+    if _is_wrapped_list(data):
+        items = [as_numbers(item, name, unit_of(data)) for item in data]
+        return jnp.stack(items) if is_traced(items) else np.stack(list(map(on_host, items)))
+    data, masks, _ = _peel(data)
+    if is_dask(data):
+        data = _from_dask(data, name)
+    elif not isinstance(data, jax.Array | np.ma.MaskedArray | np.memmap):
+        try:
+            data = np.asarray(data)
+        except ValueError as error:
+            raise ValueError(
+                f"{name} is ragged. To fit several samples, pad them with NaN and use jax.vmap."
+            ) from error
+    for mask in masks:
+        data = np.ma.masked_array(data, np.broadcast_to(mask, data.shape))
+    if data.dtype == object:
+        objects = np.ma.filled(data, np.nan).ravel()
+        data = np.array([_number(item, name) for item in objects], float).reshape(data.shape)
+    if not (data.dtype.kind in "biuf" or jnp.issubdtype(data.dtype, jnp.floating)):
+        raise _refusal(name, _NOT_NUMBERS.get(data.dtype.kind, f"{data.dtype}. Convert it first."))
+    return data
+
+
+def as_numbers(data: Any, name: str, unit: Unit) -> Array:
+    """Real numbers of any shape, in `unit`; those without one are taken to be in it already.
+
+    The result is a NumPy, masked, JAX or Dask array. A large one is neither copied nor loaded.
+    """
+    values, own = _plain(data, name), unit_of(data)
+    if own is None or (unit is not None and own == unit):
+        return values
+    try:
+        converted = (on_host(values) * own).to("" if unit is None else unit)
+    except (TypeError, ValueError) as error:
+        wanted = "the sample has no unit" if unit is None else f"{unit} is needed"
+        raise ValueError(f"{name} is in {own}, but {wanted}.") from error
+    return np.asarray(_peel(converted)[0])
+
+
+def on_host(array: Array) -> np.ndarray:
+    """What `as_numbers` returns, as NumPy float64 with NaN for masked entries."""
+    if is_dask(array):
+        array = _plain(array.compute(), "the Dask array")
+    if isinstance(array, np.ma.MaskedArray):
+        return np.asarray(np.ma.filled(array.astype(float), np.nan))
+    return np.asarray(array, float)
+
+
+def as_values(data: Any, name: str, unit: Unit) -> Array:
+    """A JAX array as it is; all else as NumPy float64, which keeps a large offset's digits."""
+    values = as_numbers(data, name, unit)
+    return values if isinstance(values, jax.Array) else on_host(values)
