@@ -45,7 +45,12 @@ def _stand_in(atoms: Atoms, spec: FamilySpec) -> Atoms:
 
 
 def _check_and_summarise(
-    spec: FamilySpec, size: int, reduced: Reduced, bounds: Array | None, resolution: Array | None
+    spec: FamilySpec,
+    size: int,
+    main_only: bool,
+    reduced: Reduced,
+    bounds: Array | None,
+    resolution: Array | None,
 ) -> Checked:
     atoms, n, valid, detected = reduced
     xp = namespace(atoms)
@@ -55,11 +60,11 @@ def _check_and_summarise(
     valid &= _within(atoms, bounds)
     if is_traced(valid):
         atoms = select(valid, atoms, _stand_in(atoms, spec))
-    cleaned = clean(atoms, spec, detected if resolution is None else resolution)
+    cleaned = clean(atoms, spec, detected if resolution is None else resolution, main_only)
     return Checked(summarise(cleaned, spec.support, size, bounds), cleaned.frame, n, valid)
 
 
-_compiled = functools.partial(jax.jit, static_argnums=(0, 1))(_check_and_summarise)
+_compiled = functools.partial(jax.jit, static_argnums=(0, 1, 2))(_check_and_summarise)
 
 
 def summary_of(
@@ -69,15 +74,16 @@ def summary_of(
     size: int,
     bounds: Array | None,
     resolution: Array | None,
+    main_only: bool = False,
 ) -> Checked:
     """Summarise on `size` cells: in NumPy if all is concrete, else in JAX."""
     if not is_traced(sample, bounds, resolution):
         with np.errstate(all="ignore"):  # Values near 1e308 overflow harmlessly.
             return _check_and_summarise(
-                spec, size, reduce_sample(sample, spec, dtype), bounds, resolution
+                spec, size, main_only, reduce_sample(sample, spec, dtype), bounds, resolution
             )
     sample, origin = centred(sample, spec)
     bounds = None if bounds is None else bounds - origin
     reduced = reduce_sample(sample, spec, dtype)
-    checked = _compiled(spec, size, *in_precision((reduced, bounds, resolution), dtype))
+    checked = _compiled(spec, size, main_only, *in_precision((reduced, bounds, resolution), dtype))
     return checked._replace(frame=checked.frame._replace(centre=checked.frame.centre + origin))

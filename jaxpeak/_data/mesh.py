@@ -2,9 +2,20 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxpeak._data.tally import Atoms
+from jaxpeak._data.ties import MOST_HEAPS
 from jaxpeak._data.window import effective_size, smooth_quantile
-from jaxpeak._numerics.arrays import Array, constant, divide, kept_first, namespace, sum_by_index
+from jaxpeak._numerics.arrays import (
+    Array,
+    constant,
+    divide,
+    kept_first,
+    largest,
+    namespace,
+    sum_by_index,
+)
 from jaxpeak._numerics.units import Interval
 
 # Each anchor measures the density over at least this many values on either side.
@@ -79,8 +90,13 @@ def inner_cells(nodes: Array, resolution: Array) -> Cells:
     return Cells(nodes + shift, square - shift**2, xp.where(real, (left + right) / 2, 0))
 
 
-def outer_cells(end: Array, inner_width: Array, outwards: int, support: Interval) -> Cells:
-    """Cells beyond an end of the window, in increasing order, to hold the tails of peaks."""
+def outer_cells(
+    end: Array, inner_width: Array, outwards: int, support: Interval, limit: Array
+) -> Cells:
+    """Cells beyond an end of the window, in increasing order, to hold the tails of peaks.
+
+    They stop at `limit`, beyond which values are set aside and so emptiness is no evidence.
+    """
     xp = namespace(end, inner_width)
     growth = (_OUTER_GROWTH ** xp.arange(OUTER_CELLS + 1, dtype=end.dtype) - 1) / (
         _OUTER_GROWTH - 1
@@ -88,7 +104,11 @@ def outer_cells(end: Array, inner_width: Array, outwards: int, support: Interval
     reach = _FIRST_OUTER * inner_width * support.slope(end) * growth
     if support != Interval():
         reach = _LARGEST_LOG_REACH * xp.tanh(reach / _LARGEST_LOG_REACH)
-    edges = support.bound(support.unbound(end) + outwards * reach)[::outwards]
+    edges = support.bound(support.unbound(end) + outwards * reach)
+    edges = (
+        end
+        + outwards * xp.minimum(outwards * (edges - end), xp.maximum(outwards * (limit - end), 0))
+    )[::outwards]
     width = xp.diff(edges)
     return Cells(edges[:-1] + width / 2, width**2 / 12, width)
 
@@ -102,3 +122,24 @@ def bin_on_nodes(values: Array, amounts: Array, nodes: Array) -> Array:
     fraction = xp.where(fraction < 0, 0, xp.where(fraction > 1, 1, fraction))[:, None]
     shares = xp.concatenate([amounts * (1 - fraction), amounts * fraction])
     return sum_by_index(xp.concatenate([left, left + 1]), shares, nodes.size)
+
+
+def bin_with_heaps(
+    values: Array, amounts: Array, spacing: Array, nodes: Array, ends: Array
+) -> tuple[Array, Array]:
+    """`bin_on_nodes`, but each heap is spread as far as the next, in a triangle.
+
+    Also returns the variance that this and the heaps' own rounding add at each node.
+    """
+    xp = namespace(values, amounts, spacing, nodes)
+    binned = bin_on_nodes(values, xp.where(spacing[:, None] > 0, 0, amounts), nodes)
+    if xp is np and not spacing.any():
+        return binned, np.zeros_like(nodes)
+    heaps = largest(spacing, min(MOST_HEAPS, spacing.size))
+    middles = xp.where(nodes[1:] > nodes[:-1], (nodes[1:] + nodes[:-1]) / 2, ends[1])
+    borders = xp.concatenate([ends[:1], middles, ends[1:]])
+    across = xp.clip(divide(borders[None] - values[heaps, None], spacing[heaps, None]), -1, 1)
+    parts = xp.diff(across - across * xp.abs(across) / 2, axis=1)
+    parts = divide(parts, parts.sum(axis=1, keepdims=True))
+    binned += parts.T @ amounts[heaps]
+    return binned, divide((amounts[heaps, 0] * spacing[heaps] ** 2 / 4) @ parts, binned[:, 0])

@@ -6,9 +6,17 @@ import numpy as np
 
 from jaxpeak._data import mesh, ties
 from jaxpeak._data.tally import Atoms
-from jaxpeak._data.window import Window, densest_half, fences, find_window, smooth_quantile
+from jaxpeak._data.window import (
+    Window,
+    before_wide_gaps,
+    densest_half,
+    fences,
+    find_window,
+    smooth_quantile,
+    wide_gap,
+)
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace
+from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, sum_by_index
 from jaxpeak._numerics.units import FARTHEST, Frame, Interval
 
 # One anchor quantile for this many nodes: 32 by default, enough to find a peak holding 10%.
@@ -34,9 +42,14 @@ class Summary(NamedTuple):
     size: Array  # The effective number of values that the model covers.
     spikes: Array  # Shares set aside as spikes, by node.
     strays: Array  # Shares beyond the window, below and above.
-    largest_spike: Array
+    commonest: Array  # The share of the commonest value, or of all that the family cannot produce.
     window: Window
     resolution: Array
+
+    @property
+    def whole(self) -> Array:
+        """The weight of the whole sample, with spikes and strays, in units of `shares`."""
+        return self.shares.sum() + self.spikes.sum() + self.strays.sum()
 
 
 class Cleaned(NamedTuple):
@@ -45,24 +58,41 @@ class Cleaned(NamedTuple):
     frame: Frame
     everything: Atoms
     spikes: Array  # The share of each atom that belongs to a spike.
+    heap_spacing: Array  # Zero for an atom that is no heap.
     modelled: Array  # Whether the atom lies within the fences and the family's support.
     fences: Array
+    reach: Array  # How far out a further value would still have been modelled.
     resolution: Array
     kept: Atoms
-    impossible: Array  # The weight outside the family's support.
+    far: Array  # The weight beyond wide gaps, below and above. `everything` is without it.
+    commonest: Array  # The weight of the commonest value, or of all outside the family's support.
 
 
-def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None) -> Cleaned:
-    """Standardise, and tell spikes and strays from the values that the model must explain."""
+def _ties_of(atoms: Atoms, resolution: Array | None) -> tuple[Array, Array, Array]:
+    """The rounding step; and by atom, the share that is no spike and the spacing of its heaps."""
     xp = namespace(atoms, resolution)
+    ones = xp.ones_like(atoms.weight)
     if not is_traced(atoms) and atoms.repeats.max() <= 1:  # A shortcut for the commonest case.
-        step, share = (
-            np.float64(0) if resolution is None else resolution,
-            np.ones_like(atoms.weight),
-        )
-    else:
-        step = ties.detect_resolution(atoms) if resolution is None else resolution
-        share = ties.share_without_spikes(atoms, step)
+        return np.float64(0) if resolution is None else resolution, ones, 0 * ones
+    step = ties.detect_resolution(atoms) if resolution is None else resolution
+    index, kept, spacing = ties.read_ties(atoms, step)
+    lost, spacing = sum_by_index(index, xp.stack([1 - kept, spacing], axis=1), ones.size).T
+    return step, 1 - lost, spacing
+
+
+def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, main_only: bool) -> Cleaned:
+    """Standardise, and tell spikes and strays from the values that the model must explain.
+
+    With `main_only`, small groups beyond a wide gap are strays, and leave no trace in the rest.
+    """
+    xp = namespace(atoms, resolution)
+    far, commonest = xp.zeros(2, atoms.weight.dtype), atoms.weight.max()
+    if main_only:
+        inside = before_wide_gaps(atoms)
+        outside, low_side = xp.where(inside, 0, atoms.weight), atoms.values < atoms.quantile(0.5)
+        far = xp.stack([xp.where(side, outside, 0).sum() for side in (low_side, ~low_side)])
+        atoms = atoms.thinned(inside.astype(far.dtype))
+    step, share, spacing = _ties_of(atoms, resolution)
     possible = spec.support.contains(atoms.values)
     rest = constant(atoms.thinned(share * possible.astype(share.dtype)))
     frame = spec.frame(rest.quantile(0.5), densest_half(rest))
@@ -73,8 +103,18 @@ def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None) -> Cleaned:
     low, high = limits = spec.support.bound(xp.stack(limits))
     modelled = possible & (atoms.values >= low) & (atoms.values <= high)
     kept = atoms.thinned(share * modelled.astype(share.dtype))
+    reach = limits
+    if main_only:
+        ends = xp.stack([kept.values[0] - wide_gap(kept), kept.values[-1] + wide_gap(kept)])
+        reach = constant(xp.clip(ends, low, high))
     impossible = xp.where(possible, 0, atoms.weight).sum()
-    return Cleaned(frame, atoms, 1 - share, modelled, limits, step, kept, impossible)
+    spacing, commonest = (
+        xp.where(modelled, spacing / frame.scale, 0),
+        xp.maximum(commonest, impossible),
+    )
+    return Cleaned(
+        frame, atoms, 1 - share, spacing, modelled, limits, reach, step, kept, far, commonest
+    )
 
 
 class Layout(NamedTuple):
@@ -87,7 +127,7 @@ class Layout(NamedTuple):
 
 def fine_layout(pilot: Atoms, spec: FamilySpec) -> Layout:
     """Lay out the tally of a large sample, from the atoms of a small part of it."""
-    cleaned = clean(pilot, spec, None)
+    cleaned = clean(pilot, spec, None, main_only=False)
     xp = namespace(pilot)
     kept = cleaned.kept
     ends = _within_support(xp.clip(cleaned.fences, -FARTHEST, FARTHEST), kept, spec.support)
@@ -135,7 +175,8 @@ def summarise(cleaned: Cleaned, support: Interval, size: int, bounds: Array | No
     window = _window(cleaned, kept, support, bounds)
 
     inner_size, anchors = size - 2 * mesh.OUTER_CELLS, size // _NODES_PER_ANCHOR
-    nodes = mesh.graded_nodes(kept, window.ends, step, support, inner_size, anchors)
+    grain = step + cleaned.heap_spacing @ cleaned.everything.weight / kept.weight.sum()
+    nodes = mesh.graded_nodes(kept, window.ends, grain, support, inner_size, anchors)
     # A lattice far finer than the mesh changes nothing, and its index would outgrow float32.
     step = xp.where(step > 0.02 * xp.min(xp.diff(nodes)), step, 0)
     nodes = mesh.snap_to_lattice(nodes, ties.lattice_origin(kept), step)
@@ -143,8 +184,10 @@ def summarise(cleaned: Cleaned, support: Interval, size: int, bounds: Array | No
     ends = xp.stack([nodes[0] - step / 2, nodes[-1] + step / 2])
     ends = _within_support(ends, kept, support, room=0.2)
     last_width = inner.width[xp.sum(inner.width > 0) - 1]
-    below = mesh.outer_cells(ends[0], inner.width[0], -1, support)
-    above = mesh.outer_cells(ends[1], last_width, 1, support)
+    # Beyond a hard edge the cells hold what a peak would have had there, however far it reaches.
+    reach = xp.where(window.hard, xp.asarray([-FARTHEST, FARTHEST], ends.dtype), cleaned.reach)
+    below = mesh.outer_cells(ends[0], inner.width[0], -1, support, reach[0])
+    above = mesh.outer_cells(ends[1], last_width, 1, support, reach[1])
     cells = mesh.Cells(*(xp.concatenate(parts) for parts in zip(below, inner, above, strict=True)))
     index = xp.arange(size)
     is_below, is_above = index < mesh.OUTER_CELLS, index >= size - mesh.OUTER_CELLS
@@ -157,9 +200,11 @@ def summarise(cleaned: Cleaned, support: Interval, size: int, bounds: Array | No
     amounts = xp.stack(
         [weight * regular, everything.square / total / total * regular, weight * spiked], 1
     )
-    binned = xp.pad(mesh.bin_on_nodes(values, amounts, nodes), ((mesh.OUTER_CELLS,) * 2, (0, 0)))
-    shares, variances, spikes = binned.T
+    binned, heap_blur = mesh.bin_with_heaps(values, amounts, cleaned.heap_spacing, nodes, ends)
+    cells = cells._replace(blur=cells.blur + xp.pad(heap_blur, mesh.OUTER_CELLS))
+    shares, variances, spikes = xp.pad(binned, ((mesh.OUTER_CELLS,) * 2, (0, 0))).T
     stray, low_side = weight * (1 - regular - spiked), values < kept.values[0]
+    strays = xp.stack([xp.where(side, stray, 0).sum() for side in (low_side, ~low_side)])
 
     quartiles = support.unbound(smooth_quantile(kept, xp.asarray([0.25, 0.5, 0.75], step.dtype)))
     slope = support.slope(support.bound(quartiles[1]))
@@ -178,8 +223,8 @@ def summarise(cleaned: Cleaned, support: Interval, size: int, bounds: Array | No
         stretch=even_range / slope,
         size=divide(1, variances.sum()),
         spikes=spikes,
-        strays=xp.stack([xp.where(low_side, stray, 0).sum(), xp.where(low_side, 0, stray).sum()]),
-        largest_spike=xp.maximum(xp.max(weight * cleaned.spikes), cleaned.impossible / total),
+        strays=strays + cleaned.far / total,
+        commonest=cleaned.commonest / total,
         window=Window(ends, window.hard),
         resolution=step,
     )

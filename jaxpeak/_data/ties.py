@@ -1,8 +1,10 @@
-"""What repeated values mean: rounding, or a spike such as a detection limit."""
+"""What repeated values mean: rounding, heaps on round numbers, or a spike such as a code."""
+
+from typing import NamedTuple
 
 from jaxpeak._data.tally import Atoms
 from jaxpeak._data.window import densest_half
-from jaxpeak._numerics.arrays import Array, constant, divide, namespace
+from jaxpeak._numerics.arrays import Array, constant, divide, largest, namespace
 
 # The step is the smallest gap between neighbours that are at least this common, relative to the
 # commonest pair. Rarer neighbours may be stray values that were never rounded.
@@ -11,9 +13,13 @@ _COMMON_PAIR = 0.25
 _ON_LATTICE, _LATTICE_SLACK = 0.9, 0.05
 # A spike is this many times as common as its neighbours allow, plus a margin for chance.
 _SPIKE_RATIO, _SPIKE_MARGIN = 3.0, 4.0
-# Ties that are not on a lattice are spikes only if there are at most this many of their size.
-# More than that is uneven rounding, such as to significant digits.
-_MOST_SPIKES = 4
+# Heaps and spikes are sought among this many of the commonest values. Rarer ones hold so little
+# that they pass for noise.
+MOST_HEAPS = 48
+# Heaps are like each other up to this many widths of the densest half apart.
+_HEAP_REACH = 3.0
+# A heap is this many times as common as its neighbours allow, beyond a margin for chance.
+_HEAP_RATIO = 1.4
 # In a tail, neighbours may be this share of their distance from the median apart.
 _TAIL_REACH = 0.5
 
@@ -59,27 +65,51 @@ def detect_resolution(atoms: Atoms) -> Array:
     return xp.where(agreed & (atoms.repeats.max() > 1), step * correction, 0)
 
 
-def share_without_spikes(atoms: Atoms, resolution: Array) -> Array:
-    """The share of each atom that is left when spikes are cut down to their neighbours' level."""
-    repeats = constant(atoms.repeats)
-    xp = namespace(atoms, resolution)
-    # Only a neighbour within reach vouches for a value, or two codes would vouch for each other.
-    far_out = xp.abs(atoms.values - atoms.quantile(0.5))
-    reach = xp.maximum(xp.maximum(densest_half(atoms), 1.5 * resolution), _TAIL_REACH * far_out)
+class Ties(NamedTuple):
+    """What the commonest values stand for."""
+
+    index: Array  # Of their atoms.
+    kept: Array  # The share of each that is left when a spike is cut down to its neighbours.
+    spacing: Array  # For a heap, the distance to the next one like it; else zero.
+
+
+def read_ties(atoms: Atoms, resolution: Array) -> Ties:
+    """Tell heaps, which have others like them nearby, from spikes, which have none."""
+    atoms, resolution = constant((atoms, resolution))
+    xp, (values, repeats, _, _) = namespace(atoms, resolution), atoms
+    ranked = largest(repeats, min(MOST_HEAPS + 1, repeats.size))
+    index, own = ranked[:MOST_HEAPS], repeats[ranked[:MOST_HEAPS]]
+    # Only a value within reach vouches for another, or two far codes would vouch for each other.
+    far_out = _TAIL_REACH * xp.abs(values[index] - atoms.quantile(0.5))
+    reach = xp.maximum(xp.maximum(_HEAP_REACH * densest_half(atoms), 1.5 * resolution), far_out)
 
     def allowed_by(side: int) -> tuple[Array, Array]:
         # A log-concave peak can rise to a value no faster than it rose to the one before.
-        gap = xp.abs(_shifted(atoms.values, side) - atoms.values)
-        near, far = xp.where(gap <= reach, _shifted(repeats, side), 0), _shifted(repeats, 2 * side)
-        adjacent = gap < 1.5 * resolution
-        return near, near * xp.where(adjacent, xp.maximum(near / (far + 1), 1), 1)
+        gap = xp.abs(_shifted(values, side) - values)[index]
+        near = xp.where(gap <= reach, _shifted(repeats, side)[index], 0)
+        rise = xp.maximum(near / (_shifted(repeats, 2 * side)[index] + 1), 1)
+        return near, near * xp.where(gap < 1.5 * resolution, rise, 1)
 
     (left, from_left), (right, from_right) = allowed_by(-1), allowed_by(1)
-    rest = repeats
-    for _ in range(_MOST_SPIKES):
-        rest = xp.where(xp.arange(rest.size) == xp.argmax(rest), 0, rest)
-    usual = xp.where(resolution > 0, 0, rest.max())
-    allowed = xp.maximum(xp.maximum(from_left, from_right), usual)
-    spike = (repeats > _SPIKE_RATIO * allowed + _SPIKE_MARGIN) & (xp.sum(repeats > 0) > 2)
+    least_alike = (own - _SPIKE_MARGIN) / _SPIKE_RATIO
+    distance = xp.abs(values[None] - values[index, None])
+    nearby = (repeats > 0)[None] & (distance > 0) & (distance <= reach[:, None])
+    patterned = (nearby & (repeats[None] >= least_alike[:, None])).sum(axis=1) > 1
+    allowed = xp.maximum(from_left, from_right)
+    spike = ~patterned & (allowed < least_alike)
+    # A heap stands out from the steps beside it, and reaches to the next value that is its equal.
+    least_equal = own / _HEAP_RATIO - xp.sqrt(own)
+    equal = nearby & (repeats[None] >= least_equal[:, None])
+    spacing = xp.where(equal, distance, xp.inf).min(axis=1)
+    spacing = xp.where(
+        equal.any(axis=1),
+        spacing,
+        xp.where(nearby & (repeats[None] >= least_alike[:, None]), distance, xp.inf).min(axis=1),
+    )
+    # Equally common values are all heaps or none, whichever of them made the list.
+    listed = (own > repeats[ranked[-1]]) | (repeats.size <= MOST_HEAPS)
+    heap = patterned & listed & (least_equal > 1) & (spacing > 1.5 * resolution)
+    heap &= (allowed < least_equal) | (resolution == 0)
     # At the end of the range a spike keeps nothing: a code such as -9999 has no true neighbours.
-    return xp.where(spike, divide(xp.minimum(left, right), repeats), 1)
+    kept = xp.where(spike & (xp.sum(repeats > 0) > 2), divide(xp.minimum(left, right), own), 1)
+    return Ties(index, kept, xp.where(heap, spacing, 0))

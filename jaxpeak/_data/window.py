@@ -7,6 +7,9 @@ from jaxpeak._numerics.arrays import Array, constant, divide, namespace
 
 # Beyond this many widths of the densest half, float32 cannot resolve a peak of that width.
 _RESOLVABLE = 1e5
+# Under this share of the values, beyond a gap of this many interquartile ranges, can neither be
+# the main peak nor reach under it.
+_MINORITY, _WIDE_GAP = 0.1, 5.0
 # Values further than this many central ranges outside the central range are strays.
 _FENCE = 3.0
 # The central range leaves out this share on each side, or these few values if that is more,
@@ -42,6 +45,32 @@ def densest_half(atoms: Atoms) -> Array:
     largest = xp.finfo(widths.dtype).max
     whole = xp.minimum(atoms.values[-1] - atoms.values[0], largest)
     return xp.min(xp.where(widths > 0, widths, whole))
+
+
+def wide_gap(atoms: Atoms) -> Array:
+    """The width from which a gap cuts off what lies beyond it."""
+    xp = namespace(atoms)
+    # A spike may hold both quartiles, and says nothing about the width of the rest.
+    usual = atoms.repeats < xp.maximum(atoms.repeats.max(), 2)
+    usual |= xp.sum(~usual) > 1
+    low, high = atoms._replace(weight=xp.where(usual, atoms.weight, 0)).central_range(0.25)
+    return xp.where(high > low, _WIDE_GAP * (high - low), xp.inf)
+
+
+def before_wide_gaps(atoms: Atoms) -> Array:
+    """Which atoms are not a small minority beyond a wide gap."""
+    atoms = constant(atoms)
+    xp = namespace(atoms)
+    gaps, inside = xp.diff(atoms.values), xp.ones(atoms.values.size, bool)
+    # The second look is no longer swayed by what the first has set aside.
+    for _ in range(2):
+        wide = gaps > wide_gap(atoms._replace(weight=xp.where(inside, atoms.weight, 0)))
+        cumulative = xp.cumsum(xp.where(inside, atoms.weight, 0))
+        below, minority = cumulative[:-1] / cumulative[-1], _MINORITY * (1 - 1e-4)
+        first = xp.where(wide & (below < minority), atoms.values[1:], -xp.inf).max()
+        last = xp.where(wide & (below > 1 - minority), atoms.values[:-1], xp.inf).min()
+        inside &= (atoms.values >= first) & (atoms.values <= last)
+    return inside
 
 
 def fences(atoms: Atoms, resolution: Array) -> tuple[Array, Array]:
@@ -92,6 +121,7 @@ def find_window(atoms: Atoms, resolution: Array) -> Window:
     outer_spacing = outwards * (extremes - near) + resolution / 2
     inner_spacing = outwards * (near - far) / 2
     hard = (outer_spacing < _HARD_EDGE_RATIO * inner_spacing) & (size >= _FEWEST_FOR_EDGES)
+    hard &= outer_spacing < constant(wide_gap(atoms))  # A thin tail can end anywhere.
     # A tail that rounding squeezed into a few values is no edge, however abruptly it ends.
     hard &= (
         (resolution == 0)

@@ -1,5 +1,6 @@
 """The E-step and the M-step, on support points with weights."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,11 +11,6 @@ from jaxpeak._family.spec import FamilySpec, Points
 from jaxpeak._numerics.arrays import Array, divide, select, usual_promotion
 from jaxpeak._numerics.loop import iterate
 
-# A scoring step moves the peak by at most this, in units of the information of one value:
-# about one standard deviation.
-_TRUST_RADIUS = 1.0
-# ... and no positive parameter by more than this factor of e, however little the data say of it.
-_LARGEST_LOG_STEP = 1.0
 # Keeps the information invertible where parameters are confounded, as a skew-normal's are at 0.
 _DAMPING = 1e-4
 # Every M-step starts from the last one's answer, so these caps bind only in the first few.
@@ -79,17 +75,13 @@ def whitener(information: Array) -> Array:
     return jnp.stack(columns, axis=1)
 
 
-def scoring_step(spec: FamilySpec, gradient: Array, information: Array) -> Array:
-    """One step of Fisher scoring, which needs no learning rate and has no units."""
-    basis = whitener(jax.lax.stop_gradient(information))
-    whitened = gradient @ basis
-    step = basis @ whitened
-    logarithmic = jnp.array([allowed.low > -jnp.inf for allowed in spec.ranges])
-    excess = jnp.maximum(
-        jnp.linalg.norm(whitened) / _TRUST_RADIUS,
-        jnp.max(jnp.where(logarithmic, jnp.abs(step), 0)) / _LARGEST_LOG_STEP,
+def scoring_step(gradient: Array, information: Array, unit: Array) -> Array:
+    """One step of Fisher scoring, shortened until no entry moves by more than its `unit`."""
+    factor = jax.lax.linalg.cholesky(
+        unit[:, None] * information * unit[None], symmetrize_input=False
     )
-    return step / jax.lax.stop_gradient(jnp.maximum(excess, 1))
+    step = jax.scipy.linalg.cho_solve((factor, True), unit * gradient)
+    return unit * step / jnp.maximum(jnp.max(jnp.abs(step)), 1)
 
 
 def normal_m_step(theta: Array, free: Array, values: Array, weights: Array) -> Array:
@@ -109,7 +101,10 @@ def scoring_m_step(
 
     def step(theta: Array) -> tuple[Array, Array]:
         gradient, information = score_and_information(spec, theta, free, points, weights)
-        move = scoring_step(spec, gradient, information)
+        # The doubt that one value leaves, and for a positive parameter at most a factor of e.
+        unit = jnp.linalg.norm(whitener(information), axis=1)
+        unit = jnp.where(jnp.array(spec.logarithmic), jnp.minimum(unit, 1), unit)
+        move = scoring_step(gradient, information, unit)
         trials = spec.confined(theta[None] + fractions[:, None] * move[None])
         values = jax.vmap(lambda t: expected_log_density(spec, t, points, weights))(trials)
         # Near the top, round-off hides the differences; the bonus then favours the full step.
@@ -136,18 +131,17 @@ def optax_init(optimiser: Any, x: Array) -> Any:
 
 
 def optax_m_step(
-    optimiser: Any, spec: FamilySpec, theta: Array, free: Array, points: Points, weights: Array
+    optimiser: Any, q: Callable[[Array], Array], theta: Array, free: Array, information: Array
 ) -> Array:
-    """Maximise with an optax optimiser, in whitened coordinates so that its rate has no units.
+    """Maximise `q` with an optax optimiser, in whitened coordinates so that its rate has no units.
 
     The iterate with the smallest gradient is kept: optimisers with a constant rate never rest.
     """
-    _, information = score_and_information(spec, theta, free, points, weights)
     basis = jnp.where(free[:, None], whitener(information), 0)
     enough = 10 * jnp.finfo(theta.dtype).eps ** 0.75
 
     def loss(x: Array) -> Array:
-        return -expected_log_density(spec, spec.confined(theta + basis @ x), points, weights)
+        return -q(theta + basis @ x)
 
     def step(carry: Any) -> tuple[Any, Array]:
         x, state, best = carry
@@ -158,4 +152,4 @@ def optax_m_step(
     origin = jnp.zeros_like(theta)
     start = origin, optax_init(optimiser, origin), (origin, jnp.array(jnp.inf, theta.dtype))
     _, _, (best, _) = iterate(step, start, _OPTAX_STEPS, watch=lambda carry: carry[0]).state
-    return spec.confined(theta + basis @ best)
+    return theta + basis @ best

@@ -46,6 +46,11 @@ class FamilySpec:
         return tuple(name not in self.fixed for name in self.names)
 
     @property
+    def logarithmic(self) -> tuple[bool, ...]:
+        """Which entries of `theta` are logarithms or the like, so that 1 is a large step."""
+        return tuple(allowed.low > -math.inf for allowed in self.ranges)
+
+    @property
     def limits(self) -> dict[str, tuple[float, float]]:
         """The ranges to which a fit keeps parameters that could otherwise run away."""
         limits = _STUDENT_LIMITS if issubclass(self.distribution, dist.StudentT) else {}

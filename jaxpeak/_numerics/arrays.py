@@ -17,6 +17,8 @@ Array: TypeAlias = Any  # A NumPy or a JAX array.
 
 # Below this, three terms of a series are exact to float64 where the closed form is 0 / 0.
 _SERIES_BELOW = 1e-4
+# Normal scores beyond this have no probability in float64, and their squares stay finite.
+FARTHEST_SCORE = 1e6
 _HOST = {np.ndarray, np.float64, np.bool_, np.int64, float, int, bool}
 
 
@@ -71,6 +73,13 @@ def kept_first(keep: Array) -> Array:
     rank = xp.cumsum(keep.astype(xp.int32))
     wanted = xp.minimum(xp.arange(1, keep.size + 1, dtype=rank.dtype), rank[-1])
     return xp.searchsorted(rank, wanted)
+
+
+def largest(x: Array, count: int) -> Array:
+    """The indices of the `count` largest entries, largest first."""
+    if namespace(x) is np:
+        return np.argsort(-x, kind="stable")[:count]
+    return jax.lax.top_k(x, count)[1]
 
 
 def divide(numerator: Array, denominator: Array) -> Array:

@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
+from jaxpeak._em.background import Background
 from jaxpeak._em.steps import (
     STALLED,
     e_step,
+    expected_log_density,
     normal_m_step,
     optax_init,
     optax_m_step,
@@ -23,7 +25,6 @@ from jaxpeak._numerics.arrays import Array
 from jaxpeak._numerics.implicit import differentiable, iterative_solve
 from jaxpeak._numerics.loop import Run, at_rest, iterate
 from jaxpeak._numerics.status import Status
-from jaxpeak._paper.background import Background
 from jaxpeak._results.answer import as_estimates
 
 # A peak that draws on fewer distinct observations than this has collapsed.
@@ -73,12 +74,18 @@ class Problem(NamedTuple):
         return self.shares @ jnp.log(self.e_step(theta, mass, density)[2])
 
     def m_step(self, theta: Array, weights: Array, optimiser: Any = None) -> Array:
-        arguments = theta, self.free, self.points, weights
         if optimiser is not None:
-            return optax_m_step(optimiser, self.spec, *arguments)
+
+            def q(theta: Array) -> Array:
+                return expected_log_density(
+                    self.spec, self.spec.confined(theta), self.points, weights
+                )
+
+            information = self.information(theta, weights)[1]
+            return self.spec.confined(optax_m_step(optimiser, q, theta, self.free, information))
         if self.spec.distribution is dist.Normal:
             return normal_m_step(theta, self.free, self.values, weights)
-        return scoring_m_step(self.spec, *arguments)
+        return scoring_m_step(self.spec, theta, self.free, self.points, weights)
 
     def information(self, theta: Array, weights: Array) -> tuple[Array, Array]:
         return score_and_information(self.spec, theta, self.free, self.points, weights)

@@ -19,6 +19,7 @@ from jaxpeak._data.options import (
     whole_number,
 )
 from jaxpeak._data.sample import Sample, alongside, as_sample, require
+from jaxpeak._em.background import fft_background, grid_over, smoother
 from jaxpeak._em.steps import e_step
 from jaxpeak._family.probe import NORMAL
 from jaxpeak._family.spec import FamilySpec
@@ -26,7 +27,6 @@ from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, 
 from jaxpeak._numerics.grid import BLOCK, convolve, linear_bin_on_host
 from jaxpeak._numerics.status import warn
 from jaxpeak._numerics.units import Frame
-from jaxpeak._paper.background import fft_background, grid_over, smoother
 from jaxpeak._paper.density import KernelDensity
 from jaxpeak._paper.observations import Observations, prepare, reference_bandwidth
 from jaxpeak._results.distributions import Table, without_tails
@@ -51,9 +51,10 @@ def _estimate(
 ) -> tuple[Table, Array, Array]:
     bandwidth = _bandwidth_or_rule(observations, bandwidth)
     grid = fft_background(observations.values, bandwidth, kernel, size)
-    table = grid.table(observations.shares)
+    binned = grid.collect(observations.shares)
+    table = without_tails(grid.nodes, convolve(binned, grid.spectrum))
     table = table._replace(heights=jnp.where(valid, table.heights, jnp.nan))
-    return table, grid.collect(observations.shares), bandwidth
+    return table, binned, bandwidth
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._data.em_options import EmOptions
+from jaxpeak._em.background import ExactBackground, FftBackground, fft_background
 from jaxpeak._em.steps import e_step
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, divide
+from jaxpeak._numerics.grid import convolve
 from jaxpeak._numerics.loop import Run, unless_broken
 from jaxpeak._numerics.status import Status
 from jaxpeak._paper import em
-from jaxpeak._paper.background import ExactBackground, FftBackground, fft_background
 from jaxpeak._paper.observations import Observations
 from jaxpeak._paper.starts import kmeans_splits, stage_start
 from jaxpeak._results.answer import Answer, as_estimates
+from jaxpeak._results.distributions import without_tails
 from jaxpeak._results.uncertainty import Spread, paper_stderr, sandwich, sensitivity
 
 
@@ -144,7 +146,9 @@ def answer(settings: Settings, inputs: Inputs) -> Answer:
         shares, problem, states
     )
     stderr = sandwich(influence, shares, variances)
-    table = grid.table(shares * peeled.residual)
+    table = without_tails(
+        grid.nodes, convolve(grid.collect(shares * peeled.residual), grid.spectrum)
+    )
     masses = estimates[:, -1]
     background = problem.background.density(problem.background.collect(shares * peeled.residual))
     peaks = masses[:, None] * jax.vmap(problem.peak_density)(thetas)
@@ -164,7 +168,7 @@ def answer(settings: Settings, inputs: Inputs) -> Answer:
         estimates=estimates[order],
         spread=jax.tree.map(lambda x: x[order], spread),
         visible=jnp.ones_like(masses),
-        tail=jnp.zeros_like(masses),
+        form=jnp.zeros((masses.size, 2), masses.dtype),
         table=table,
         status=unless_broken(runs.status.max(), estimates, spread.stderr),
         iterations=runs.iterations.sum(),

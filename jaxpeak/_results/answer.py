@@ -27,7 +27,7 @@ class Answer(NamedTuple):
     estimates: Array  # (peaks, parameters + 1): the constrained parameters, then the mass.
     spread: Spread
     visible: Array
-    tail: Array
+    form: Array
     table: Table
     status: Array
     iterations: Array
@@ -80,7 +80,7 @@ def _in_data_units(
         frame=Frame(*map(per_draw, frame)),
         size=answer.size,
         visible=per_peak(answer.visible),
-        tail=per_peak(answer.tail),
+        form=per_peak(answer.form, 1),
         resolution=answer.resolution * frame.scale,
         bounds=frame.restore(answer.bounds),
     )

@@ -31,7 +31,7 @@ class Details(NamedTuple):
     frame: Frame
     size: Array  # The effective sample size.
     visible: Array  # The share of each peak inside the hard edges.
-    tail: Array  # 1 / df of each peak's tails, where they are heavier than normal.
+    form: Array  # The skew and the tail of the hill whose core each peak is.
     resolution: Array
     bounds: Array  # The hard edges; infinite where there is none.
 

@@ -13,8 +13,8 @@ from jaxpeak._numerics.status import Status
 
 # The sensitivity is worth a remark once it reaches this share of the standard error.
 _NOTABLE_SENSITIVITY = 0.25
-# ... and a tail once the peak's normal core holds under about 97% of it.
-_NOTABLE_TAIL = 0.04
+# A hill's form is worth one once its normal core misses it by about 3%.
+_NOTABLE_SKEW, _NOTABLE_TAIL, _NOTABLE_FLATNESS = 0.08, 0.04, 0.2
 _LINE_WIDTH = 88
 
 
@@ -60,6 +60,26 @@ def _rows(result: Any) -> list[list[str]]:
     return rows
 
 
+def _form_note(result: Any, peak: int) -> str | None:
+    """What a normal core leaves out of its hill, and the family that would take all of it."""
+    details = result._details
+    skew, tail = np.atleast_2d(details.form)[peak]
+    if abs(skew) > _NOTABLE_SKEW:
+        positive = details.frame.restore(details.table.tail_starts[0]) > -details.frame.scale / 2
+        family = "BoxCoxNormal" if skew > 0 and positive else "SkewNormal"
+        found = f"is skewed to the {'right' if skew > 0 else 'left'}"
+    elif tail > _NOTABLE_TAIL:
+        family, found = "StudentT", "has heavier tails than a normal"
+    elif tail < -_NOTABLE_FLATNESS:
+        return "The hill has a flatter top than a normal, so its summit is hard to place."
+    else:
+        return None
+    return (
+        f"The hill {found}. These figures describe its normal core; the {family} family would "
+        "take in all of it."
+    )
+
+
 def _notes(result: Any) -> list[str]:
     details, count = result._details, _peak_count(result)
     notes = [] if result.converged else [Status(int(result.status)).message]
@@ -78,13 +98,7 @@ def _notes(result: Any) -> list[str]:
             f"background under it. Another assumption could move {', '.join(shifts)}. More data "
             "would not remove this bias; the intervals allow for it."
         )
-    tail = np.atleast_1d(details.tail)[:count]
-    if np.any(tail > _NOTABLE_TAIL):
-        notes.append(
-            "The peak has heavier tails than a normal, like a Student-t with "
-            f"df = {1 / tail.max():.2g}. Scale and mass describe its normal core; the StudentT "
-            "family would include the tails."
-        )
+    notes += dict.fromkeys(filter(None, (_form_note(result, peak) for peak in range(count))))
     if details.resolution > 0:
         notes.append(f"The fit allows for rounding to steps of {float(details.resolution):.3g}.")
     width = float(np.ptp(details.table.tail_starts) * details.frame.scale)

@@ -14,7 +14,7 @@ from jaxpeak._numerics.units import Interval
 
 # The sensitivity is the shift that follows if this share of the values that the peak shares with
 # its neighbours was put on the wrong side. `experiments/accuracy.py` checks the choice.
-MISASSIGNED = 0.3
+MISASSIGNED = 0.4
 # The standard error of a width or a shape rests on fourth moments. By Satterthwaite's rule, a
 # normal sample needs this many values to give it one degree of freedom.
 _VALUES_PER_FREEDOM = 7

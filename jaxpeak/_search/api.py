@@ -75,7 +75,11 @@ def _run(
         near = real_number(near, "near", unit)
         valid &= require(abs(near) < np.inf, f"near must be finite; got {near}.")
 
-    summary, frame, n, usable = summary_of(sample, spec, dtype, grid_size, bounds, resolution)
+    # Another family's own tail may reach across a gap.
+    main_only = spec.distribution is dist.Normal and not (peaks or family.fixed) and near is None
+    summary, frame, n, usable = summary_of(
+        sample, spec, dtype, grid_size, bounds, resolution, main_only
+    )
     valid = valid & usable
     near = None if near is None else frame.standardise(near)
     inputs = program.Inputs(summary, em_options.standardised(spec, frame, valid), near)
@@ -183,8 +187,8 @@ def fit_peaks(
 def bootstrap(key: Array, y: Any, n_draws: int = 500, **options: Any) -> Fit:
     """Refit to resampled bins, so that a draw costs the same for any size of sample.
 
-    The result has a leading axis over draws, and the options are those of `fit`. Every draw keeps
-    the components and the bandwidth that `fit` chooses for the whole sample.
+    The result has a leading axis over draws, and the options are those of `fit`. Every draw chooses
+    its model anew, so their spread includes the doubt about that choice.
 
     >>> import jax, jaxpeak, numpy as np
     >>> y = np.random.default_rng(0).normal(5, 1, 400)

@@ -1,131 +1,115 @@
-"""EM on the mesh, with an M-step that allows for the overlap of the components.
+"""EM for one structure, with an M-step that allows for the overlap of the components.
 
-The M-step takes one scoring step on Q for all parameters and masses at once. Plain EM would scale
-it by the information of the complete data, and needs hundreds of iterations where components
-overlap. Scaling by the information of the observed data reaches the same fixed point in about ten.
+The M-step takes one scoring step for all parameters and masses at once. Plain EM would scale it
+by the information of the complete data, and needs hundreds of iterations where components
+overlap. Scaling by that of the observed data reaches the same fixed point in about ten.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxpeak._em.steps import optax_m_step, scoring_step
 from jaxpeak._numerics.arrays import Array, divide, select
 from jaxpeak._numerics.loop import Run, iterate
-from jaxpeak._search.model import Expectation, Model, State
+from jaxpeak._search.model import Expectation, Model, State, Structure
 
-# Marquardt's damping, as a share of the complete-data information: 1 is about a plain EM step.
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 0.01, 2e-5, 3.0
-_RELAX, _TIGHTEN, _BACKTRACK = 0.25, 8.0, 0.35
+# Marquardt's damping at the start and at the least, as a share of the complete data's information.
+# At 1, a step is about plain EM's.
+_FIRST_DAMPING, _LEAST_DAMPING = 0.01, 2e-5
 # Values' worth of extra damping, which holds back components that have almost none of their own.
 _INERTIA = 10.0
-# No step moves a component by more than its own width, or a mass or scale by more than a factor e.
-_TRUST_RADIUS = 1.0
 # A step may lose this much log-likelihood: the background update smooths rather than maximises.
 _ALLOWED_LOSS = 0.2
-# The information on a logarithm is taken to be at least this per value, even if it has none.
-_LEAST_INFORMATION = 0.1
 
 
-class Slope(NamedTuple):
-    """A state, its E-step, and the derivatives of Q there in `flatten`'s order."""
+class Step(NamedTuple):
+    """The M-step from one state, in the order of `State.flat`."""
 
-    state: State
-    expected: Expectation
-    refreshed: State  # With the next background.
-    gradient: Array
-    information: Array  # Of the observed data.
-    sensitivity: Array  # The diagonal of the complete-data information, per value.
-    mass: Array  # Of the component that each entry belongs to.
+    move: Array
     movable: Array
-    limits: tuple[Array, Array]
+    unit: Array  # The doubt that one of its component's values leaves in each entry.
+    mass: Array  # Of that component.
 
 
-def flatten(theta: Array, log_mass: Array) -> Array:
-    """Parameters and masses as one vector. Any further axes are kept."""
-    return jnp.concatenate([theta.reshape(-1, *theta.shape[2:]), log_mass])
+def m_step(
+    model: Model, structure: Structure, state: State, expected: Expectation, damping: Array
+) -> Step:
+    """The damped scoring step."""
+    summary, components = model.summary, model.components
+    peaks, mass = expected.fitted[:-1], expected.fitted.sum(axis=1)
+    weighted = expected.scores * peaks[:, None]
+    information = divide((weighted * expected.scores).sum(axis=2), mass[:-1, None])
+    # No logarithm or form may leap, however little the data say of it.
+    bounded = jnp.array([*components.spec.logarithmic, *[True] * components.n_forms], mass.dtype)
+    unit = jax.lax.rsqrt(jnp.maximum(information, bounded[None] / 4 + 1e-12))
 
+    def flat(by_theta: Array, by_mass: Any) -> Array:
+        by_theta = jnp.broadcast_to(by_theta, state.theta.shape)
+        return jnp.append(by_theta, jnp.full_like(state.log_mass, by_mass, by_theta.dtype))
 
-def unflatten(vector: Array, like: State) -> State:
-    theta, log_mass = jnp.split(vector, [like.theta.size])
-    return like._replace(theta=theta.reshape(like.theta.shape), log_mass=log_mass)
+    blur = divide(peaks @ summary.cells.blur, mass[:-1])
+    low, high = jax.vmap(components.limits)(state.theta, blur)
+    low, high, position = flat(low, -jnp.inf), flat(high, jnp.inf), state.flat()
+    stuck = jnp.where(expected.gradient < 0, position <= low, position >= high)
+    movable = flat(structure.free & structure.active[:, None], structure.present) & ~stuck
+    unit, mass = jnp.where(movable, flat(unit, 1), 1), flat(mass[:-1, None], mass)
 
-
-def q_gradient(model: Model, state: State, expected: Expectation, scores: Array) -> Array:
-    """The gradient of Q, which is zero at the fixed point."""
-    given = jnp.concatenate([expected.allocated, expected.leftover[None]]).sum(axis=1)
-    # As a product and a sum, its batched transpose would be a third of a fit's time.
-    by_theta = jnp.einsum("kpc,kc->kp", scores, expected.allocated)
-    prior = model.prior(state)
-    belief = flatten(prior.by_theta, jnp.pad(prior.by_log_mass, (0, 1))) / model.summary.size
-    return flatten(by_theta, given - jnp.exp(state.log_mass)) + belief
-
-
-@jax.jit
-def slope_at(model: Model, state: State) -> Slope:
-    """Run the E-step, and differentiate Q."""
-    expected, update = model.expect(state)
-    structure, peaks = model.structure, expected.peaks
-    gradient = q_gradient(model, state, expected, update.scores)
-    mass = jnp.exp(state.log_mass)
-
-    weighted = update.scores * peaks[:, None]
-    per_value = divide((weighted * update.scores).sum(axis=2), mass[:-1, None])
-    least = _LEAST_INFORMATION * jnp.array(model.components.unitless, mass.dtype)
-    per_value = jnp.maximum(per_value, least[None] + 1e-12)
-
-    blur = divide(peaks @ model.summary.cells.blur, mass[:-1])
-    low, high = model.components.limits(state.theta, structure.skew, blur)
-    unlimited = jnp.full_like(mass, jnp.inf)
-    low, high = flatten(low, -unlimited), flatten(high, unlimited)
-    position = flatten(state.theta, state.log_mass)
-    stuck = jnp.where(gradient < 0, position <= low, position >= high)
-    movable = flatten(structure.free & structure.active[:, None], model.present) & ~stuck
-
-    total = peaks.sum(axis=0) + expected.background
-    root_weight = jnp.where(model.summary.observed, jax.lax.rsqrt(total + 1e-20), 0)
-    jacobian = flatten(weighted, jnp.concatenate([peaks, expected.background[None]]))
+    root_weight = jnp.where(summary.observed, jax.lax.rsqrt(expected.fitted.sum(axis=0) + 1e-20), 0)
+    jacobian = jnp.concatenate([weighted.reshape(-1, peaks.shape[1]), expected.fitted])
     jacobian = jnp.where(movable[:, None], jacobian * root_weight[None], 0)
-    prior = jnp.pad(model.prior(state).information, (0, mass.size)) / model.summary.size
-    information = jacobian @ jacobian.T + jnp.where(movable[:, None] & movable[None], prior, 0)
-    return Slope(
-        state=state,
-        expected=expected,
-        refreshed=state._replace(binned=update.binned, tilt=update.tilt),
-        gradient=jnp.where(movable, gradient, 0),
-        information=information,
-        sensitivity=jnp.where(movable, flatten(per_value, jnp.ones_like(mass)), 1),
-        mass=flatten(jnp.broadcast_to(mass[:-1, None], state.theta.shape), mass),
-        movable=movable,
-        limits=(low, high),
-    )
+    ridge = damping * (mass + _INERTIA / summary.size) / unit**2 + flat(expected.stiffness, 0)
+    information = jacobian @ jacobian.T + jnp.diag(jnp.where(movable, ridge, 1))
+    move = scoring_step(jnp.where(movable, expected.gradient, 0), information, unit)
+    move = jnp.where(movable, jnp.clip(position + move, low, high) - position, 0)
+    return Step(move, movable, unit, mass)
 
 
-def scoring_move(model: Model, slope: Slope, damping: Array) -> Array:
-    """The damped scoring step, as a vector."""
-    unit = jax.lax.rsqrt(slope.sensitivity)
-    ridge = damping * (slope.mass + _INERTIA / model.summary.size)
-    matrix = unit[:, None] * slope.information * unit[None] + jnp.diag(
-        jnp.where(slope.movable, ridge, 1)
-    )
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    move = jax.scipy.linalg.cho_solve((factor, True), unit * slope.gradient)
-    position = flatten(slope.state.theta, slope.state.log_mass)
-    move = unit * move / jnp.maximum(jnp.max(jnp.abs(move)) / _TRUST_RADIUS, 1)
-    return jnp.where(slope.movable, jnp.clip(position + move, *slope.limits) - position, 0)
+def optax_step(optimiser: Any, reported: Array) -> Callable[..., Step]:
+    """An M-step in which `optimiser` moves the reported peaks, and scoring all else."""
+
+    def step(
+        model: Model, structure: Structure, state: State, expected: Expectation, damping: Array
+    ) -> Step:
+        scored = m_step(model, structure, state, expected, damping)
+        free = state.with_flat(scored.movable).theta & reported[:, None]
+        unit, move = state.with_flat(scored.unit).theta, state.with_flat(scored.move)
+
+        def one(k: Array) -> Array:
+            theta, allocated = state.theta[k], expected.allocated[k]
+            blur = divide(allocated @ model.summary.cells.blur, allocated.sum())
+            limits = model.components.limits(theta, blur)
+            # The prior's part of the gradient, so that both M-steps have one fixed point.
+            pull = state.with_flat(expected.gradient).theta[k]
+            pull -= expected.scores[k] @ (allocated - expected.fitted[k])
+
+            def q(new: Array) -> Array:
+                new = jnp.clip(new, *limits)
+                fitted = model.cell_shares(new, state.log_mass[k], structure.formed[k])
+                total = allocated @ jnp.log(fitted + 1e-30) - fitted.sum() + pull @ new
+                return divide(total, allocated.sum())
+
+            best = optax_m_step(optimiser, q, theta, free[k], jnp.diag(unit[k] ** -2))
+            return jnp.clip(best, *limits) - theta
+
+        moves = jnp.where(free, jax.vmap(one)(jnp.arange(reported.size)), move.theta)
+        return scored._replace(move=move._replace(theta=moves).flat())
+
+    return step
 
 
 class Progress(NamedTuple):
-    """The state of the loop."""
+    """The state of the loop. `state` is the last that was accepted, with its next background."""
 
-    slope: Slope  # At the latest state.
-    anchor: State  # The last accepted state, with its next background.
-    log_likelihood: Array  # There.
-    gain: Array  # By the latest step.
-    move: Array  # From the anchor to the next state.
+    state: State
+    objective: Array
+    step: Step
     last_move: Array
-    promise: Array  # The gain that the move would make if Q were linear.
+    promise: Array  # What the move would gain if the log-likelihood were linear.
+    gain: Array  # By the last move and background update.
+    reshaping: Array  # The share of the sample that the last background update moved.
     damping: Array
     least_damping: Array
     count: Array
@@ -133,48 +117,48 @@ class Progress(NamedTuple):
 
 def run_em(
     model: Model,
+    structure: Structure,
     state: State,
     settled: Callable[[Progress], Array],
     max_iter: Array,
-    m_step: Callable[[Model, Slope, Array], Array] = scoring_move,
+    maximise: Callable[..., Step] = m_step,
 ) -> Run:
     """Iterate until `settled`. A step that loses likelihood is taken again, shorter."""
     size = model.summary.size
 
-    def step(old: Progress) -> tuple[Progress, Array]:
-        base = old.anchor
-        slope = slope_at(model, unflatten(flatten(base.theta, base.log_mass) + old.move, base))
-        log_likelihood = slope.expected.log_likelihood
-        gain = log_likelihood - old.log_likelihood
+    def advance(old: Progress) -> tuple[Progress, Array]:
+        state = old.state.with_flat(old.state.flat() + old.step.move)
+        expected = model.expect(state, structure)
+        gain = expected.objective - old.objective
         allowed = _ALLOWED_LOSS + 4 * jnp.finfo(gain.dtype).eps * size
         # If a step is too short to be at fault, the loss is the background update's.
         accepted = (gain > -allowed) | ((old.promise < allowed) & jnp.isfinite(gain))
-        overshot = ~accepted | (size * (slope.gradient @ old.move) < -0.4 * old.promise)
+        overshot = ~accepted | (size * (expected.gradient @ old.step.move) < -old.promise / 2)
         # Each overshoot raises the floor, so that the damping cannot cycle for ever.
         least = jnp.minimum(old.least_damping * jnp.where(overshot, 2, 1), 1)
-        damping = jnp.clip(
-            old.damping * jnp.where(overshot, _TIGHTEN, _RELAX), least, _MOST_DAMPING
+        damping = jnp.clip(old.damping * jnp.where(overshot, 8, 1 / 4), least, 3)
+        step = maximise(model, structure, state, expected, damping)
+        reshaped = jnp.abs(expected.refreshed.collected - state.collected).sum()
+        forward = Progress(
+            state=expected.refreshed,
+            objective=expected.objective,
+            step=step,
+            last_move=old.step.move,
+            promise=size * (expected.gradient @ step.move),
+            gain=gain,
+            reshaping=jnp.where(structure.present[-1], reshaped * step.mass[-1], 0),
+            damping=damping,
+            least_damping=least,
+            count=old.count + 1,
         )
-        move = m_step(model, slope, damping)
-        forward = slope.refreshed, log_likelihood, move, size * (slope.gradient @ move)
-        back = base, old.log_likelihood, _BACKTRACK * old.move, _BACKTRACK * old.promise
-        anchor, log_likelihood, move, promise = select(accepted, forward, back)
-        new = Progress(
-            slope,
-            anchor,
-            log_likelihood,
-            gain,
-            move,
-            old.move,
-            promise,
-            damping,
-            least,
-            old.count + 1,
+        shorter = old._replace(
+            step=old.step._replace(move=old.step.move / 3), promise=old.promise / 3
         )
+        new = select(accepted, forward, shorter)._replace(damping=damping, least_damping=least)
         return new, accepted & settled(new)
 
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), slope_at.eval_shape(model, state))
-    zero, still = jnp.zeros_like(size), blank.gradient
-    damping = zero + _FIRST_DAMPING / _RELAX, zero + _LEAST_DAMPING
-    start = Progress(blank, state, zero - 1e30, zero, still, still, zero, *damping, jnp.int32(0))
-    return iterate(step, start, max_iter, watch=lambda _: zero)
+    zero, still = jnp.zeros_like(size), jnp.zeros_like(state.flat())
+    damping = zero + 4 * _FIRST_DAMPING, zero + _LEAST_DAMPING
+    no_step = Step(still, still > 0, still + 1, still)
+    start = Progress(state, zero - 1e30, no_step, still, zero, zero, zero, *damping, jnp.int32(0))
+    return iterate(advance, start, max_iter, watch=lambda _: zero)

@@ -1,5 +1,6 @@
-"""Greedy search over the model's structure: try every move, keep the best, and repeat."""
+"""The choice of model: fit a batch of changes to the best so far, and repeat while one wins."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,53 +8,60 @@ import jax.numpy as jnp
 
 from jaxpeak._data.summary import Summary
 from jaxpeak._numerics.arrays import Array, select
-from jaxpeak._numerics.loop import Run, iterate
-from jaxpeak._search import judge
-from jaxpeak._search.components import LEAST_FORM, Bells, Members, Structure
+from jaxpeak._numerics.loop import iterate
+from jaxpeak._search.doubt import Rival, weigh
 from jaxpeak._search.em import Progress, run_em
-from jaxpeak._search.model import BACKGROUND_NODES, Expectation, Model, State, build_model
-from jaxpeak._search.moves import WIDEST_BANDWIDTH, Candidate, Moves, Proposal, available_moves
-from jaxpeak._search.profile import Profile, profile
+from jaxpeak._search.model import Model, State, Structure
+from jaxpeak._search.moves import Proposal, proposals
+from jaxpeak._search.overlap import LARGEST_EVIDENCE
+from jaxpeak._search.peaks import Reading, Request, read
+from jaxpeak._search.score import cost, cost_of_parts, overdispersion, tempered
 
-# The search weighs the evidence as if there were at most this many values. Beyond that, every
-# flaw of the family is significant, and the search would spend its components on them.
-LARGEST_EVIDENCE = 50_000
-# A trial ends when a step promises less than this, or when this many steps at its present pace
-# would not catch the leader, or after the last number of steps.
-_SETTLED_GAIN, _PATIENCE, _TRIAL_STEPS = 0.05, 3.0, 30
-# A trial's peak may still grow by this much, which its hopes must allow for.
-_MASS_TO_GAIN = 0.2
-# A move must gain this much, so that better convergence alone does not pass for progress.
-_LEAST_GAIN = 0.3
-# Rounds allowed per component slot: one to add it, and two to adjust the rest.
-_ROUNDS_PER_SLOT = 3
-# A tail that is set free starts here, between normal and Cauchy.
-_FIRST_TAIL = 0.4
-# The cost of lacking a component that the caller requires, which outweighs any difference in fit.
-_MISSING_COST = 2e4
+# A gain below this is none: it ends a trial, and does not make a trial the best.
+_LEAST_GAIN = 0.2
+# Most trials settle in half as many steps, and one that creeps on is judged as it stands.
+_TRIAL_STEPS = 20
+# Components that `fit` may use, and those that `fit_peaks` keeps for what it does not report.
+_SLOTS, _SPARE_SLOTS = 5, 2
+# A trial ends if this many steps at its present pace would leave it this far behind another.
+_PATIENCE, _OUT_OF_REACH = 8.0, 20.0
+# While much is unexplained, tempering hides what each further component gains. So the search also
+# goes on from a trial that gains this much without tempering.
+_PROMISING_GAIN = 10.0
 
 
 class Task(NamedTuple):
     """The options that the search needs, in standard units."""
 
+    request: Request
     fixed: dict[str, Array]  # Held in every component.
     start: dict[str, Array]
-    bandwidth: Array | None
-    required: int  # The least number of components.
-    slots: int  # The most.
-    kernel: str
-    one_main_peak: bool  # Whether all else is background, and may be fitted with skewed bells.
+    background: bool  # Whether every model must have one.
 
 
-class Outcome(NamedTuple):
-    best: Candidate
-    evidence: Array  # Its score over that of a continuum alone, without the reward for mass.
+class Trial(NamedTuple):
+    """A fitted model."""
+
+    structure: Structure
+    state: State
+    fitted: Array
+    allocated: Array
+    dispersion: Array
+    score: Array
+    hope: Array  # The score without tempering.
+    reading: Reading
+
+    def as_rival(self) -> Rival:
+        return Rival(self.score, self.fitted.sum(axis=-2), self.reading)
 
 
-class _Round(NamedTuple):
-    current: Candidate
-    best: Candidate
-    null_score: Array  # That of a flat or exponential continuum alone.
+class _Progress(NamedTuple):
+    best: Trial
+    parent: Trial  # Of the next round.
+    record: Array  # The highest score of any parent.
+    hope: Array  # Likewise.
+    rivals: Rival
+    count: Array
 
 
 def _quartiles(summary: Summary, parts: Array) -> Array:
@@ -67,147 +75,119 @@ def _quartiles(summary: Summary, parts: Array) -> Array:
     return summary.cells.centre[cell] + summary.cells.width[cell] * (0.5 - inward)
 
 
-def _launch(
-    components: Members, summary: Summary, task: Task, old: State, proposal: Proposal
-) -> tuple[Model, State]:
-    """The model that a proposal describes, and the state from which its EM starts."""
-    free = jnp.array([name not in task.fixed for name in components.spec.names])
-    free = jnp.broadcast_to(free, (task.slots, free.size))
-
-    def restarted() -> Array:
-        start = jax.vmap(components.start, (0, 0, None))
-        fresh = start(
-            _quartiles(summary, proposal.allocated), proposal.skew, task.start | task.fixed
-        )
-        return jnp.where(proposal.restart[:, None], fresh, old.theta)
-
-    theta = jax.lax.cond(proposal.restart.any(), restarted, lambda: old.theta)
-    if isinstance(components, Bells):
-        form = jnp.where(theta[:, 2] >= LEAST_FORM / 2, theta[:, 2], _FIRST_TAIL)
-        theta = jnp.column_stack(
-            [theta[:, :2], jnp.where(proposal.formed & proposal.active, form, 0)]
-        )
-        free = jnp.column_stack([free, proposal.formed])
-    if task.bandwidth is not None:  # Whoever gives a bandwidth asks for a background.
-        proposal = proposal._replace(
-            background=jnp.array(True), bandwidth=task.bandwidth / summary.stretch
-        )
-    structure = Structure(
-        proposal.active,
-        free,
-        proposal.skew,
-        proposal.background,
-        proposal.bandwidth,
-        proposal.continuum,
-        proposal.shifted,
+def _launch(model: Model, task: Task, old: State, proposal: Proposal) -> tuple[Structure, State]:
+    """The structure that a proposal describes, and the state from which its EM starts."""
+    components, (allocated, restart, formed, upright) = model.components, proposal
+    mass = allocated.sum(axis=1)
+    present = mass > 0
+    present = present.at[-1].set(present[-1] | ~present.any() | task.background)
+    loose = [jnp.full(formed.shape, name not in task.fixed) for name in components.spec.names]
+    free = jnp.stack(loose + [formed] * components.n_forms, axis=1)
+    start = jax.vmap(
+        functools.partial(components.start, upright=upright, given=task.start | task.fixed)
     )
-    model = build_model(components, summary, structure, task.kernel)
-    masses = jnp.append(proposal.allocated.sum(axis=1), proposal.leftover.sum())
-    return model, State(theta, jnp.log(masses + 1e-9), model.bin(proposal.leftover), old.tilt)
+    fresh = start(_quartiles(model.summary, allocated[:-1]), formed)
+    theta = jnp.where((restart | ~present[:-1])[:, None], fresh, old.theta)
+    collected = model.background.collect(allocated[-1] + 1e-9 * model.summary.shares)
+    state = State(theta, jnp.log(mass + 1e-6), collected, old.tilt)
+    return Structure(present, formed & present[:-1], free), state
 
 
-def _race(model: Model, state: State, to_beat: Array) -> Run:
-    """Run EM until it settles or has no hope of reaching `to_beat`."""
-    structure = model.structure
-    # The M-step's promise does not foresee what a change in the background's shape will gain.
-    reshaping = structure.background & (
-        structure.continuum | (structure.bandwidth < WIDEST_BANDWIDTH)
+def _try(model: Model, task: Task, old: State, record: Array, proposal: Proposal) -> Trial:
+    """Fit one proposal, in a race with the others along the axis "trials"."""
+    structure, state = _launch(model, task, old, proposal)
+    # Lacking a component that the caller requires outweighs any difference in fit.
+    missing = jnp.maximum(task.request.peaks * task.request.exactly - structure.active.sum(), 0)
+    forfeit = 1e4 * missing.astype(record.dtype)
+    handicap = cost_of_parts(structure, model.summary.size) + forfeit
+
+    def settled(now: Progress) -> Array:
+        # The M-step's promise does not foresee what a change in the background's shape will gain.
+        pace = jnp.maximum(now.promise, jnp.where(structure.present[-1], jnp.abs(now.gain), 0))
+        standing, prospect = (
+            tempered(model, now.objective + x * pace) - handicap for x in (0, _PATIENCE)
+        )
+        hopeless = prospect + _OUT_OF_REACH < jnp.maximum(record, _leader(standing))
+        return hopeless | (pace < _LEAST_GAIN / 2 * overdispersion(model, now.objective))
+
+    state = run_em(model, structure, state, settled, _TRIAL_STEPS).state.state
+    expected = model.expect(state, structure)
+    fit, costs = expected.log_likelihood, cost(model, structure, state, expected) + forfeit
+    score, hope = jnp.where(
+        costs < jnp.inf, jnp.stack([tempered(model, fit), fit]) - costs, -jnp.inf
     )
-
-    def settled(progress: Progress) -> Array:
-        pace = jnp.maximum(progress.promise, jnp.where(reshaping, jnp.abs(progress.gain), 0))
-        hopeless = judge.objective(progress.slope.expected) + _PATIENCE * pace < to_beat
-        return (pace < _SETTLED_GAIN) | hopeless
-
-    return run_em(model, state, settled, _TRIAL_STEPS)
-
-
-def _blank(components: Members, summary: Summary, slots: int) -> Candidate:
-    """A stand-in for a fitted model, in which the background has all the data."""
-    shares = summary.shares
-
-    def zeros(*spec: int) -> Array:
-        return jnp.zeros(spec, shares.dtype)
-
-    theta, none, nothing = (
-        zeros(slots, components.n_params),
-        zeros(slots) > 0,
-        zeros(slots, shares.size),
-    )
-    return Candidate(
-        State(theta, zeros(slots + 1), zeros(BACKGROUND_NODES), zeros()),
-        Structure(
-            none,
-            theta > 0,
-            zeros(slots),
-            jnp.array(True),
-            zeros() + WIDEST_BANDWIDTH,
-            jnp.array(False),
-            jnp.array(components.may_shift),
-        ),
-        Expectation(nothing, shares, shares, nothing, shares, zeros(), zeros()),
-        Profile(
-            zeros(slots),
-            zeros(slots),
-            zeros(slots),
-            zeros(slots),
-            zeros(slots, slots),
-            none,
-            none,
-            none,
-        ),
-        zeros() - jnp.inf,
+    reading = read(model, structure, state, expected.fitted, task.request)
+    dispersion = overdispersion(model, fit)
+    return Trial(
+        structure, state, expected.fitted, expected.allocated, dispersion, score, hope, reading
     )
 
 
-def search(components: Members, summary: Summary, task: Task) -> Outcome:
-    """Find the best structure with at least `task.required` components."""
-    summary = summary._replace(size=jnp.minimum(summary.size, LARGEST_EVIDENCE))
-    bells = isinstance(components, Bells)
-    moves = available_moves(
-        tails=bells, shift=components.may_shift, bandwidth=task.bandwidth is None
+def _leader(standing: Array) -> Array:
+    return jax.lax.pmax(jnp.where(jnp.isfinite(standing), standing, -jnp.inf), "trials")
+
+
+def _all_in_one(model: Model, task: Task, slots: int) -> Trial:
+    """A stand-in for a fitted model, in which one component holds all the data."""
+    shares, components = model.summary.shares, model.components
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros(shape, shares.dtype)
+
+    theta = zeros(slots, len(components.spec.names) + components.n_forms)
+    whole = zeros(slots + 1, shares.size).at[0].set(shares)
+    structure = Structure(jnp.arange(slots + 1) == 0, zeros(slots) > 0, theta > 0)
+    state = State(theta, zeros(slots + 1), model.background.collect(shares), zeros())
+    reading = jax.eval_shape(lambda: read(model, structure, state, whole, task.request))
+    reading = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), reading)
+    lowest = zeros() - jnp.inf
+    return Trial(structure, state, whole, whole, zeros() + 1, lowest, lowest, reading)
+
+
+def search(model: Model, task: Task) -> tuple[Trial, Array]:
+    """The best model, and the standard deviation that its rivals add to each estimate."""
+    model = model.with_summary(size=jnp.minimum(model.summary.size, LARGEST_EVIDENCE))
+    slots = max(_SLOTS, task.request.peaks + _SPARE_SLOTS)
+    rounds = 2 * slots  # One to add each component, and one to adjust the rest.
+    forms = model.components.form_cost is not None
+
+    def moves_from(parent: Trial) -> Proposal:
+        return proposals(model.summary, parent.structure, parent.fitted, parent.allocated, forms)
+
+    def one_round(now: _Progress) -> tuple[_Progress, Array]:
+        moves, first = moves_from(now.parent), now.count == 0
+        attempt = functools.partial(_try, model, task, now.parent.state, now.record)
+        trials = jax.vmap(attempt, axis_name="trials")(
+            moves._replace(restart=moves.restart | first)
+        )
+        better = trials.score.max() > now.record + _LEAST_GAIN
+        promising = trials.hope.max() > now.hope + _PROMISING_GAIN
+        # A background alone can win, but then only as a rival: it has no peak to report.
+        reportable = jnp.where(trials.structure.present[:, :-1].any(axis=1), trials.score, -jnp.inf)
+        best, parent = (
+            jax.tree.map(lambda x, by=by: x[jnp.argmax(by)], trials)
+            for by in (reportable, jnp.where(better, trials.score, trials.hope))
+        )
+        return _Progress(
+            select(first | (best.score > now.best.score + _LEAST_GAIN), best, now.best),
+            parent,
+            jnp.maximum(now.record, parent.score),
+            jnp.maximum(now.hope, parent.hope),
+            jax.tree.map(
+                lambda old, new: old.at[now.count].set(new), now.rivals, trials.as_rival()
+            ),
+            now.count + 1,
+        ), ~(better | promising)
+
+    start = _all_in_one(model, task, slots)
+    lanes = len(jax.eval_shape(moves_from, start).formed)
+    rivals = jax.tree.map(
+        lambda x: jnp.broadcast_to(x, (rounds, lanes, *x.shape)), start.as_rival()
     )
-
-    def attempt(proposal: Proposal, now: _Round) -> _Round:
-        model, state = _launch(components, summary, task, now.current.state, proposal)
-        missing = jnp.maximum(task.required - proposal.active.sum(dtype=summary.size.dtype), 0)
-        hoped_mass = jnp.minimum(
-            judge.rewarded_mass(components.several, now.best.looks) + _MASS_TO_GAIN, 1
-        )
-        handicap = (
-            judge.structure_cost(model)
-            + _MISSING_COST * missing
-            - judge.mass_reward(components, summary.size) * hoped_mass
-        )
-        # The continuum alone is the yardstick for the evidence, so it runs to its end.
-        to_beat = jnp.where(proposal.active.any(), now.best.score + handicap, -jnp.inf)
-        state, expected = _race(model, state, to_beat).state.slope[:2]
-        looks = profile(model, expected)
-        score = judge.score(model, state, expected, looks)
-        trial = Candidate(state, model.structure, expected, looks, score - _MISSING_COST * missing)
-        better = trial.score > jnp.maximum(now.best.score, now.current.score + _LEAST_GAIN)
-        null_score = jnp.maximum(
-            now.null_score, jnp.where(proposal.continuum & ~proposal.active.any(), score, -jnp.inf)
-        )
-        return now._replace(best=select(better, trial, now.best), null_score=null_score)
-
-    def one_round(now: _Round) -> tuple[_Round, Array]:
-        forms = components.form(now.current.state.theta)
-        options = Moves(summary, now.current, forms, skews=bells and task.one_main_peak)
-
-        def try_move(index: Array, now: _Round) -> _Round:
-            proposal = jax.lax.switch(index, [lambda move=move: move(options) for move in moves])
-            return jax.lax.cond(proposal.worthwhile, attempt, lambda _, now: now, proposal, now)
-
-        after = jax.lax.fori_loop(0, len(moves), try_move, now)
-        return after._replace(current=after.best), ~(after.best.score > now.current.score)
-
-    blank = _blank(components, summary, task.slots)
-    start = _Round(blank, blank, blank.score)
-    end = iterate(
-        one_round, start, _ROUNDS_PER_SLOT * task.slots, watch=lambda _: summary.size
+    progress = _Progress(start, start, start.score, start.hope, rivals, jnp.int32(0))
+    best, *_, rivals, _ = iterate(
+        one_round, progress, rounds, watch=lambda _: start.dispersion
     ).state
-    reward = judge.mass_reward(components, summary.size) * judge.rewarded_mass(
-        components.several, end.best.looks
-    )
-    return Outcome(end.best, end.best.score - reward - end.null_score)
+    rivals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), rivals)
+    reading, doubt = weigh(model.summary, task.request, best.as_rival(), best.dispersion, rivals)
+    return best._replace(reading=reading), doubt

@@ -1,4 +1,4 @@
-"""The background update: a weighted kernel density estimate at the observations."""
+"""The background update: a weighted kernel density estimate at the support points."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,6 @@ from jaxpeak._numerics.grid import (
     place,
     spectrum_of,
 )
-from jaxpeak._results.distributions import Table, without_tails
 
 # Rows of the kernel matrix that the exact estimate holds at a time, so that memory is O(n).
 _EXACT_ROWS = 128
@@ -36,8 +35,25 @@ class FftBackground(NamedTuple):
     def density(self, collected: Array) -> Array:
         return interpolate(self.placement, convolve(collected, self.spectrum))
 
-    def table(self, weights: Array) -> Table:
-        return without_tails(self.nodes, convolve(self.collect(weights), self.spectrum))
+    def as_matrices(self) -> "SmallBackground":
+        """The same two maps, worked out once by FFT for each unit vector."""
+        points, nodes = (
+            jnp.eye(x.size, dtype=self.nodes.dtype) for x in (self.placement.left, self.nodes)
+        )
+        return SmallBackground(jax.vmap(self.collect)(points), jax.vmap(self.density)(nodes))
+
+
+class SmallBackground(NamedTuple):
+    """An `FftBackground` on so few points that products with its matrices are faster."""
+
+    binning: Array  # (points, nodes)
+    smoothing: Array  # (nodes, points)
+
+    def collect(self, weights: Array) -> Array:
+        return divide(weights, weights.sum()) @ self.binning
+
+    def density(self, collected: Array) -> Array:
+        return collected @ self.smoothing
 
 
 def grid_over(

@@ -1,0 +1,140 @@
+"""The components of the normal family: hills with one summit, reported as their normal cores."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+from jaxpeak._family.components import Components, Prior
+from jaxpeak._family.spec import FamilySpec, Points
+from jaxpeak._family.starts import QUARTILE
+from jaxpeak._numerics.arrays import Array, expm1_over
+
+# The lowest and highest skew and tail. They reach from a plateau to Cauchy's tails, and
+# to a log-normal so skewed that its steep side is a wall.
+_FORM_LIMITS = ((-2.5, -2.0), (2.5, 0.5))
+# The precisions of priors that keep the skew and the tail of a hill with few values near zero.
+_NEAR_NORMAL = (20.0, 30.0)
+# Heavy tails come from the way of measuring. So beside a main hill with Cauchy's, others' are drawn
+# to the same with this precision, and their form earns this much instead of costing.
+_SHARED_TAILS, _SHARED_TAILS_REWARD = 200.0, 3.0
+# A skew gives a hill its own long tail. Per squared skew, this precision holds back any other,
+# and a heavy one costs this much per product of the two: together they would make a floor.
+_TAIL_WITH_SKEW, _HEAVY_AND_SKEWED_COST = 2000.0, 150.0
+# The core of a skewed hill lies towards its mean, which the data fix far better than its summit;
+# but by no more than this many scales.
+_MOST_SHIFT = 0.3
+
+
+def _log1p_over(x: Array) -> tuple[Array, Array, Array]:
+    """`log1p(x) / x`, its derivative, and that of `log1p(x)`.
+
+    Near -1 the logarithm goes on in a straight line, so that no value is impossible.
+    """
+    small, base = jnp.abs(x) < 0.02, jnp.maximum(1 + x, 0.02)
+    inverse, over = 1 / base, 1 / jnp.where(small, 1, x)
+    series = 1 - x * (1 / 2 - x * (1 / 3 - x / 4)), x * (2 / 3 - x * 3 / 4) - 1 / 2
+    value = jnp.where(small, series[0], (jnp.log(base) + (1 + x - base) * inverse) * over)
+    return value, jnp.where(small, series[1], (inverse - value) * over), inverse
+
+
+@dataclasses.dataclass(frozen=True)
+class Hills(Components):
+    """`theta` is the summit, the log scale, the skew and the tail.
+
+    With a skew alone, a hill is a shifted log-normal of that log-sd. With a positive tail alone
+    it is a Student-t with `1 / tail - 1` degrees of freedom, and a negative one flattens its top.
+    """
+
+    n_forms = 2
+    form_cost = 4.0  # Chance gains this much with two parameters once in fifty samples.
+
+    def start(
+        self, quartiles: Array, formed: Array, upright: Array, given: dict[str, Array]
+    ) -> Array:
+        low, median, high = quartiles
+        lean = jnp.log((high - median) / (median - low)) / QUARTILE
+        skew = jnp.where(formed & ~upright, jnp.clip(lean, -2, 2), 0)
+        width = (high - low) / (2 * QUARTILE) / jnp.cosh(skew * QUARTILE / 2)
+        # A log-normal's summit lies before its median, and it is narrower there.
+        summit = median - width * skew * expm1_over(-(skew**2))
+        # Quartiles say nothing of the tail. From a normal one, far values would drag the start.
+        tail = jnp.where(formed, 0.2 * jnp.exp(-((skew / _MOST_SHIFT) ** 2)), 0)
+        theta = jnp.stack([summit, jnp.log(width) - skew**2, skew, tail])
+        return self.spec.unconstrain(given, theta)
+
+    def log_density(self, theta: Array, formed: Array, points: Points) -> Array:
+        return self.with_scores(theta, formed, points)[0]
+
+    def with_scores(self, theta: Array, formed: Array, points: Points) -> tuple[Array, Array]:
+        """Written out, since this is the inner loop. The tail bends z to v, the skew v to u."""
+        summit, log_scale, skew, tail = theta
+        distance, variance = points.values - summit, jnp.exp(2 * log_scale)
+        # Blur widens a normal exactly so, but leaves a slowly falling tail as it is. That fading
+        # matters only in cells far wider than the hill, and the scores take it as constant.
+        fading = variance / (variance + (tail**2 + skew**2) * distance**2)
+        precision = jax.lax.rsqrt(variance + points.blur * fading**2)
+        z = jnp.clip(distance * precision, -1e5, 1e5)
+
+        light = jnp.minimum(tail * z**2, 0)
+        squeeze, by_stretch, inverse = _log1p_over(tail * z**2 - light)
+        over_root = jax.lax.rsqrt(squeeze - light / 2)
+        v = z * (squeeze - light / 2) * over_root
+        bend, by_lean, u_by_v = _log1p_over(skew * v)
+        u = jnp.clip(v * bend, -1e3, 1e3)
+
+        pull = u * u_by_v * over_root
+        by_z = pull * (inverse - light)
+        scores = [
+            by_z * precision,
+            (by_z * z - 1) * variance * precision**2,
+            -u * v**2 * by_lean - skew,
+            -pull * z**3 * by_stretch / 2,
+        ]
+        log_density = jnp.log(precision / math.sqrt(2 * math.pi)) - (u**2 + skew**2) / 2
+        return log_density, jnp.stack(scores)
+
+    def limits(self, theta: Array, blur: Array) -> tuple[Array, Array]:
+        low, high = (
+            jnp.array([x, x, *form], theta.dtype)
+            for x, form in zip((-math.inf, math.inf), _FORM_LIMITS, strict=True)
+        )
+        return low.at[1].set(jnp.log(blur / 4 + 1e-30) / 2), high  # The mesh sees nothing finer.
+
+    def core(self, theta: Array) -> tuple[Array, Array]:
+        """The normal with the hill's height and curvature at its summit."""
+        summit, log_scale, skew, tail = theta
+        # A flat top has no curvature to go by, so there the two agree one scale from the summit.
+        widening = jnp.sqrt(2 / (1 + jnp.sqrt(1 - 2 * jnp.minimum(tail, 0))))
+        shift = widening * _MOST_SHIFT * jnp.tanh(skew / _MOST_SHIFT)
+        normal = [summit + shift * jnp.exp(log_scale), log_scale + jnp.log(widening)]
+        return jnp.pad(jnp.stack(normal), (0, 2)), jnp.log(widening) - skew**2 / 2
+
+    def skew(self, theta: Array) -> Array:
+        return theta[..., 2]
+
+    def _main_tail(self, theta: Array, main: Array) -> Array:
+        """For every other hill, how far the main one's tail is towards Cauchy's."""
+        return jnp.where(jnp.arange(len(theta)) == main, 0, 2 * jnp.maximum(theta[main, 3], 0))
+
+    def prior(self, theta: Array, mass: Array, several: bool) -> Prior:
+        centre, precision = super().prior(theta, mass, several)
+        shared, (on_skew, on_tail) = self._main_tail(theta, jnp.argmax(mass)), _NEAR_NORMAL
+        on_tails = on_tail + _SHARED_TAILS * shared + _TAIL_WITH_SKEW * theta[:, 2] ** 2
+        return Prior(
+            centre.at[:, 3].set(shared / 2), precision.at[:, 2].set(on_skew).at[:, 3].set(on_tails)
+        )
+
+    def form_costs(self, theta: Array, main: Array) -> Array:
+        both = jnp.minimum(jnp.abs(theta[:, 2]), _MOST_SHIFT) * jnp.maximum(theta[:, 3], 0)
+        relief = (self.form_cost + _SHARED_TAILS_REWARD) * self._main_tail(theta, main)
+        return self.form_cost - relief + _HEAVY_AND_SKEWED_COST * both
+
+
+def components_of(spec: FamilySpec) -> Components:
+    """The kind of component that `fit` uses for a family."""
+    kind: Any = getattr(spec.distribution, "_components", Components)
+    return Hills(spec) if spec.distribution is dist.Normal else kind(spec)

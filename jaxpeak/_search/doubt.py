@@ -1,0 +1,70 @@
+"""The doubt about the choice of model, from the rivals that the search has met."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak._data.summary import Summary
+from jaxpeak._numerics.arrays import Array
+from jaxpeak._numerics.status import Status
+from jaxpeak._search.peaks import Reading, Request
+
+# Another sample would also lead the search to rivals that this one never met, so leads are taken
+# to vary this many times as much as they would between two given models.
+_UNMET_RIVALS = 1.5
+# A rival with a smaller chance than this is left out. One with an even chance adds this share of
+# its difference to the error; two samples that disagree then still do so by under 1.96 errors.
+_LEAST_CHANCE, _EVEN_SHARE = 0.035, 0.7
+# A rival reports another peak if its summit is this many widths away. With this chance it makes
+# the answer ambiguous.
+_OTHER_PEAK, _AMBIGUOUS_CHANCE = 2.0, 0.33
+# A rival without a peak prevails if its chance exceeds the peak's mass by this. Chance offers
+# many light bumps, and few heavy ones.
+_NO_PEAK_CHANCE = 0.12
+
+
+class Rival(NamedTuple):
+    """What is remembered of every model that was tried."""
+
+    score: Array
+    mixture: Array  # Its shares of the cells.
+    reading: Reading
+
+
+def _chances(summary: Summary, best: Rival, dispersion: Array, rivals: Rival) -> Array:
+    """That another sample would prefer each rival to the best.
+
+    The difference of two log-likelihoods is about normal, and its variance per value is four
+    times the squared distance between the roots of their densities (Vuong, 1989).
+    """
+    gaps = jnp.sqrt(rivals.mixture) - jnp.sqrt(best.mixture)[None]
+    variance = 4 * summary.size * jnp.where(summary.observed[None], gaps**2, 0).sum(axis=1)
+    lead = (best.score - rivals.score) * jax.lax.rsqrt(variance / dispersion + 1) / _UNMET_RIVALS
+    return jnp.where(lead < jnp.inf, jax.lax.erfc(lead * 0.5**0.5) / 2, 0)
+
+
+def weigh(
+    summary: Summary, request: Request, best: Rival, dispersion: Array, rivals: Rival
+) -> tuple[Reading, Array]:
+    """The best reading, with the status that its rivals leave it; and each estimate's doubt."""
+    ours, theirs, chance = best.reading, rivals.reading, _chances(summary, best, dispersion, rivals)
+    # Each reported peak is compared with the nearest that the rival reports.
+    distance = jnp.abs(theirs.summits[:, None] - ours.summits[None, :, None])
+    distance = jnp.where(theirs.used[:, None], distance, jnp.inf)
+    nearest = jnp.take_along_axis(theirs.estimates, distance.argmin(axis=2)[..., None], axis=1)
+    peakless = (theirs.status == Status.NO_PEAK.value)[:, None]
+    elsewhere = distance.min(axis=2) > _OTHER_PEAK * ours.widths[None]
+    weight = _EVEN_SHARE * jnp.maximum(chance - _LEAST_CHANCE, 0) / (0.5 - _LEAST_CHANCE)
+    shifts = jnp.abs(nearest - ours.estimates[None]) * weight[:, None, None]
+    doubt = jnp.where((peakless | elsewhere)[..., None] | ~jnp.isfinite(shifts), 0, shifts).max(
+        axis=0
+    )
+
+    mass = jnp.where(ours.used, ours.estimates[:, -1], 0).sum()
+    none = (peakless[:, 0] & (chance > jnp.minimum(_NO_PEAK_CHANCE + mass, 0.5))).any()
+    rivalled = ((elsewhere & ~peakless)[:, 0] & (chance > _AMBIGUOUS_CHANCE)).any()
+    rivalled &= (ours.status == Status.CONVERGED.value) & (not request.peaks)
+    status = jnp.where(rivalled, Status.AMBIGUOUS.value, ours.status)
+    used = ours.used & ~(none & (request.peaks > 0 and not request.exactly))
+    return ours._replace(status=jnp.where(none, Status.NO_PEAK.value, status), used=used), doubt

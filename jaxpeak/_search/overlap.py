@@ -1,0 +1,87 @@
+"""The assumptions that identify a peak, as costs in log-likelihood.
+
+Other things lie beside a peak rather than under it, a hill with one summit is one peak, and a
+component lies mostly where it can be seen. Rows are components, and then the background.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak._data.summary import Summary
+from jaxpeak._numerics.arrays import Array, divide
+
+# Evidence is weighed as if there were at most this many values. Beyond that, every flaw of the
+# components' form is significant.
+LARGEST_EVIDENCE = 20_000
+# The two costs of overlap double at about this many values, and go on growing. No real hill has
+# exactly a component's form, so cutting it in two always gains something per value.
+_DOUBLING_SIZE = 3000
+# For two parts that lie wholly on top of each other. EM feels this, which settles the many ways in
+# which overlapping parts could share their values.
+_OVERLAP_COST = 32.0
+# For two parts with no valley between them. It is this many times larger if the heavier one is
+# skewed: only its form tells a peak from a neighbour, and a skewed one could be any slice.
+_SLICING_COST, _SKEWED_SLICE = 3.6, 5.0
+# From about this overlap two parts touch, and from this skew a hill is plainly skewed.
+_PLAIN = 0.2
+# The density between two summits, over that at the lower, at which a valley is deep and at which
+# it is none.
+_VALLEY = (0.4, 0.75)
+# For the share of a component beyond a hard edge, where it answers to no data. Without it, a
+# piece of a very wide normal would be a cheaper floor than the background.
+_UNSEEN_COST = 12.0
+
+
+def _unit_rows(fitted: Array, width: Array) -> Array:
+    rows = fitted * divide(1, jnp.sqrt(width))[None]
+    return rows * jax.lax.rsqrt((rows**2).sum(axis=1, keepdims=True) + 1e-20)
+
+
+def overlaps(fitted: Array, width: Array) -> Array:
+    """The cosine of each pair of rows as densities, which tails hardly sway; zero with itself."""
+    rows = _unit_rows(fitted, width)
+    return jnp.where(jnp.eye(len(fitted), dtype=bool), 0, rows @ rows.T)
+
+
+def _stakes(mass: Array, size: Array) -> Array:
+    """By pair. One that is light beside the heaviest component is no main peak cut in two."""
+    together = jnp.minimum(divide(mass[:, None] + mass[None], mass[:-1].max()), 1)
+    return together**2 * (1 + jnp.minimum(size, LARGEST_EVIDENCE) / _DOUBLING_SIZE)
+
+
+def overlap_cost(seen: Array, summary: Summary) -> tuple[Array, Array]:
+    """The cost, and its gradient in the logarithm of each entry of `seen`."""
+    rows, cosine = _unit_rows(seen, summary.cells.width), overlaps(seen, summary.cells.width)
+    slopes = _OVERLAP_COST * _stakes(seen.sum(axis=1), summary.size) * cosine**2
+    costs = (slopes * cosine).sum(axis=1, keepdims=True)
+    return costs.sum() / 2, 3 * rows * (slopes @ rows - costs * rows)
+
+
+def unseen_cost(fitted: Array, summary: Summary) -> tuple[Array, Array]:
+    """The cost, and its gradient in the logarithm of each entry of `fitted`."""
+    outline = divide(fitted, fitted.sum(axis=1, keepdims=True))
+    unseen = jnp.where(summary.observed[None], 0, outline)
+    share = unseen.sum(axis=1, keepdims=True)
+    return _UNSEEN_COST * share.sum(), _UNSEEN_COST * (unseen - share * outline)
+
+
+def slicing_cost(seen: Array, summary: Summary, skew: Array) -> Array:
+    """The cost of reading one hill as a peak with a neighbour."""
+    mass, density = seen.sum(axis=1), divide(seen, summary.cells.width[None])
+    total, summit = density.sum(axis=0), jnp.argmax(density[:-1], axis=1)
+    offset = jnp.arange(total.size, dtype=summit.dtype)[None] - summit[:, None]
+    floor = jnp.where(offset[:, None] * offset[None] <= 0, total[None, None], jnp.inf).min(axis=2)
+    floor = divide(floor, jnp.minimum(total[summit][:, None], total[summit][None]))
+    deep, none = _VALLEY
+    joined = jnp.pad(jnp.clip((floor - deep) / (none - deep), 0, 1), (0, 1), constant_values=1)
+    touching = jnp.tanh((overlaps(seen, summary.cells.width) / _PLAIN) ** 2)
+    # Rows are the heavier part of each pair. A far lighter one takes little from it.
+    load = jnp.where(
+        mass[:, None] > mass[None], jnp.minimum(3 * divide(mass[None], mass[:, None]), 1), 0
+    )
+    skewed = 1 + (_SKEWED_SLICE - 1) * jnp.minimum(jnp.abs(jnp.pad(skew, (0, 1))) / _PLAIN, 1)
+    return (
+        _SLICING_COST
+        * skewed
+        @ (_stakes(mass, summary.size) * joined * touching * load).sum(axis=1)
+    )

@@ -1,0 +1,152 @@
+"""Which components of a fitted model are peaks, and which of those are reported.
+
+All is measured on the mesh, which works alike for every family.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak._numerics.arrays import Array, divide
+from jaxpeak._numerics.status import Status
+from jaxpeak._results.answer import as_estimates
+from jaxpeak._search.model import Model, State, Structure
+
+# A component is a slope, and no peak, if it is still above this share of its height beyond a hard
+# edge, or if its core holds less than this share of it.
+_EDGE_HEIGHT, _LEAST_CORE = 0.9, 0.25
+# A peak with at least this share of a hill's mass can show the hill to be a mere continuum. It
+# does so if it stands on the hill and is this many times as tall;
+_LEAST_LOAD, _TALLER = 0.1, 5.0
+# or if it is this many times narrower, and on one side of the hill the density never falls to this
+# share of that at the summit.
+_NARROWER, _FALL = 3.0, 0.7
+# Two peaks tie if their log-masses differ by less than two standard errors, or by less than this.
+_TIE = 0.05
+
+
+class Request(NamedTuple):
+    """What the caller wants reported."""
+
+    peaks: int  # The most peaks; zero for the one of `fit`.
+    exactly: bool
+    near: Array | None
+
+
+class Reading(NamedTuple):
+    """The components to report, best first."""
+
+    slots: Array
+    used: Array
+    estimates: Array  # The family's parameters, then the mass.
+    summits: Array
+    widths: Array
+    status: Array
+
+
+def cores_of(model: Model, theta: Array, log_mass: Array, formed: Array) -> tuple[Array, Array]:
+    """Components, in rows, as they are reported: their family's `theta` and shares of the cells."""
+    core, log_share = jax.vmap(model.components.core)(theta)
+    # The core of a flat-topped hill would hold more than the hill does.
+    both = (
+        jnp.concatenate([theta, core]),
+        jnp.append(log_mass, log_mass + log_share),
+        jnp.tile(formed, 2),
+    )
+    hills, cores = jnp.split(jax.vmap(model.cell_shares)(*both), 2)
+    observed = model.summary.observed.astype(theta.dtype)
+    excess = divide(cores @ observed, hills @ observed)
+    cores = jnp.where(
+        (formed & (excess > 1))[:, None], cores / jnp.maximum(excess, 1)[:, None], cores
+    )
+    return jax.vmap(model.components.as_member)(core, formed), cores
+
+
+def estimates_of(model: Model, theta: Array, cores: Array) -> Array:
+    summary = model.summary
+    mass = cores @ summary.observed.astype(cores.dtype) / summary.whole
+    return as_estimates(model.components.spec, theta, jnp.minimum(mass, 1))
+
+
+def _first_that_holds(*cases: tuple[Array, Status]) -> Array:
+    codes = [jnp.int32(status.value) for _, status in cases]
+    return jnp.select([holds for holds, _ in cases], codes, jnp.int32(Status.CONVERGED.value))
+
+
+class _Outlines(NamedTuple):
+    """What each component looks like."""
+
+    mass: Array  # Its share of the recorded values.
+    height: Array
+    summit: Array  # The cell.
+    collapsed: Array
+    is_peak: Array
+    is_pedestal: Array  # A peak but for the far taller one that stands on it.
+
+
+def _outlines(model: Model, active: Array, fitted: Array, cores: Array) -> _Outlines:
+    summary, peaks = model.summary, fitted[:-1]
+    seen = summary.observed & (summary.cells.width > 0)
+    observed, density = seen.astype(peaks.dtype), divide(peaks, summary.cells.width[None])
+    mass, summit = peaks @ observed, jnp.argmax(density, axis=1)
+    height, beyond = ((density * cells[None]).max(axis=1) for cells in (observed, 1 - observed))
+    # On two cells or fewer, a component has no measurable width.
+    collapsed = 2.05 * (peaks**2).sum(axis=1) > peaks.sum(axis=1) ** 2
+    is_peak = active & (beyond < _EDGE_HEIGHT * height) & (2 * mass > peaks.sum(axis=1))
+    is_peak &= cores @ observed > _LEAST_CORE * mass
+    if not model.components.drops_continua:
+        return _Outlines(mass, height, summit, collapsed, is_peak, is_peak & False)
+
+    # In the matrices, rows are the peaks that may be carried and columns the hills under them.
+    loads = (active & ~collapsed)[:, None] & (mass[:, None] > _LEAST_LOAD * mass[None])
+    width, total = divide(mass, height), divide(fitted.sum(axis=0), summary.cells.width)
+    narrower = loads & is_peak[:, None] & (_NARROWER * width[:, None] < width[None])
+    top = total[summit] - jnp.where(narrower, density[:, summit], 0).sum(axis=0)
+    offset = jnp.arange(total.size, dtype=summit.dtype)[None] - summit[:, None]
+    sides = jnp.stack([offset <= 0, offset >= 0]) & seen[None, None]
+    lowest = jnp.where(sides, total[None, None], jnp.inf).min(axis=2).max(axis=0)
+    is_peak &= (lowest < _FALL * top) | ~narrower.any(axis=0)
+    towers = loads & (height[:, None] > _TALLER * height[None])
+    towers &= height[None] / 20 < density[:, summit].T  # It stands on the hill's flanks.
+    return _Outlines(mass, height, summit, collapsed, is_peak, is_peak & towers.any(axis=0))
+
+
+def read(
+    model: Model, structure: Structure, state: State, fitted: Array, request: Request
+) -> Reading:
+    """Rank the components of a fitted model, and say what is doubtful about the choice."""
+    summary, components, active = model.summary, model.components, structure.active
+    theta, cores = cores_of(model, state.theta, state.log_mass[:-1], structure.formed)
+    mass, height, summit, collapsed, is_peak, is_pedestal = _outlines(model, active, fitted, cores)
+    # The long side of a skewed hill is no part of its claim to be the main peak.
+    claim, summits = (
+        mass * jnp.exp(-(components.skew(state.theta) ** 2) / 2),
+        summary.cells.centre[summit],
+    )
+    merit, chooses = jnp.log(claim + 1e-9), not request.peaks and request.near is None
+    if chooses:
+        is_peak &= ~is_pedestal
+        merit = jnp.where(
+            is_peak, components.merit(state.theta, jnp.where(is_peak, claim, 0)), merit
+        )
+    elif request.near is not None:
+        distance = jnp.abs(summits - jnp.clip(request.near, *summary.window.ends))
+        merit = -distance / distance.max()
+    order = jnp.argsort(-(merit + jnp.where(active, 100, 0.0) + jnp.where(is_peak, 100, 0.0)))
+    slots, (first, second) = order[: max(request.peaks, 1)], order[:2]
+    used = active[slots] if request.exactly or not request.peaks else is_peak[slots]
+
+    error = 2 * jax.lax.rsqrt((mass[first] + mass[second]) * summary.size)
+    tie = is_peak[second] & (merit[first] - merit[second] < jnp.maximum(2 * error, _TIE))
+    outweighed = (is_pedestal & (claim > claim[first])).any()
+    crowded = active.all() | (is_peak.sum() > request.peaks)
+    status = _first_that_holds(
+        (is_peak[first] & (summary.commonest > jnp.where(is_peak, mass, 0).max()), Status.SPIKE),
+        ((collapsed[slots] & used).any(), Status.COLLAPSED),
+        (~is_peak[first] | (request.exactly & ~used.all()), Status.NO_PEAK),
+        ((tie | outweighed) & chooses, Status.AMBIGUOUS),
+        (crowded & (request.peaks > 0 and not request.exactly), Status.CROWDED),
+    )
+    estimates, widths = estimates_of(model, theta, cores), divide(cores.sum(axis=1), 2.5 * height)
+    return Reading(slots, used, estimates[slots], summits[slots], widths[slots], status)

@@ -1,0 +1,65 @@
+"""The score by which one model is better than another, in units of log-likelihood."""
+
+import jax.numpy as jnp
+
+from jaxpeak._numerics.arrays import Array, divide
+from jaxpeak._search.model import Expectation, Model, State, Structure
+from jaxpeak._search.overlap import slicing_cost
+
+# A component must beat the best bump that chance offers. It also pays the logarithm of its
+# narrowness, since chance has that many more places to offer a narrow one. The background has one
+# parameter more. A model without components pays for one, or a broad hill would pass for it.
+_COMPONENT_COST = 4.0
+# The size at which a sample is small: it has few ways to show outliers but a free form or a
+# background, which then cost less. Its misfit, likewise, says little about lumps.
+_SMALL_SAMPLE = 20.0
+# A component needs this many values, or half of a smaller sample.
+_FEWEST_VALUES = 3.5
+
+
+def overdispersion(model: Model, log_likelihood: Array) -> Array:
+    """How many times its misfit exceeds what chance leaves, which is about one for each cell."""
+    cells = (model.summary.shares > 0).sum(dtype=log_likelihood.dtype)
+    return jnp.maximum(-2 * log_likelihood / (cells + _SMALL_SAMPLE), 1)
+
+
+def tempered(model: Model, log_likelihood: Array) -> Array:
+    """The quasi-likelihood, with its dispersion profiled out.
+
+    Heaps, combs and lumps that no model can follow make every gain count for less.
+    """
+    dispersion = overdispersion(model, log_likelihood)
+    return log_likelihood / dispersion * (1 + jnp.log(dispersion))
+
+
+def _discount(size: Array) -> Array:
+    return size / (size + _SMALL_SAMPLE)
+
+
+def cost_of_parts(structure: Structure, size: Array) -> Array:
+    """The part of a model's cost that is known before it is fitted."""
+    count = structure.active.sum(dtype=size.dtype)
+    background = jnp.where(structure.present[-1], _COMPONENT_COST + 1, 0)
+    return _COMPONENT_COST * jnp.maximum(count, 1) + background * jnp.where(
+        count > 0, _discount(size) ** 2, 1
+    )
+
+
+def cost(model: Model, structure: Structure, state: State, expected: Expectation) -> Array:
+    """All that counts against a fitted model; infinite if it is not allowed."""
+    summary, components, active = model.summary, model.components, structure.active
+    seen = jnp.where(structure.present[:, None] & summary.observed[None], expected.fitted, 0)
+    mass = seen[:-1].sum(axis=1)
+    main = jnp.argmax(mass)
+    narrowness = divide(seen[:-1], mass[:, None]) ** 2 @ divide(summary.span.sum(), summary.span)
+    forms = jnp.where(structure.formed, components.form_costs(state.theta, main), 0)
+    total = (
+        cost_of_parts(structure, summary.size)
+        + expected.cost
+        + jnp.log(jnp.maximum(narrowness, 1)).sum()
+        + forms.sum() * _discount(summary.size)
+        + components.split_cost * slicing_cost(seen, summary, components.skew(state.theta))
+        + components.cost_as_main(state.theta[main])
+    )
+    starved = active & (mass * summary.size < jnp.minimum(_FEWEST_VALUES, summary.size / 2))
+    return jnp.where(starved.any() | ~jnp.isfinite(total + expected.log_likelihood), jnp.inf, total)
