@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 import math
 import sys
 import warnings
@@ -151,6 +152,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("give a FILE, pipe values in, or try --demo")
     if arguments.peaks is not None and arguments.near is not None:
         parser.error("--near picks one peak, so it cannot go with --peaks")
+    log, to_user = logging.getLogger("jaxpeak"), logging.StreamHandler()
+    to_user.setFormatter(logging.Formatter("jaxpeak: %(message)s"))
+    log.setLevel(logging.INFO)
+    log.addHandler(to_user)
     try:
         return _run(arguments)
     except OSError as error:
@@ -162,4 +167,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"jaxpeak: error: {error}", file=sys.stderr)
     except KeyboardInterrupt:
         return 130
+    finally:
+        log.removeHandler(to_user)
     return _FAILED

@@ -26,7 +26,7 @@ _TABLE_POINTS = 21
 _FINEST = 2e-5
 # Cells beyond each end of the window; the first one's width in units of the last inner one's, and
 # their growth. They hold the tail of a peak that is as wide as the whole mesh.
-OUTER_CELLS, _FIRST_OUTER, _OUTER_GROWTH = 14, 3.0, 1.42
+OUTER_CELLS, _FIRST_OUTER, _OUTER_GROWTH = 9, 2.0, 2.0
 # On a logarithmic scale, the outer cells stop this many factors of e away, to stay in float32.
 _LARGEST_LOG_REACH = 8.0
 

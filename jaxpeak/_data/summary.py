@@ -19,8 +19,8 @@ from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, sum_by_index
 from jaxpeak._numerics.units import FARTHEST, Frame, Interval
 
-# One anchor quantile for this many nodes: 32 by default, enough to find a peak holding 10%.
-_NODES_PER_ANCHOR = 6
+# One anchor quantile for this many nodes: 28 by default, enough to find a peak holding 10%.
+_NODES_PER_ANCHOR = 5
 # The background's bandwidth is constant within about this many interquartile ranges of the
 # median, and grows in proportion to the distance beyond.
 _EVEN_RANGE = 1.5

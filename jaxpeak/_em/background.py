@@ -36,11 +36,14 @@ class FftBackground(NamedTuple):
         return interpolate(self.placement, convolve(collected, self.spectrum))
 
     def as_matrices(self) -> "SmallBackground":
-        """The same two maps, worked out once by FFT for each unit vector."""
-        points, nodes = (
-            jnp.eye(x.size, dtype=self.nodes.dtype) for x in (self.placement.left, self.nodes)
+        """The same two maps. Interpolation is the transpose of binning."""
+        (left, fraction), size = self.placement, self.nodes.size
+        nodes = jnp.arange(size, dtype=left.dtype)[None]
+        binning = jnp.where(nodes == left[:, None], 1 - fraction[:, None], 0)
+        binning += jnp.where(nodes == left[:, None] + 1, fraction[:, None], 0)
+        return SmallBackground(
+            binning, convolve(jnp.eye(size, dtype=fraction.dtype), self.spectrum) @ binning.T
         )
-        return SmallBackground(jax.vmap(self.collect)(points), jax.vmap(self.density)(nodes))
 
 
 class SmallBackground(NamedTuple):

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import math
+import sys
 from typing import Any, NamedTuple
 
 import jax
@@ -40,6 +41,13 @@ class FamilySpec:
     roles: tuple[Role, ...]
     support: Interval = dataclasses.field(default_factory=Interval)
     fixed: tuple[str, ...] = ()
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether the class is NumPyro's or jaxpeak's own, so that versions tell what it does."""
+        home, name = self.distribution.__module__, self.distribution.__name__
+        ours = home.split(".")[0] in ("numpyro", "jaxpeak")
+        return ours and getattr(sys.modules[home], name, None) is self.distribution
 
     @property
     def free(self) -> tuple[bool, ...]:

@@ -7,18 +7,18 @@ import numpy as np
 
 from jaxpeak._data.convert import as_numbers
 from jaxpeak._data.sample import as_sample, loaded
+from jaxpeak._frontends.bins import choose_edges
 from jaxpeak._numerics.status import Status
 from jaxpeak._results.fit import Fit, Peaks
 from jaxpeak._results.printing import to_precision
 
 # The view holds this central share of the data, but reaches no further from the peaks than this
 # many of their widths unless most of the data are there.
-_SHOWN_TAIL, _FARTHEST_VIEW, _BULK_TAIL = 0.002, 25.0, 0.15
+_SHOWN_TAIL, _FARTHEST_VIEW, _BULK_TAIL = 0.002, 15.0, 0.15
 # ... and even then no more than this many times as far, or a narrow peak would be a mere line.
 _MOST_WIDENING = 3.0
 # Quantiles and peak widths are read from at most this many values, and from this many points.
 _QUANTILE_VALUES, _CURVE_POINTS = 100_000, 1200
-_FEWEST_BINS, _MOST_BINS = 8, 300
 # A bar may be this much taller than the fit before the axis cuts it off as a spike.
 _TALLEST_BAR = 2.5
 _PEAK_COLOURS = ("#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#7A4EAB")
@@ -51,6 +51,11 @@ def _densities(result: Fit | Peaks, x: np.ndarray) -> tuple[np.ndarray, np.ndarr
     low, high = np.asarray(result._details.bounds)
     peaks = parts[:, :-1] * (masses / visible) * ((x >= low) & (x <= high))[:, None]
     return peaks.T[masses > 0], parts[:, -1] * max(1 - masses.sum(), 0)
+
+
+def _total(result: Fit | Peaks, x: np.ndarray) -> np.ndarray:
+    peaks, background = _densities(result, x)
+    return peaks.sum(axis=0) + background
 
 
 def _outline(result: Fit | Peaks) -> _Outline:
@@ -88,21 +93,18 @@ def _view(values: np.ndarray, weights: np.ndarray | None, outline: _Outline) -> 
 
 
 def _edges(
-    result: Fit | Peaks, values: np.ndarray, view: tuple[float, float], widths: np.ndarray
+    result: Fit | Peaks,
+    values: np.ndarray,
+    shares: np.ndarray,
+    view: tuple[float, float],
+    outline: _Outline,
 ) -> np.ndarray:
-    """Bins that resolve the narrowest peak and, for rounded data, hold whole steps."""
     # The bins stop at a hard edge, unless a spike lies just past it.
-    limits = np.asarray(result._details.bounds, float)
+    limits, details = np.asarray(result._details.bounds, float), result._details
     low, high = np.clip(view, min(limits[0], values.min()), max(limits[1], values.max()))
-    size, step = float(result._details.size), float(result._details.resolution)
-    width = 2.5 * widths.min(initial=(high - low) / 4) * size ** (-1 / 3)
-    count = int(np.clip((high - low) / width, _FEWEST_BINS, _MOST_BINS))
-    if not step:
-        return np.linspace(low, high, count + 1)
-    width = step * max(round((high - low) / count / step), 1)
-    origin = values[np.argmin(np.abs(values - low))]
-    origin -= step * (np.floor(max(origin - low, 0) / step) + 0.5)
-    return origin + width * np.arange(np.ceil((high - origin) / width - 1e-3) + 1)
+    width = outline.widths.min(initial=(high - low) / 4)
+    size, step = float(details.size), float(details.resolution)
+    return choose_edges(values, shares, (low, high), width, size, step, lambda x: _total(result, x))
 
 
 def _draw_peaks(ax: Any, result: Fit | Peaks, x: np.ndarray, peaks: np.ndarray) -> None:
@@ -136,8 +138,7 @@ def _draw_peaks(ax: Any, result: Fit | Peaks, x: np.ndarray, peaks: np.ndarray) 
 def _draw_residuals(ax: Any, result: Fit | Peaks, edges: np.ndarray, shares: np.ndarray) -> None:
     """Differences of square roots, which are about standard normal even in sparse bins."""
     points = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(16) + 0.5) / 16
-    peaks, background = _densities(result, points.ravel())
-    expected = (peaks.sum(axis=0) + background).reshape(points.shape).mean(axis=1) * np.diff(edges)
+    expected = _total(result, points.ravel()).reshape(points.shape).mean(axis=1) * np.diff(edges)
     seen, expected = (float(result._details.size) * x for x in (shares, expected))
     panel = ax.inset_axes([0, -0.33, 1, 0.28], sharex=ax)
     panel.axhspan(-2, 2, color=_DATA_COLOUR, alpha=0.5, linewidth=0)
@@ -189,7 +190,7 @@ def plot(
     uneven = None if counts is None and weights is None else amounts
 
     outline = _outline(fit)
-    edges = _edges(fit, values, _view(values, uneven, outline), outline.widths)
+    edges = _edges(fit, values, amounts / amounts.sum(), _view(values, uneven, outline), outline)
     shares = np.histogram(values, edges, weights=uneven)[0] / amounts.sum()
     hidden = repeats[(values < edges[0]) | (values > edges[-1])].sum()
     bars = shares / np.diff(edges)

@@ -1,6 +1,5 @@
 """The compiled programs behind `plugin_em`, `gradient_ascent` and `sequential_em`."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jaxpeak._em.background import ExactBackground, FftBackground, fft_backgroun
 from jaxpeak._em.steps import e_step
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, divide
+from jaxpeak._numerics.compiled import kept
 from jaxpeak._numerics.grid import convolve
 from jaxpeak._numerics.loop import Run, unless_broken
 from jaxpeak._numerics.status import Status
@@ -33,6 +33,11 @@ class Settings(NamedTuple):
     ascent: bool  # Whether the optimiser climbs the log-likelihood, and not just the M-step's Q.
     history: int
     stages: int  # Zero for one peak from the starts in `Inputs`.
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether no code of the user's is part of the program."""
+        return self.spec.is_built_in and self.optimiser is None
 
 
 class Inputs(NamedTuple):
@@ -128,7 +133,7 @@ def _problem(settings: Settings, inputs: Inputs) -> tuple[em.Problem, FftBackgro
     return em.Problem(settings.spec, fixed, values, shares, background), grid, bandwidth
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kept
 def answer(settings: Settings, inputs: Inputs) -> Answer:
     """Solve on constant inputs, then attach the derivatives and the uncertainty."""
     frozen = constant(inputs)

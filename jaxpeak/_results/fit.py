@@ -151,8 +151,8 @@ class Fit(Result):
         stderr: Standard errors, keyed as `params` and by `"mass"`. They allow for the background
             being estimated.
         paper_stderr: The paper's standard errors, which take the background as known.
-        sensitivity: How far each estimate could move if the background under the peak is not as
-            assumed. Unlike `stderr`, it does not shrink as the sample grows.
+        sensitivity: How far each estimate could move under another model that fits about as
+            well, or if the background under the peak is not as assumed.
         status: A `Status` code.
         iterations: The EM iterations of the final fit.
         log_likelihood: The mean log-density of the values that the model covers.

@@ -11,8 +11,8 @@ import numpy as np
 from jaxpeak._numerics.arrays import is_traced
 from jaxpeak._numerics.status import Status
 
-# The sensitivity is worth a remark once it reaches this share of the standard error.
-_NOTABLE_SENSITIVITY = 0.25
+# The sensitivity is worth a remark once it is this many standard errors, and so sets the interval.
+_NOTABLE_SENSITIVITY = 1.0
 # A hill's form is worth one once its normal core misses it by about 3%.
 _NOTABLE_SKEW, _NOTABLE_TAIL, _NOTABLE_FLATNESS = 0.08, 0.04, 0.2
 _LINE_WIDTH = 88
@@ -94,9 +94,9 @@ def _notes(result: Any) -> list[str]:
             shifts.append(f"{name} by {shift[notable].max():.2g}")
     if shifts:
         notes.append(
-            "The peak overlaps other data, so the answer depends on the assumption about the "
-            f"background under it. Another assumption could move {', '.join(shifts)}. More data "
-            "would not remove this bias; the intervals allow for it."
+            "The peak overlaps other data, or its form is in doubt, so the answer depends on the "
+            f"assumptions. Others that fit about as well could move {', '.join(shifts)}. The "
+            "intervals allow for that."
         )
     notes += dict.fromkeys(filter(None, (_form_note(result, peak) for peak in range(count))))
     if details.resolution > 0:

@@ -1,5 +1,6 @@
 """`fit`, `fit_peaks` and `bootstrap`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -29,9 +30,9 @@ from jaxpeak._results.fit import Fit, Peaks
 from jaxpeak._search import program
 
 # Enough cells for three in each standard deviation of a peak that holds a tenth of the data.
-_GRID_SIZE = 192
+_GRID_SIZE = 144
 # `fit_peaks` adds this many for each peak that it may report.
-_CELLS_PER_PEAK = 24
+_CELLS_PER_PEAK = 16
 # The pass over a large sample is no finer than this.
 _LARGEST_GRID = 4096
 # The final fit usually takes about ten iterations, and a few hundred with an optax M-step.
@@ -130,7 +131,7 @@ def fit(
         near: Report the peak nearest to this value, instead of the heaviest.
         bandwidth: The background's bandwidth at the median. Default: choose it.
         kernel: `"gaussian"` or `"triweight"`.
-        grid_size: The cells of the mesh on which the data are binned. Default: 192.
+        grid_size: The cells of the mesh on which the data are binned. Default: 144.
         tol: Stop when the parameters move by less than this many widths of the peak.
         max_iter: The most iterations of the final fit.
 
@@ -200,4 +201,4 @@ def bootstrap(key: Array, y: Any, n_draws: int = 500, **options: Any) -> Fit:
         raise TypeError("bootstrap takes a PRNG key first: bootstrap(jax.random.key(0), y).")
     options = with_defaults(options, fit, "bootstrap")
     keys = jax.random.split(key, whole_number(n_draws, "n_draws", 1, _MOST_DRAWS))
-    return _run(Fit, lambda *arguments: program.resampled_answers(*arguments, keys), y, **options)
+    return _run(Fit, functools.partial(program.resampled_answers, keys=keys), y, **options)

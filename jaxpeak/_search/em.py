@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxpeak._em.steps import optax_m_step, scoring_step
 from jaxpeak._numerics.arrays import Array, divide, select
 from jaxpeak._numerics.loop import Run, iterate
-from jaxpeak._search.model import Expectation, Model, State, Structure
+from jaxpeak._search.model import Expectation, Model, Split, State, Structure
 
 # Marquardt's damping at the start and at the least, as a share of the complete data's information.
 # At 1, a step is about plain EM's.
@@ -34,12 +34,13 @@ class Step(NamedTuple):
     mass: Array  # Of that component.
 
 
+@jax.jit  # So that it is traced once.
 def m_step(
     model: Model, structure: Structure, state: State, expected: Expectation, damping: Array
 ) -> Step:
     """The damped scoring step."""
     summary, components = model.summary, model.components
-    peaks, mass = expected.fitted[:-1], expected.fitted.sum(axis=1)
+    peaks, mass = expected.split.fitted[:-1], expected.split.fitted.sum(axis=1)
     weighted = expected.scores * peaks[:, None]
     information = divide((weighted * expected.scores).sum(axis=2), mass[:-1, None])
     # No logarithm or form may leap, however little the data say of it.
@@ -57,8 +58,10 @@ def m_step(
     movable = flat(structure.free & structure.active[:, None], structure.present) & ~stuck
     unit, mass = jnp.where(movable, flat(unit, 1), 1), flat(mass[:-1, None], mass)
 
-    root_weight = jnp.where(summary.observed, jax.lax.rsqrt(expected.fitted.sum(axis=0) + 1e-20), 0)
-    jacobian = jnp.concatenate([weighted.reshape(-1, peaks.shape[1]), expected.fitted])
+    root_weight = jnp.where(
+        summary.observed, jax.lax.rsqrt(expected.split.fitted.sum(axis=0) + 1e-20), 0
+    )
+    jacobian = jnp.concatenate([weighted.reshape(-1, peaks.shape[1]), expected.split.fitted])
     jacobian = jnp.where(movable[:, None], jacobian * root_weight[None], 0)
     ridge = damping * (mass + _INERTIA / summary.size) / unit**2 + flat(expected.stiffness, 0)
     information = jacobian @ jacobian.T + jnp.diag(jnp.where(movable, ridge, 1))
@@ -78,12 +81,12 @@ def optax_step(optimiser: Any, reported: Array) -> Callable[..., Step]:
         unit, move = state.with_flat(scored.unit).theta, state.with_flat(scored.move)
 
         def one(k: Array) -> Array:
-            theta, allocated = state.theta[k], expected.allocated[k]
+            theta, allocated = state.theta[k], expected.split.allocated[k]
             blur = divide(allocated @ model.summary.cells.blur, allocated.sum())
             limits = model.components.limits(theta, blur)
             # The prior's part of the gradient, so that both M-steps have one fixed point.
             pull = state.with_flat(expected.gradient).theta[k]
-            pull -= expected.scores[k] @ (allocated - expected.fitted[k])
+            pull -= expected.scores[k] @ (allocated - expected.split.fitted[k])
 
             def q(new: Array) -> Array:
                 new = jnp.clip(new, *limits)
@@ -104,7 +107,7 @@ class Progress(NamedTuple):
     """The state of the loop. `state` is the last that was accepted, with its next background."""
 
     state: State
-    objective: Array
+    split: Split
     step: Step
     last_move: Array
     promise: Array  # What the move would gain if the log-likelihood were linear.
@@ -129,7 +132,7 @@ def run_em(
     def advance(old: Progress) -> tuple[Progress, Array]:
         state = old.state.with_flat(old.state.flat() + old.step.move)
         expected = model.expect(state, structure)
-        gain = expected.objective - old.objective
+        gain = expected.split.objective - old.split.objective
         allowed = _ALLOWED_LOSS + 4 * jnp.finfo(gain.dtype).eps * size
         # If a step is too short to be at fault, the loss is the background update's.
         accepted = (gain > -allowed) | ((old.promise < allowed) & jnp.isfinite(gain))
@@ -141,7 +144,7 @@ def run_em(
         reshaped = jnp.abs(expected.refreshed.collected - state.collected).sum()
         forward = Progress(
             state=expected.refreshed,
-            objective=expected.objective,
+            split=expected.split,
             step=step,
             last_move=old.step.move,
             promise=size * (expected.gradient @ step.move),
@@ -160,5 +163,7 @@ def run_em(
     zero, still = jnp.zeros_like(size), jnp.zeros_like(state.flat())
     damping = zero + 4 * _FIRST_DAMPING, zero + _LEAST_DAMPING
     no_step = Step(still, still > 0, still + 1, still)
-    start = Progress(state, zero - 1e30, no_step, still, zero, zero, zero, *damping, jnp.int32(0))
+    rows = jnp.zeros((state.log_mass.size, model.summary.shares.size), zero.dtype)
+    no_split = Split(rows, rows, zero - 1e30, zero)
+    start = Progress(state, no_split, no_step, still, zero, zero, zero, *damping, jnp.int32(0))
     return iterate(advance, start, max_iter, watch=lambda _: zero)

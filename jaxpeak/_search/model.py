@@ -54,21 +54,27 @@ class Structure(NamedTuple):
         return self.present[:-1]
 
 
-class Expectation(NamedTuple):
+class Split(NamedTuple):
     """Shares of the sample by cell, in a row for each component and a last for the background."""
 
     fitted: Array
     allocated: Array  # By the E-step. Beyond a hard edge it imputes what is fitted.
     log_likelihood: Array  # With the prior, less that of the saturated model.
     cost: Array  # Of overlap, and of what lies beyond hard edges.
-    gradient: Array  # Of the objective per value, in the order of `State.flat`.
-    scores: Array  # (components, parameters, cells)
-    stiffness: Array  # The prior's information on `theta`.
-    refreshed: State  # With the next background.
 
     @property
     def objective(self) -> Array:
         return self.log_likelihood - self.cost
+
+
+class Expectation(NamedTuple):
+    """What the E-step finds, and what the M-step needs."""
+
+    split: Split
+    gradient: Array  # Of the objective per value, in the order of `State.flat`.
+    scores: Array  # (components, parameters, cells)
+    stiffness: Array  # The prior's information on `theta`.
+    refreshed: State  # With the next background.
 
 
 @jax.tree_util.register_dataclass
@@ -127,6 +133,7 @@ class Model:
         """The log-densities of all components, and their scores."""
         return jax.vmap(self.components.with_scores, (0, 0, None))(theta, formed, self.points)
 
+    @jax.jit  # So that it is traced once.
     def expect(
         self, state: State, structure: Structure, densities: tuple[Array, Array] | None = None
     ) -> Expectation:
@@ -165,16 +172,14 @@ class Model:
             collected=self.background.collect(leftover),
             tilt=jnp.where(structure.present[-1], self._next_tilt(state.tilt, trend, leftover), 0),
         )
-        return Expectation(
+        split = Split(
             fitted=fitted.at[-1].add(floor),
             allocated=allocated.at[-1].set(leftover),
             log_likelihood=summary.size * jnp.where(observed, by_cell, 0).sum() + log_prior,
             cost=self.components.split_cost * overlap + unseen,
-            gradient=jnp.concatenate([by_theta.ravel(), excess.sum(axis=1)]),
-            scores=scores,
-            stiffness=stiffness,
-            refreshed=refreshed,
         )
+        gradient = jnp.append(by_theta, excess.sum(axis=1))
+        return Expectation(split, gradient, scores, stiffness, refreshed)
 
 
 def build_model(

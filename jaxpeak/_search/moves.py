@@ -25,6 +25,7 @@ class Proposal(NamedTuple):
     restart: Array  # The components that take new starting values from their rows.
     formed: Array
     upright: Array  # Whether those start from heavy tails rather than from a skew.
+    applies: Array  # Whether it changes anything.
 
     def give(self, which: Array, part: Array, formed: Array | bool | None = None) -> "Proposal":
         """Start the component that `which` marks anew, from `part`."""
@@ -34,6 +35,9 @@ class Proposal(NamedTuple):
             restart=self.restart | which,
             formed=self.formed if formed is None else jnp.where(which, formed, self.formed),
         )
+
+    def only_if(self, condition: Array) -> "Proposal":
+        return self._replace(applies=condition)
 
     def with_background(self, part: Array) -> "Proposal":
         return self._replace(allocated=self.allocated.at[-1].set(part))
@@ -63,7 +67,7 @@ def _excess(summary: Summary, fitted: Array) -> Array:
 def proposals(
     summary: Summary, structure: Structure, fitted: Array, allocated: Array, forms: bool
 ) -> Proposal:
-    """All moves from one fitted model, stacked. One that does not apply repeats the model."""
+    """All moves from one fitted model, stacked."""
     active, formed, shares = structure.active, structure.formed, summary.shares
     slots, nothing, width = jnp.arange(active.size), jnp.zeros_like(shares), summary.cells.width
     leftover, mass = allocated[-1], allocated[:-1].sum(axis=1)
@@ -72,6 +76,7 @@ def proposals(
         active & False,
         formed,
         jnp.array(False),
+        jnp.array(True),
     )
 
     def best(merit: Array, among: Array) -> Array:
@@ -116,25 +121,28 @@ def proposals(
     heavier = best(lighter.astype(mass.dtype) @ closeness, active & ~lighter) & lighter.any()
     lowest = best(divide(1, divide(fitted[:-1], width[None]).max(axis=1)), active)
 
+    room, some = vacancy.any(), active.any()
+    replaced = without_background.give(vacancy, uncovered, False)
+    replaced = replaced.only_if(room & (uncovered.sum() * summary.size > 2))
+    merged = same.give(heavier, part(lighter | heavier), forms).give(lighter, nothing)
+    further = best(mass, ~active & ~beside)
+    # Likely winners come first, to end the losers early.
     moves = [
-        added,
-        without_background.give(vacancy, uncovered, False),
-        same.with_background(jnp.where(structure.present[-1], 0, seeded)),
-        peeled,
-        peeled.give(best(mass, ~active & ~beside), rest - larger, False),
-        same.give(main, whole - loose, False).give(vacancy, loose, False),
-        same.give(heavier, part(lighter | heavier), forms)
-        .give(lighter, nothing)
-        ._replace(upright=~same.upright),
-        same.give(lowest, nothing).with_background(seeded + part(lowest)),
+        added.only_if(room),
+        replaced,
+        same.give(main, whole - loose, False).give(vacancy, loose, False).only_if(room & some),
+        peeled.only_if(beside.any() & some),
+        peeled.give(further, rest - larger, False).only_if(further.any() & some),
+        same.with_background(jnp.where(structure.present[-1], 0, seeded)).only_if(some),
+        same.give(lowest, nothing).with_background(seeded + part(lowest)).only_if(some),
+        merged._replace(upright=~same.upright),  # With nothing to merge, it fits the model itself.
     ]
     if forms:
+        all_formed = added._replace(restart=vacancy | ~formed, formed=active | vacancy)
         moves += [
-            same.give(main, part(main), ~formed),
-            same.give(neighbour, part(neighbour), ~formed),
-            without_background.give(vacancy, uncovered, True),
-            added._replace(
-                restart=vacancy | ~formed, formed=active | vacancy, upright=~same.upright
-            ),
+            same.give(main, part(main), ~formed).only_if(some),
+            same.give(neighbour, part(neighbour), ~formed).only_if(neighbour.any()),
+            replaced.give(vacancy, uncovered, True),
+            all_formed._replace(upright=~same.upright),
         ]
     return jax.tree.map(lambda *rows: jnp.stack(rows), *moves)

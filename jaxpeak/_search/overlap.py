@@ -32,15 +32,18 @@ _VALLEY = (0.4, 0.75)
 _UNSEEN_COST = 12.0
 
 
-def _unit_rows(fitted: Array, width: Array) -> Array:
-    rows = fitted * divide(1, jnp.sqrt(width))[None]
-    return rows * jax.lax.rsqrt((rows**2).sum(axis=1, keepdims=True) + 1e-20)
+def _cosines(fitted: Array, width: Array) -> tuple[Array, Array, Array]:
+    """Also returns the densities, and the inverse of each one's norm."""
+    density = fitted * divide(1, width)[None]
+    products = density @ fitted.T
+    inverse = jax.lax.rsqrt(jnp.diag(products) + 1e-20)
+    cosine = inverse[:, None] * products * inverse[None]
+    return jnp.where(jnp.eye(len(fitted), dtype=bool), 0, cosine), density, inverse
 
 
 def overlaps(fitted: Array, width: Array) -> Array:
     """The cosine of each pair of rows as densities, which tails hardly sway; zero with itself."""
-    rows = _unit_rows(fitted, width)
-    return jnp.where(jnp.eye(len(fitted), dtype=bool), 0, rows @ rows.T)
+    return _cosines(fitted, width)[0]
 
 
 def _stakes(mass: Array, size: Array) -> Array:
@@ -51,18 +54,20 @@ def _stakes(mass: Array, size: Array) -> Array:
 
 def overlap_cost(seen: Array, summary: Summary) -> tuple[Array, Array]:
     """The cost, and its gradient in the logarithm of each entry of `seen`."""
-    rows, cosine = _unit_rows(seen, summary.cells.width), overlaps(seen, summary.cells.width)
+    cosine, density, inverse = _cosines(seen, summary.cells.width)
     slopes = _OVERLAP_COST * _stakes(seen.sum(axis=1), summary.size) * cosine**2
-    costs = (slopes * cosine).sum(axis=1, keepdims=True)
-    return costs.sum() / 2, 3 * rows * (slopes @ rows - costs * rows)
+    costs = (slopes * cosine).sum(axis=1)
+    mixing = 3 * inverse[:, None] * (slopes - jnp.diag(costs)) * inverse[None]
+    return costs.sum() / 2, seen * (mixing @ density)
 
 
 def unseen_cost(fitted: Array, summary: Summary) -> tuple[Array, Array]:
     """The cost, and its gradient in the logarithm of each entry of `fitted`."""
-    outline = divide(fitted, fitted.sum(axis=1, keepdims=True))
-    unseen = jnp.where(summary.observed[None], 0, outline)
-    share = unseen.sum(axis=1, keepdims=True)
-    return _UNSEEN_COST * share.sum(), _UNSEEN_COST * (unseen - share * outline)
+    beyond = 1 - summary.observed.astype(fitted.dtype)
+    per_mass = divide(1, fitted.sum(axis=1))
+    share = (fitted @ beyond) * per_mass
+    slope = _UNSEEN_COST * per_mass[:, None] * (beyond[None] - share[:, None])
+    return _UNSEEN_COST * share.sum(), fitted * slope
 
 
 def slicing_cost(seen: Array, summary: Summary, skew: Array) -> Array:

@@ -45,22 +45,26 @@ class Reading(NamedTuple):
     status: Array
 
 
-def cores_of(model: Model, theta: Array, log_mass: Array, formed: Array) -> tuple[Array, Array]:
+@jax.jit
+def cores_of(
+    model: Model, theta: Array, log_mass: Array, formed: Array, hills: Array
+) -> tuple[Array, Array]:
     """Components, in rows, as they are reported: their family's `theta` and shares of the cells."""
+    members = jax.vmap(model.components.as_member)
+    if not model.components.n_forms:
+        return members(theta, formed), hills
     core, log_share = jax.vmap(model.components.core)(theta)
+    cells = model.summary.cells
+    spread = jnp.sqrt(jnp.exp(2 * core[:, 1:2]) + cells.blur[None])
+    cores = jax.scipy.stats.norm.pdf(cells.centre[None], core[:, :1], spread) * cells.width[None]
+    cores *= jnp.exp(log_mass + log_share)[:, None]
     # The core of a flat-topped hill would hold more than the hill does.
-    both = (
-        jnp.concatenate([theta, core]),
-        jnp.append(log_mass, log_mass + log_share),
-        jnp.tile(formed, 2),
-    )
-    hills, cores = jnp.split(jax.vmap(model.cell_shares)(*both), 2)
     observed = model.summary.observed.astype(theta.dtype)
     excess = divide(cores @ observed, hills @ observed)
     cores = jnp.where(
         (formed & (excess > 1))[:, None], cores / jnp.maximum(excess, 1)[:, None], cores
     )
-    return jax.vmap(model.components.as_member)(core, formed), cores
+    return members(core, formed), cores
 
 
 def estimates_of(model: Model, theta: Array, cores: Array) -> Array:
@@ -85,6 +89,7 @@ class _Outlines(NamedTuple):
     is_pedestal: Array  # A peak but for the far taller one that stands on it.
 
 
+@jax.jit
 def _outlines(model: Model, active: Array, fitted: Array, cores: Array) -> _Outlines:
     summary, peaks = model.summary, fitted[:-1]
     seen = summary.observed & (summary.cells.width > 0)
@@ -117,7 +122,7 @@ def read(
 ) -> Reading:
     """Rank the components of a fitted model, and say what is doubtful about the choice."""
     summary, components, active = model.summary, model.components, structure.active
-    theta, cores = cores_of(model, state.theta, state.log_mass[:-1], structure.formed)
+    theta, cores = cores_of(model, state.theta, state.log_mass[:-1], structure.formed, fitted[:-1])
     mass, height, summit, collapsed, is_peak, is_pedestal = _outlines(model, active, fitted, cores)
     # The long side of a skewed hill is no part of its claim to be the main peak.
     claim, summits = (

@@ -10,8 +10,9 @@ from jaxpeak._data.em_options import EmOptions
 from jaxpeak._data.summary import Summary
 from jaxpeak._family.hills import components_of
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, divide, root
-from jaxpeak._numerics.batching import row_by_row
+from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, root
+from jaxpeak._numerics.batching import row_by_row, stacked
+from jaxpeak._numerics.compiled import kept
 from jaxpeak._numerics.implicit import dense_solve, differentiable
 from jaxpeak._numerics.loop import unless_broken
 from jaxpeak._numerics.status import Status
@@ -32,6 +33,11 @@ class Settings(NamedTuple):
     optimiser: Any
     peaks: int  # The most that `fit_peaks` reports; zero for `fit`.
     exactly: bool  # Whether it must report that many.
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether no code of the user's is part of the program."""
+        return self.spec.is_built_in and self.optimiser is None
 
 
 class Inputs(NamedTuple):
@@ -159,7 +165,7 @@ def _report(
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kept
 def answer(settings: Settings, inputs: Inputs) -> Answer:
     """The fit of one summary."""
     solution = row_by_row(functools.partial(_solve, settings))(constant(inputs))
@@ -186,10 +192,18 @@ def _resampled(key: Array, summary: Summary) -> Summary:
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+_all_resampled = jax.jit(jax.vmap(_resampled, (0, None)))
+
+
 def resampled_answers(settings: Settings, inputs: Inputs, keys: Array) -> Answer:
     """Fit resampled counts, once for each key."""
     inputs = constant(inputs)
-    return jax.lax.map(
-        lambda key: answer(settings, inputs._replace(summary=_resampled(key, inputs.summary))), keys
-    )
+    summaries = _all_resampled(keys, inputs.summary)
+
+    def draw(summary: Summary) -> Answer:
+        return answer(settings, inputs._replace(summary=summary))
+
+    if is_traced(summaries):
+        return jax.vmap(draw)(summaries)
+    summaries = jax.device_get(summaries)
+    return stacked(lambda i: draw(jax.tree.map(lambda x: x[i], summaries)), len(keys), "draw")

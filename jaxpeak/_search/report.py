@@ -56,11 +56,12 @@ def with_influence(
 
     def estimates(point: Array, shares: Array) -> tuple[Array, Reported]:
         state, moved = unravel(point), model.with_summary(shares=shares)
-        theta, cores = cores_of(
-            moved, state.theta[slots], state.log_mass[slots], structure.formed[slots]
-        )
+        chosen = state.theta[slots], state.log_mass[slots], structure.formed[slots]
+        theta, cores = cores_of(moved, *chosen, jax.vmap(moved.cell_shares)(*chosen))
         found = estimates_of(moved, theta, cores)
-        return found, Reported(found, theta, cores, model.expect(state, structure, at_point).fitted)
+        return found, Reported(
+            found, theta, cores, model.expect(state, structure, at_point).split.fitted
+        )
 
     # The implicit function theorem.
     by_state, by_shares = jax.jacrev(equations, (0, 1))(point, shares)

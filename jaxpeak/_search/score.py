@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxpeak._numerics.arrays import Array, divide
-from jaxpeak._search.model import Expectation, Model, State, Structure
+from jaxpeak._search.model import Model, Split, State, Structure
 from jaxpeak._search.overlap import slicing_cost
 
 # A component must beat the best bump that chance offers. It also pays the logarithm of its
@@ -45,21 +45,21 @@ def cost_of_parts(structure: Structure, size: Array) -> Array:
     )
 
 
-def cost(model: Model, structure: Structure, state: State, expected: Expectation) -> Array:
+def cost(model: Model, structure: Structure, state: State, split: Split) -> Array:
     """All that counts against a fitted model; infinite if it is not allowed."""
     summary, components, active = model.summary, model.components, structure.active
-    seen = jnp.where(structure.present[:, None] & summary.observed[None], expected.fitted, 0)
+    seen = jnp.where(structure.present[:, None] & summary.observed[None], split.fitted, 0)
     mass = seen[:-1].sum(axis=1)
     main = jnp.argmax(mass)
     narrowness = divide(seen[:-1], mass[:, None]) ** 2 @ divide(summary.span.sum(), summary.span)
     forms = jnp.where(structure.formed, components.form_costs(state.theta, main), 0)
     total = (
         cost_of_parts(structure, summary.size)
-        + expected.cost
+        + split.cost
         + jnp.log(jnp.maximum(narrowness, 1)).sum()
         + forms.sum() * _discount(summary.size)
         + components.split_cost * slicing_cost(seen, summary, components.skew(state.theta))
         + components.cost_as_main(state.theta[main])
     )
     starved = active & (mass * summary.size < jnp.minimum(_FEWEST_VALUES, summary.size / 2))
-    return jnp.where(starved.any() | ~jnp.isfinite(total + expected.log_likelihood), jnp.inf, total)
+    return jnp.where(starved.any() | ~jnp.isfinite(total + split.log_likelihood), jnp.inf, total)

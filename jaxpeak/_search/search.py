@@ -1,4 +1,4 @@
-"""The choice of model: fit a batch of changes to the best so far, and repeat while one wins."""
+"""The choice of model: try a fixed list of changes to the best so far, while one wins."""
 
 import functools
 from typing import NamedTuple
@@ -24,7 +24,7 @@ _TRIAL_STEPS = 20
 # Components that `fit` may use, and those that `fit_peaks` keeps for what it does not report.
 _SLOTS, _SPARE_SLOTS = 5, 2
 # A trial ends if this many steps at its present pace would leave it this far behind another.
-_PATIENCE, _OUT_OF_REACH = 8.0, 20.0
+_PATIENCE, _OUT_OF_REACH = 8.0, 12.0
 # While much is unexplained, tempering hides what each further component gains. So the search also
 # goes on from a trial that gains this much without tempering.
 _PROMISING_GAIN = 10.0
@@ -77,7 +77,7 @@ def _quartiles(summary: Summary, parts: Array) -> Array:
 
 def _launch(model: Model, task: Task, old: State, proposal: Proposal) -> tuple[Structure, State]:
     """The structure that a proposal describes, and the state from which its EM starts."""
-    components, (allocated, restart, formed, upright) = model.components, proposal
+    components, (allocated, restart, formed, upright, _) = model.components, proposal
     mass = allocated.sum(axis=1)
     present = mass > 0
     present = present.at[-1].set(present[-1] | ~present.any() | task.background)
@@ -93,38 +93,31 @@ def _launch(model: Model, task: Task, old: State, proposal: Proposal) -> tuple[S
     return Structure(present, formed & present[:-1], free), state
 
 
-def _try(model: Model, task: Task, old: State, record: Array, proposal: Proposal) -> Trial:
-    """Fit one proposal, in a race with the others along the axis "trials"."""
+def _try(model: Model, task: Task, old: State, leader: Array, proposal: Proposal) -> Trial:
+    """Fit one proposal, for as long as it might come near the `leader`'s score."""
     structure, state = _launch(model, task, old, proposal)
     # Lacking a component that the caller requires outweighs any difference in fit.
     missing = jnp.maximum(task.request.peaks * task.request.exactly - structure.active.sum(), 0)
-    forfeit = 1e4 * missing.astype(record.dtype)
+    forfeit = 1e4 * missing.astype(leader.dtype)
     handicap = cost_of_parts(structure, model.summary.size) + forfeit
 
     def settled(now: Progress) -> Array:
         # The M-step's promise does not foresee what a change in the background's shape will gain.
         pace = jnp.maximum(now.promise, jnp.where(structure.present[-1], jnp.abs(now.gain), 0))
-        standing, prospect = (
-            tempered(model, now.objective + x * pace) - handicap for x in (0, _PATIENCE)
-        )
-        hopeless = prospect + _OUT_OF_REACH < jnp.maximum(record, _leader(standing))
-        return hopeless | (pace < _LEAST_GAIN / 2 * overdispersion(model, now.objective))
+        prospect = tempered(model, now.split.objective + _PATIENCE * pace) - handicap
+        hopeless = (prospect + _OUT_OF_REACH < leader) | ~proposal.applies
+        return hopeless | (pace < _LEAST_GAIN / 2 * overdispersion(model, now.split.objective))
 
-    state = run_em(model, structure, state, settled, _TRIAL_STEPS).state.state
-    expected = model.expect(state, structure)
-    fit, costs = expected.log_likelihood, cost(model, structure, state, expected) + forfeit
+    state, split, *_ = run_em(model, structure, state, settled, _TRIAL_STEPS).state
+    fit, costs = split.log_likelihood, cost(model, structure, state, split) + forfeit
     score, hope = jnp.where(
-        costs < jnp.inf, jnp.stack([tempered(model, fit), fit]) - costs, -jnp.inf
+        (costs < jnp.inf) & proposal.applies,
+        jnp.stack([tempered(model, fit), fit]) - costs,
+        -jnp.inf,
     )
-    reading = read(model, structure, state, expected.fitted, task.request)
+    reading = read(model, structure, state, split.fitted, task.request)
     dispersion = overdispersion(model, fit)
-    return Trial(
-        structure, state, expected.fitted, expected.allocated, dispersion, score, hope, reading
-    )
-
-
-def _leader(standing: Array) -> Array:
-    return jax.lax.pmax(jnp.where(jnp.isfinite(standing), standing, -jnp.inf), "trials")
+    return Trial(structure, state, split.fitted, split.allocated, dispersion, score, hope, reading)
 
 
 def _all_in_one(model: Model, task: Task, slots: int) -> Trial:
@@ -151,15 +144,18 @@ def search(model: Model, task: Task) -> tuple[Trial, Array]:
     rounds = 2 * slots  # One to add each component, and one to adjust the rest.
     forms = model.components.form_cost is not None
 
+    @jax.jit
     def moves_from(parent: Trial) -> Proposal:
         return proposals(model.summary, parent.structure, parent.fitted, parent.allocated, forms)
 
     def one_round(now: _Progress) -> tuple[_Progress, Array]:
         moves, first = moves_from(now.parent), now.count == 0
-        attempt = functools.partial(_try, model, task, now.parent.state, now.record)
-        trials = jax.vmap(attempt, axis_name="trials")(
-            moves._replace(restart=moves.restart | first)
-        )
+
+        def attempt(leader: Array, move: Proposal) -> tuple[Array, Trial]:
+            trial = _try(model, task, now.parent.state, leader, move)
+            return jnp.maximum(leader, trial.score), trial
+
+        _, trials = jax.lax.scan(attempt, now.record, moves._replace(restart=moves.restart | first))
         better = trials.score.max() > now.record + _LEAST_GAIN
         promising = trials.hope.max() > now.hope + _PROMISING_GAIN
         # A background alone can win, but then only as a rival: it has no peak to report.

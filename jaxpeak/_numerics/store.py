@@ -1,0 +1,81 @@
+"""The folder in which compiled programs are kept between processes.
+
+Loading a program runs its code, so only a folder that belongs to the user alone is used. Nothing
+here may fail a fit: whatever cannot be read or written is compiled again.
+"""
+
+import contextlib
+import hashlib
+import os
+import stat
+import tempfile
+from pathlib import Path
+
+import platformdirs
+
+VARIABLE = "JAXPEAK_CACHE"
+_OFF = {"off", "0", "false", "no", "none", ""}
+# Room for some fifty programs. Those that were used least recently make way.
+MOST_BYTES = 200 << 20
+_SUFFIX = ".jaxpeak"
+_CHECKSUM_BYTES = 32
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if not hasattr(os, "getuid"):  # Windows guards the user's cache folder by other means.
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def folder() -> Path | None:
+    """The folder, made if need be; None if it is turned off or cannot be trusted."""
+    chosen = os.environ.get(VARIABLE)
+    if chosen is not None and chosen.strip().lower() in _OFF:
+        return None
+    try:
+        path = Path(chosen or platformdirs.user_cache_dir("jaxpeak", appauthor=False)).expanduser()
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        return path if _is_private(path.stat()) else None
+    except (OSError, RuntimeError):  # The second is for a user without a home.
+        return None
+
+
+def _checksum(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()
+
+
+def load(key: str) -> bytes | None:
+    """What was saved under `key`, if it is there and whole."""
+    if (home := folder()) is None:
+        return None
+    path = home / (key + _SUFFIX)
+    try:
+        with path.open("rb") as file:
+            if not _is_private(os.fstat(file.fileno())):
+                return None
+            checksum, content = file.read(_CHECKSUM_BYTES), file.read()
+    except OSError:
+        return None
+    with contextlib.suppress(OSError):
+        path.touch()
+    return content if checksum == _checksum(key, content) else None
+
+
+def save(key: str, content: bytes) -> None:
+    """Keep `content` under `key`. Other processes see the whole file or none of it."""
+    if (home := folder()) is None:
+        return
+    with contextlib.suppress(OSError):
+        # A draft that a killed process leaves behind has the suffix, and so makes way in its turn.
+        descriptor, draft = tempfile.mkstemp(_SUFFIX, "draft-", home)
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(_checksum(key, content) + content)
+        os.replace(draft, home / (key + _SUFFIX))
+        files = sorted(
+            ((p.stat(), p) for p in home.glob("*" + _SUFFIX)), key=lambda x: -x[0].st_mtime
+        )
+        total = 0
+        for status, path in files:
+            total += status.st_size
+            if total > MOST_BYTES:
+                path.unlink(missing_ok=True)
