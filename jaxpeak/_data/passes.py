@@ -2,7 +2,6 @@
 
 import functools
 import mmap
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -29,6 +28,7 @@ from jaxpeak._data.summary import Layout, fine_layout
 from jaxpeak._data.window import effective_size
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, is_traced
+from jaxpeak._numerics.batching import cores
 from jaxpeak._numerics.grid import in_blocks
 
 # Up to this size every distinct value is an atom. Beyond it, a pilot sample lays out fine cells.
@@ -94,7 +94,7 @@ def _fold(function: Callable[[Sample], Any], combine: Any, sample: Sample) -> An
     For Dask arrays the result is delayed.
     """
     if not is_dask(sample.values):
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        with ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
             return _fold_chunks(function, combine, sample, pool.map)
     import dask
 

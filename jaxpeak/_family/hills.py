@@ -23,7 +23,7 @@ _NEAR_NORMAL = (20.0, 30.0)
 _SHARED_TAILS, _SHARED_TAILS_REWARD = 200.0, 3.0
 # A skew gives a hill its own long tail. Per squared skew, this precision holds back any other,
 # and a heavy one costs this much per product of the two: together they would make a floor.
-_TAIL_WITH_SKEW, _HEAVY_AND_SKEWED_COST = 2000.0, 150.0
+_TAIL_WITH_SKEW, _HEAVY_AND_SKEWED_COST = 2000.0, 220.0
 # The core of a skewed hill lies towards its mean, which the data fix far better than its summit;
 # but by no more than this many scales.
 _MOST_SHIFT = 0.3

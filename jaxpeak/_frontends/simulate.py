@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from tqdm.auto import tqdm
 
 from jaxpeak._data.options import is_key, whole_number
 from jaxpeak._numerics.arrays import Array
+from jaxpeak._numerics.batching import cores
 
 # The default batch holds about this many sampled values, so memory does not grow with the study;
 # and at most this many seeds, so that the progress bar moves.
@@ -88,8 +90,12 @@ def simulate(
     batch_size = whole_number(batch_size, "batch_size", 1, _MOST_SEEDS)
 
     devices = jax.local_devices()[:n_seeds]
+    # One CPU device leaves cores idle, so its batches run side by side.
+    workers = max(cores() // len(devices), 1) if devices[0].platform == "cpu" else 1
+    precise = jax.config.values["jax_enable_x64"]
     # Equal batches need one compilation, and waste the least on the last one.
     n_batches = -(-n_seeds // (batch_size * len(devices)))
+    n_batches = -(-n_batches // workers) * workers
     stride = -(-n_seeds // (n_batches * len(devices))) * len(devices)
     parts, seeds = [], np.arange(stride, dtype=np.uint32)
     # The study lays out its own mesh, whichever the caller has set.
@@ -97,9 +103,15 @@ def simulate(
         mesh = Mesh(np.array(devices), ("seeds",))
         key = jax.device_put(key, NamedSharding(mesh, PartitionSpec()))
         program = _compile(sampler, estimator, mesh, key, seeds)
-        for first in range(0, n_seeds, stride):
-            kept = min(stride, n_seeds - first)
-            results = program(key, seeds + np.uint32(first))
-            parts.append(jax.tree.map(lambda x, kept=kept: np.asarray(x)[:kept], results))
-            bar.update(kept)
+
+        def batch(first: int) -> Any:
+            with jax.enable_x64(precise):  # A thread does not inherit its caller's scope.
+                results = program(key, seeds + np.uint32(first))
+            return jax.tree.map(lambda x: np.asarray(x)[: n_seeds - first], results)
+
+        with ThreadPoolExecutor(workers) as pool:
+            firsts = range(0, n_seeds, stride)
+            for first, part in zip(firsts, pool.map(batch, firsts), strict=True):
+                parts.append(part)
+                bar.update(min(stride, n_seeds - first))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)

@@ -15,7 +15,7 @@ from jaxpeak._search.peaks import Reading, Request
 _UNMET_RIVALS = 1.5
 # A rival with a smaller chance than this is left out. One with an even chance adds this share of
 # its difference to the error; two samples that disagree then still do so by under 1.96 errors.
-_LEAST_CHANCE, _EVEN_SHARE = 0.035, 0.7
+_LEAST_CHANCE, _EVEN_SHARE = 0.035, 0.65
 # A rival reports another peak if its summit is this many widths away. With this chance it makes
 # the answer ambiguous.
 _OTHER_PEAK, _AMBIGUOUS_CHANCE = 2.0, 0.33

@@ -18,7 +18,7 @@ LARGEST_EVIDENCE = 20_000
 _DOUBLING_SIZE = 3000
 # For two parts that lie wholly on top of each other. EM feels this, which settles the many ways in
 # which overlapping parts could share their values.
-_OVERLAP_COST = 32.0
+_OVERLAP_COST = 35.0
 # For two parts with no valley between them. It is this many times larger if the heavier one is
 # skewed: only its form tells a peak from a neighbour, and a skewed one could be any slice.
 _SLICING_COST, _SKEWED_SLICE = 3.6, 5.0

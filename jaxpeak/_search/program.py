@@ -11,7 +11,7 @@ from jaxpeak._data.summary import Summary
 from jaxpeak._family.hills import components_of
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, root
-from jaxpeak._numerics.batching import row_by_row, stacked
+from jaxpeak._numerics.batching import batchable, stacked
 from jaxpeak._numerics.compiled import kept
 from jaxpeak._numerics.implicit import dense_solve, differentiable
 from jaxpeak._numerics.loop import unless_broken
@@ -168,9 +168,9 @@ def _report(
 @kept
 def answer(settings: Settings, inputs: Inputs) -> Answer:
     """The fit of one summary."""
-    solution = row_by_row(functools.partial(_solve, settings))(constant(inputs))
+    solution = batchable(functools.partial(_solve, settings))(constant(inputs))
     plain = functools.partial(_report, settings)
-    return row_by_row(plain, functools.partial(plain, derivatives=True))(inputs, solution)
+    return batchable(plain, functools.partial(plain, derivatives=True))(inputs, solution)
 
 
 def _resampled(key: Array, summary: Summary) -> Summary:

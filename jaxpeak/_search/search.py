@@ -19,12 +19,12 @@ from jaxpeak._search.score import cost, cost_of_parts, overdispersion, tempered
 
 # A gain below this is none: it ends a trial, and does not make a trial the best.
 _LEAST_GAIN = 0.2
-# Most trials settle in half as many steps, and one that creeps on is judged as it stands.
-_TRIAL_STEPS = 20
+# Most trials settle in a fifth of these steps, and one that creeps on is judged as it stands.
+_TRIAL_STEPS = 30
 # Components that `fit` may use, and those that `fit_peaks` keeps for what it does not report.
 _SLOTS, _SPARE_SLOTS = 5, 2
 # A trial ends if this many steps at its present pace would leave it this far behind another.
-_PATIENCE, _OUT_OF_REACH = 8.0, 12.0
+_PATIENCE, _OUT_OF_REACH = 20.0, 12.0
 # While much is unexplained, tempering hides what each further component gains. So the search also
 # goes on from a trial that gains this much without tempering.
 _PROMISING_GAIN = 10.0
