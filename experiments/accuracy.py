@@ -62,7 +62,7 @@ def random_problems(first, count, largest_n, n_seeds=8):
     for number in range(first, first + count):
         problem = problems.random_problem(number, largest_n)
         samples = [problem.sample([number, seed]) for seed in range(n_seeds)]
-        fits = [jaxpeak.fit(y) for y in samples]  # Eager calls share one program for every n.
+        fits = study.on_all_cores(jaxpeak.fit, samples)
         locs = np.array([fit.loc for fit in fits])
         oracle = [problem.oracle(y) for y in samples]
         ratios.append(study.rmse(locs, problem.loc) / study.rmse(oracle, problem.loc))
@@ -75,7 +75,10 @@ def several_peaks(cases, n_seeds):
     for name, n_peaks in cases:
         truth = [mean for _, mean, _ in problems.MULTI_PEAK[name][1]]
         draw = functools.partial(problems.draw_multi_peak, name)
-        results = [jaxpeak.fit_peaks(draw([KEY, seed]), n_peaks) for seed in range(n_seeds)]
+        results = study.on_all_cores(
+            functools.partial(jaxpeak.fit_peaks, n_peaks=n_peaks),
+            [draw([KEY, seed]) for seed in range(n_seeds)],
+        )
         found = [
             np.sort(peaks.loc[: peaks.count]) for peaks in results if peaks.count == len(truth)
         ]

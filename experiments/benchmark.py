@@ -1,5 +1,6 @@
 """Speed and memory beside peers, in one run. Times are warm unless a row says otherwise."""
 
+import csv
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import problems
 import study
 from astropy.stats import sigma_clipped_stats
@@ -15,9 +17,10 @@ from KDEpy import FFTKDE
 from peers import bic_mixture
 
 import jaxpeak
+from jaxpeak._cli.reader import read_column
 
 FIRST_FIT = "import jaxpeak, numpy; jaxpeak.fit(numpy.random.default_rng(0).normal(size=1000))"
-# Fits a file, or as many lazily drawn values, and prints the seconds and the peak memory in MB.
+# Fits a file, or as many lazily drawn values. `REPORT` adds the seconds and the peak memory in MB.
 LARGE_FIT = """
 import sys, time, dask.array, jaxpeak, numpy
 y = numpy.load(sys.argv[1], mmap_mode="r")
@@ -26,6 +29,14 @@ if sys.argv[2] == "Dask":
     y = dask.array.random.default_rng(0).standard_normal(y.size, chunks=2**22, dtype="f4")
 began = time.perf_counter()
 assert jaxpeak.fit(y).n == y.size
+"""
+COMMAND = """
+import sys, time
+from jaxpeak._cli.main import main
+began = time.perf_counter()
+assert main([sys.argv[1], "--column", "x"]) == 0
+"""
+REPORT = """
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
 print(time.perf_counter() - began, int(peak.split()[1]) / 1024)
 """
@@ -35,13 +46,11 @@ def sample(n, seed=0):
     return problems.SCENARIOS["diffuse_minority"]._replace(n=n).sample(seed)
 
 
-def python(*arguments, cache=""):
-    settings = (
-        {"JAX_COMPILATION_CACHE_DIR": cache} if cache else {"JAX_ENABLE_COMPILATION_CACHE": "0"}
-    )
-    command = [sys.executable, "-c", *map(str, arguments)]
+def python(*arguments, cache="off"):
+    command = [sys.executable, *map(str, arguments)]
+    environment = os.environ | {"JAXPEAK_CACHE": str(cache)}
     return subprocess.run(
-        command, env=os.environ | settings, check=True, stdout=subprocess.PIPE, text=True
+        command, env=environment, check=True, capture_output=True, text=True
     ).stdout
 
 
@@ -81,36 +90,65 @@ def comparisons(shrink, folder):
         lambda: np.histogram(big, 1024),
     )
 
-    rows = np.array([sample(1000, seed) for seed in range(1000 // shrink)], np.float32)
+    rows = np.array([sample(1000, seed) for seed in range(200 // shrink)], np.float32)
     batched = jax.jit(jax.vmap(jaxpeak.fit))
     yield versus(
-        f"`vmap(fit)`, {len(rows):,} of n = 1e3",
-        "a loop of single fits",
+        f"`jit(vmap(fit))`, {len(rows)} of n = 1e3",
+        "scikit-learn mixtures, 1 to 5 by BIC",
         lambda: batched(rows),
-        lambda: [jaxpeak.fit(y) for y in rows],
+        lambda: [bic_mixture(y.astype(float)) for y in rows],
         1,
     )
 
-    mid = sample(15_000 // shrink)
-    jaxpeak.plugin_em(mid, background="exact", max_iter=1)  # Compiles it.
-    exact = study.seconds(lambda: jaxpeak.plugin_em(mid, background="exact"))
-    (fast,) = study.warm_seconds(lambda: jaxpeak.plugin_em(mid))
-    yield (
-        f"`plugin_em`, n = {mid.size:,}",
-        '`background="exact"`',
-        1e3 * fast,
-        1e3 * exact,
-        exact / fast,
-    )
-
-    for label, cache in ("no cache", ""), ("compilation cache", folder):
+    for label, path in tables(10**6 // shrink, folder):
+        marks = {"sep": ";", "decimal": ","} if "commas" in label else {}
         yield versus(
-            f"import and first fit, {label}",
-            "importing jax, numpyro, optax",
-            lambda cache=cache: python(FIRST_FIT, cache=cache),
-            lambda: python("import jax, numpyro, optax"),
-            1,
+            f"reading a CSV column, {label}",
+            "`pandas.read_csv`",
+            lambda path=path: read_column(str(path), "x"),
+            lambda path=path, marks=marks: pd.read_csv(path, usecols=["x"], **marks),
+            3,
         )
+
+    runs = {
+        "the command, first run": (["-m", "jaxpeak", "--demo"], "off"),
+        "the command, later runs": (["-m", "jaxpeak", "--demo"], folder),
+        "a script, later runs": (["-c", FIRST_FIT], folder),
+    }
+    for label, (arguments, cache) in list(runs.items())[shrink > 1 :]:
+        yield versus(
+            label,
+            "importing jax, numpyro, optax",
+            lambda arguments=arguments, cache=cache: python(*arguments, cache=cache),
+            lambda: python("-c", "import jax, numpyro, optax"),
+            1 if cache == "off" or shrink > 1 else 3,
+        )
+
+
+def tables(n, folder):
+    """Files of `n` rows, as programs write them."""
+    frame = pd.DataFrame({"id": np.arange(n), "site": "north", "x": sample(n).round(4)})
+    gapped = frame.assign(x=frame["x"].mask(frame["id"] % 50 == 0))
+    path = Path(folder) / "table.csv"
+    for label, table, options in (
+        ("plain", frame, {}),
+        ("quoted, with NA", gapped, {"quoting": csv.QUOTE_NONNUMERIC, "na_rep": "NA"}),
+        ("decimal commas", frame, {"sep": ";", "decimal": ","}),
+    ):
+        table.to_csv(path, index=False, **options)
+        yield label, path
+
+
+def long_table(n, folder):
+    """The seconds and the peak memory of the command on a CSV file of `n` rows."""
+    _, path = next(tables(10**6, folder))
+    header, body = path.read_text().split("\n", 1)
+    path.write_text(header + "\n" + body * (n // 10**6))
+    return (
+        f"{n:,}",
+        "CSV, by the command",
+        *map(float, python("-c", COMMAND + REPORT, path, cache=folder).split()[-2:]),
+    )
 
 
 def large_files(sizes, folder):
@@ -125,18 +163,18 @@ def large_files(sizes, folder):
             yield (
                 f"{n:,}",
                 source,
-                *map(float, python(LARGE_FIT, path, source, cache=folder).split()),
+                *map(float, python("-c", LARGE_FIT + REPORT, path, source, cache=folder).split()),
             )
 
 
 if __name__ == "__main__":
-    quick = study.start(__doc__, all_cores=False).quick
+    quick = study.start(__doc__).quick
     with tempfile.TemporaryDirectory() as folder:
         header = ["Work", "Against", "jaxpeak (ms)", "Peer (ms)", "Peer / jaxpeak"]
         study.table("Speed", header, comparisons(50 if quick else 1, folder))
-        sizes = [10**6] if quick else [10**6, 10**7, 10**8, 10**9]
+        sizes = [10**6] if quick else [10**6, 10**8, 10**9]
         study.table(
-            "float32 values",
+            "Large samples",
             ["n", "From", "Seconds", "Peak memory (MB)"],
-            large_files(sizes, folder),
+            [*large_files(sizes, folder), long_table(10**6 if quick else 10**7, folder)],
         )

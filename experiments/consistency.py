@@ -42,7 +42,7 @@ CASES = {
 
 
 def main():
-    quick = study.start(__doc__, all_cores=False).quick
+    quick = study.start(__doc__).quick
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     rates, quantiles = figure.subplots(1, 2)
     rows = []

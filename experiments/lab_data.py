@@ -37,7 +37,8 @@ class LabProblem(NamedTuple):
     y: np.ndarray
 
 
-def lab_problem(seed: int) -> LabProblem:
+def lab_problem(seed: int, apart: bool = False) -> LabProblem:
+    """With `apart`, the abnormal groups lie five of their widths beyond the reference limits."""
     rng = np.random.default_rng([29, seed])
     power = rng.choice([1.0, 0.5, 0.0], p=[0.3, 0.2, 0.5])
     widest = {1.0: 0.2, 0.5: 0.45, 0.0: 1.6}[power]
@@ -54,6 +55,7 @@ def lab_problem(seed: int) -> LabProblem:
     for side, size in zip((-1, 1), sizes[1:], strict=True):
         # Each abnormal group has 2% to 30% of its values inside the reference interval.
         width, inside = np.exp(rng.uniform(-0.4, 1)), -special.ndtri(rng.uniform(0.02, 0.3))
+        inside = 5 if apart else inside
         if rng.random() < 0.5:  # Normal on the scale of the healthy scores, or of the values.
             parts.append(analyte.value(side * (LIMIT + width * rng.normal(inside, 1, size))))
         else:

@@ -47,7 +47,7 @@ def rows(families, methods, n_seeds):
 
 
 if __name__ == "__main__":
-    quick = study.start(__doc__, all_cores=False).quick
+    quick = study.start(__doc__).quick
     cases = (["Gumbel"], ["EM", "Ascent by Adam"], 2) if quick else (FAMILIES, METHODS, 20)
     header = ["Family", "Method", "Iterations", "ms", "RMSE of loc", "Not converged"]
     study.table(f"n = 1000, {cases[2]} seeds", header, rows(*cases))

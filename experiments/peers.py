@@ -46,7 +46,7 @@ def rows(names, n_seeds):
 
 
 if __name__ == "__main__":
-    quick = study.start(__doc__, all_cores=False).quick
+    quick = study.start(__doc__).quick
     warnings.filterwarnings("ignore", module="sklearn")
     names, n_seeds = (["separated"], 4) if quick else (problems.SCENARIOS, 30)
     study.table(

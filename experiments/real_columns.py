@@ -142,8 +142,9 @@ def main():
     one_hill = np.array([has_one_hill(y) for y in samples])
     by_method = []
     for method in by_fit, by_local_normal:
-        estimates = [[method(x) for x in variants(y, seed)] for seed, y in enumerate(samples)]
-        by_method.append(figures(np.array(estimates, float), units, one_hill))
+        groups = (x for seed, y in enumerate(samples) for x in variants(y, seed))
+        estimates = np.reshape(study.on_all_cores(method, groups), (len(samples), 4, -1))
+        by_method.append(figures(estimates, units, one_hill))
     header = ["Figure", "`fit`", "Local normal"]
     study.table(f"{len(samples)} real columns", header, zip(FIGURES, *by_method, strict=True))
 

@@ -1,11 +1,11 @@
 """What the experiments share: options, the runner over seeds, timing and tables."""
 
 import argparse
-import functools
 import os
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -15,57 +15,30 @@ import numpy as np
 import jaxpeak
 
 OUTPUT = Path(__file__).parent / "output"
-# Samples are padded with NaN to one of these lengths, so that problems share compiled programs.
-LENGTHS = (1000, 5000, 20000)
 
 
-def start(description: str | None, *, all_cores: bool = True) -> argparse.Namespace:
-    """Parse the command line. With `all_cores`, each core becomes a device for `simulate`."""
+def start(description: str | None) -> argparse.Namespace:
+    """Parse the command line."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a few small cases, as a smoke test")
     parser.add_argument("--data", metavar="FOLDER", help="CSV files of further real data sets")
-    if all_cores:
-        jax.config.update("jax_num_cpu_devices", os.cpu_count() or 1)
     # The tables count doubtful fits, so their warnings would only be noise.
     warnings.simplefilter("ignore", jaxpeak.FitWarning)
     return parser.parse_args()
 
 
-class _Runner:
-    """A sampler and an estimator for `simulate`, whose NumPy source can change between studies."""
-
-    def __init__(self, method: Callable[[Any], Any], length: int) -> None:
-        self.method, self.length = method, length
-        self.draw: Callable[[Any], np.ndarray]
-
-    def _padded(self, seed: Any) -> np.ndarray:
-        y = self.draw(np.asarray(seed).tolist()).astype(np.float32)
-        return np.pad(y, (0, self.length - y.size), constant_values=np.nan)
-
-    def sampler(self, key: Any) -> Any:
-        shape = jax.ShapeDtypeStruct((self.length,), np.float32)
-        return jax.pure_callback(
-            self._padded, shape, jax.random.key_data(key), vmap_method="sequential"
-        )
-
-    def estimator(self, y: Any) -> Any:
-        return self.method(y), y
-
-
-_runner = functools.cache(_Runner)
+def on_all_cores(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """Eager fits share one compiled program whatever their n, and run side by side."""
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return list(pool.map(work, items))
 
 
 def over_seeds(
     method: Callable[[Any], Any], draw: Callable[[Any], np.ndarray], n_seeds: int, key: int
 ) -> tuple[Any, np.ndarray]:
     """The stacked results of `method` on `draw(seed)` for many seeds, and the samples."""
-    n = draw(0).size
-    runner = _runner(method, next((length for length in LENGTHS if length >= n), n))
-    runner.draw = draw
-    results, samples = jaxpeak.simulate(
-        runner.sampler, runner.estimator, n_seeds, key=jax.random.key(key), progress=False
-    )
-    return results, samples[:, :n].astype(float)
+    samples = np.array([draw([key, seed]) for seed in range(n_seeds)])
+    return jax.tree.map(lambda *rows: np.stack(rows), *on_all_cores(method, samples)), samples
 
 
 def rmse(estimates: Any, truth: float) -> float:

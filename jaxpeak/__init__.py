@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from jaxpeak._paper.api import gradient_ascent, plugin_em, sequential_em
     from jaxpeak._paper.kde import kde, log_likelihood
     from jaxpeak._results.fit import Fit, Peaks
-    from jaxpeak._search.api import bootstrap, fit, fit_peaks
+    from jaxpeak._search.api import bootstrap, fit, fit_histogram, fit_peaks
 
 __version__ = "0.1.0"
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "bootstrap",
     "families",
     "fit",
+    "fit_histogram",
     "fit_peaks",
     "gradient_ascent",
     "kde",
@@ -39,7 +40,7 @@ __all__ = [
 
 # Names load on first use, so that `jaxpeak --help` need not import JAX.
 _HOMES = {
-    "_search.api": ("bootstrap", "fit", "fit_peaks"),
+    "_search.api": ("bootstrap", "fit", "fit_histogram", "fit_peaks"),
     "_family.family": ("Family",),
     "_paper.api": ("gradient_ascent", "plugin_em", "sequential_em"),
     "_paper.kde": ("kde", "log_likelihood"),

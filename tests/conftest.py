@@ -12,17 +12,13 @@ import pytest
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
-# Compilation is most of the suite's time, and these flags halve it. The experiments, which CI also
-# runs, use XLA's defaults.
-_QUICK = "--xla_backend_optimization_level=1"
-if jax.__version_info__ < (0, 11):  # Later versions abort at this flag.
-    _QUICK += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", _QUICK)
+# Compilation is most of the suite's time, and this flag cuts it by a third. Later versions of jax
+# abort at it.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 # The workers of one run share what they compile.
 _RUN = os.environ.get("PYTEST_XDIST_TESTRUNUID", str(os.getpid()))
-_CACHE = os.environ.get("JAX_COMPILATION_CACHE_DIR") or f"{tempfile.gettempdir()}/jaxpeak-{_RUN}"
-os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE
-jax.config.update("jax_compilation_cache_dir", _CACHE)
+os.environ.setdefault("JAXPEAK_CACHE", f"{tempfile.gettempdir()}/jaxpeak-{_RUN}")
 os.environ["MPLBACKEND"] = "agg"
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

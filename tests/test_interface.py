@@ -16,7 +16,8 @@ SELF_TUNING = SHARED | LOOP | {"bounds": None, "resolution": None, "grid_size": 
 PAPER = SHARED | LOOP | {"background": "fft", "grid_size": 1024, "max_iter": 5000, "history": False}
 # The positional arguments, in order, and the defaults of all that have one.
 CALLS = {
-    "fit": ("y", SELF_TUNING | {"near": None, "max_iter": 1000}),
+    "fit": ("y", SELF_TUNING | {"near": None, "max_iter": 1000, "censored": None}),
+    "fit_histogram": ("counts edges", {"edges": None}),
     "fit_peaks": ("y n_peaks", {"n_peaks": None, "max_peaks": 8}),
     "bootstrap": ("key y n_draws", {"n_draws": 500}),
     "plugin_em": ("y", PAPER | {"init": "kmeans"}),
@@ -28,10 +29,16 @@ CALLS = {
     ),
     "kde": ("y", SHARED | {"grid_size": 1024}),
     "simulate": ("sampler estimator n_seeds", {"key": None, "batch_size": None, "progress": True}),
-    "plot": ("fit y", {"ax": None, "residuals": False, "counts": None, "weights": None}),
+    "plot": (
+        "fit y",
+        {"ax": None, "residuals": False, "counts": None, "weights": None, "censored": None},
+    ),
     "Family": ("distribution", {"start": None}),
     "Fit.interval": ("self level", {"level": 0.95}),
     "Fit.membership": ("self y", {}),
+    "Fit.quantile": ("self q level", {"level": 0.9}),
+    "Fit.q_values": ("self y", {}),
+    "Peaks.quantile": ("self q level", {"level": 0.9}),
     "Peaks.interval": ("self level", {"level": 0.95}),
     "Peaks.membership": ("self y", {}),
     "families.SkewNormal": ("loc scale skewness", {"loc": 0, "scale": 1, "skewness": 0}),
@@ -39,15 +46,17 @@ CALLS = {
 }
 # What the functions that take **options pass on.
 OPTIONS = {
-    "fit_peaks": [*SELF_TUNING, "max_iter"],
-    "bootstrap": [*SELF_TUNING, "max_iter", "near"],
+    "fit_peaks": [*SELF_TUNING, "max_iter", "censored", "axis"],
+    "fit_histogram": [*LOOP, "near", "bandwidth", "kernel", "grid_size", "max_iter"],
+    "bootstrap": [*SELF_TUNING, "max_iter", "near", "censored"],
     "sequential_em": [*PAPER],
     "gradient_ascent": [*PAPER.keys() - {"m_step"}, "init"],
 }
 MEMBERS = """params loc scale mass stderr sensitivity paper_stderr interval status converged peak
     background mixture membership log_likelihood n iterations bandwidth history"""
 STATUSES = "CONVERGED MAX_ITER COLLAPSED BAD_INPUT NO_PEAK AMBIGUOUS SPIKE CROWDED"
-FLAGS = "--demo --column --decimal --peaks --family --near --plot --json --version --help -h"
+FLAGS = """--counts --by --sheet --limits
+    --demo --column --decimal --peaks --family --near --plot --json --version --help -h"""
 FAMILIES = """Normal StudentT Cauchy Laplace Logistic Gumbel LogNormal Gamma Weibull Beta SkewNormal
     BoxCoxNormal"""
 JSON_KEYS = "peaks family status converged message n log_likelihood notes"

@@ -3,7 +3,10 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 _MISSING = {
     *("", "na", "n/a", "n.a.", "n.a", "nan", "<na>", "null", "none", "nil", "missing", "\\n"),
@@ -18,11 +21,25 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_LIMIT = re.compile(r"([<>\u2264\u2265])=? ?(?=[-+.,\d])")
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
 class ReadError(Exception):
     """The input cannot be read with certainty. The message names the place and the way out."""
+
+
+class Numbers(NamedTuple):
+    """A column. Missing values are NaN, and a limit such as "<0.5" has its side in `censored`."""
+
+    values: np.ndarray
+    censored: np.ndarray
+
+    def exact(self, flag: str) -> np.ndarray:
+        if self.censored.any():
+            row = np.flatnonzero(self.censored)[0] + 1
+            raise ReadError(f"the column of {flag} holds a limit (< or >) in its row {row}.")
+        return self.values
 
 
 def tidy(cell: str) -> str:
@@ -34,75 +51,83 @@ def tidy(cell: str) -> str:
     return cell.strip()
 
 
+def printable(text: str) -> str:
+    """With escapes for the characters that a terminal would obey or hide."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
 def is_number(cell: str) -> bool:
+    """Whether a cell is a number, or a limit such as "<0.5"."""
+    cell, _ = _without_limit(cell)
     return any(pattern.fullmatch(cell) for pattern in (*_NUMBER.values(), _INFINITE))
 
 
 def looks_numeric(cell: str) -> bool:
-    """Whether a cell is a number or a spoilt one, such as "<0.5" or "12 mg", and so not a name."""
+    """Whether a cell is a number or a spoilt one, such as "~5" or "1.2 mg", and so not a name."""
     return (
         is_number(cell)
         or re.match(r"[<>=~\u2264\u2265(\s]*[+-]?[.,]?\d+([.,]\d|\)?$|\s*%$)", cell) is not None
     )
 
 
-def _decimal_mark(cells: Sequence[tuple[int, str]], usual: str | None) -> str:
-    """The mark that the column's cells settle on."""
+def _without_limit(cell: str) -> tuple[str, int]:
+    """The number in a cell like "<0.5", and the side on which the true value lies."""
+    if (limit := _LIMIT.match(cell)) is None:
+        return cell, 0
+    return cell[limit.end() :], -1 if limit[1] in "<\u2264" else 1
+
+
+def decimal_mark(
+    cells: Iterable[tuple[int, str]], doubtful: str, settle_early: bool = False
+) -> str | None:
+    """The mark that the column's cells settle on, if any.
+
+    Where none settles it, a cell like "1,234" with one of the `doubtful` marks is an error.
+    """
     evidence: dict[str, tuple[int, str]] = {}
-    doubtful = None
+    open_cell = None
     for line, cell in cells:
         if "," not in cell and "." not in cell:
             continue
-        marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+        number, _ = _without_limit(cell)
+        marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(number)]
         if len(marks) == 1:
             evidence.setdefault(marks[0], (line, cell))
-        elif marks and doubtful is None:
-            doubtful = line, cell
+            if settle_early:
+                break
+        elif marks and open_cell is None and any(mark in cell for mark in doubtful):
+            open_cell = line, cell
     if len(evidence) == 2:
         (first, one), (second, other) = sorted(evidence.values())
         raise ReadError(
             f"line {second}: {other!r} has another decimal mark than {one!r} on line {first}. "
             "Use one mark throughout."
         )
-    if evidence or doubtful is None:
-        return next(iter(evidence), ".")
-    line, cell = doubtful
-    if usual == "." and "," not in cell:
-        return "."
+    if evidence or open_cell is None:
+        return next(iter(evidence), None)
+    line, cell = open_cell
     raise ReadError(
         f"line {line}: in {cell!r} the mark could set off decimals or thousands. "
         "Give --decimal point or --decimal comma."
     )
 
 
-def to_numbers(
-    cells: Sequence[tuple[int, str]], decimal: str | None, usual: str | None
-) -> list[float]:
-    """Convert (line, text) pairs; missing values become NaN.
-
-    `decimal` is the mark that the user named, and `usual` the one that the file's layout implies.
-    """
-    mark = decimal or _decimal_mark(cells, usual)
+def to_numbers(cells: Sequence[tuple[int, str]], mark: str) -> Numbers:
+    """Convert (line, text) pairs that have this decimal mark."""
     pattern, grouping = _NUMBER[mark], re.compile(rf"[^\deE+\-{mark}]")
-    numbers = []
-    for line, cell in cells:
-        if pattern.fullmatch(cell):
-            numbers.append(float(grouping.sub("", cell).replace(",", ".")))
-        elif is_missing(cell) or _INFINITE.fullmatch(cell):
-            numbers.append(math.nan)
-        elif cell[0] in "<>\u2264\u2265":
-            raise ReadError(
-                f"line {line}: {cell!r} is a limit, not a measurement. Replace such entries with "
-                "the limit itself, which the fit treats as a spike, or with NA to leave them out."
-            )
-        else:
-            kind = f" with a decimal {_MARK_NAMES[mark]}" * is_number(cell)
+    values, censored = np.full(len(cells), math.nan), np.zeros(len(cells), np.int8)
+    for row, (line, cell) in enumerate(cells):
+        number, side = _without_limit(cell)
+        if pattern.fullmatch(number):
+            values[row], censored[row] = float(grouping.sub("", number).replace(",", ".")), side
+        elif not (is_missing(cell) or _INFINITE.fullmatch(cell)):
+            kind = f" with a decimal {_MARK_NAMES[mark]}" * is_number(number)
             raise ReadError(
                 f"line {line}: {cell[:40]!r} is not a number{kind}. Correct it, delete the line, "
                 "or write NA to leave it out."
             )
-    return numbers
+    return Numbers(values, censored)

@@ -1,107 +1,67 @@
-"""Read one column of numbers from a file or standard input."""
+"""Open a file or standard input, and hand it to the reader that its content calls for."""
 
-import io
+import contextlib
+import gzip
+import os
+import shutil
 import sys
+import tempfile
+import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, cast
 
-import numpy as np
+from tqdm import tqdm
 
-from jaxpeak._cli.cells import ReadError, is_missing, looks_numeric, to_numbers
-from jaxpeak._cli.table import Table, decode, parse, same_name
+from jaxpeak._cli import formats
+from jaxpeak._cli.cells import ReadError
+from jaxpeak._cli.delimited import read_text
+from jaxpeak._cli.request import Column, Request
 
-_NPY_MAGIC = b"\x93NUMPY"
-
-
-class Column(NamedTuple):
-    values: np.ndarray
-    name: str
-    notes: list[str]
+# Seconds after which a file counts as long, and gets a progress bar.
+_LONG_READ = 1.5
 
 
-def _listing(names: list[str], among: list[int]) -> str:
-    return ", ".join(repr(names[i]) if names[i] else str(i + 1) for i in among)
+def _read(
+    file: IO[bytes], path: Path | None, request: Request, on_block: Callable[[], None]
+) -> Column:
+    head = file.read(8)
+    file.seek(0)
+    if head.startswith(b"\x1f\x8b"):
+        try:
+            return _read(
+                cast(IO[bytes], gzip.GzipFile(fileobj=file, mode="rb")), None, request, on_block
+            )
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise ReadError(f"the compressed file is damaged or cut short ({error}).") from None
+    if head.startswith(b"PK\x03\x04"):
+        return read_text(formats.sheet_as_text(file, request.sheet), request, on_block, "\t")
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ReadError("the file is an old or locked spreadsheet. Save it as .xlsx or as CSV.")
+    if request.sheet is not None:
+        raise ReadError("--sheet is for .xlsx files, and this is none.")
+    if head.startswith(b"\x93NUMPY"):
+        return formats.from_npy(path or file, request)
+    if head.startswith(b"PAR1") and not head[4:5].isalnum() and head[4:5] not in b",;\t _\r\n":
+        return formats.from_parquet(file, request)
+    return read_text(file, request, on_block)
 
 
-def _choose(names: list[str], numeric: list[int], wanted: str | None, where: str) -> int:
-    """The index of the wanted column, by name or by position, or of the only numeric one."""
-    if wanted is None:
-        if len(numeric) == 1:
-            return numeric[0]
-        found = (
-            f"several numeric columns ({_listing(names, numeric)})"
-            if numeric
-            else "no column of numbers"
+def read_column(path: str, *options: str | None, **named: str | None) -> Column:
+    """Read the file at `path`, or standard input for "-". The options are those of `Request`."""
+    with contextlib.ExitStack() as stack:
+        file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+        on_disk = Path(path) if path != "-" and Path(path).is_file() else None
+        if on_disk is None:  # A pipe cannot be read twice.
+            pipe, file = file, stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(pipe, file)
+            file.seek(0)
+        size = os.fstat(file.fileno()).st_size
+        bar = stack.enter_context(
+            tqdm(total=size, unit="B", unit_scale=True, delay=_LONG_READ, leave=False)
         )
-        raise ReadError(
-            f"{where}there {'are' if numeric else 'is'} {found}. Choose one with --column."
-        )
-    matches = [i for i, name in enumerate(names) if name == wanted]
-    matches = matches or [i for i, name in enumerate(names) if same_name(name, wanted)]
-    if len(matches) > 1:
-        positions = " or ".join(str(i + 1) for i in matches)
-        raise ReadError(f"{where}several columns are named {wanted!r}. Give --column {positions}.")
-    if matches:
-        return matches[0]
-    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-        return int(wanted) - 1
-    everything = _listing(names, list(range(len(names))))
-    raise ReadError(f"{where}there is no column {wanted!r}. Give --column one of {everything}.")
 
+        def on_block() -> None:
+            bar.update(file.tell() - bar.n)
 
-def _from_table(table: Table, wanted: str | None, decimal: str | None) -> Column:
-    def cells(index: int) -> list[tuple[int, str]]:
-        return [
-            (row.line, row.cells[index] if index < len(row.cells) else "") for row in table.rows
-        ]
-
-    def is_numeric(index: int) -> bool:
-        present = [cell for _, cell in cells(index) if not is_missing(cell)]
-        return 2 * sum(map(looks_numeric, present)) > len(present)
-
-    names = table.names
-    numeric = [0] if wanted or len(names) == 1 else [i for i in range(len(names)) if is_numeric(i)]
-    if len(numeric) == 2 and numeric[0] == 0 and not names[0] and names[1]:
-        counting = [cell for _, cell in cells(0)]
-        if counting in ([str(i + first) for i in range(len(counting))] for first in (0, 1)):
-            numeric = numeric[1:]  # The unnamed row numbers that pandas and R write.
-    index = _choose(names, numeric, wanted, f"line {table.rows[0].line}: ")
-    values = to_numbers(cells(index), decimal, usual=None if table.delimiter == ";" else ".")
-    notes = [f"Skipped line {line}, which is text before the values." for line in table.skipped]
-    if table.comments:
-        count, first = len(table.comments), table.comments[0]
-        notes.append(f"Skipped {count:,} comment line{'s' * (count > 1)} (#), from line {first}.")
-    return Column(np.array(values), names[index], notes)
-
-
-def _from_npy(source: Path | io.BytesIO, wanted: str | None) -> Column:
-    try:
-        array = np.load(source, mmap_mode="r" if isinstance(source, Path) else None)
-    except (ValueError, EOFError) as error:
-        raise ReadError(f"the .npy file is damaged or holds Python objects ({error})") from None
-    if array.dtype.names:
-        names = list(array.dtype.names)
-        numeric = [i for i, name in enumerate(names) if array.dtype[name].kind in "iuf"]
-        name = names[_choose(names, numeric, wanted, "")]
-        return Column(array[name], name, [])
-    if array.ndim not in (1, 2):
-        raise ReadError(f"the array has shape {array.shape}; save one with one or two dimensions.")
-    columns = array.T if array.ndim == 2 else array[None]
-    return Column(
-        columns[_choose([""] * len(columns), list(range(len(columns))), wanted, "")], "", []
-    )
-
-
-def read_column(path: str, wanted: str | None = None, decimal: str | None = None) -> Column:
-    """Read the file at `path`, or standard input for "-". The content decides the format."""
-    if path == "-":
-        raw = sys.stdin.buffer.read()
-    else:
-        with open(path, "rb") as file:
-            raw = file.read(len(_NPY_MAGIC))
-            if raw == _NPY_MAGIC and Path(path).is_file():
-                return _from_npy(Path(path), wanted)
-            raw += file.read()
-    if raw.startswith(_NPY_MAGIC):
-        return _from_npy(io.BytesIO(raw), wanted)
-    return _from_table(parse(decode(raw), decimal, wanted), wanted, decimal)
+        return _read(file, on_disk, Request(*options, **named), on_block)

@@ -1,6 +1,5 @@
-"""From the bytes of a text file to its rows: encoding, delimiter, titles and header."""
+"""From the lines of a text file to its rows: delimiter, comments, titles and header."""
 
-import codecs
 import csv
 import io
 import re
@@ -10,23 +9,9 @@ from typing import NamedTuple
 
 from jaxpeak._cli.cells import ReadError, is_missing, is_number, looks_numeric, tidy
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or zip archive",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"\x1f\x8b": "compressed",
-}
-# Lines from which the layout is judged.
-_SAMPLE_LINES = 500
 _SUMMARY = re.compile(r"((grand |sub)?totals?|summe?|gesamt|mean|average|median):?", re.IGNORECASE)
 _SUMMARY_ROWS = 4
-_SINGLE_COLUMN, _SPACES = "\0", " "
+SINGLE_COLUMN, SPACES = "\0", " "
 
 
 class Row(NamedTuple):
@@ -43,40 +28,17 @@ class Table(NamedTuple):
     comments: list[int]
 
 
-def decode(raw: bytes) -> str:
-    """Follow a byte-order mark; else tell UTF-16, UTF-8 and a Windows code page by content."""
-    for magic, kind in _NOT_TEXT.items():
-        if raw.startswith(magic):
-            raise ReadError(f"the file is {kind}, not text. Save or unpack it as CSV.")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:2000].count(0) > len(raw[:2000]) / 4:
-        encoding = "utf-16-le" if raw[1:2000:2].count(0) > raw[0:2000:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise ReadError(
-                f"the file is damaged {encoding} ({error.reason}). Save it again."
-            ) from None
-        # Digits are the same in every code page, so a wrong guess can spoil only a column's name.
-        text = raw.decode("cp1252", errors="replace")
-    text = text.rstrip("\x1a\0")
-    if "\0" in text:
-        raise ReadError("the file is not text. Give CSV, TSV, one value a line, or .npy.")
-    return re.sub(r"\r+\n?", "\n", text)
-
-
-def _split(lines: list[str], delimiter: str) -> list[Row]:
+def _split(lines: list[str], delimiter: str, offset: int = 0) -> list[Row]:
     """The rows that hold anything, without their trailing empty cells."""
-    if delimiter == _SPACES:
+    if delimiter == SPACES:
         lines = [line.strip().replace("\t", " ") for line in lines]
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], 1
+    rows, line = [], offset + 1
     try:
         for cells in reader:
             if any(cells := [tidy(cell) for cell in cells]):
-                rows.append(Row(line, cells, reader.line_num))
-            line = reader.line_num + 1
+                rows.append(Row(line, cells, offset + reader.line_num))
+            line = offset + reader.line_num + 1
     except csv.Error as error:
         raise ReadError(f"line {line}: {error}. Look for an unclosed quotation mark.") from None
     return rows
@@ -86,8 +48,8 @@ def _is_data(row: Row) -> bool:
     return any(map(looks_numeric, row.cells))
 
 
-def _find_delimiter(lines: list[str], decimal: str | None) -> str:
-    sample = lines[:_SAMPLE_LINES]
+def _find_delimiter(sample: list[str], decimal: str | None, several: bool) -> str:
+    """With `several`, the user has named more than one column."""
 
     def splits(delimiter: str) -> list[Row]:
         rows = _split(sample, delimiter)
@@ -97,18 +59,18 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
     for delimiter in "\t;|":
         if splits(delimiter):
             return delimiter
-    whole = _split(sample, _SINGLE_COLUMN)
+    whole = _split(sample, SINGLE_COLUMN)
     numbers = [row for row in whole if is_number(row.cells[0])]
-    if 2 * len(numbers) <= sum(
+    if several or 2 * len(numbers) <= sum(
         not is_missing(row.cells[0]) for row in whole if row.line >= (numbers or whole)[0].line
     ):
-        return "," if splits(",") else _SPACES if splits(_SPACES) else _SINGLE_COLUMN
+        return "," if splits(",") else SPACES if splits(SPACES) else SINGLE_COLUMN
 
     # Each line reads as one number, but "1,5" or "1 234" may as well be two columns.
     above = [
         row.line for row in whole if row.line < numbers[0].line and not is_missing(row.cells[0])
     ]
-    for delimiter in ",", _SPACES:
+    for delimiter in ",", SPACES:
         rows = {row.line: row.cells for row in _split(sample, delimiter)}
         if decimal or any(len(rows[row.line]) == 1 for row in numbers):
             continue
@@ -123,26 +85,54 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
                 "columns. For one number give --decimal comma or --decimal point; for columns, add "
                 "a header line."
             )
-    return _SINGLE_COLUMN
+    return SINGLE_COLUMN
 
 
-def parse(text: str, decimal: str | None, wanted: str | None) -> Table:
+def _comments(lines: list[str]) -> dict[int, str]:
+    """The lines that start with #, by index. "#N/A" and "#,x" are no comments."""
+    pattern = re.compile(r"\s*#(?![,;\t]|N/?A|NV|[A-Z/0]+[!?])")
+    return {i: line for i, line in enumerate(lines) if pattern.match(line)}
+
+
+def _refuse_odd_rows(rows: list[Row], width: int, delimiter: str) -> None:
+    for row in rows:
+        if any(row.cells[width:]) or (len(row.cells) < width and delimiter == SPACES):
+            raise ReadError(
+                f"line {row.line} has {len(row.cells)} fields where {width} are expected. Quote "
+                "values that hold the delimiter, or correct the line."
+            )
+
+
+def parse_more(
+    lines: list[str], offset: int, table: Table, strict: bool = True
+) -> tuple[list[Row], list[int]]:
+    """The rows and the comment lines of a later part of the table, after `offset` lines."""
+    comments, delimiter = _comments(lines), table.delimiter
+    for i in _data_among(comments, table.rows, delimiter, headed=False):
+        del comments[i]
+    lines = ["" if i in comments else line for i, line in enumerate(lines)]
+    rows = _split([*lines, "", ""], delimiter, offset)
+    if strict:
+        _refuse_open_quotes(rows, lines, delimiter, offset)
+        _refuse_odd_rows(rows, len(table.names), delimiter)
+    return rows, [offset + i + 1 for i in comments]
+
+
+def parse(
+    lines: list[str], decimal: str | None, wanted: str | None, several: bool, delimiter: str | None
+) -> Table:
     """Find the header and the data rows. Text above the header is a title, and is skipped."""
-    lines = text.split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
-    # Comments are blanked, not removed, to keep the line numbers; "#N/A" and "#,x" are no comments.
-    comments = {
-        i: line
-        for i, line in enumerate(lines)
-        if re.match(r"\s*#(?![,;\t]|N/?A|NV|[A-Z/0]+[!?])", line)
-    }
+    comments = _comments(lines)  # They are blanked, not removed, to keep the line numbers.
     lines = ["" if i in comments or (i == 0 and declared) else line for i, line in enumerate(lines)]
     if not any(map(tidy, lines)) and not any(re.match(r"\s*#\d", x) for x in comments.values()):
         raise ReadError("there are no values in it.")
     # Where every id starts with #, the lines that look like comments are all the data there are.
     bare = not any(looks_numeric(word) for line in lines for word in re.split(r"[\s,;|\"]", line))
     judged = [comments.get(i, line) for i, line in enumerate(lines)] if bare else lines
-    delimiter = declared[1] if declared else _find_delimiter(judged, decimal)
+    delimiter = delimiter or (
+        declared[1] if declared else _find_delimiter(judged, decimal, several)
+    )
     for i in _data_among(comments, _split(lines, delimiter), delimiter):
         lines[i] = comments.pop(i)
     # An unclosed quotation mark swallows this last line too.
@@ -169,13 +159,7 @@ def parse(text: str, decimal: str | None, wanted: str | None) -> Table:
     if len(names) == width - 1 and not is_number(rows[first].cells[0]) and names:
         names = ["", *names]  # R leaves the column of row names out of the header.
     width = len(names) or width
-    for row in rows[first:]:
-        if any(row.cells[width:]) or (len(row.cells) < width and delimiter == _SPACES):
-            raise ReadError(
-                f"line {row.line} has {len(row.cells)} fields where {width} are expected. Quote "
-                "values that hold the delimiter, or correct the line."
-            )
-    _refuse_summary_rows(rows[first:])
+    _refuse_odd_rows(rows[first:], width, delimiter)
     # Text between the header and the data, such as a line of units, is skipped like a title.
     skipped = [row.line for row in above if row is not header]
     ignored = [i + 1 for i in comments if not header or i + 1 != header.line]
@@ -195,7 +179,9 @@ def _fits(cells: list[str], model: Row) -> bool:
     return all(holds_value or not is_number(cell) for holds_value, cell in pairs)
 
 
-def _data_among(comments: dict[int, str], rows: list[Row], delimiter: str) -> list[int]:
+def _data_among(
+    comments: dict[int, str], rows: list[Row], delimiter: str, headed: bool = True
+) -> list[int]:
     """The lines that start with # but are rows of the table, such as those with an id like #12."""
     marked = {i: row for i, line in comments.items() for row in _split([line], delimiter)}
     data = [row for row in rows if _is_data(row)] or [r for r in marked.values() if _is_data(r)]
@@ -203,7 +189,9 @@ def _data_among(comments: dict[int, str], rows: list[Row], delimiter: str) -> li
         return []
     width = statistics.mode(len(row.cells) for row in data)
     model = next(row for row in data if len(row.cells) == width)
-    start = rows[0].line if rows and not _is_data(rows[0]) else 0  # No data precede a header.
+    start = (
+        rows[0].line if rows and not _is_data(rows[0]) and headed else 0
+    )  # No data precede a header.
     return [
         i
         for i, row in marked.items()
@@ -211,15 +199,16 @@ def _data_among(comments: dict[int, str], rows: list[Row], delimiter: str) -> li
     ]
 
 
-def _refuse_open_quotes(rows: list[Row], lines: list[str], delimiter: str) -> None:
+def _refuse_open_quotes(rows: list[Row], lines: list[str], delimiter: str, offset: int = 0) -> None:
     """A quoted cell may hold line breaks, but not rows of the table, nor the end of the file."""
     for before, row in zip([rows[-1], *rows], rows, strict=False) if rows else ():
-        inside = [line.replace('"', "") for line in lines[row.line : row.last_line]]
+        first, last = row.line - offset, row.last_line - offset
+        inside = [line.replace('"', "") for line in lines[first:last]]
         swallowed = [r for r in _split(inside, delimiter) if _is_data(r)] if inside else []
         # The last line of a sound cell also holds the fields after it.
         swallowed = [r for r in swallowed if _fits(r.cells, before if _is_data(before) else row)]
-        opening = _split([lines[row.line - 1].replace('"', "")], delimiter) if swallowed else []
-        if row.last_line > len(lines) or (opening and len(opening[0].cells) >= len(row.cells)):
+        opening = _split([lines[first - 1].replace('"', "")], delimiter) if swallowed else []
+        if last > len(lines) or (opening and len(opening[0].cells) >= len(row.cells)):
             raise ReadError(
                 f"line {row.line} opens a quotation mark that takes in the rows below it. "
                 "Close it, or delete it."
@@ -261,7 +250,7 @@ def _first_data_row(rows: list[Row], width: int, wanted: str | None) -> int:
     return first
 
 
-def _refuse_summary_rows(rows: list[Row]) -> None:
+def refuse_summary_rows(rows: list[Row]) -> None:
     """A spreadsheet's last rows may hold a total or the like, which is no measurement."""
     for row in rows[-_SUMMARY_ROWS:]:
         for cell in filter(_SUMMARY.fullmatch, row.cells):

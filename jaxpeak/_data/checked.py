@@ -1,14 +1,17 @@
 """From a user's sample to its summary, with the checks that need a pass over the values."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxpeak._data.censoring import Pools, uncensor
+from jaxpeak._data.cleaning import clean
 from jaxpeak._data.passes import Reduced, reduce_sample
 from jaxpeak._data.sample import Sample, centred, require, require_enough, require_support
-from jaxpeak._data.summary import Summary, clean, summarise
+from jaxpeak._data.summary import Summary, summarise
 from jaxpeak._data.tally import Atoms
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, select
@@ -44,6 +47,14 @@ def _stand_in(atoms: Atoms, spec: FamilySpec) -> Atoms:
     return Atoms(values, *[xp.ones_like(values)] * 3)
 
 
+def checked_atoms(atoms: Atoms, n: Array, valid: Array, spec: FamilySpec) -> tuple[Atoms, Array]:
+    """The atoms, or under a transformation a stand-in if they cannot be fitted; and which."""
+    xp, occupied = namespace(atoms), atoms.weight > 0
+    valid &= require_enough(n, xp.sum(occupied) > 1)
+    valid &= require_support(spec, xp.sum(occupied & spec.support.contains(atoms.values)))
+    return select(valid, atoms, _stand_in(atoms, spec)) if is_traced(valid) else atoms, valid
+
+
 def _check_and_summarise(
     spec: FamilySpec,
     size: int,
@@ -51,17 +62,14 @@ def _check_and_summarise(
     reduced: Reduced,
     bounds: Array | None,
     resolution: Array | None,
+    pools: Pools | None,
 ) -> Checked:
     atoms, n, valid, detected = reduced
-    xp = namespace(atoms)
-    occupied = atoms.weight > 0
-    valid &= require_enough(n, xp.sum(occupied) > 1)
-    valid &= require_support(spec, xp.sum(occupied & spec.support.contains(atoms.values)))
-    valid &= _within(atoms, bounds)
+    atoms, valid = checked_atoms(atoms, n, valid & _within(atoms, bounds), spec)
     if is_traced(valid):
-        atoms = select(valid, atoms, _stand_in(atoms, spec))
+        pools = jax.tree.map(lambda x: jnp.where(valid, x, 0), pools)
     cleaned = clean(atoms, spec, detected if resolution is None else resolution, main_only)
-    return Checked(summarise(cleaned, spec.support, size, bounds), cleaned.frame, n, valid)
+    return Checked(summarise(cleaned, spec.support, size, bounds, pools), cleaned.frame, n, valid)
 
 
 _compiled = functools.partial(jax.jit, static_argnums=(0, 1, 2))(_check_and_summarise)
@@ -75,15 +83,22 @@ def summary_of(
     bounds: Array | None,
     resolution: Array | None,
     main_only: bool = False,
+    censored: Any = None,
 ) -> Checked:
     """Summarise on `size` cells: in NumPy if all is concrete, else in JAX."""
-    if not is_traced(sample, bounds, resolution):
-        with np.errstate(all="ignore"):  # Values near 1e308 overflow harmlessly.
-            return _check_and_summarise(
-                spec, size, main_only, reduce_sample(sample, spec, dtype), bounds, resolution
-            )
-    sample, origin = centred(sample, spec)
-    bounds = None if bounds is None else bounds - origin
-    reduced = reduce_sample(sample, spec, dtype)
-    checked = _compiled(spec, size, main_only, *in_precision((reduced, bounds, resolution), dtype))
-    return checked._replace(frame=checked.frame._replace(centre=checked.frame.centre + origin))
+    traced, origin = is_traced(sample, bounds, resolution, censored), 0.0
+    if traced:
+        sample, origin = centred(sample, spec)
+        bounds = None if bounds is None else bounds - origin
+    pools, valid = None, True
+    with np.errstate(all="ignore"):  # Values near 1e308 overflow harmlessly.
+        if censored is not None:
+            sample, pools, more, valid = uncensor(sample, censored, dtype)
+        reduced = reduce_sample(sample, spec, dtype)
+        arguments = reduced._replace(valid=reduced.valid & valid), bounds, resolution, pools
+        if traced:
+            checked = _compiled(spec, size, main_only, *in_precision(arguments, dtype))
+        else:
+            checked = _check_and_summarise(spec, size, main_only, *arguments)
+    n = checked.n if censored is None else checked.n.astype(more.dtype) + more
+    return checked._replace(frame=checked.frame._replace(centre=checked.frame.centre + origin), n=n)

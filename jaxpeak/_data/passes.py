@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxpeak._data import tally as cells
+from jaxpeak._data.cleaning import Layout, fine_layout
 from jaxpeak._data.convert import is_dask, on_host
 from jaxpeak._data.sample import (
     Sample,
@@ -24,7 +25,6 @@ from jaxpeak._data.sample import (
     require_valid_amounts,
     warn_left_out,
 )
-from jaxpeak._data.summary import Layout, fine_layout
 from jaxpeak._data.window import effective_size
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, is_traced

@@ -67,7 +67,7 @@ def as_column(data: Any, name: str) -> Array:
     if data.ndim > 1:
         raise ValueError(
             f"{name} must be one-dimensional, but has shape {data.shape}. To fit each row, use "
-            "jax.vmap(jaxpeak.fit)(rows); to pool them, flatten the array."
+            "fit(y, axis=1) or jax.vmap; to pool them, give axis=None or flatten the array."
         )
     if data.size == 0:
         raise ValueError(f"{name} is empty.")
@@ -78,18 +78,21 @@ def as_sample(y: Any, counts: Any = None, weights: Any = None) -> Sample:
     """Check shapes and types, which are known even under a transformation."""
     values = as_column(y, "y")
     counts, weights = alongside(values, counts, "counts"), alongside(values, weights, "weights")
-    if counts is not None and counts.size <= _MOST_BARS and not is_traced(values, counts):
-        refuse_densities(values, counts)
+    if (
+        counts is not None
+        and 1 < counts.size <= _MOST_BARS
+        and not (is_traced(values, counts) or is_dask(values) or is_dask(counts))
+    ):
+        with np.errstate(all="ignore"):
+            refuse_densities(counts, np.abs(np.gradient(on_host(values))))
     return Sample(values, counts, weights)
 
 
 @np.errstate(all="ignore")
-def refuse_densities(values: Array, counts: Array) -> None:
+def refuse_densities(counts: Array, widths: np.ndarray) -> None:
     """Heights of a normalised histogram would pass for a tiny sample, with huge errors."""
-    if is_dask(values) or is_dask(counts) or values.size < 2:
-        return
     heights = on_host(counts)
-    totals = np.array([heights.sum(), heights @ np.abs(np.gradient(on_host(values)))])
+    totals = np.array([heights.sum(), heights @ widths])
     if np.any(heights % 1 > 0) and np.any(np.abs(totals - 1) < _NORMALISED_WITHIN):
         raise ValueError(
             "counts look like densities or shares, which do not say how many values there were. "
@@ -107,21 +110,25 @@ def alongside(values: Array, data: Any, name: str) -> Array | None:
     return column
 
 
-def computed(sample: Sample) -> Sample:
-    """With its Dask arrays loaded, in one go so that they share their work."""
-    if not any(map(is_dask, sample)):
-        return sample
-    import dask
+def loaded(columns: Any, dtype: np.dtype) -> Any:
+    """A pytree's columns as NumPy float64 or, if any is traced, JAX arrays of this precision."""
+    if any(map(is_dask, jax.tree.leaves(columns))):
+        import dask
 
-    return Sample(*dask.compute(*sample, traverse=False))
+        leaves, tree = jax.tree.flatten(columns)  # In one go, so that they share their work.
+        columns = jax.tree.unflatten(tree, dask.compute(*leaves, traverse=False))
+    if not is_traced(columns):
+        return jax.tree.map(on_host, columns)
 
+    def is_sample(x: Any) -> bool:
+        return isinstance(x, Sample)
 
-def loaded(sample: Sample, dtype: np.dtype) -> Sample:
-    """NumPy float64 arrays or, if any is traced, JAX arrays of the working precision."""
-    sample = computed(sample)
-    if not is_traced(sample):
-        return jax.tree.map(on_host, sample)
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype), ready_for_jax(sample, dtype))
+    columns = jax.tree.map(
+        lambda x: ready_for_jax(x, dtype) if is_sample(x) else x, columns, is_leaf=is_sample
+    )
+    return jax.tree.map(
+        lambda x: jnp.asarray(x if isinstance(x, jax.Array) else on_host(x), dtype), columns
+    )
 
 
 def ready_for_jax(sample: Sample, dtype: np.dtype) -> Sample:

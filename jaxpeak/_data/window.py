@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxpeak._data.tally import Atoms
 from jaxpeak._numerics.arrays import Array, constant, divide, namespace
 
@@ -65,6 +67,8 @@ def before_wide_gaps(atoms: Atoms) -> Array:
     # The second look is no longer swayed by what the first has set aside.
     for _ in range(2):
         wide = gaps > wide_gap(atoms._replace(weight=xp.where(inside, atoms.weight, 0)))
+        if xp is np and not wide.any():
+            break
         cumulative = xp.cumsum(xp.where(inside, atoms.weight, 0))
         below, minority = cumulative[:-1] / cumulative[-1], _MINORITY * (1 - 1e-4)
         first = xp.where(wide & (below < minority), atoms.values[1:], -xp.inf).max()

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpeak._data.convert import as_numbers
-from jaxpeak._data.sample import as_sample, loaded
+from jaxpeak._data.censoring import uncensor
+from jaxpeak._data.convert import as_numbers, on_host
+from jaxpeak._data.histogram import as_histogram, is_histogram
+from jaxpeak._data.sample import Sample, as_sample, loaded
 from jaxpeak._frontends.bins import choose_edges
 from jaxpeak._numerics.status import Status
 from jaxpeak._results.fit import Fit, Peaks
@@ -107,6 +109,40 @@ def _edges(
     return choose_edges(values, shares, (low, high), width, size, step, lambda x: _total(result, x))
 
 
+def _new_bins(
+    result: Fit | Peaks, sample: Sample, censored: Any, outline: _Outline
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Their edges and shares, and the number of values that they leave out."""
+    sample, pooled, unshown = loaded(sample, np.dtype(float)), 0.0, 0.0
+    if censored is not None:
+        sample, pools, unshown, _ = uncensor(sample, censored, np.dtype(float))
+        pooled = pools.shares.sum()
+    repeats, amounts = sample.amounts()
+    values, repeats, amounts = (x[amounts > 0] for x in (sample.values, repeats, amounts))
+    shares, even = (
+        amounts / amounts.sum() / (1 + pooled),
+        sample.counts is None and sample.weights is None,
+    )
+    edges = _edges(
+        result, values, shares, _view(values, None if even else shares, outline), outline
+    )
+    unshown += repeats[(values < edges[0]) | (values > edges[-1])].sum()
+    return edges, np.histogram(values, edges, weights=shares)[0], unshown
+
+
+def _own_bins(
+    result: Fit | Peaks, histogram: Any, outline: _Outline
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Those of the user's bins that are in view, in the form of `_new_bins`."""
+    (counts, edges, _), unit = as_histogram(histogram, None)
+    counts, edges = on_host(counts), on_host(edges)
+    edges = edges if unit is None else as_numbers(edges * unit, "edges", result._unit)
+    low, high = _view(((edges[1:] + edges[:-1]) / 2)[counts > 0], counts[counts > 0], outline)
+    first, last = np.flatnonzero((edges[1:] >= low) & (edges[:-1] <= high))[[0, -1]]
+    shown = counts[first : last + 1]
+    return edges[first : last + 2], shown / counts.sum(), counts.sum() - shown.sum()
+
+
 def _draw_peaks(ax: Any, result: Fit | Peaks, x: np.ndarray, peaks: np.ndarray) -> None:
     # The parameter that is a place on the axis, if any: LogNormal's loc is a logarithm.
     roles = dict(zip(result._spec.names, result._spec.roles, strict=True))
@@ -156,6 +192,7 @@ def plot(
     residuals: bool = False,
     counts: Any = None,
     weights: Any = None,
+    censored: Any = None,
 ) -> Any:
     """Draw the histogram, the peak or peaks, the background, their total and the 95% interval.
 
@@ -163,7 +200,8 @@ def plot(
 
     Args:
         fit: A `Fit` or `Peaks` of one sample.
-        y: That sample, with the `counts` and `weights` that it was fitted with.
+        y: That sample, with the `counts`, `weights` and `censored` that it was fitted with. For a
+            histogram, the pair `(counts, edges)` or its object, whose own bins are then drawn.
         ax: The Axes to draw on. Default: those of a new figure.
         residuals: Whether to add a panel of standardised residuals below.
 
@@ -184,15 +222,16 @@ def plot(
         _, ax = _matplotlib("pyplot").subplots(
             figsize=(7.5, 5.2 if residuals else 4.2), layout="constrained"
         )
-    sample = loaded(as_sample(as_numbers(y, "y", fit._unit), counts, weights), np.dtype(float))
-    repeats, amounts = sample.amounts()
-    values, repeats, amounts = (x[amounts > 0] for x in (sample.values, repeats, amounts))
-    uneven = None if counts is None and weights is None else amounts
-
     outline = _outline(fit)
-    edges = _edges(fit, values, amounts / amounts.sum(), _view(values, uneven, outline), outline)
-    shares = np.histogram(values, edges, weights=uneven)[0] / amounts.sum()
-    hidden = repeats[(values < edges[0]) | (values > edges[-1])].sum()
+    if is_histogram(y):
+        if not (counts is None and weights is None and censored is None):
+            raise TypeError(
+                "A histogram has its own counts, so give no counts, weights or censored."
+            )
+        edges, shares, hidden = _own_bins(fit, y, outline)
+    else:
+        sample = as_sample(as_numbers(y, "y", fit._unit), counts, weights)
+        edges, shares, hidden = _new_bins(fit, sample, censored, outline)
     bars = shares / np.diff(edges)
     ax.stairs(
         bars,

@@ -1,9 +1,12 @@
 """How a fit ended, and what to do about it."""
 
+import contextlib
+import contextvars
 import enum
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
 
 
 class Status(enum.IntEnum):
@@ -33,8 +36,23 @@ class FitWarning(UserWarning):
     """Values were left out, or a fit ended with a status other than `Status.CONVERGED`."""
 
 
+_held = contextvars.ContextVar("held", default=False)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[None]:
+    """Silence `warn` in this thread alone, for a caller that sums the warnings up."""
+    token = _held.set(True)
+    try:
+        yield
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the caller's line."""
+    if _held.get():
+        return
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

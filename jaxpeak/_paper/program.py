@@ -19,7 +19,14 @@ from jaxpeak._paper.observations import Observations
 from jaxpeak._paper.starts import kmeans_splits, stage_start
 from jaxpeak._results.answer import Answer, as_estimates
 from jaxpeak._results.distributions import without_tails
-from jaxpeak._results.uncertainty import Spread, paper_stderr, sandwich, sensitivity
+from jaxpeak._results.uncertainty import (
+    Spread,
+    correlation,
+    covariance,
+    paper_stderr,
+    sandwich,
+    sensitivity,
+)
 
 
 class Settings(NamedTuple):
@@ -164,6 +171,9 @@ def answer(settings: Settings, inputs: Inputs) -> Answer:
         sensitivity(influence, shares[None] * responsibility * (1 - responsibility)),
     )
     spread = spread.allowing_for_limits(spec, thetas)
+    errors = covariance(
+        influence, jnp.broadcast_to(variances[None], responsibility.shape), spread.stderr
+    )
     log_likelihood = shares @ jnp.log(mixture)
     if not settings.stages:
         # The value of the last iteration, as printed, with the fixed point's derivative.
@@ -172,6 +182,7 @@ def answer(settings: Settings, inputs: Inputs) -> Answer:
     return Answer(
         estimates=estimates[order],
         spread=jax.tree.map(lambda x: x[order], spread),
+        correlation=correlation(errors)[order],
         visible=jnp.ones_like(masses),
         form=jnp.zeros((masses.size, 2), masses.dtype),
         table=table,

@@ -26,6 +26,7 @@ class Answer(NamedTuple):
 
     estimates: Array  # (peaks, parameters + 1): the constrained parameters, then the mass.
     spread: Spread
+    correlation: Array
     visible: Array
     form: Array
     table: Table
@@ -79,6 +80,7 @@ def _in_data_units(
         table=answer.table,
         frame=Frame(*map(per_draw, frame)),
         size=answer.size,
+        correlation=per_peak(answer.correlation, 2),
         visible=per_peak(answer.visible),
         form=per_peak(answer.form, 1),
         resolution=answer.resolution * frame.scale,

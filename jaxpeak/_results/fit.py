@@ -7,15 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._data.convert import Unit, as_values
+from jaxpeak._data.convert import Unit, as_values, on_host
 from jaxpeak._data.options import real_number
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, is_traced, namespace, usual_promotion
+from jaxpeak._numerics.arrays import (
+    Array,
+    in_precision,
+    is_traced,
+    namespace,
+    usual_promotion,
+    working_dtype,
+)
 from jaxpeak._numerics.status import Status
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.distributions import PeakMixture, Table, Tabulated
 from jaxpeak._results.peak import fitted_peak
 from jaxpeak._results.printing import as_html, as_text
+from jaxpeak._results.quantile import quantile_and_margin
 from jaxpeak._results.uncertainty import (
     critical_value,
     freedom_of_width,
@@ -30,6 +38,7 @@ class Details(NamedTuple):
     table: Table
     frame: Frame
     size: Array  # The effective sample size.
+    correlation: Array  # Of the errors of the parameters.
     visible: Array  # The share of each peak inside the hard edges.
     form: Array  # The skew and the tail of the hill whose core each peak is.
     resolution: Array
@@ -108,6 +117,56 @@ class Result:
         shares = jnp.where(nowhere, 0, jax.nn.softmax(jnp.where(nowhere, 0, terms), axis=-1))
         return jnp.where(namespace(values).isnan(values)[..., None], jnp.nan, shares[..., :-1])
 
+    def _errors(self) -> dict[str, Array]:
+        xp = namespace(self.mass)
+        return {name: xp.hypot(self.stderr[name], self.sensitivity[name]) for name in self.stderr}
+
+    def _per_peak(self, x: Array) -> Array:
+        """A figure of the whole sample, ready to broadcast against those of the peaks."""
+        return x[..., None] if np.ndim(self.mass) > np.ndim(x) else x
+
+    def _critical_values(self, level: Any) -> tuple[Array, Array, Array]:
+        """For a place and for a width; and the effective size of the sample."""
+        level = real_number(level, "level")
+        if not is_traced(level) and not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
+        size = self._per_peak(self._details.size)
+        freedom = self.mass * size - sum(self._spec.free)
+        return (
+            critical_value(level, freedom),
+            critical_value(level, freedom_of_width(freedom)),
+            size,
+        )
+
+    @usual_promotion()
+    def quantile(self, q: Any, level: float = 0.9) -> tuple[Array, Array, Array]:
+        """A quantile of the peak, such as a reference limit, and the ends of its interval.
+
+        `q` may be an array. It broadcasts against a batch of fits, as in `peak.icdf`.
+
+        >>> import jaxpeak, numpy as np
+        >>> y = np.random.default_rng(0).normal(5, 1, 4000)
+        >>> [f"{x:.2f}" for x in jaxpeak.fit(y).quantile(0.975, level=0.9)]
+        ['6.94', '6.90', '6.99']
+        """
+        q, spec, (_, critical, _) = (
+            as_values(q, "q", None),
+            self._spec,
+            self._critical_values(level),
+        )
+        if not is_traced(q) and not np.all((q > 0) & (q < 1)):
+            raise ValueError(f"q must lie between 0 and 1, such as 0.975; got {q}.")
+        frame, errors = Frame(*map(self._per_peak, self._details.frame)), self._errors()
+        errors = {name: errors[name] / spec.role(name).factor(frame) for name in spec.names}
+        parts = spec.standardise(self.params, frame), errors, self._details.correlation, q
+        centre, margin = quantile_and_margin(spec, *in_precision(parts, working_dtype(self.mass)))
+        if not is_traced(centre) and namespace(self.mass) is np:
+            centre, margin = on_host(centre), on_host(margin)
+        with np.errstate(over="ignore"):
+            ends = [spec.support.bound(centre + side * critical * margin) for side in (0, -1, 1)]
+        estimate, low, high = map(frame.restore, ends)
+        return estimate, low, high
+
     def interval(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """Confidence limits for each parameter and the mass, allowing for `sensitivity`.
 
@@ -117,15 +176,8 @@ class Result:
         >>> bool(low < 5 < high)
         True
         """
-        level = real_number(level, "level")
-        if not is_traced(level) and not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
-        xp, size = namespace(self.mass, level), self._details.size
-        size = size[..., None] if np.ndim(self.mass) > np.ndim(size) else size
-        freedom = self.mass * size - sum(self._spec.free)
-        critical = critical_value(level, freedom)
-        for_width = critical_value(level, freedom_of_width(freedom))
-        error = {name: xp.hypot(self.stderr[name], self.sensitivity[name]) for name in self.stderr}
+        critical, for_width, size = self._critical_values(level)
+        error = self._errors()
         limits = {}
         for name, allowed in zip(self._spec.names, self._spec.ranges, strict=True):
             is_place = name == "loc" or self._spec.role(name).shifts
@@ -179,6 +231,29 @@ class Fit(Result):
         [1.0, 0.0]
         """
         return self._memberships(y)[..., 0]
+
+    def q_values(self, y: Any) -> Array:
+        """The least false-discovery rate at which each value is called outside the peak.
+
+        It is the mean membership of the values whose membership is no higher, so pass the whole
+        sample. With the peak as the empirical null, `q_values(y) <= 0.1` are the discoveries.
+
+        >>> import jaxpeak, numpy as np
+        >>> z = np.append(np.random.default_rng(0).normal(0, 1, 900), np.linspace(5, 9, 100))
+        >>> bool(np.all(jaxpeak.fit(z).q_values(z)[900:] <= 0.1))
+        True
+        """
+        if np.ndim(self.status):
+            raise ValueError("q_values is for one fit. For a batch, use jax.vmap(Fit.q_values).")
+        membership = self.membership(y)
+        xp = jnp if is_traced(membership) else np  # NumPy sorts far faster.
+        flat = xp.asarray(membership, None if xp is jnp else float).ravel()
+        ordered = xp.sort(flat)
+        count = xp.searchsorted(ordered, flat, side="right")
+        rates = xp.cumsum(xp.nan_to_num(ordered))[count - 1] / count.astype(flat.dtype)
+        return jnp.asarray(
+            xp.where(xp.isnan(flat), np.nan, rates).reshape(membership.shape), membership.dtype
+        )
 
 
 @jax.tree_util.register_dataclass

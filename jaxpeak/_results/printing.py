@@ -29,6 +29,12 @@ def to_precision(value: float, error: float) -> str:
     return f"{value:.{min(max(first - last, 1), 15)}e}"
 
 
+def aligned(rows: list[list[str]]) -> list[str]:
+    """The lines of a table, with its cells flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
+
+
 def _peak_count(result: Any) -> int:
     return int(result.count) if hasattr(result, "count") else 1
 
@@ -126,8 +132,7 @@ def as_text(result: Any) -> str:
     if placeholder := _placeholder(result):
         return placeholder
     rows = _rows(result)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows] if rows[1:] else []
+    table = aligned(rows) if rows[1:] else []
     notes = [textwrap.fill(note, _LINE_WIDTH) for note in _notes(result)]
     return "\n".join([_title(result), *table, *notes])
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpeak._em.steps import whitener
 from jaxpeak._family.spec import FamilySpec, Points
-from jaxpeak._numerics.arrays import Array, is_traced, namespace, root
+from jaxpeak._numerics.arrays import Array, divide, is_traced, namespace, root
 from jaxpeak._numerics.units import Interval
 
 # The sensitivity is the shift that follows if this share of the values that the peak shares with
@@ -45,6 +45,23 @@ def sandwich(influence: Array, shares: Array, variances: Array) -> Array:
 def sensitivity(influence: Array, shared: Array) -> Array:
     """`influence` is (peaks, estimates, points); `shared` (peaks, points) is in shares."""
     return MISASSIGNED * (jnp.abs(influence) * shared[:, None]).sum(axis=2)
+
+
+def with_errors(matrix: Array, errors: Array) -> Array:
+    """The covariance with these standard deviations and the correlations of `matrix`."""
+    own = root(jnp.diagonal(matrix, axis1=1, axis2=2))
+    scaled = matrix * divide(errors, own)[:, :, None] * divide(errors, own)[:, None]
+    return jnp.where(jnp.eye(errors.shape[1], dtype=bool)[None], errors[:, None] ** 2, scaled)
+
+
+def covariance(influence: Array, weights: Array, errors: Array) -> Array:
+    """By peak, of estimates that move with independent points, whose variances are `weights`."""
+    return with_errors(jnp.einsum("kic,kc,kjc->kij", influence, weights, influence), errors)
+
+
+def correlation(matrix: Array) -> Array:
+    """Of the parameters alone, from the covariance of all estimates."""
+    return with_errors(matrix, jnp.ones_like(matrix[:, 0]))[:, :-1, :-1]
 
 
 def paper_stderr(

@@ -1,40 +1,22 @@
-"""`fit`, `fit_peaks` and `bootstrap`."""
+"""`fit`, `fit_histogram`, `fit_peaks` and `bootstrap`."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 import numpyro.distributions as dist
 
-from jaxpeak._data.checked import summary_of
 from jaxpeak._data.convert import unit_of
-from jaxpeak._data.em_options import check_em_options
-from jaxpeak._data.options import (
-    MOST_PEAKS,
-    check_bounds,
-    check_family,
-    check_kernel,
-    check_m_step,
-    is_key,
-    positive_number,
-    real_number,
-    whole_number,
-    with_defaults,
-)
-from jaxpeak._data.sample import as_sample, require
-from jaxpeak._numerics.arrays import Array, in_precision, working_dtype
-from jaxpeak._results.answer import Answer, AnyResult, build_result
+from jaxpeak._data.histogram import as_histogram, histogram_summary
+from jaxpeak._data.lanes import ONE_SAMPLE
+from jaxpeak._data.options import MOST_PEAKS, is_key, whole_number, with_defaults
+from jaxpeak._data.sample import Sample, as_sample
+from jaxpeak._numerics.arrays import Array, working_dtype
 from jaxpeak._results.fit import Fit, Peaks
 from jaxpeak._search import program
+from jaxpeak._search.lanes import fit_lanes
+from jaxpeak._search.plan import Plan
 
-# Enough cells for three in each standard deviation of a peak that holds a tenth of the data.
-_GRID_SIZE = 144
-# `fit_peaks` adds this many for each peak that it may report.
-_CELLS_PER_PEAK = 16
-# The pass over a large sample is no finer than this.
-_LARGEST_GRID = 4096
 # The final fit usually takes about ten iterations, and a few hundred with an optax M-step.
 _MAX_ITER = 1000
 _MAX_PEAKS = 8
@@ -42,60 +24,23 @@ _MOST_DRAWS = 1_000_000
 
 
 def _run(
-    kind: type[AnyResult],
-    solve: Callable[[program.Settings, program.Inputs], Answer],
     y: Any,
     *,
-    family: Any,
-    m_step: Any,
     counts: Any,
     weights: Any,
-    bounds: Any,
-    resolution: Any,
-    bandwidth: Any,
-    kernel: str,
-    grid_size: int | None,
-    tol: Any,
-    max_iter: int,
-    near: Any = None,
-    peaks: int = 0,
-    exactly: bool = False,
-) -> AnyResult:
-    sample, unit = as_sample(y, counts, weights), unit_of(y)
-    spec, family = check_family(family, unit)
-    dtype = working_dtype(sample.values)
-    optimiser = check_m_step(m_step)
-    settings = program.Settings(spec, check_kernel(kernel), optimiser, peaks, exactly)
-    grid_size = _GRID_SIZE + _CELLS_PER_PEAK * peaks if grid_size is None else grid_size
-    grid_size = whole_number(grid_size, "grid_size", 64, _LARGEST_GRID)
-    em_options, valid = check_em_options(spec, family, unit, dtype, bandwidth, tol, max_iter)
-    bounds, valid_bounds = check_bounds(bounds, unit)
-    resolution, valid_resolution = positive_number(resolution, "resolution", unit, or_zero=True)
-    valid = valid & valid_bounds & valid_resolution
-    if near is not None:
-        near = real_number(near, "near", unit)
-        valid &= require(abs(near) < np.inf, f"near must be finite; got {near}.")
+    censored: Any,
+    axis: Any = ONE_SAMPLE,
+    solve: Any = None,
+    **options: Any,
+) -> Any:
+    def plan_for(dtype: Any) -> Plan:
+        return Plan.checked(unit_of(y), dtype, **options)
 
-    # Another family's own tail may reach across a gap.
-    main_only = spec.distribution is dist.Normal and not (peaks or family.fixed) and near is None
-    summary, frame, n, usable = summary_of(
-        sample, spec, dtype, grid_size, bounds, resolution, main_only
-    )
-    valid = valid & usable
-    near = None if near is None else frame.standardise(near)
-    inputs = program.Inputs(summary, em_options.standardised(spec, frame, valid), near)
-    answer = solve(settings, in_precision(inputs, dtype))
-    return build_result(
-        kind,
-        answer,
-        spec=spec,
-        family=family,
-        frame=frame,
-        n=n,
-        valid=valid,
-        unit=unit,
-        like=sample,
-    )
+    if axis is not ONE_SAMPLE:
+        return fit_lanes(plan_for, axis, y, counts=counts, weights=weights, censored=censored)
+    sample = as_sample(y, counts, weights)
+    plan = plan_for(working_dtype(sample.values))
+    return plan.result(plan.summarise(sample, censored), sample, solve)
 
 
 def fit(
@@ -105,6 +50,8 @@ def fit(
     m_step: Any = None,
     counts: Any = None,
     weights: Any = None,
+    censored: Any = None,
+    axis: Any = ONE_SAMPLE,
     bounds: Any = None,
     resolution: Any = None,
     near: Any = None,
@@ -120,11 +67,15 @@ def fit(
     doubtful fit warns; under `jit`, `vmap` or `grad`, both show only in `Fit.status`.
 
     Args:
-        y: The sample: a list, a NumPy, JAX or Dask array, a memory map or a pandas column.
+        y: The sample: any array or column of numbers, with or without a mask and a unit.
         family: A NumPyro distribution class, or a `Family`.
         m_step: An optax optimiser for the peak's M-step in the final fit.
         counts: How often each value occurred. The result is that of repeating the values.
         weights: Importance weights, on any scale.
+        censored: For each value, -1 if the true one is below it (a detection limit), +1 if it is
+            above, and 0 if it is exact.
+        axis: Fit each lane along this axis or these axes; the other axes lead in the result. None
+            takes all values as one sample.
         bounds: `(low, high)` at which the data were cut off; None for a side that was not.
             Default: detect hard edges.
         resolution: The step to which the values were rounded; 0 for none. Default: detect it.
@@ -143,13 +94,13 @@ def fit(
     10.0 1.0 0.6
     """
     return _run(
-        Fit,
-        program.answer,
         y,
         family=family,
         m_step=m_step,
         counts=counts,
         weights=weights,
+        censored=censored,
+        axis=axis,
         bounds=bounds,
         resolution=resolution,
         near=near,
@@ -159,6 +110,33 @@ def fit(
         tol=tol,
         max_iter=max_iter,
     )
+
+
+def fit_histogram(counts: Any, edges: Any = None, **options: Any) -> Fit:
+    """Find the dominant peak of a histogram, with even or uneven bins.
+
+    The width of the bins is taken out of the peak's, and the outer edges are where the data were
+    cut off.
+
+    Args:
+        counts: The count in each bin; or one object with `to_numpy()`, as those of `hist` and
+            `boost-histogram` are. Its `variances()` are used if it has any.
+        edges: The increasing edges of the bins, one more than there are counts.
+        options: Those of `fit`, apart from the ones that describe the values.
+
+    >>> import jaxpeak, numpy as np
+    >>> y = np.random.default_rng(0).normal(10, 1, 5000)
+    >>> fit = jaxpeak.fit_histogram(*np.histogram(y, np.geomspace(2, 50, 25)))
+    >>> print(f"{fit.loc:.1f} {fit.scale:.1f}")
+    10.0 1.0
+    """
+    of_values = "counts", "weights", "censored", "axis", "bounds", "resolution"
+    options = with_defaults(options, fit, "fit_histogram", without=of_values)
+    histogram, unit = as_histogram(counts, edges)
+    like = histogram.counts if isinstance(histogram.counts, jax.Array) else histogram.edges
+    plan = Plan.checked(unit, working_dtype(histogram.edges), **options)
+    checked = histogram_summary(histogram, plan.settings.spec, plan.dtype, plan.grid_size)
+    return plan.result(checked, Sample(like, histogram.counts))
 
 
 def fit_peaks(
@@ -182,7 +160,7 @@ def fit_peaks(
     exactly = n_peaks is not None
     name, count = ("n_peaks", n_peaks) if exactly else ("max_peaks", max_peaks)
     count = whole_number(count, name, 1, MOST_PEAKS)
-    return _run(Peaks, program.answer, y, peaks=count, exactly=exactly, **options)
+    return _run(y, peaks=count, exactly=exactly, **options)
 
 
 def bootstrap(key: Array, y: Any, n_draws: int = 500, **options: Any) -> Fit:
@@ -199,6 +177,6 @@ def bootstrap(key: Array, y: Any, n_draws: int = 500, **options: Any) -> Fit:
     """
     if not is_key(key):
         raise TypeError("bootstrap takes a PRNG key first: bootstrap(jax.random.key(0), y).")
-    options = with_defaults(options, fit, "bootstrap")
+    options = with_defaults(options, fit, "bootstrap", without=("axis",))
     keys = jax.random.split(key, whole_number(n_draws, "n_draws", 1, _MOST_DRAWS))
-    return _run(Fit, functools.partial(program.resampled_answers, keys=keys), y, **options)
+    return _run(y, solve=functools.partial(program.resampled_answers, keys=keys), **options)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxpeak._data.summary import Summary
 from jaxpeak._numerics.arrays import Array
 from jaxpeak._numerics.status import Status
+from jaxpeak._results.uncertainty import with_errors
 from jaxpeak._search.peaks import Reading, Request
 
 # Another sample would also lead the search to rivals that this one never met, so leads are taken
@@ -47,7 +48,7 @@ def _chances(summary: Summary, best: Rival, dispersion: Array, rivals: Rival) ->
 def weigh(
     summary: Summary, request: Request, best: Rival, dispersion: Array, rivals: Rival
 ) -> tuple[Reading, Array]:
-    """The best reading, with the status that its rivals leave it; and each estimate's doubt."""
+    """The best reading, with the status that its rivals leave it; and the covariance they add."""
     ours, theirs, chance = best.reading, rivals.reading, _chances(summary, best, dispersion, rivals)
     # Each reported peak is compared with the nearest that the rival reports.
     distance = jnp.abs(theirs.summits[:, None] - ours.summits[None, :, None])
@@ -56,10 +57,10 @@ def weigh(
     peakless = (theirs.status == Status.NO_PEAK.value)[:, None]
     elsewhere = distance.min(axis=2) > _OTHER_PEAK * ours.widths[None]
     weight = _EVEN_SHARE * jnp.maximum(chance - _LEAST_CHANCE, 0) / (0.5 - _LEAST_CHANCE)
-    shifts = jnp.abs(nearest - ours.estimates[None]) * weight[:, None, None]
-    doubt = jnp.where((peakless | elsewhere)[..., None] | ~jnp.isfinite(shifts), 0, shifts).max(
-        axis=0
-    )
+    shifts = (nearest - ours.estimates[None]) * weight[:, None, None]
+    shifts = jnp.where((peakless | elsewhere)[..., None] | ~jnp.isfinite(shifts), 0, shifts)
+    # The search meets some models many times, so the largest shift counts, and not their sum.
+    doubt = with_errors(jnp.einsum("rki,rkj->kij", shifts, shifts), jnp.abs(shifts).max(axis=0))
 
     mass = jnp.where(ours.used, ours.estimates[:, -1], 0).sum()
     none = (peakless[:, 0] & (chance > jnp.minimum(_NO_PEAK_CHANCE + mass, 0.5))).any()

@@ -58,11 +58,13 @@ def m_step(
     movable = flat(structure.free & structure.active[:, None], structure.present) & ~stuck
     unit, mass = jnp.where(movable, flat(unit, 1), 1), flat(mass[:-1, None], mass)
 
-    root_weight = jnp.where(
-        summary.observed, jax.lax.rsqrt(expected.split.fitted.sum(axis=0) + 1e-20), 0
+    # The cells of a pool share its information between them.
+    total = summary.pooled(expected.split.fitted.sum(axis=0)) * summary.pooled(
+        jnp.ones_like(peaks[0])
     )
+    root_weight = jnp.where(summary.observed, jax.lax.rsqrt(total + 1e-20), 0)
     jacobian = jnp.concatenate([weighted.reshape(-1, peaks.shape[1]), expected.split.fitted])
-    jacobian = jnp.where(movable[:, None], jacobian * root_weight[None], 0)
+    jacobian = jnp.where(movable[:, None], summary.pooled(jacobian) * root_weight[None], 0)
     ridge = damping * (mass + _INERTIA / summary.size) / unit**2 + flat(expected.stiffness, 0)
     information = jacobian @ jacobian.T + jnp.diag(jnp.where(movable, ridge, 1))
     move = scoring_step(jnp.where(movable, expected.gradient, 0), information, unit)

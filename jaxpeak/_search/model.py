@@ -149,7 +149,7 @@ class Model:
         floor = _FLOOR_COUNT / summary.size * summary.span / summary.span.sum()
         _, rest, mixture = e_step(peaks, background + floor)
         fitted = jnp.concatenate([peaks, background[None]])
-        ratio = jnp.where(observed, shares / mixture, 1)
+        ratio = jnp.where(observed, summary.pooled(shares) / summary.pooled(mixture), 1)
         allocated = fitted * ratio[None]
 
         centre, precision = self.components.prior(
@@ -167,7 +167,7 @@ class Model:
             state.theta - centre
         )
         by_cell = shares * (1 - jnp.log(jnp.where(shares > 0, ratio, 1))) - mixture
-        leftover = rest * shares
+        leftover = rest * jnp.where(summary.in_window, shares, 0)
         refreshed = state._replace(
             collected=self.background.collect(leftover),
             tilt=jnp.where(structure.present[-1], self._next_tilt(state.tilt, trend, leftover), 0),

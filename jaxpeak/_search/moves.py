@@ -54,7 +54,13 @@ def _excess(summary: Summary, fitted: Array) -> Array:
     reaches = np.ceil((np.array(_SCAN_WIDTHS) * cells - 1) / 2).astype(np.int32)[:, None]
     index = np.arange(cells, dtype=np.int32)
     starts, stops = (np.clip(i, 0, cells).ravel() for i in (index - reaches, index + reaches + 1))
-    both = jnp.stack([summary.shares, jnp.where(summary.observed, fitted, 0)])
+    shares = fitted * divide(summary.pooled(summary.shares), summary.pooled(fitted))
+    both = jnp.stack(
+        [
+            jnp.where(summary.in_window, summary.shares, shares),
+            jnp.where(summary.observed, fitted, 0),
+        ]
+    )
     cumulative = jnp.pad(jnp.cumsum(summary.size * both, axis=1), ((0, 0), (1, 0)))
     seen, expected = cumulative[:, stops] - cumulative[:, starts]
     expected += 0.1  # So that one value in an empty stretch is no overwhelming excess.

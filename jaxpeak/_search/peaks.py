@@ -100,6 +100,8 @@ def _outlines(model: Model, active: Array, fitted: Array, cores: Array) -> _Outl
     collapsed = 2.05 * (peaks**2).sum(axis=1) > peaks.sum(axis=1) ** 2
     is_peak = active & (beyond < _EDGE_HEIGHT * height) & (2 * mass > peaks.sum(axis=1))
     is_peak &= cores @ observed > _LEAST_CORE * mass
+    # Of censored values alone, nothing is known but their number.
+    is_peak &= peaks @ summary.in_window.astype(mass.dtype) > _LEAST_LOAD * mass
     if not model.components.drops_continua:
         return _Outlines(mass, height, summit, collapsed, is_peak, is_peak & False)
 

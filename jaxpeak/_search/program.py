@@ -10,7 +10,7 @@ from jaxpeak._data.em_options import EmOptions
 from jaxpeak._data.summary import Summary
 from jaxpeak._family.hills import components_of
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, root
+from jaxpeak._numerics.arrays import Array, constant, divide, is_traced
 from jaxpeak._numerics.batching import batchable, stacked
 from jaxpeak._numerics.compiled import kept
 from jaxpeak._numerics.implicit import dense_solve, differentiable
@@ -111,7 +111,8 @@ def _solve(settings: Settings, inputs: Inputs) -> Solution:
         is_form = jnp.arange(theta.shape[1]) >= len(spec.names)
         theta = jnp.where(is_form[None] & ~moves, 0, theta)
         structure = structure._replace(free=structure.free & moves)
-        doubt = jnp.where(jnp.array([[*spec.free, True]]), doubt, 0)
+        varies = jnp.array([*spec.free, True])
+        doubt = jnp.where((varies[:, None] & varies[None])[None], doubt, 0)
     state = state._replace(theta=theta)
     run = settle(
         model, structure, state, reported, settings.optimiser, options.tol, options.max_iter
@@ -137,14 +138,14 @@ def _report(
         step = functools.partial(fixed_point_map, model, settled, held)
         state = differentiable(lambda state: step(state)[0], state, dense_solve)
     reported, influence = report.with_influence(model, settled, held, state, slots)
-    spread = report.uncertainty(model, state, reported, influence, slots)
-    spread = spread._replace(sensitivity=root(spread.sensitivity**2 + doubt**2))
+    spread, correlation = report.uncertainty(model, state, reported, influence, slots, doubt)
 
     cores, n_forms = reported.cores, model.components.n_forms
     visible = divide(cores @ summary.observed.astype(cores.dtype), cores.sum(axis=1))
     by_peak = (
         reported.estimates.at[:, -1].multiply(used.astype(cores.dtype)),
         jax.tree.map(lambda x: jnp.where(used[:, None], x, 0), spread),
+        correlation,
         jnp.where(visible > 0, visible, 1),
         jnp.pad(state.theta[slots, len(settings.spec.names) :], ((0, 0), (0, 2 - n_forms))),
     )
@@ -160,7 +161,7 @@ def _report(
         bandwidth=_bandwidth(inputs),
         size=summary.size * summary.whole,
         resolution=summary.resolution,
-        bounds=jnp.where(summary.window.hard, summary.window.ends, unbounded),
+        bounds=jnp.where(summary.hard_edges, summary.window.ends, unbounded),
         history=None,
     )
 

@@ -8,7 +8,14 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpeak._numerics.arrays import Array, divide, root
 from jaxpeak._results.distributions import Table, tabulate
-from jaxpeak._results.uncertainty import Spread, paper_stderr, sandwich, sensitivity
+from jaxpeak._results.uncertainty import (
+    Spread,
+    correlation,
+    covariance,
+    paper_stderr,
+    sandwich,
+    sensitivity,
+)
 from jaxpeak._search.fixed_point import Settled, fixed_point_map
 from jaxpeak._search.model import Model, State
 from jaxpeak._search.peaks import cores_of, estimates_of
@@ -66,14 +73,19 @@ def with_influence(
     # The implicit function theorem.
     by_state, by_shares = jax.jacrev(equations, (0, 1))(point, shares)
     (through, directly), reported = jax.jacrev(estimates, (0, 1), has_aux=True)(point, shares)
+    # A component that lies in a pool has directions in which nothing changes.
+    by_state += jnp.finfo(point.dtype).eps * jnp.eye(point.size, dtype=point.dtype)
     adjoint = jnp.linalg.solve(by_state.T, through.reshape(-1, point.size).T)
     return reported, directly - (adjoint.T @ by_shares).reshape(directly.shape)
 
 
 def uncertainty(
-    model: Model, state: State, reported: Reported, influence: Array, slots: Array
-) -> Spread:
-    """The three measures of doubt, for the model as it was chosen."""
+    model: Model, state: State, reported: Reported, influence: Array, slots: Array, rivalry: Array
+) -> tuple[Spread, Array]:
+    """The three measures of doubt, and the correlation of the parameters' errors.
+
+    `rivalry` is the covariance that the choice of model adds.
+    """
     summary, spec, fitted = model.summary, model.components.spec, reported.fitted
     stderr = sandwich(influence, summary.shares, summary.variances)
     mass, covered = reported.estimates[:, -1], 1 / summary.whole
@@ -92,8 +104,12 @@ def uncertainty(
     paper = paper_stderr(
         spec, reported.theta, mass / covered, model.points, in_core, summary.shares, summary.size
     )
-    spread = Spread(stderr, paper, sensitivity(influence, shared))
-    return spread.allowing_for_limits(spec, state.theta[slots, : len(spec.names)])
+    exposure = sensitivity(influence, shared)
+    spread = Spread(stderr, paper, root(exposure**2 + jnp.diagonal(rivalry, axis1=1, axis2=2)))
+    spread = spread.allowing_for_limits(spec, state.theta[slots, : len(spec.names)])
+    weights = jnp.broadcast_to(summary.variances[None], shared.shape)
+    parts = covariance(influence, weights, spread.stderr), covariance(influence, shared, exposure)
+    return spread, correlation(sum(parts, rivalry))
 
 
 def background_table(model: Model, reported: Reported, used: Array) -> Table:
@@ -105,7 +121,7 @@ def background_table(model: Model, reported: Reported, used: Array) -> Table:
     heights = divide(shares, cells.width)
     # Unused nodes repeat the last used one, and must repeat its height.
     nodes = jax.lax.cummax(jnp.where(cells.width > 0, jnp.arange(heights.size), 0))
-    beyond = jnp.where(summary.window.hard, _BEYOND_HARD_EDGE, _BEYOND_SOFT_END)
+    beyond = jnp.where(summary.hard_edges, _BEYOND_HARD_EDGE, _BEYOND_SOFT_END)
     tails = summary.strays + beyond * jnp.minimum(1 / summary.size, shares.sum())
     tails = tails / (tails.sum() + shares.sum())
     return tabulate(cells.centre[nodes], heights[nodes], summary.window.ends, tails)
@@ -113,5 +129,8 @@ def background_table(model: Model, reported: Reported, used: Array) -> Table:
 
 def mean_log_density(model: Model, fitted: Array) -> Array:
     summary = model.summary
-    density = divide(fitted.sum(axis=0), summary.cells.width)
+    # A censored value has a probability in place of a density.
+    density = divide(
+        summary.pooled(fitted.sum(axis=0)), jnp.where(summary.in_window, summary.cells.width, 1)
+    )
     return summary.shares @ jnp.log(jnp.where(summary.shares > 0, density, 1) / summary.whole)

@@ -138,7 +138,7 @@ def _all_in_one(model: Model, task: Task, slots: int) -> Trial:
 
 
 def search(model: Model, task: Task) -> tuple[Trial, Array]:
-    """The best model, and the standard deviation that its rivals add to each estimate."""
+    """The best model, and the covariance that its rivals add to the estimates."""
     model = model.with_summary(size=jnp.minimum(model.summary.size, LARGEST_EVIDENCE))
     slots = max(_SLOTS, task.request.peaks + _SPARE_SLOTS)
     rounds = 2 * slots  # One to add each component, and one to adjust the rest.

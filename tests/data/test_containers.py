@@ -69,7 +69,7 @@ class Intercepted(Exception):
 def inputs_of(estimator):
     """The estimator, stopped short of its program, so that nothing is compiled."""
 
-    def intercept(_, inputs, *more):
+    def intercept(_, inputs, **more):
         raise Intercepted(inputs)
 
     def call(*arguments, **options):
@@ -103,6 +103,8 @@ TAKING_WEIGHTS = {
     "plot": bars,
 }
 TAKING_VALUES = TAKING_WEIGHTS | {
+    "fit with an axis": inputs_of(functools.partial(jaxpeak.fit, axis=None)),
+    "q_values": lambda y: fitted().q_values(y),
     "membership": lambda y: fitted().membership(y),
     "peak.cdf": lambda y: fitted().peak.cdf(y),
     "background.log_prob": lambda y: fitted().background.log_prob(y),

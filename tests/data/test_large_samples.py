@@ -120,7 +120,7 @@ def test_zeros_and_rounding_survive_the_cells_of_a_large_sample(dtype):
     values, counts = np.unique(y, return_counts=True)
     spec = spec_of(dist.LogNormal)
     large, exact = (
-        summary_of(sample, spec, np.dtype(np.float32), 192, None, None)
+        summary_of(sample, spec, np.dtype(np.float32), 144, None, None)
         for sample in (Sample(y), Sample(values, counts))
     )
     assert large.summary.resolution * large.frame.scale == pytest.approx(1)

@@ -39,3 +39,10 @@ def test_without_matplotlib_the_error_says_what_to_install(y, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         jaxpeak.plot(jaxpeak.fit(y), y)
+
+
+def test_heaps_do_not_make_the_bars_jagged():
+    y = np.random.default_rng(0).normal(170, 12, 20_000).round()
+    y[:8000] = 5 * np.round(y[:8000] / 5)
+    heights = drawn(jaxpeak.fit(y), y)[0].patches[0].get_data().values
+    assert np.sum(np.diff(np.sign(np.diff(heights[heights > heights.max() / 20]))) != 0) == 1

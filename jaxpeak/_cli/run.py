@@ -1,0 +1,141 @@
+"""Read, fit, draw and print, as the arguments say."""
+
+import argparse
+import json
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from tqdm import tqdm
+
+import jaxpeak
+from jaxpeak._cli import output
+from jaxpeak._cli.cells import is_missing, is_number, printable
+from jaxpeak._cli.request import Column
+from jaxpeak._frontends.plot import new_figure
+from jaxpeak._numerics.batching import LONG_WORK
+
+# More panels than this would be too small to read.
+_MOST_PANELS = 30
+
+
+def _fit(column: Column, arguments: argparse.Namespace) -> Any:
+    home = jaxpeak.families if arguments.family in jaxpeak.families.__all__ else dist
+    options = {
+        "family": getattr(home, arguments.family),
+        "counts": column.counts,
+        "censored": column.censored,
+    }
+    if arguments.peaks is None:
+        return jaxpeak.fit(column.values, near=arguments.near, **options)
+    return jaxpeak.fit_peaks(
+        column.values, None if arguments.peaks == "auto" else arguments.peaks, **options
+    )
+
+
+def _in_order(label: str) -> tuple[bool, float, str]:
+    """Numbers by their value, and then text."""
+    numeric = is_number(label) and label.replace(".", "", 1).lstrip("-").isdecimal()
+    return not numeric, float(label) if numeric else 0, label
+
+
+def _parts(column: Column) -> Iterator[tuple[str, Column]]:
+    if column.groups is None:
+        yield "", column
+        return
+    labels, members = column.groups
+    rows = np.split(np.argsort(members, kind="stable"), np.cumsum(np.bincount(members))[:-1])
+    for label, index in sorted(zip(labels, rows, strict=True), key=lambda x: _in_order(x[0])):
+        counts, censored = (x if x is None else x[index] for x in (column.counts, column.censored))
+        censored = censored if censored is not None and censored.any() else None
+        yield label, Column(column.values[index], column.name, [], censored, counts)
+
+
+def _fit_part(
+    label: str, part: Column, arguments: argparse.Namespace
+) -> tuple[output.Outcome, list[str]]:
+    """The outcome, and the warnings other than its status."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jaxpeak.FitWarning)
+        try:
+            result = _fit(part, arguments)
+        except ValueError as error:
+            if arguments.by is None:
+                raise
+            return output.Outcome(label, None, str(error)), []
+    said, prefix = (
+        jaxpeak.Status(int(result.status)).message,
+        f"{label or '(blank)'}: " * bool(arguments.by),
+    )
+    return output.Outcome(label, result), [
+        f"{prefix}{w.message}" for w in caught if str(w.message) != said
+    ]
+
+
+def _draw(figure: Any, fitted: list[tuple[output.Outcome, Column]], path: str) -> None:
+    across = math.ceil(math.sqrt(len(fitted) / 2))
+    down = math.ceil(len(fitted) / across)
+    if len(fitted) > 1:
+        figure.set_size_inches(6.5 * across, 3.2 * down)
+    for place, ((label, result, _), part) in enumerate(fitted, 1):
+        ax = figure.add_subplot(down, across, place)
+        jaxpeak.plot(result, part.values, ax=ax, counts=part.counts, censored=part.censored)
+        ax.set_xlabel(printable(part.name), parse_math=False)
+        ax.set_title(printable(label), loc="left", parse_math=False)
+    with warnings.catch_warnings(
+        action="ignore", category=UserWarning
+    ):  # Of letters that the font lacks.
+        figure.savefig(path, dpi=150)
+
+
+def _notes_on_input(column: Column) -> list[str]:
+    notes = list(column.notes)
+    if column.censored is not None:
+        below, above = (int(np.sum(column.censored == side)) for side in (-1, 1))
+        sides = [
+            f"{count:,} {side}" for count, side in ((below, "below"), (above, "above")) if count
+        ]
+        notes.append(f"Read {' and '.join(sides)} a limit as censored.")
+    if column.groups is not None and any(map(is_missing, column.groups.labels)):
+        notes.append("Rows with a blank or missing group are fitted as a group of their own.")
+    return notes
+
+
+def fit_and_print(column: Column, arguments: argparse.Namespace) -> list[output.Outcome]:
+    """Fit each group of the column, and print the result."""
+    figure = new_figure() if arguments.plot else None  # A missing matplotlib is reported at once.
+    parts, outcomes, notes = list(_parts(column)), [], _notes_on_input(column)
+    for label, part in tqdm(
+        parts, unit="group", delay=LONG_WORK, leave=False, disable=len(parts) < 2
+    ):
+        outcome, warned = _fit_part(label, part, arguments)
+        outcomes.append(outcome)
+        notes += warned
+    fitted = [(o, part) for o, (_, part) in zip(outcomes, parts, strict=True) if o.error is None]
+    if figure is not None and fitted:
+        notes += [f"The plot shows the first {_MOST_PANELS} groups."] * (len(fitted) > _MOST_PANELS)
+        _draw(figure, fitted[:_MOST_PANELS], arguments.plot)
+    for note in dict.fromkeys(notes):
+        print(f"jaxpeak: {printable(note)}", file=sys.stderr)
+
+    if arguments.json:
+        records = [
+            {"error": error}
+            if error
+            else output.as_record(result, arguments.family, arguments.limits)
+            for _, result, error in outcomes
+        ]
+        groups = [{"group": o.label} | record for o, record in zip(outcomes, records, strict=True)]
+        report = {"groups": groups} if arguments.by else records[0]
+        print(json.dumps(report | {"notes": notes}, indent=2, allow_nan=False))
+    elif arguments.by:
+        print(output.groups_as_text(outcomes, arguments.by, arguments.limits))
+    else:
+        print(outcomes[0].result)
+        if arguments.limits:
+            print(output.limits_as_text(outcomes[0].result))
+    return outcomes

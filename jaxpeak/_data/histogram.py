@@ -1,0 +1,125 @@
+"""A histogram with edges, whose bins become the cells of the mesh."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpeak._data import mesh
+from jaxpeak._data.checked import Checked, checked_atoms
+from jaxpeak._data.cleaning import clean, within_support
+from jaxpeak._data.convert import Unit, on_host, unit_of
+from jaxpeak._data.sample import Sample, as_column, centred, loaded, refuse_densities, require
+from jaxpeak._data.summary import Binned, assemble, graded_nodes
+from jaxpeak._data.tally import Atoms
+from jaxpeak._data.window import Window
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import (
+    Array,
+    constant,
+    in_precision,
+    is_traced,
+    kept_first,
+    namespace,
+    sum_by_index,
+)
+
+
+class Histogram(NamedTuple):
+    counts: Array
+    edges: Array
+    variances: Array  # Of the counts; they differ from them if the entries had weights.
+
+
+def is_histogram(data: Any) -> bool:
+    """Whether `data` is an object like those of `hist`, or a pair as `np.histogram` returns."""
+    if isinstance(data, tuple) and len(data) == 2 and all(hasattr(x, "__len__") for x in data):
+        return len(data[1]) == len(data[0]) + 1
+    return hasattr(data, "to_numpy") and hasattr(data, "variances")
+
+
+def as_histogram(counts: Any, edges: Any) -> tuple[Histogram, Unit]:
+    """Check shapes and types, which are known even under a transformation."""
+    variances = None
+    if edges is None:
+        whole = counts
+        parts = whole.to_numpy() if hasattr(whole, "to_numpy") else whole
+        if not (isinstance(parts, tuple) and len(parts) == 2):
+            raise TypeError(
+                "Give counts and edges, as np.histogram returns them, or one object whose "
+                "to_numpy() returns those of a histogram with one axis."
+            )
+        counts, edges = parts
+        variances = whole.variances() if hasattr(whole, "variances") else None
+    unit, counts, edges = unit_of(edges), as_column(counts, "counts"), as_column(edges, "edges")
+    if edges.size != counts.size + 1:
+        raise ValueError(
+            f"edges must have one entry more than counts, but they have {edges.size} and "
+            f"{counts.size}. Counts come first; for centres, use fit(centres, counts=counts)."
+        )
+    if variances is None and not is_traced(counts, edges):
+        refuse_densities(counts, np.diff(on_host(edges)))
+    return Histogram(
+        counts, edges, counts if variances is None else as_column(variances, "variances")
+    ), unit
+
+
+def _summarise(spec: FamilySpec, size: int, histogram: Histogram) -> Checked:
+    counts, edges, variances = histogram
+    xp, support = namespace(histogram), spec.support
+    valid = require(
+        xp.all(xp.isfinite(edges)) & xp.all(xp.diff(edges) > 0),
+        "edges must be finite and increasing. Leave out bins for underflow and overflow.",
+    )
+    valid &= require(
+        xp.all((counts >= 0) & (counts < np.inf) & (variances >= 0)),
+        "counts must be finite and not negative. Do not subtract a background first.",
+    )
+    valid &= require(xp.sum(counts > 0) > 1, "The counts must fill at least two bins.")
+    # As one value each, the bins cannot pass for ties.
+    atoms = Atoms((edges[1:] + edges[:-1]) / 2, xp.ones_like(counts), counts, variances).thinned(1)
+    n = counts.sum() * (counts.sum() / variances.sum())
+    atoms, valid = checked_atoms(atoms, n, valid, spec)
+    if is_traced(valid):
+        edges = xp.where(valid, edges, xp.linspace(atoms.values[0], atoms.values[-1], edges.size))
+    cleaned = clean(atoms, spec, xp.zeros((), edges.dtype), main_only=False)
+    kept, edges = cleaned.kept, cleaned.frame.standardise(edges)
+
+    # The outer edges are bounds, unless they lie so far out that they cut nothing off.
+    outer = xp.stack([edges[0], edges[-1]])
+    hard = (outer >= cleaned.fences[0]) & (outer <= cleaned.fences[1])
+    bins = xp.clip(xp.searchsorted(edges, constant(kept.values)), 1, edges.size - 1)
+    ends = xp.where(hard, outer, xp.stack([edges[bins[0] - 1], edges[bins[-1]]]))
+    inside = within_support(ends, kept, support, room=1e-3)
+    grain = xp.diff(edges)[bins - 1] @ kept.weight / kept.weight.sum()
+    nodes = constant(graded_nodes(kept, inside, grain, support, size + 1))
+    nearest = xp.searchsorted((edges[1:] + edges[:-1]) / 2, nodes)
+    borders = xp.clip(edges[nearest[kept_first(xp.diff(nearest, prepend=-1) > 0)]], *inside)
+
+    width = xp.diff(borders)
+    cell = xp.clip(xp.searchsorted(borders, constant(kept.values)) - 1, 0, xp.sum(width > 0) - 1)
+    total = kept.weight.sum()
+    amounts = xp.stack([kept.weight / total, kept.square / total / total, 0 * kept.weight], axis=1)
+    cells = mesh.Cells(borders[:-1] + width / 2, width**2 / 12, width)
+    # An edge at the end of the family's support hides nothing.
+    window = Window(inside, hard & (inside == ends))
+    binned = Binned(cells, sum_by_index(cell, amounts, width.size), window, 0 * grain, grain)
+    return Checked(assemble(cleaned, support, binned, None), cleaned.frame, n, valid)
+
+
+_compiled = functools.partial(jax.jit, static_argnums=(0, 1))(_summarise)
+
+
+def histogram_summary(
+    histogram: Histogram, spec: FamilySpec, dtype: np.dtype, size: int
+) -> Checked:
+    """Summarise on `size` cells: in NumPy if all is concrete, else in JAX."""
+    if not is_traced(histogram):
+        with np.errstate(all="ignore"):
+            return _summarise(spec, size, jax.tree.map(on_host, histogram))
+    (edges, *_), origin = centred(Sample(histogram.edges), spec)
+    checked = _compiled(
+        spec, size, in_precision(loaded(histogram._replace(edges=edges), dtype), dtype)
+    )
+    return checked._replace(frame=checked.frame._replace(centre=checked.frame.centre + origin))

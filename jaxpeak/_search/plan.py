@@ -1,0 +1,115 @@
+"""The checked options of a fit, and the way from a sample to its result under them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxpeak._data.checked import Checked, summary_of
+from jaxpeak._data.convert import Unit
+from jaxpeak._data.em_options import EmOptions, check_em_options
+from jaxpeak._data.options import (
+    check_bounds,
+    check_family,
+    check_kernel,
+    check_m_step,
+    positive_number,
+    real_number,
+    whole_number,
+)
+from jaxpeak._data.sample import Sample, require
+from jaxpeak._family.family import Family
+from jaxpeak._numerics.arrays import Array, in_precision
+from jaxpeak._results.answer import Answer, build_result
+from jaxpeak._results.fit import Fit, Peaks
+from jaxpeak._search import program
+
+# Enough cells for two in each standard deviation of a peak that holds a tenth of the data; and
+# how many more `fit_peaks` gets for each peak that it may report.
+_GRID_SIZE, _CELLS_PER_PEAK = 144, 16
+# The pass over a large sample is no finer than this.
+_LARGEST_GRID = 4096
+
+
+class Plan(NamedTuple):
+    """Numbers are in the unit of the data."""
+
+    settings: program.Settings
+    family: Family
+    em_options: EmOptions
+    bounds: Array | None
+    resolution: Array | None
+    near: Array | None
+    grid_size: int
+    unit: Unit
+    dtype: np.dtype
+    valid: Array
+
+    @classmethod
+    def checked(
+        cls,
+        unit: Unit,
+        dtype: np.dtype,
+        *,
+        family: Any,
+        m_step: Any,
+        bandwidth: Any,
+        kernel: str,
+        grid_size: int | None,
+        tol: Any,
+        max_iter: int,
+        bounds: Any = None,
+        resolution: Any = None,
+        near: Any = None,
+        peaks: int = 0,
+        exactly: bool = False,
+    ) -> "Plan":
+        spec, family = check_family(family, unit)
+        settings = program.Settings(
+            spec, check_kernel(kernel), check_m_step(m_step), peaks, exactly
+        )
+        grid_size = _GRID_SIZE + _CELLS_PER_PEAK * peaks if grid_size is None else grid_size
+        grid_size = whole_number(grid_size, "grid_size", 64, _LARGEST_GRID)
+        em_options, valid = check_em_options(spec, family, unit, dtype, bandwidth, tol, max_iter)
+        bounds, valid_bounds = check_bounds(bounds, unit)
+        resolution, valid_resolution = positive_number(resolution, "resolution", unit, or_zero=True)
+        valid = valid & valid_bounds & valid_resolution
+        if near is not None:
+            near = real_number(near, "near", unit)
+            valid &= require(abs(near) < np.inf, f"near must be finite; got {near}.")
+        return cls(
+            settings, family, em_options, bounds, resolution, near, grid_size, unit, dtype, valid
+        )
+
+    def summarise(self, sample: Sample, censored: Any) -> Checked:
+        spec = self.settings.spec
+        # A far group may be the one that is asked for, and another family's tail may reach it.
+        asks = self.settings.peaks or spec.fixed or self.near is not None
+        main_only = spec.distribution is dist.Normal and not asks
+        options = self.bounds, self.resolution, main_only, censored
+        return summary_of(sample, spec, self.dtype, self.grid_size, *options)
+
+    def result(
+        self,
+        checked: Checked,
+        like: Sample,
+        solve: Callable[[program.Settings, program.Inputs], Answer] | None = None,
+    ) -> Any:
+        """Run the program, and hand back arrays of the kind that `like` holds."""
+        spec, (summary, frame, n, usable) = self.settings.spec, checked
+        valid = self.valid & usable
+        near = None if self.near is None else frame.standardise(self.near)
+        inputs = program.Inputs(summary, self.em_options.standardised(spec, frame, valid), near)
+        answer = (solve or program.answer)(self.settings, in_precision(inputs, self.dtype))
+        return build_result(
+            Peaks if self.settings.peaks else Fit,
+            answer,
+            spec=spec,
+            family=self.family,
+            frame=frame,
+            n=n,
+            valid=valid,
+            unit=self.unit,
+            like=like,
+        )
