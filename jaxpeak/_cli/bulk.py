@@ -21,7 +21,7 @@ def is_regular(text: str, delimiter: str, width: int) -> bool:
         delimiter.isascii() and text.strip()
     ):
         return False
-    if quoted and (delimiter == SPACES or f'{delimiter} "' in text or f"{delimiter}  " in text):
+    if quoted and delimiter == SPACES:
         return False
     codes = np.frombuffer(text.encode(), np.uint8)
     ends = np.flatnonzero(codes == _NEWLINE)
@@ -35,6 +35,9 @@ def is_regular(text: str, delimiter: str, width: int) -> bool:
         if inside[ends].any():
             return False
         marks &= ~inside
+        # NumPy takes a quotation mark after a space for a letter.
+        if np.any(inside[1:] & ~inside[:-1] & (codes[:-1] == ord(" "))):
+            return False
     found = np.diff(np.searchsorted(np.flatnonzero(marks), ends), prepend=0)
     lengths = np.diff(ends, prepend=-1) - 1
     return bool(np.all((lengths == 0) | ((found == needed) & (lengths > needed))))

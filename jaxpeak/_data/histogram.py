@@ -1,4 +1,4 @@
-"""A histogram with edges, whose bins become the cells of the mesh."""
+"""A histogram with edges, whose bins are merged or divided into the cells of the mesh."""
 
 import functools
 from typing import Any, NamedTuple
@@ -18,9 +18,9 @@ from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import (
     Array,
     constant,
+    divide,
     in_precision,
     is_traced,
-    kept_first,
     namespace,
     sum_by_index,
 )
@@ -65,6 +65,23 @@ def as_histogram(counts: Any, edges: Any) -> tuple[Histogram, Unit]:
     ), unit
 
 
+def _cells_in_bins(nodes: Array, edges: Array) -> tuple[Array, Array]:
+    """The borders of the cells, and a row for each run of cells between two of the edges.
+
+    A node moves onto an edge if each is the other's nearest. So bins finer than the mesh are
+    merged, and a wider one becomes a pool of cells, of which the model sees only the total.
+    """
+    xp, index = namespace(nodes, edges), np.arange(nodes.size, dtype=np.int32)
+
+    def nearest(among: Array, to: Array) -> Array:
+        return xp.searchsorted(constant(among[1:] + among[:-1]) / 2, constant(to))
+
+    edge = edges[nearest(edges, nodes)]
+    on_edge = nearest(nodes, edge) == index
+    pool = xp.cumsum(on_edge[:-1].astype("int32"))
+    return xp.where(on_edge, edge, nodes), (pool[None] == index[:, None]).astype(edges.dtype)
+
+
 def _summarise(spec: FamilySpec, size: int, histogram: Histogram) -> Checked:
     counts, edges, variances = histogram
     xp, support = namespace(histogram), spec.support
@@ -93,19 +110,21 @@ def _summarise(spec: FamilySpec, size: int, histogram: Histogram) -> Checked:
     ends = xp.where(hard, outer, xp.stack([edges[bins[0] - 1], edges[bins[-1]]]))
     inside = within_support(ends, kept, support, room=1e-3)
     grain = xp.diff(edges)[bins - 1] @ kept.weight / kept.weight.sum()
-    nodes = constant(graded_nodes(kept, inside, grain, support, size + 1))
-    nearest = xp.searchsorted((edges[1:] + edges[:-1]) / 2, nodes)
-    borders = xp.clip(edges[nearest[kept_first(xp.diff(nearest, prepend=-1) > 0)]], *inside)
+    nodes = constant(graded_nodes(kept, inside, grain / 2, support, size + 1))
+    borders, pools = _cells_in_bins(nodes, xp.clip(edges, *inside))
 
-    width = xp.diff(borders)
-    cell = xp.clip(xp.searchsorted(borders, constant(kept.values)) - 1, 0, xp.sum(width > 0) - 1)
-    total = kept.weight.sum()
+    width, total = xp.diff(borders), kept.weight.sum()
+    cell = xp.clip(xp.searchsorted(borders, constant(kept.values)) - 1, 0, width.size - 1)
     amounts = xp.stack([kept.weight / total, kept.square / total / total, 0 * kept.weight], axis=1)
+    # The search's first guess is that a bin's count is spread evenly over its cells.
+    spread = divide(pools * width[None], (pools @ width)[:, None])
+    amounts = spread.T @ pools @ sum_by_index(cell, amounts, width.size)
     cells = mesh.Cells(borders[:-1] + width / 2, width**2 / 12, width)
     # An edge at the end of the family's support hides nothing.
     window = Window(inside, hard & (inside == ends))
-    binned = Binned(cells, sum_by_index(cell, amounts, width.size), window, 0 * grain, grain)
-    return Checked(assemble(cleaned, support, binned, None), cleaned.frame, n, valid)
+    summary = assemble(cleaned, support, Binned(cells, amounts, window, 0 * grain, grain), None)
+    pools = xp.pad(pools > 0, ((0, 0), (mesh.OUTER_CELLS,) * 2))
+    return Checked(summary._replace(pools=pools), cleaned.frame, n, valid)
 
 
 _compiled = functools.partial(jax.jit, static_argnums=(0, 1))(_summarise)

@@ -40,7 +40,9 @@ class Summary(NamedTuple):
     commonest: Array  # The share of the commonest value, or of all that the family cannot produce.
     window: Window
     resolution: Array
-    pools: Array | None  # The cells of censored values, below and above. Only their total is seen.
+    pools: (
+        Array | None
+    )  # Rows mark cells of which only the total is seen: a bin, or a censored end.
 
     def pooled(self, by_cell: Array) -> Array:
         """With its pool's total in each cell that is in one."""
@@ -51,6 +53,11 @@ class Summary(NamedTuple):
             by_cell * (1 - pools.sum(axis=0)).reshape((1,) * (by_cell.ndim - 1) + (-1,))
             + (by_cell @ pools.T) @ pools
         )
+
+    @property
+    def pool_sizes(self) -> Array:
+        """For each cell, how many its pool has; one if it is in none."""
+        return self.pooled(namespace(self.shares).ones_like(self.shares))
 
     @property
     def hard_edges(self) -> Array:

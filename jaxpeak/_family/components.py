@@ -12,7 +12,9 @@ from jaxpeak._numerics.arrays import Array, divide
 
 # The precision of a prior that several peaks have similar log-scales. It steadies those that
 # overlap, and never pulls harder than about four values do.
-_SIMILAR_SCALES = 40.0
+_SIMILAR_SCALES = 30.0
+# A prior lets go of a parameter beyond this distance, so that what plainly differs is left alone.
+PRIOR_REACH = 0.25
 
 
 class Prior(NamedTuple):
@@ -72,8 +74,16 @@ class Components:
         """On all components' `theta`, in rows."""
         centre = precision = jnp.zeros_like(theta)
         if several and "scale" in self.spec.names:
-            column, used = self.spec.names.index("scale"), (mass > 0).astype(theta.dtype)
-            centre = centre.at[:, column].set(divide(used @ theta[:, column], used.sum()))
+            # Each is drawn to those that are like it already.
+            column, others = (
+                self.spec.names.index("scale"),
+                ~jnp.eye(mass.size, dtype=bool) & (mass > 0)[None],
+            )
+            gaps = theta[None, :, column] - theta[:, None, column]
+            likeness = jnp.where(others, 1 / (1 + (gaps / PRIOR_REACH) ** 2), 0)
+            centre = centre.at[:, column].set(
+                theta[:, column] + divide((likeness * gaps).sum(axis=1), likeness.sum(axis=1))
+            )
             precision = precision.at[:, column].set(_SIMILAR_SCALES)
         return Prior(centre, precision)
 

@@ -16,7 +16,7 @@ from jaxpeak._results.printing import to_precision
 
 # The view holds this central share of the data, but reaches no further from the peaks than this
 # many of their widths unless most of the data are there.
-_SHOWN_TAIL, _FARTHEST_VIEW, _BULK_TAIL = 0.002, 15.0, 0.15
+_SHOWN_TAIL, _FARTHEST_VIEW, _BULK_TAIL = 0.002, 25.0, 0.15
 # ... and even then no more than this many times as far, or a narrow peak would be a mere line.
 _MOST_WIDENING = 3.0
 # Quantiles and peak widths are read from at most this many values, and from this many points.

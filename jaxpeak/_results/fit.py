@@ -183,7 +183,11 @@ class Result:
             is_place = name == "loc" or self._spec.role(name).shifts
             margin = (critical if is_place else for_width) * error[name]
             limits[name] = parameter_interval(self.params[name], margin, allowed)
-        return limits | {"mass": mass_interval(self.mass, error["mass"], critical, size)}
+        return limits | {
+            "mass": mass_interval(
+                self.mass, self.stderr["mass"], self.sensitivity["mass"], critical, size
+            )
+        }
 
     def __repr__(self) -> str:
         return as_text(self)

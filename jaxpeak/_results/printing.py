@@ -13,6 +13,8 @@ from jaxpeak._numerics.status import Status
 
 # The sensitivity is worth a remark once it is this many standard errors, and so sets the interval.
 _NOTABLE_SENSITIVITY = 1.0
+# A mass near one has next to no standard error, so its sensitivity must also reach this.
+_NOTABLE_MASS = 0.01
 # A hill's form is worth one once its normal core misses it by about 3%.
 _NOTABLE_SKEW, _NOTABLE_TAIL, _NOTABLE_FLATNESS = 0.08, 0.04, 0.2
 _LINE_WIDTH = 88
@@ -92,10 +94,7 @@ def _notes(result: Any) -> list[str]:
     shifts = []
     for name in (*result._spec.names, "mass"):
         shift, error = (np.atleast_1d(x[name])[:count] for x in (result.sensitivity, result.stderr))
-        # A shift of less than one value's worth is no overlap, however small the standard error.
-        notable = (shift > _NOTABLE_SENSITIVITY * error) & (
-            name != "mass" or shift * details.size > 1
-        )
+        notable = (shift > _NOTABLE_SENSITIVITY * error) & (name != "mass" or shift > _NOTABLE_MASS)
         if notable.any():
             shifts.append(f"{name} by {shift[notable].max():.2g}")
     if shifts:

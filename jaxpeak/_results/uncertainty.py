@@ -121,13 +121,20 @@ def parameter_interval(value: Array, margin: Array, allowed: Interval) -> tuple[
     return xp.where(margin == 0, value, low), xp.where(margin == 0, value, high)
 
 
-def mass_interval(mass: Array, error: Array, critical: Array, size: Array) -> tuple[Array, Array]:
-    """Agresti and Coull's interval, for the number of trials that has this standard error."""
+def mass_interval(
+    mass: Array, error: Array, exposure: Array, critical: Array, size: Array
+) -> tuple[Array, Array]:
+    """Agresti and Coull's interval, for the number of trials that has this standard error.
+
+    Each side then grows by the sensitivity, `exposure`, in quadrature.
+    """
     xp = namespace(mass, error, critical)
     variance = mass * (1 - mass)
     # Half a value either way keeps the number of trials finite at a mass of one.
     trials = xp.minimum((variance + 0.5 / size) / (error**2 + 0.5 / size**2), size) + critical**2
     centre = mass + (0.5 - mass) * critical**2 / trials
     margin = critical * xp.sqrt(centre * (1 - centre) / trials)
-    high = xp.where(mass == 0, 0, xp.minimum(centre + margin, 1))
-    return xp.maximum(centre - margin, 0), high
+    below, above = (
+        xp.hypot(margin + side * (centre - mass), critical * exposure) for side in (-1, 1)
+    )
+    return xp.maximum(mass - below, 0), xp.where(mass == 0, 0, xp.minimum(mass + above, 1))

@@ -39,8 +39,12 @@ def _chances(summary: Summary, best: Rival, dispersion: Array, rivals: Rival) ->
     The difference of two log-likelihoods is about normal, and its variance per value is four
     times the squared distance between the roots of their densities (Vuong, 1989).
     """
-    gaps = jnp.sqrt(rivals.mixture) - jnp.sqrt(best.mixture)[None]
-    variance = 4 * summary.size * jnp.where(summary.observed[None], gaps**2, 0).sum(axis=1)
+    gaps = jnp.sqrt(summary.pooled(rivals.mixture)) - jnp.sqrt(summary.pooled(best.mixture))[None]
+    variance = (
+        4
+        * summary.size
+        * jnp.where(summary.observed[None], gaps**2 / summary.pool_sizes[None], 0).sum(axis=1)
+    )
     lead = (best.score - rivals.score) * jax.lax.rsqrt(variance / dispersion + 1) / _UNMET_RIVALS
     return jnp.where(lead < jnp.inf, jax.lax.erfc(lead * 0.5**0.5) / 2, 0)
 

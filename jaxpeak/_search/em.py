@@ -59,9 +59,7 @@ def m_step(
     unit, mass = jnp.where(movable, flat(unit, 1), 1), flat(mass[:-1, None], mass)
 
     # The cells of a pool share its information between them.
-    total = summary.pooled(expected.split.fitted.sum(axis=0)) * summary.pooled(
-        jnp.ones_like(peaks[0])
-    )
+    total = summary.pooled(expected.split.fitted.sum(axis=0)) * summary.pool_sizes
     root_weight = jnp.where(summary.observed, jax.lax.rsqrt(total + 1e-20), 0)
     jacobian = jnp.concatenate([weighted.reshape(-1, peaks.shape[1]), expected.split.fitted])
     jacobian = jnp.where(movable[:, None], summary.pooled(jacobian) * root_weight[None], 0)

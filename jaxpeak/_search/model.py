@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxpeak._data.summary import Summary
 from jaxpeak._em.background import FftBackground, SmallBackground, smoother
 from jaxpeak._em.steps import e_step
-from jaxpeak._family.components import Components
+from jaxpeak._family.components import PRIOR_REACH, Components
 from jaxpeak._family.spec import Points
 from jaxpeak._numerics.arrays import Array
 from jaxpeak._numerics.grid import place
-from jaxpeak._search.overlap import overlap_cost, unseen_cost
+from jaxpeak._search.overlap import LARGEST_EVIDENCE, assumptions
 
 # The background's bandwidth in the summary's smoothing coordinate: several times a peak's width,
 # so that it cannot take the peak's place. Sharper contaminants become components.
@@ -22,8 +22,6 @@ BANDWIDTH = 2.0
 _NODES = 24
 # Values spread over the window in every model, so that a lone outlier is not impossible.
 _FLOOR_COUNT = 0.02
-# A prior lets go of a parameter beyond this distance, so that what plainly differs is left alone.
-_PRIOR_REACH = 0.25
 
 
 class State(NamedTuple):
@@ -60,7 +58,7 @@ class Split(NamedTuple):
     fitted: Array
     allocated: Array  # By the E-step. Beyond a hard edge it imputes what is fitted.
     log_likelihood: Array  # With the prior, less that of the saturated model.
-    cost: Array  # Of overlap, and of what lies beyond hard edges.
+    cost: Array  # Under the assumptions that identify a peak.
 
     @property
     def objective(self) -> Array:
@@ -84,6 +82,7 @@ class Model:
 
     components: Components = dataclasses.field(metadata={"static": True})
     several: bool = dataclasses.field(metadata={"static": True})  # Peaks are to be reported.
+    counted: bool = dataclasses.field(metadata={"static": True})  # Their number was given.
     summary: Summary
     background: SmallBackground
 
@@ -147,7 +146,8 @@ class Model:
         mass = jnp.where(structure.present[-1], jnp.exp(state.log_mass[-1]), 0)
         background = mass * self._background(state.collected, trend)
         floor = _FLOOR_COUNT / summary.size * summary.span / summary.span.sum()
-        _, rest, mixture = e_step(peaks, background + floor)
+        # Outside the window, a trace keeps the higher derivatives of the ratios from overflowing.
+        _, rest, mixture = e_step(peaks, background + jnp.where(summary.in_window, floor, 1e-12))
         fitted = jnp.concatenate([peaks, background[None]])
         ratio = jnp.where(observed, summary.pooled(shares) / summary.pooled(mixture), 1)
         allocated = fitted * ratio[None]
@@ -156,18 +156,18 @@ class Model:
             state.theta, peaks @ observed.astype(peaks.dtype), self.several
         )
         precision = jnp.where(structure.active[:, None] & structure.free, precision, 0)
-        strain = ((state.theta - centre) / _PRIOR_REACH) ** 2
+        # In a large sample the prior keeps the say that it had in the search.
+        precision *= jnp.maximum(summary.size / LARGEST_EVIDENCE, 1)
+        strain = ((state.theta - centre) / PRIOR_REACH) ** 2
         stiffness = precision / (1 + strain) / summary.size
-        log_prior = -(precision * jnp.log1p(strain)).sum() * _PRIOR_REACH**2 / 2
-        overlap, by_overlap = overlap_cost(jnp.where(observed[None], fitted, 0), summary)
-        unseen, by_unseen = unseen_cost(fitted, summary)
-        by_cost = self.components.split_cost * by_overlap + by_unseen
+        log_prior = -(precision * jnp.log1p(strain)).sum() * PRIOR_REACH**2 / 2
+        cost, by_cost = assumptions(fitted, summary, self.components.split_cost, self.counted)
         excess = allocated - fitted - by_cost / summary.size
         by_theta = jnp.einsum("kpc,kc->kp", scores, excess[:-1]) - stiffness * (
             state.theta - centre
         )
         by_cell = shares * (1 - jnp.log(jnp.where(shares > 0, ratio, 1))) - mixture
-        leftover = rest * jnp.where(summary.in_window, shares, 0)
+        leftover = jnp.where(summary.in_window, rest * mixture * ratio, 0)
         refreshed = state._replace(
             collected=self.background.collect(leftover),
             tilt=jnp.where(structure.present[-1], self._next_tilt(state.tilt, trend, leftover), 0),
@@ -176,14 +176,19 @@ class Model:
             fitted=fitted.at[-1].add(floor),
             allocated=allocated.at[-1].set(leftover),
             log_likelihood=summary.size * jnp.where(observed, by_cell, 0).sum() + log_prior,
-            cost=self.components.split_cost * overlap + unseen,
+            cost=cost,
         )
         gradient = jnp.append(by_theta, excess.sum(axis=1))
         return Expectation(split, gradient, scores, stiffness, refreshed)
 
 
 def build_model(
-    components: Components, several: bool, summary: Summary, bandwidth: Array, kernel: str
+    components: Components,
+    several: bool,
+    counted: bool,
+    summary: Summary,
+    bandwidth: Array,
+    kernel: str,
 ) -> Model:
     """Lay the background's grid over the window, in the coordinate in which it is smoothed."""
     first = jnp.min(jnp.where(summary.in_window, summary.position, jnp.inf))
@@ -191,4 +196,4 @@ def build_model(
     spacing = (last - first) / (_NODES - 1)
     nodes, spectrum = smoother(first, spacing, bandwidth, kernel, _NODES)
     grid = FftBackground(nodes, place(summary.position, first, spacing, _NODES), spectrum)
-    return Model(components, several, summary, grid.as_matrices())
+    return Model(components, several, counted, summary, grid.as_matrices())

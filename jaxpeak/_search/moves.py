@@ -57,7 +57,7 @@ def _excess(summary: Summary, fitted: Array) -> Array:
     shares = fitted * divide(summary.pooled(summary.shares), summary.pooled(fitted))
     both = jnp.stack(
         [
-            jnp.where(summary.in_window, summary.shares, shares),
+            shares,
             jnp.where(summary.observed, fitted, 0),
         ]
     )

@@ -30,6 +30,8 @@ _VALLEY = (0.4, 0.75)
 # For the share of a component beyond a hard edge, where it answers to no data. Without it, a
 # piece of a very wide normal would be a cheaper floor than the background.
 _UNSEEN_COST = 12.0
+# Whoever counts the peaks does not mean a few strays by one. Each gets this many values in advance.
+_PSEUDO_MEMBERS = 4.0
 
 
 def _cosines(fitted: Array, width: Array) -> tuple[Array, Array, Array]:
@@ -52,8 +54,7 @@ def _stakes(mass: Array, size: Array) -> Array:
     return together**2 * (1 + jnp.minimum(size, LARGEST_EVIDENCE) / _DOUBLING_SIZE)
 
 
-def overlap_cost(seen: Array, summary: Summary) -> tuple[Array, Array]:
-    """The cost, and its gradient in the logarithm of each entry of `seen`."""
+def _overlap_cost(seen: Array, summary: Summary) -> tuple[Array, Array]:
     cosine, density, inverse = _cosines(seen, summary.cells.width)
     slopes = _OVERLAP_COST * _stakes(seen.sum(axis=1), summary.size) * cosine**2
     costs = (slopes * cosine).sum(axis=1)
@@ -61,13 +62,33 @@ def overlap_cost(seen: Array, summary: Summary) -> tuple[Array, Array]:
     return costs.sum() / 2, seen * (mixing @ density)
 
 
-def unseen_cost(fitted: Array, summary: Summary) -> tuple[Array, Array]:
-    """The cost, and its gradient in the logarithm of each entry of `fitted`."""
+def _unseen_cost(fitted: Array, summary: Summary) -> tuple[Array, Array]:
     beyond = 1 - summary.observed.astype(fitted.dtype)
     per_mass = divide(1, fitted.sum(axis=1))
     share = (fitted @ beyond) * per_mass
     slope = _UNSEEN_COST * per_mass[:, None] * (beyond[None] - share[:, None])
     return _UNSEEN_COST * share.sum(), fitted * slope
+
+
+def _imbalance_cost(peaks: Array) -> tuple[Array, Array]:
+    mass = peaks.sum(axis=1)
+    count = (mass > 0).sum(dtype=mass.dtype)
+    relative = jnp.where(mass > 0, divide(count * mass, mass.sum()), 1)
+    slope = jnp.pad(peaks * divide(relative - 1, mass)[:, None], ((0, 1), (0, 0)))
+    return -_PSEUDO_MEMBERS * jnp.log(relative).sum(), _PSEUDO_MEMBERS * slope
+
+
+def assumptions(
+    fitted: Array, summary: Summary, share: float, counted: bool
+) -> tuple[Array, Array]:
+    """The costs that EM feels, and their gradient in the logarithm of each entry of `fitted`.
+
+    `share` scales that of overlap, and `counted` says that the number of peaks was given.
+    """
+    seen = jnp.where(summary.observed[None], fitted, 0)
+    parts = [jax.tree.map(lambda x: share * x, _overlap_cost(seen, summary))]
+    parts += [_unseen_cost(fitted, summary)] + ([_imbalance_cost(seen[:-1])] if counted else [])
+    return jax.tree.map(lambda *terms: sum(terms), *parts)
 
 
 def slicing_cost(seen: Array, summary: Summary, skew: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxpeak._data.summary import Summary
 from jaxpeak._numerics.arrays import Array, divide
 from jaxpeak._numerics.status import Status
 from jaxpeak._results.answer import as_estimates
@@ -73,6 +74,15 @@ def estimates_of(model: Model, theta: Array, cores: Array) -> Array:
     return as_estimates(model.components.spec, theta, jnp.minimum(mass, 1))
 
 
+def is_collapsed(summary: Summary, peaks: Array) -> Array:
+    """On two cells or fewer, a component has no measurable width."""
+    return (
+        2.05
+        * (peaks * jnp.where(summary.in_window[None], summary.pooled(peaks), peaks)).sum(axis=1)
+        > peaks.sum(axis=1) ** 2
+    )
+
+
 def _first_that_holds(*cases: tuple[Array, Status]) -> Array:
     codes = [jnp.int32(status.value) for _, status in cases]
     return jnp.select([holds for holds, _ in cases], codes, jnp.int32(Status.CONVERGED.value))
@@ -96,8 +106,7 @@ def _outlines(model: Model, active: Array, fitted: Array, cores: Array) -> _Outl
     observed, density = seen.astype(peaks.dtype), divide(peaks, summary.cells.width[None])
     mass, summit = peaks @ observed, jnp.argmax(density, axis=1)
     height, beyond = ((density * cells[None]).max(axis=1) for cells in (observed, 1 - observed))
-    # On two cells or fewer, a component has no measurable width.
-    collapsed = 2.05 * (peaks**2).sum(axis=1) > peaks.sum(axis=1) ** 2
+    collapsed = is_collapsed(summary, peaks)
     is_peak = active & (beyond < _EDGE_HEIGHT * height) & (2 * mass > peaks.sum(axis=1))
     is_peak &= cores @ observed > _LEAST_CORE * mass
     # Of censored values alone, nothing is known but their number.
@@ -146,7 +155,7 @@ def read(
 
     error = 2 * jax.lax.rsqrt((mass[first] + mass[second]) * summary.size)
     tie = is_peak[second] & (merit[first] - merit[second] < jnp.maximum(2 * error, _TIE))
-    outweighed = (is_pedestal & (claim > claim[first])).any()
+    outweighed = (is_pedestal & (claim > claim[first] * jnp.exp(2 * error))).any()
     crowded = active.all() | (is_peak.sum() > request.peaks)
     status = _first_that_holds(
         (is_peak[first] & (summary.commonest > jnp.where(is_peak, mass, 0).max()), Status.SPIKE),

@@ -66,7 +66,9 @@ def _bandwidth(inputs: Inputs) -> Array:
 def _model(settings: Settings, inputs: Inputs) -> Model:
     components, summary = components_of(settings.spec), inputs.summary
     bandwidth = _bandwidth(inputs) / summary.stretch
-    return build_model(components, settings.peaks > 0, summary, bandwidth, settings.kernel)
+    return build_model(
+        components, settings.peaks > 0, settings.exactly, summary, bandwidth, settings.kernel
+    )
 
 
 def _reported(reading: Reading, theta: Array) -> Array:

@@ -131,6 +131,7 @@ def mean_log_density(model: Model, fitted: Array) -> Array:
     summary = model.summary
     # A censored value has a probability in place of a density.
     density = divide(
-        summary.pooled(fitted.sum(axis=0)), jnp.where(summary.in_window, summary.cells.width, 1)
+        summary.pooled(fitted.sum(axis=0)),
+        jnp.where(summary.in_window, summary.pooled(summary.cells.width), 1),
     )
     return summary.shares @ jnp.log(jnp.where(summary.shares > 0, density, 1) / summary.whole)

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jaxpeak._numerics.arrays import Array, divide
 from jaxpeak._search.model import Model, Split, State, Structure
 from jaxpeak._search.overlap import slicing_cost
+from jaxpeak._search.peaks import is_collapsed
 
 # A component must beat the best bump that chance offers. It also pays the logarithm of its
 # narrowness, since chance has that many more places to offer a narrow one. The background has one
-# parameter more. A model without components pays for one, or a broad hill would pass for it.
+# parameter more.
 _COMPONENT_COST = 4.0
 # The size at which a sample is small: it has few ways to show outliers but a free form or a
 # background, which then cost less. Its misfit, likewise, says little about lumps.
@@ -19,7 +20,7 @@ _FEWEST_VALUES = 3.5
 
 def overdispersion(model: Model, log_likelihood: Array) -> Array:
     """How many times its misfit exceeds what chance leaves, which is about one for each cell."""
-    cells = (model.summary.shares > 0).sum(dtype=log_likelihood.dtype)
+    cells = jnp.where(model.summary.shares > 0, 1 / model.summary.pool_sizes, 0).sum()
     return jnp.maximum(-2 * log_likelihood / (cells + _SMALL_SAMPLE), 1)
 
 
@@ -40,9 +41,7 @@ def cost_of_parts(structure: Structure, size: Array) -> Array:
     """The part of a model's cost that is known before it is fitted."""
     count = structure.active.sum(dtype=size.dtype)
     background = jnp.where(structure.present[-1], _COMPONENT_COST + 1, 0)
-    return _COMPONENT_COST * jnp.maximum(count, 1) + background * jnp.where(
-        count > 0, _discount(size) ** 2, 1
-    )
+    return _COMPONENT_COST * count + background * jnp.where(count > 0, _discount(size), 1)
 
 
 def cost(model: Model, structure: Structure, state: State, split: Split) -> Array:
@@ -53,12 +52,24 @@ def cost(model: Model, structure: Structure, state: State, split: Split) -> Arra
     main = jnp.argmax(mass)
     narrowness = divide(seen[:-1], mass[:, None]) ** 2 @ divide(summary.span.sum(), summary.span)
     forms = jnp.where(structure.formed, components.form_costs(state.theta, main), 0)
+    # A hard edge hides whether a component is skewed.
+    leaning = (
+        jnp.abs(components.skew(state.theta)) + 1 - divide(mass, split.fitted[:-1].sum(axis=1))
+    )
+    # Spikes are gone by now, so a lesser component on a single value would take a mere heap.
+    heaps = (is_collapsed(summary, seen[:-1]) & (jnp.arange(mass.size) != main)).sum(
+        dtype=mass.dtype
+    )
+    # Alone, a steep background pays for a component too, or any skewed hill could pass for it.
+    alone = jnp.where(active.any(), 0, jnp.minimum(state.tilt**2, _COMPONENT_COST))
     total = (
-        cost_of_parts(structure, summary.size)
+        3 * _COMPONENT_COST * heaps
+        + alone
+        + cost_of_parts(structure, summary.size)
         + split.cost
         + jnp.log(jnp.maximum(narrowness, 1)).sum()
         + forms.sum() * _discount(summary.size)
-        + components.split_cost * slicing_cost(seen, summary, components.skew(state.theta))
+        + components.split_cost * slicing_cost(seen, summary, leaning)
         + components.cost_as_main(state.theta[main])
     )
     starved = active & (mass * summary.size < jnp.minimum(_FEWEST_VALUES, summary.size / 2))

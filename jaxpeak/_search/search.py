@@ -86,7 +86,10 @@ def _launch(model: Model, task: Task, old: State, proposal: Proposal) -> tuple[S
     start = jax.vmap(
         functools.partial(components.start, upright=upright, given=task.start | task.fixed)
     )
-    fresh = start(_quartiles(model.summary, allocated[:-1]), formed)
+    fresh = start(
+        _quartiles(model.summary, jnp.where(model.summary.observed[None], allocated[:-1], 0)),
+        formed,
+    )
     theta = jnp.where((restart | ~present[:-1])[:, None], fresh, old.theta)
     collected = model.background.collect(allocated[-1] + 1e-9 * model.summary.shares)
     state = State(theta, jnp.log(mass + 1e-6), collected, old.tilt)

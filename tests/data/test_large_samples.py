@@ -178,7 +178,7 @@ def test_a_dask_source_is_computed_at_most_twice(large, size, times):
         return block
 
     source = da.from_array(large[:size], size // 4).map_blocks(read, meta=large[:0])
-    jaxpeak.fit(source + 1, weights=source**2 + 1)
+    jaxpeak.fit(source + 1, weights=source / 1000 + 1)
     assert sum(reads) == times * size
 
 

@@ -150,7 +150,7 @@ def test_the_doubt_about_the_model_widens_the_interval():
     widths = [[np.ptp(fit.interval()["loc"]) / 2 for fit in pair] for pair in fits]
     errors = [[1.96 * fit.stderr["loc"] for fit in pair] for pair in fits]
     missed, missed_without = (np.mean(gaps > np.hypot(*np.transpose(x))) for x in (widths, errors))
-    assert missed < 0.09 < missed_without
+    assert missed < min(0.09, 0.75 * missed_without)
 
 
 @pytest.mark.slow
