@@ -109,7 +109,8 @@ def read_ties(atoms: Atoms, resolution: Array) -> Ties:
     # Equally common values are all heaps or none, whichever of them made the list.
     listed = (own > repeats[ranked[-1]]) | (repeats.size <= MOST_HEAPS)
     heap = patterned & listed & (least_equal > 1) & (spacing > 1.5 * resolution)
-    heap &= (allowed < least_equal) | (resolution == 0)
+    # Spreading a value does less harm than cutting it, so here one side's word is enough.
+    heap &= (xp.minimum(from_left, from_right) < least_equal) | (resolution == 0)
     # At the end of the range a spike keeps nothing: a code such as -9999 has no true neighbours.
     kept = xp.where(spike & (xp.sum(repeats > 0) > 2), divide(xp.minimum(left, right), own), 1)
     return Ties(index, kept, xp.where(heap, spacing, 0))

@@ -12,7 +12,7 @@ from jaxpeak._numerics.arrays import Array, divide
 
 # The precision of a prior that several peaks have similar log-scales. It steadies those that
 # overlap, and never pulls harder than about four values do.
-_SIMILAR_SCALES = 30.0
+_SIMILAR_SCALES = 40.0
 # A prior lets go of a parameter beyond this distance, so that what plainly differs is left alone.
 PRIOR_REACH = 0.25
 

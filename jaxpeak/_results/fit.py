@@ -12,6 +12,7 @@ from jaxpeak._data.options import real_number
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import (
     Array,
+    divide,
     in_precision,
     is_traced,
     namespace,
@@ -43,6 +44,13 @@ class Details(NamedTuple):
     form: Array  # The skew and the tail of the hill whose core each peak is.
     resolution: Array
     bounds: Array  # The hard edges; infinite where there is none.
+
+
+def _checked_level(level: Any) -> Array:
+    level = real_number(level, "level")
+    if not is_traced(level) and not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
+    return level
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -125,18 +133,9 @@ class Result:
         """A figure of the whole sample, ready to broadcast against those of the peaks."""
         return x[..., None] if np.ndim(self.mass) > np.ndim(x) else x
 
-    def _critical_values(self, level: Any) -> tuple[Array, Array, Array]:
-        """For a place and for a width; and the effective size of the sample."""
-        level = real_number(level, "level")
-        if not is_traced(level) and not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
-        size = self._per_peak(self._details.size)
-        freedom = self.mass * size - sum(self._spec.free)
-        return (
-            critical_value(level, freedom),
-            critical_value(level, freedom_of_width(freedom)),
-            size,
-        )
+    def _freedom(self) -> Array:
+        """The degrees of freedom of a location's error."""
+        return self.mass * self._per_peak(self._details.size) - sum(self._spec.free)
 
     @usual_promotion()
     def quantile(self, q: Any, level: float = 0.9) -> tuple[Array, Array, Array]:
@@ -149,11 +148,8 @@ class Result:
         >>> [f"{x:.2f}" for x in jaxpeak.fit(y).quantile(0.975, level=0.9)]
         ['6.94', '6.90', '6.99']
         """
-        q, spec, (_, critical, _) = (
-            as_values(q, "q", None),
-            self._spec,
-            self._critical_values(level),
-        )
+        q, spec = as_values(q, "q", None), self._spec
+        critical = critical_value(_checked_level(level), freedom_of_width(self._freedom()))
         if not is_traced(q) and not np.all((q > 0) & (q < 1)):
             raise ValueError(f"q must lie between 0 and 1, such as 0.975; got {q}.")
         frame, errors = Frame(*map(self._per_peak, self._details.frame)), self._errors()
@@ -176,12 +172,13 @@ class Result:
         >>> bool(low < 5 < high)
         True
         """
-        critical, for_width, size = self._critical_values(level)
-        error = self._errors()
+        level, freedom, error = _checked_level(level), self._freedom(), self._errors()
+        critical, size = critical_value(level, freedom), self._per_peak(self._details.size)
         limits = {}
         for name, allowed in zip(self._spec.names, self._spec.ranges, strict=True):
             is_place = name == "loc" or self._spec.role(name).shifts
-            margin = (critical if is_place else for_width) * error[name]
+            for_width = freedom_of_width(freedom, divide(self.stderr[name], error[name]))
+            margin = (critical if is_place else critical_value(level, for_width)) * error[name]
             limits[name] = parameter_interval(self.params[name], margin, allowed)
         return limits | {
             "mass": mass_interval(

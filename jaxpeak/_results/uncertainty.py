@@ -91,9 +91,13 @@ def paper_stderr(
     return jax.vmap(one)(thetas, masses, responsibilities)
 
 
-def freedom_of_width(freedom: Array) -> Array:
-    """The degrees of freedom of a width's or a shape's standard error, from a location's."""
-    return 1 + (freedom - 1) / _VALUES_PER_FREEDOM
+def freedom_of_width(freedom: Array, sampled: Array = 1.0) -> Array:
+    """The degrees of freedom of a width's or a shape's error, from a location's.
+
+    Only the standard error, which is the share `sampled` of the error, rests on fourth moments.
+    """
+    own = 1 + (freedom - 1) / _VALUES_PER_FREEDOM
+    return namespace(freedom, sampled).minimum(own / (sampled**4 + 1e-6), freedom)
 
 
 def critical_value(level: Array, freedom: Array) -> Array:

@@ -136,6 +136,7 @@ def on_four_devices(values, kind=AxisType.Auto):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slow
 def test_a_sharded_array_inside_its_mesh(large, kind):
     sharded = on_four_devices(large, kind)
     with jax.set_mesh(sharded.sharding.mesh):

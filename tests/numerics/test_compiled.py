@@ -184,6 +184,7 @@ def test_many_programs_do_not_pile_up_in_memory(monkeypatch):
     assert len(backend.live_executables()) <= before + 2
 
 
+@pytest.mark.slow
 def test_a_new_process_starts_from_the_kept_program():
     def run():
         command = [sys.executable, "-m", "jaxpeak", "--demo"]

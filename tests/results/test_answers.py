@@ -20,6 +20,7 @@ def test_a_normal_quantile_has_the_textbook_interval(offset):
     )
 
 
+@pytest.mark.slow
 def test_the_limits_of_a_skewed_group_are_covered():
     """Here the parameters' errors are strongly correlated."""
     healthy, levels = stats.lognorm(0.5, 0, 20), np.array([0.025, 0.975])

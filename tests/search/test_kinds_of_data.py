@@ -97,9 +97,11 @@ def test_detection_limits_agree_with_censored_maximum_likelihood(rng, low, high,
     assert fit.mass > 0.97 and fit.n == n and "cut off" not in str(fit)
 
 
+@pytest.mark.filterwarnings("ignore::jaxpeak.FitWarning")
 def test_the_errors_under_censoring_match_the_spread_over_samples(rng):
     samples = (reported(rng.normal(5, 2, 500), 4.5) for _ in range(100))
     fits = [jaxpeak.fit(y, censored=flags) for y, flags in samples]
+    assert np.mean([fit.converged for fit in fits]) > 0.96
     for name, truth in ("loc", 5), ("scale", 2):
         low, high = np.transpose([fit.interval()[name] for fit in fits])
         assert np.mean((low < truth) & (truth < high)) > 0.88 and np.median(high - low) < 0.55

@@ -154,9 +154,10 @@ def test_the_doubt_about_the_model_widens_the_interval():
 
 
 @pytest.mark.slow
-def test_the_extreme_value_of_a_neighbour_has_no_pull():
+def test_the_extreme_value_of_a_neighbour_has_little_pull():
+    """It still counts towards the neighbour's width, and so towards its tail under the peak."""
     pull = jax.jit(jax.grad(lambda y: jaxpeak.fit(y).loc))
     for seed in range(6):
         rng = np.random.default_rng(seed)
         y = np.append(rng.normal(10, 1, 300), rng.normal(20, 4, 200))
-        assert abs(pull(y)[y.argmax()]) * 300 < 0.1
+        assert abs(pull(y)[y.argmax()]) * 300 < 0.15

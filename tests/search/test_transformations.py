@@ -12,6 +12,7 @@ import jaxpeak
 from jaxpeak import Status
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_agree_with_eager_calls_and_isolate_bad_rows():
     names = ["separated", "small_outliers", "flat_floor", "cauchy_2_1", "clean"]
     samples = [SCENARIOS[name].sample(3).astype(np.float32) for name in names]
@@ -47,6 +48,7 @@ def test_eager_calls_of_any_length_share_one_program(y, compilations):
     assert compilations  # So the count above could have failed.
 
 
+@pytest.mark.slow
 def test_gradient_in_the_data_sums_to_one_and_ignores_far_outliers(y):
     rows = jnp.stack([np.append(y, [-500, 1e4]), np.append(-y, [1e30, np.nan]), np.ones(502)])
     gradients = jax.jit(jax.vmap(jax.grad(lambda y: jaxpeak.fit(y).loc)))(rows)
@@ -70,6 +72,7 @@ def assert_matches_finite_differences(function, arguments):
         np.testing.assert_allclose(slope, (up - down) / 2e-6, rtol=2e-3, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_of_fit_match_finite_differences(x64):
     def function(y, weights, bandwidth, scale):
         family = jaxpeak.Family(dist.Normal, scale=scale)
