@@ -70,6 +70,10 @@ class Components:
         """How far a component leans beyond what the family allows."""
         return jnp.zeros_like(theta[..., 0])
 
+    def claim(self, theta: Array) -> Array:
+        """The share of each component, in rows, that counts towards its being the main peak."""
+        return jnp.ones_like(theta[:, 0])
+
     def prior(self, theta: Array, mass: Array, several: bool) -> Prior:
         """On all components' `theta`, in rows."""
         centre = precision = jnp.zeros_like(theta)

@@ -24,6 +24,8 @@ _SHARED_TAILS, _SHARED_TAILS_REWARD = 200.0, 3.0
 # A skew gives a hill its own long tail. Per squared skew, this precision holds back any other,
 # and a heavy one costs this much per product of the two: together they would make a floor.
 _TAIL_WITH_SKEW, _HEAVY_AND_SKEWED_COST = 2000.0, 220.0
+# Of a hill with Cauchy's tails, this share may be the far values of other hills.
+_STRAYS = 0.2
 # The core of a skewed hill lies towards its mean, which the data fix far better than its summit;
 # but by no more than this many scales.
 _MOST_SHIFT = 0.3
@@ -116,6 +118,10 @@ class Hills(Components):
     def skew(self, theta: Array) -> Array:
         return theta[..., 2]
 
+    def claim(self, theta: Array) -> Array:
+        """A long side is no part of it, and a heavy tail also holds its neighbours' strays."""
+        return jnp.exp(-(theta[:, 2] ** 2) / 2) * (1 - _STRAYS * 2 * jnp.maximum(theta[:, 3], 0))
+
     def _main_tail(self, theta: Array, main: Array) -> Array:
         """For every other hill, how far the main one's tail is towards Cauchy's."""
         return jnp.where(jnp.arange(len(theta)) == main, 0, 2 * jnp.maximum(theta[main, 3], 0))
@@ -124,6 +130,8 @@ class Hills(Components):
         centre, precision = super().prior(theta, mass, several)
         shared, (on_skew, on_tail) = self._main_tail(theta, jnp.argmax(mass)), _NEAR_NORMAL
         on_tails = on_tail + _SHARED_TAILS * shared + _TAIL_WITH_SKEW * theta[:, 2] ** 2
+        # To a caller who asks for several peaks, a plateau is a row of them.
+        on_tails += jnp.where(several & (theta[:, 3] < 0), _TAIL_WITH_SKEW, 0)
         return Prior(
             centre.at[:, 3].set(shared / 2), precision.at[:, 2].set(on_skew).at[:, 3].set(on_tails)
         )

@@ -97,6 +97,7 @@ class _Outlines(NamedTuple):
     collapsed: Array
     is_peak: Array
     is_pedestal: Array  # A peak but for the far taller one that stands on it.
+    is_ledge: Array  # Light, and on one side the density goes on as high: a piece of a slope.
 
 
 @jax.jit
@@ -112,7 +113,7 @@ def _outlines(model: Model, active: Array, fitted: Array, cores: Array) -> _Outl
     # Of censored values alone, nothing is known but their number.
     is_peak &= peaks @ summary.in_window.astype(mass.dtype) > _LEAST_LOAD * mass
     if not model.components.drops_continua:
-        return _Outlines(mass, height, summit, collapsed, is_peak, is_peak & False)
+        return _Outlines(mass, height, summit, collapsed, is_peak, *[is_peak & False] * 2)
 
     # In the matrices, rows are the peaks that may be carried and columns the hills under them.
     loads = (active & ~collapsed)[:, None] & (mass[:, None] > _LEAST_LOAD * mass[None])
@@ -120,12 +121,18 @@ def _outlines(model: Model, active: Array, fitted: Array, cores: Array) -> _Outl
     narrower = loads & is_peak[:, None] & (_NARROWER * width[:, None] < width[None])
     top = total[summit] - jnp.where(narrower, density[:, summit], 0).sum(axis=0)
     offset = jnp.arange(total.size, dtype=summit.dtype)[None] - summit[:, None]
-    sides = jnp.stack([offset <= 0, offset >= 0]) & seen[None, None]
-    lowest = jnp.where(sides, total[None, None], jnp.inf).min(axis=2).max(axis=0)
-    is_peak &= (lowest < _FALL * top) | ~narrower.any(axis=0)
+
+    def falls(cells: Array) -> Array:
+        sides = jnp.stack([offset <= 0, offset >= 0]) & cells[None, None]
+        return jnp.where(sides, total[None, None], jnp.inf).min(axis=2).max(axis=0) < _FALL * top
+
+    is_peak &= falls(seen) | ~narrower.any(axis=0)
+    is_ledge = (cores @ observed < _LEAST_CORE) & ~falls(summary.in_window)
     towers = loads & (height[:, None] > _TALLER * height[None])
     towers &= height[None] / 20 < density[:, summit].T  # It stands on the hill's flanks.
-    return _Outlines(mass, height, summit, collapsed, is_peak, is_peak & towers.any(axis=0))
+    return _Outlines(
+        mass, height, summit, collapsed, is_peak, is_peak & towers.any(axis=0), is_ledge
+    )
 
 
 def read(
@@ -134,12 +141,10 @@ def read(
     """Rank the components of a fitted model, and say what is doubtful about the choice."""
     summary, components, active = model.summary, model.components, structure.active
     theta, cores = cores_of(model, state.theta, state.log_mass[:-1], structure.formed, fitted[:-1])
-    mass, height, summit, collapsed, is_peak, is_pedestal = _outlines(model, active, fitted, cores)
-    # The long side of a skewed hill is no part of its claim to be the main peak.
-    claim, summits = (
-        mass * jnp.exp(-(components.skew(state.theta) ** 2) / 2),
-        summary.cells.centre[summit],
+    mass, height, summit, collapsed, is_peak, is_pedestal, is_ledge = _outlines(
+        model, active, fitted, cores
     )
+    claim, summits = mass * components.claim(state.theta), summary.cells.centre[summit]
     merit, chooses = jnp.log(claim + 1e-9), not request.peaks and request.near is None
     if chooses:
         is_peak &= ~is_pedestal
@@ -162,6 +167,7 @@ def read(
         ((collapsed[slots] & used).any(), Status.COLLAPSED),
         (~is_peak[first] | (request.exactly & ~used.all()), Status.NO_PEAK),
         ((tie | outweighed) & chooses, Status.AMBIGUOUS),
+        (is_ledge[first] & chooses, Status.NO_PEAK),
         (crowded & (request.peaks > 0 and not request.exactly), Status.CROWDED),
     )
     estimates, widths = estimates_of(model, theta, cores), divide(cores.sum(axis=1), 2.5 * height)
