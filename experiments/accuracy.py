@@ -10,7 +10,7 @@ import study
 import jaxpeak
 
 # No constant of the estimator was chosen on these seeds or on these random problems.
-KEY, FIRST_RANDOM_PROBLEM = 2031, 50_000
+KEY, FIRST_RANDOM_PROBLEM = 2041, 60_000
 
 
 def coverage(limits, truth):

@@ -59,7 +59,10 @@ class _NumberColumn:
 
     def from_lines(self, lines: list[str]) -> Numbers | None:
         pointed = self.mark == "." or (self.mark is None and "." not in self.doubtful)
-        if pointed and (found := bulk.plain_numbers(lines, self.delimiter, self.index)):
+        plain = lines
+        if self.mark == "," != self.delimiter and "." not in (text := "\n".join(lines)):
+            pointed, plain = True, text.replace(",", ".").split("\n")
+        if pointed and (found := bulk.plain_numbers(plain, self.delimiter, self.index)):
             return found
         if (cells := bulk.texts(lines, self.delimiter, self.index)) is None:
             return None

@@ -16,8 +16,8 @@ from jaxpeak._numerics.units import Interval
 # its neighbours was put on the wrong side. `experiments/accuracy.py` checks the choice.
 MISASSIGNED = 0.4
 # The standard error of a width or a shape rests on fourth moments. By Satterthwaite's rule, a
-# normal sample needs this many values to give it one degree of freedom.
-_VALUES_PER_FREEDOM = 7
+# normal sample needs seven values to give it one degree of freedom, which proves too cautious.
+_VALUES_PER_FREEDOM = 6
 
 
 class Spread(NamedTuple):

@@ -127,7 +127,10 @@ def _outlines(model: Model, active: Array, fitted: Array, cores: Array) -> _Outl
         return jnp.where(sides, total[None, None], jnp.inf).min(axis=2).max(axis=0) < _FALL * top
 
     is_peak &= falls(seen) | ~narrower.any(axis=0)
-    is_ledge = (cores @ observed < _LEAST_CORE) & ~falls(summary.in_window)
+    # Where the density does not fall within the data, one that is mostly a single value is a wall.
+    level = ~falls(summary.in_window)
+    is_peak &= ~(level & (2 * jnp.where(summary.in_window[None], peaks, 0).max(axis=1) > mass))
+    is_ledge = level & (cores @ observed < _LEAST_CORE)
     towers = loads & (height[:, None] > _TALLER * height[None])
     towers &= height[None] / 20 < density[:, summit].T  # It stands on the hill's flanks.
     return _Outlines(

@@ -14,6 +14,8 @@ _COMPONENT_COST = 4.0
 # The size at which a sample is small: it has few ways to show outliers but a free form or a
 # background, which then cost less. Its misfit, likewise, says little about lumps.
 _SMALL_SAMPLE = 20.0
+# With no more than this share beyond a hard edge, both sides of a component's summit are seen.
+_HARMLESS_CUT = 0.25
 # A component needs this many values, or half of a smaller sample.
 _FEWEST_VALUES = 3.5
 
@@ -52,10 +54,9 @@ def cost(model: Model, structure: Structure, state: State, split: Split) -> Arra
     main = jnp.argmax(mass)
     narrowness = divide(seen[:-1], mass[:, None]) ** 2 @ divide(summary.span.sum(), summary.span)
     forms = jnp.where(structure.formed, components.form_costs(state.theta, main), 0)
-    # A hard edge hides whether a component is skewed.
-    leaning = (
-        jnp.abs(components.skew(state.theta)) + 1 - divide(mass, split.fitted[:-1].sum(axis=1))
-    )
+    # An edge near its summit hides whether a component is skewed.
+    unseen = 1 - divide(mass, split.fitted[:-1].sum(axis=1))
+    leaning = jnp.abs(components.skew(state.theta)) + jnp.maximum(unseen - _HARMLESS_CUT, 0)
     # Spikes are gone by now, so a lesser component on a single value would take a mere heap.
     heaps = (is_collapsed(summary, seen[:-1]) & (jnp.arange(mass.size) != main)).sum(
         dtype=mass.dtype
