@@ -1,13 +1,17 @@
 """Run the Python examples of Markdown files. Those of one file share their variables."""
 
+import argparse
 import contextlib
 import re
-import sys
 import tempfile
 from pathlib import Path
 
-pages = {name: Path(name).read_text(encoding="utf-8") for name in sys.argv[1:]}
-with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("pages", nargs="+")
+parser.add_argument("--pictures", metavar="FOLDER", help="keep the files that the examples save")
+options = parser.parse_args()
+pages = {name: Path(name).read_text(encoding="utf-8") for name in options.pages}
+with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(options.pictures or scratch):
     for name, text in pages.items():
         variables = {}
         examples = re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
