@@ -15,7 +15,7 @@ _COMPONENT_COST = 4.0
 # background, which then cost less. Its misfit, likewise, says little about lumps.
 _SMALL_SAMPLE = 20.0
 # With no more than this share beyond a hard edge, both sides of a component's summit are seen.
-_HARMLESS_CUT = 0.25
+_HARMLESS_CUT = 0.15
 # A component needs this many values, or half of a smaller sample.
 _FEWEST_VALUES = 3.5
 
