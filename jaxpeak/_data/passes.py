@@ -28,7 +28,7 @@ from jaxpeak._data.sample import (
 from jaxpeak._data.window import effective_size
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, is_traced
-from jaxpeak._numerics.batching import cores
+from jaxpeak._numerics.batching import cores, outside_mesh
 from jaxpeak._numerics.grid import in_blocks
 
 # Up to this size every distinct value is an atom. Beyond it, a pilot sample lays out fine cells.
@@ -165,7 +165,7 @@ def _take_column(array: Array, index: np.ndarray) -> np.ndarray:
     for shard in array.addressable_shards:
         start, stop, _ = shard.index[0].indices(array.size)
         here = (index >= start) & (index < stop)
-        with jax.set_mesh(None):  # A caller's mesh has no room for an array on one device.
+        with outside_mesh():  # A caller's mesh has no room for an array on one device.
             picked[here] = shard.data[index[here] - start]
     return picked
 

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from jaxpeak._data.options import is_key, whole_number
 from jaxpeak._numerics.arrays import Array
-from jaxpeak._numerics.batching import cores
+from jaxpeak._numerics.batching import cores, outside_mesh
 
 # The default batch holds about this many sampled values, so memory does not grow with the study;
 # and at most this many seeds, so that the progress bar moves.
@@ -99,7 +99,7 @@ def simulate(
     stride = -(-n_seeds // (n_batches * len(devices))) * len(devices)
     parts, seeds = [], np.arange(stride, dtype=np.uint32)
     # The study lays out its own mesh, whichever the caller has set.
-    with jax.set_mesh(None), tqdm(total=n_seeds, unit="seed", disable=not progress) as bar:
+    with outside_mesh(), tqdm(total=n_seeds, unit="seed", disable=not progress) as bar:
         mesh = Mesh(np.array(devices), ("seeds",))
         key = jax.device_put(key, NamedSharding(mesh, PartitionSpec()))
         program = _compile(sampler, estimator, mesh, key, seeds)

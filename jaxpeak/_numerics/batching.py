@@ -1,5 +1,6 @@
 """Many fits at once: under `vmap`, or on threads."""
 
+import contextlib
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -91,3 +92,10 @@ def stacked(function: Callable[[int], Any], count: int, unit: str) -> Any:
             for _ in pool.map(fill, range(first, min(first + _WAITING, count))):
                 bar.update()
     return jax.tree.unflatten(tree, stacks)
+
+
+def outside_mesh() -> contextlib.AbstractContextManager:
+    """Leave the caller's mesh, if there is one. The oldest supported JAX cannot."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(None)
