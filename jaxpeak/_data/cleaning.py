@@ -69,7 +69,9 @@ def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, main_only: b
     step, share, spacing = _ties_of(atoms, resolution)
     possible = spec.support.contains(atoms.values)
     rest = constant(atoms.thinned(share * possible.astype(share.dtype)))
-    frame = spec.frame(rest.quantile(0.5), densest_half(rest))
+    # Among a few distinct values, what is left beside a spike can have no width of its own.
+    width, whole_range = densest_half(rest), constant(atoms.values[-1] - atoms.values[0])
+    frame = spec.frame(rest.quantile(0.5), xp.where(width > 0, width, whole_range))
     atoms, rest = (a._replace(values=frame.standardise(a.values)) for a in (atoms, rest))
     step = step / frame.scale
     unbounded = rest._replace(values=spec.support.unbound(rest.values))

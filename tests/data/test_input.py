@@ -135,6 +135,11 @@ def test_no_input_gives_nan_with_converged(values, repeats):
         assert str(fit)
 
 
+def test_three_values_of_which_one_is_a_spike_give_numbers():
+    fit = quiet_fit(np.repeat([0.0, 1.0, 5.0], [36, 9, 9]))
+    assert np.isfinite([fit.loc, fit.scale, fit.mass]).all() and not fit.converged
+
+
 BAD = [
     ([], {}, "empty"),
     (3.0, {}, "sequence"),
