@@ -133,4 +133,6 @@ def find_window(atoms: Atoms, resolution: Array) -> Window:
         | (outer_spacing > 3 * resolution)
     )
     margin = xp.where(hard, xp.where(resolution > 0, resolution, gap) / 2, _SOFT_MARGIN * gap)
-    return Window(extremes + outwards * margin, hard)
+    ends = extremes + outwards * margin
+    # A soft end only lays out the mesh. Through it, one far value would pull on every cell.
+    return Window(xp.where(hard, ends, constant(ends)), hard)

@@ -5,15 +5,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxpeak._em.steps import STALLED
-from jaxpeak._numerics.arrays import Array
+from jaxpeak._numerics.arrays import Array, divide
 from jaxpeak._numerics.loop import Run, at_rest
 from jaxpeak._numerics.status import Status
 from jaxpeak._search.em import Progress, m_step, optax_step, run_em
-from jaxpeak._search.model import Expectation, Model, State, Structure
+from jaxpeak._search.model import Expectation, Model, Reach, State, Structure
 
 # Components that the data hardly determine can creep along for ever. After this many steps, it is
 # enough that the peaks move by less than this share of a standard error.
 _PATIENT_STEPS, _NEGLIGIBLE = 60, 0.01
+
+# Among n normal values, the log-density at the last is about log(n) less this below the summit's.
+# A small component still keeps its form to this depth, which is 2.5 scales.
+_LAST_VALUE, _LEAST_DEPTH = 2.0, 3.0
 
 
 class Settled(NamedTuple):
@@ -23,6 +27,15 @@ class Settled(NamedTuple):
     state: State
     movable: Array
     step_size: Array  # Scales each entry of the gradient to about a plain EM step.
+
+
+def reach_of_neighbours(model: Model, state: State, fitted: Array, reported: Array) -> Reach:
+    """Only the reported peaks are held to their form all the way out."""
+    height = divide(fitted[:-1], model.summary.cells.width[None]).max(axis=1)
+    count = fitted[:-1].sum(axis=1) * model.summary.size
+    depth = jnp.maximum(jnp.log(count + 1) - _LAST_VALUE, _LEAST_DEPTH)
+    level = jnp.log(height) - state.log_mass[:-1] - depth
+    return Reach(jnp.where(reported | (height <= 0), -1e30, level), depth)
 
 
 def settle(

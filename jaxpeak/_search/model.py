@@ -40,12 +40,29 @@ class State(NamedTuple):
         return self._replace(theta=theta.reshape(self.theta.shape), log_mass=log_mass)
 
 
+class Reach(NamedTuple):
+    """Where each component expects its last value. From there on its tails fall as a power.
+
+    That adds under one value to them, and takes the pull from whatever lies further out.
+    """
+
+    level: Array  # The log-density there.
+    depth: Array  # How far that is below the summit's.
+
+    def applied(self, log_density: Array, scores: Array) -> tuple[Array, Array]:
+        level, depth = self.level[:, None], self.depth[:, None]
+        beyond = jnp.clip(level - log_density, 0, 1e6) / depth
+        softened = jnp.where(beyond > 0, level - depth * jnp.log1p(beyond), log_density)
+        return softened, scores / (1 + beyond)[:, None]
+
+
 class Structure(NamedTuple):
     """The discrete choices, which EM leaves alone."""
 
     present: Array  # Whether each component is in use; then the background.
     formed: Array
     free: Array  # (components, parameters)
+    reach: Reach | None = None
 
     @property
     def active(self) -> Array:
@@ -140,6 +157,8 @@ class Model:
         summary, trend = self.summary, self.trend(state.tilt)
         shares, observed = summary.shares, summary.observed
         log_density, scores = densities or self.densities(state.theta, structure.formed)
+        if structure.reach is not None:
+            log_density, scores = structure.reach.applied(log_density, scores)
         peaks = jnp.exp(log_density + state.log_mass[:-1, None]) * summary.cells.width[None]
         peaks = jnp.where(structure.active[:, None] & (peaks > 1e-25), peaks, 0)
         scores = jnp.where(peaks[:, None] > 0, scores, 0)
