@@ -41,7 +41,7 @@ class Cleaned(NamedTuple):
         return self.modelled & (values >= ends[0]) & (values <= ends[1])
 
 
-def _ties_of(atoms: Atoms, resolution: Array | None) -> tuple[Array, Array, Array]:
+def ties_of(atoms: Atoms, resolution: Array | None) -> tuple[Array, Array, Array]:
     """The rounding step; and by atom, the share that is no spike and the spacing of its heaps."""
     xp = namespace(atoms, resolution)
     ones = xp.ones_like(atoms.weight)
@@ -66,7 +66,7 @@ def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, main_only: b
         far = xp.stack([xp.where(side, outside, 0).sum() for side in (low_side, ~low_side)])
         if is_traced(inside) or not inside.all():
             atoms = atoms.thinned(inside.astype(far.dtype))
-    step, share, spacing = _ties_of(atoms, resolution)
+    step, share, spacing = ties_of(atoms, resolution)
     possible = spec.support.contains(atoms.values)
     rest = constant(atoms.thinned(share * possible.astype(share.dtype)))
     # Among a few distinct values, what is left beside a spike can have no width of its own.

@@ -51,6 +51,8 @@ class Hills(Components):
     it is a Student-t with `1 / tail - 1` degrees of freedom, and a negative one flattens its top.
     """
 
+    light_tailed: bool = False  # Whether heavy tails are left to the background.
+
     n_forms = 2
     form_cost = 4.0  # Chance gains this much with two parameters once in fifty samples.
 
@@ -64,7 +66,9 @@ class Hills(Components):
         # A log-normal's summit lies before its median, and it is narrower there.
         summit = median - width * skew * expm1_over(-(skew**2))
         # Quartiles say nothing of the tail. From a normal one, far values would drag the start.
-        tail = jnp.where(formed, 0.2 * jnp.exp(-((skew / _MOST_SHIFT) ** 2)), 0)
+        tail = jnp.where(
+            formed & (not self.light_tailed), 0.2 * jnp.exp(-((skew / _MOST_SHIFT) ** 2)), 0
+        )
         theta = jnp.stack([summit, jnp.log(width) - skew**2, skew, tail])
         return self.spec.unconstrain(given, theta)
 
@@ -104,6 +108,7 @@ class Hills(Components):
             jnp.array([x, x, *form], theta.dtype)
             for x, form in zip((-math.inf, math.inf), _FORM_LIMITS, strict=True)
         )
+        high = high.at[3].set(0) if self.light_tailed else high
         return low.at[1].set(jnp.log(blur / 4 + 1e-30) / 2), high  # The mesh sees nothing finer.
 
     def core(self, theta: Array) -> tuple[Array, Array]:
@@ -142,7 +147,7 @@ class Hills(Components):
         return self.form_cost - relief + _HEAVY_AND_SKEWED_COST * both
 
 
-def components_of(spec: FamilySpec) -> Components:
+def components_of(spec: FamilySpec, light_tailed: bool = False) -> Components:
     """The kind of component that `fit` uses for a family."""
     kind: Any = getattr(spec.distribution, "_components", Components)
-    return Hills(spec) if spec.distribution is dist.Normal else kind(spec)
+    return Hills(spec, light_tailed) if spec.distribution is dist.Normal else kind(spec)

@@ -17,7 +17,7 @@ _NOTABLE_SENSITIVITY = 1.0
 _NOTABLE_MASS = 0.01
 # A hill's form is worth one once its normal core misses it by about 3%.
 _NOTABLE_SKEW, _NOTABLE_TAIL, _NOTABLE_FLATNESS = 0.08, 0.04, 0.2
-_LINE_WIDTH = 88
+LINE_WIDTH = 88
 
 
 def to_precision(value: float, error: float) -> str:
@@ -68,12 +68,16 @@ def _rows(result: Any) -> list[list[str]]:
     return rows
 
 
-def _form_note(result: Any, peak: int) -> str | None:
-    """What a normal core leaves out of its hill, and the family that would take all of it."""
+def form_note(result: Any, peak: int, origin: float = 0.0) -> str | None:
+    """What a normal core leaves out of its hill, and the family that would take all of it.
+
+    The values were measured from `origin`.
+    """
     details = result._details
     skew, tail = np.atleast_2d(details.form)[peak]
     if abs(skew) > _NOTABLE_SKEW:
-        positive = details.frame.restore(details.table.tail_starts[0]) > -details.frame.scale / 2
+        lowest = origin + details.frame.restore(details.table.tail_starts[0])
+        positive = lowest > -details.frame.scale / 2
         family = "BoxCoxNormal" if skew > 0 and positive else "SkewNormal"
         found = f"is skewed to the {'right' if skew > 0 else 'left'}"
     elif tail > _NOTABLE_TAIL:
@@ -103,7 +107,7 @@ def _notes(result: Any) -> list[str]:
             f"assumptions. Others that fit about as well could move {', '.join(shifts)}. The "
             "intervals allow for that."
         )
-    notes += dict.fromkeys(filter(None, (_form_note(result, peak) for peak in range(count))))
+    notes += dict.fromkeys(filter(None, (form_note(result, peak) for peak in range(count))))
     if details.resolution > 0:
         notes.append(f"The fit allows for rounding to steps of {float(details.resolution):.3g}.")
     width = float(np.ptp(details.table.tail_starts) * details.frame.scale)
@@ -113,13 +117,15 @@ def _notes(result: Any) -> list[str]:
     return notes
 
 
+def is_concrete(result: Any) -> bool:
+    kinds = jax.Array | np.ndarray | np.generic
+    return not is_traced(result) and all(isinstance(x, kinds) for x in jax.tree.leaves(result))
+
+
 def _placeholder(result: Any) -> str | None:
     """A line for results that have no single table: traced, batched, or mapped to other leaves."""
     name = f"{type(result).__name__}({result._spec.distribution.__name__}"
-    leaves = jax.tree.leaves(result)
-    if is_traced(result) or not all(
-        isinstance(x, jax.Array | np.ndarray | np.generic) for x in leaves
-    ):
+    if not is_concrete(result):
         return f"{name}, abstract)"
     if np.ndim(result.status) or np.asarray(result.status).dtype.kind != "i":
         return f"{name}, batch of {np.shape(result.status)}, {np.sum(result.converged)} converged)"
@@ -132,7 +138,7 @@ def as_text(result: Any) -> str:
         return placeholder
     rows = _rows(result)
     table = aligned(rows) if rows[1:] else []
-    notes = [textwrap.fill(note, _LINE_WIDTH) for note in _notes(result)]
+    notes = [textwrap.fill(note, LINE_WIDTH) for note in _notes(result)]
     return "\n".join([_title(result), *table, *notes])
 
 
@@ -140,12 +146,16 @@ def as_text(result: Any) -> str:
 def as_html(result: Any) -> str:
     if placeholder := _placeholder(result):
         return f"<code>{html.escape(placeholder)}</code>"
+    return page(_title(result), _rows(result), _notes(result))
 
-    def line(row: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
 
-    header, *rows = _rows(result)
-    body = "".join(line(row, "td") for row in rows)
-    table = f"<table><thead>{line(header, 'th')}</thead><tbody>{body}</tbody></table>"
-    notes = "".join(f"<p>{html.escape(note)}</p>" for note in _notes(result))
-    return f"<p><b>{html.escape(_title(result))}</b></p>{table}{notes}"
+def page(title: str, rows: list[list[str]], notes: list[str]) -> str:
+    """HTML for a table, whose first row is its header."""
+    lines = [
+        "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        for i, row in enumerate(rows)
+        for tag in ["td" if i else "th"]
+    ]
+    table = f"<table><thead>{''.join(lines[:1])}</thead><tbody>{''.join(lines[1:])}</tbody></table>"
+    remarks = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+    return f"<p><b>{html.escape(title)}</b></p>{table}{remarks}"

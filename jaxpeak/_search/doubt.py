@@ -19,7 +19,7 @@ _UNMET_RIVALS = 1.5
 _LEAST_CHANCE, _EVEN_SHARE = 0.035, 0.65
 # A rival reports another peak if its summit is this many widths away. With this chance it makes
 # the answer ambiguous.
-_OTHER_PEAK, _AMBIGUOUS_CHANCE = 2.0, 0.33
+OTHER_PEAK, AMBIGUOUS_CHANCE = 2.0, 0.33
 # A rival without a peak prevails if its chance exceeds the peak's mass by this. Chance offers
 # many light bumps, and few heavy ones.
 _NO_PEAK_CHANCE = 0.12
@@ -31,6 +31,17 @@ class Rival(NamedTuple):
     score: Array
     mixture: Array  # Its shares of the cells.
     reading: Reading
+
+
+def chance_of(lead: Array, variance: Array) -> Array:
+    """That another sample would reverse a lead in log-likelihood, which is about normal."""
+    lead = lead * jax.lax.rsqrt(variance + 1) / _UNMET_RIVALS
+    return jnp.where(lead < jnp.inf, jax.lax.erfc(lead * 0.5**0.5) / 2, 0)
+
+
+def share_of_shift(chance: Array) -> Array:
+    """How much of a rival's difference counts as error."""
+    return _EVEN_SHARE * jnp.maximum(chance - _LEAST_CHANCE, 0) / (0.5 - _LEAST_CHANCE)
 
 
 def _chances(summary: Summary, best: Rival, dispersion: Array, rivals: Rival) -> Array:
@@ -45,8 +56,7 @@ def _chances(summary: Summary, best: Rival, dispersion: Array, rivals: Rival) ->
         * summary.size
         * jnp.where(summary.observed[None], gaps**2 / summary.pool_sizes[None], 0).sum(axis=1)
     )
-    lead = (best.score - rivals.score) * jax.lax.rsqrt(variance / dispersion + 1) / _UNMET_RIVALS
-    return jnp.where(lead < jnp.inf, jax.lax.erfc(lead * 0.5**0.5) / 2, 0)
+    return chance_of(best.score - rivals.score, variance / dispersion)
 
 
 def weigh(
@@ -59,16 +69,15 @@ def weigh(
     distance = jnp.where(theirs.used[:, None], distance, jnp.inf)
     nearest = jnp.take_along_axis(theirs.estimates, distance.argmin(axis=2)[..., None], axis=1)
     peakless = (theirs.status == Status.NO_PEAK.value)[:, None]
-    elsewhere = distance.min(axis=2) > _OTHER_PEAK * ours.widths[None]
-    weight = _EVEN_SHARE * jnp.maximum(chance - _LEAST_CHANCE, 0) / (0.5 - _LEAST_CHANCE)
-    shifts = (nearest - ours.estimates[None]) * weight[:, None, None]
+    elsewhere = distance.min(axis=2) > OTHER_PEAK * ours.widths[None]
+    shifts = (nearest - ours.estimates[None]) * share_of_shift(chance)[:, None, None]
     shifts = jnp.where((peakless | elsewhere)[..., None] | ~jnp.isfinite(shifts), 0, shifts)
     # The search meets some models many times, so the largest shift counts, and not their sum.
     doubt = with_errors(jnp.einsum("rki,rkj->kij", shifts, shifts), jnp.abs(shifts).max(axis=0))
 
     mass = jnp.where(ours.used, ours.estimates[:, -1], 0).sum()
     none = (peakless[:, 0] & (chance > jnp.minimum(_NO_PEAK_CHANCE + mass, 0.5))).any()
-    rivalled = ((elsewhere & ~peakless)[:, 0] & (chance > _AMBIGUOUS_CHANCE)).any()
+    rivalled = ((elsewhere & ~peakless)[:, 0] & (chance > AMBIGUOUS_CHANCE)).any()
     rivalled &= (ours.status == Status.CONVERGED.value) & (not request.peaks)
     status = jnp.where(rivalled, Status.AMBIGUOUS.value, ours.status)
     used = ours.used & ~(none & (request.peaks > 0 and not request.exactly))

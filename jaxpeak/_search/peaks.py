@@ -33,6 +33,7 @@ class Request(NamedTuple):
     peaks: int  # The most peaks; zero for the one of `fit`.
     exactly: bool
     near: Array | None
+    band: Array | None  # The centre and width where the peak is expected, on the unbounded scale.
 
 
 class Reading(NamedTuple):
@@ -148,6 +149,15 @@ def read(
         model, active, fitted, cores
     )
     claim, summits = mass * components.claim(state.theta), summary.cells.centre[summit]
+    if request.band is not None:
+        z = (
+            components.spec.support.unbound(summary.cells.centre) - request.band[0]
+        ) / request.band[1]
+        claim = (
+            fitted[:-1]
+            @ jnp.where(summary.in_window, jnp.exp(-(z**2) / 2), 0)
+            * components.claim(state.theta)
+        )
     merit, chooses = jnp.log(claim + 1e-9), not request.peaks and request.near is None
     if chooses:
         is_peak &= ~is_pedestal

@@ -20,7 +20,7 @@ from jaxpeak._data.options import (
 )
 from jaxpeak._data.sample import Sample, require
 from jaxpeak._family.family import Family
-from jaxpeak._numerics.arrays import Array, in_precision
+from jaxpeak._numerics.arrays import Array, in_precision, namespace
 from jaxpeak._results.answer import Answer, build_result
 from jaxpeak._results.fit import Fit, Peaks
 from jaxpeak._search import program
@@ -45,6 +45,8 @@ class Plan(NamedTuple):
     unit: Unit
     dtype: np.dtype
     valid: Array
+    # For residuals: the width, on the unbounded scale, within which the peak is expected of zero.
+    band: Array | None = None
 
     @classmethod
     def checked(
@@ -100,7 +102,16 @@ class Plan(NamedTuple):
         spec, (summary, frame, n, usable) = self.settings.spec, checked
         valid = self.valid & usable
         near = None if self.near is None else frame.standardise(self.near)
-        inputs = program.Inputs(summary, self.em_options.standardised(spec, frame, valid), near)
+        band = None
+        if self.band is not None:
+            xp, origin = namespace(frame, self.band), spec.support.bound(0 * self.band)
+            centre, edge = spec.support.unbound(
+                frame.standardise(xp.stack([origin, spec.support.bound(self.band)]))
+            )
+            band = xp.stack([centre, edge - centre])
+        inputs = program.Inputs(
+            summary, self.em_options.standardised(spec, frame, valid), near, band
+        )
         answer = (solve or program.answer)(self.settings, in_precision(inputs, self.dtype))
         return build_result(
             Peaks if self.settings.peaks else Fit,

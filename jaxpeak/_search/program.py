@@ -46,6 +46,7 @@ class Inputs(NamedTuple):
     summary: Summary
     em_options: EmOptions
     near: Array | None
+    band: Array | None = None  # For the residuals of a trend; as in `Request`.
 
 
 class Solution(NamedTuple):
@@ -64,7 +65,10 @@ def _bandwidth(inputs: Inputs) -> Array:
 
 
 def _model(settings: Settings, inputs: Inputs) -> Model:
-    components, summary = components_of(settings.spec), inputs.summary
+    components, summary = (
+        components_of(settings.spec, inputs.band is not None),
+        inputs.summary,
+    )
     bandwidth = _bandwidth(inputs) / summary.stretch
     return build_model(
         components, settings.peaks > 0, settings.exactly, summary, bandwidth, settings.kernel
@@ -98,7 +102,7 @@ def _solve(settings: Settings, inputs: Inputs) -> Solution:
     places = [value for name, value in options.fixed.items() if spec.role(name).shifts]
     near = places[0] if places and inputs.near is None and not settings.peaks else inputs.near
     task = Task(
-        Request(settings.peaks, settings.exactly, near),
+        Request(settings.peaks, settings.exactly, near, inputs.band),
         fixed=_held_everywhere(settings, inputs),
         start=_unitless(spec, options.start),
         background=options.bandwidth is not None,  # Whoever gives a bandwidth asks for one.

@@ -1,0 +1,128 @@
+"""A peak's estimates, and the intervals and quantiles that follow from them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpeak._data.convert import Unit, as_values, on_host
+from jaxpeak._data.options import real_number
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import (
+    Array,
+    divide,
+    in_precision,
+    is_traced,
+    namespace,
+    usual_promotion,
+    working_dtype,
+)
+from jaxpeak._numerics.units import Frame
+from jaxpeak._results.peak import fitted_peak
+from jaxpeak._results.quantile import quantile_and_margin
+from jaxpeak._results.uncertainty import (
+    critical_value,
+    freedom_of_width,
+    mass_interval,
+    parameter_interval,
+)
+
+
+def checked_level(level: Any) -> Array:
+    level = real_number(level, "level")
+    if not is_traced(level) and not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
+    return level
+
+
+class Estimates:
+    """For a result whose `_details` have a `frame`, a `size` and a `correlation`."""
+
+    params: dict[str, Array]
+    mass: Array
+    stderr: dict[str, Array]
+    sensitivity: dict[str, Array]
+    _details: Any
+    _spec: FamilySpec
+    _unit: Unit
+
+    def _parameter(self, name: str) -> Array:
+        if name not in self.params:
+            family, names = self._spec.distribution.__name__, ", ".join(self._spec.names)
+            raise AttributeError(f"{family} has no {name}; see params for {names}.")
+        return self.params[name]
+
+    @property
+    def loc(self) -> Array:
+        """`params["loc"]`."""
+        return self._parameter("loc")
+
+    @property
+    def scale(self) -> Array:
+        """`params["scale"]`."""
+        return self._parameter("scale")
+
+    @property
+    def peak(self) -> Any:
+        """The peak as a member of its NumPyro family."""
+        return fitted_peak(self._spec, self.params, self._details.frame, self._unit)
+
+    def _errors(self) -> dict[str, Array]:
+        xp = namespace(self.mass)
+        return {name: xp.hypot(self.stderr[name], self.sensitivity[name]) for name in self.stderr}
+
+    def _per_peak(self, x: Array) -> Array:
+        """A figure of the whole sample, ready to broadcast against those of the peaks."""
+        return x[..., None] if np.ndim(self.mass) > np.ndim(x) else x
+
+    def _freedom(self) -> Array:
+        """The degrees of freedom of a location's error."""
+        return self.mass * self._per_peak(self._details.size) - sum(self._spec.free)
+
+    @usual_promotion()
+    def quantile(self, q: Any, level: float = 0.9) -> tuple[Array, Array, Array]:
+        """A quantile of the peak, such as a reference limit, and the ends of its interval.
+
+        `q` may be an array. It broadcasts against a batch of fits, as in `peak.icdf`.
+
+        >>> import jaxpeak, numpy as np
+        >>> y = np.random.default_rng(0).normal(5, 1, 4000)
+        >>> [f"{x:.2f}" for x in jaxpeak.fit(y).quantile(0.975, level=0.9)]
+        ['6.94', '6.90', '6.99']
+        """
+        q, spec = as_values(q, "q", None), self._spec
+        critical = critical_value(checked_level(level), freedom_of_width(self._freedom()))
+        if not is_traced(q) and not np.all((q > 0) & (q < 1)):
+            raise ValueError(f"q must lie between 0 and 1, such as 0.975; got {q}.")
+        frame, errors = Frame(*map(self._per_peak, self._details.frame)), self._errors()
+        errors = {name: errors[name] / spec.role(name).factor(frame) for name in spec.names}
+        parts = spec.standardise(self.params, frame), errors, self._details.correlation, q
+        centre, margin = quantile_and_margin(spec, *in_precision(parts, working_dtype(self.mass)))
+        if not is_traced(centre) and namespace(self.mass) is np:
+            centre, margin = on_host(centre), on_host(margin)
+        with np.errstate(over="ignore"):
+            ends = [spec.support.bound(centre + side * critical * margin) for side in (0, -1, 1)]
+        estimate, low, high = map(frame.restore, ends)
+        return estimate, low, high
+
+    def interval(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
+        """Confidence limits for each parameter and the mass, allowing for `sensitivity`.
+
+        >>> import jaxpeak, numpy as np
+        >>> y = np.random.default_rng(0).normal(5, 1, 400)
+        >>> low, high = jaxpeak.fit(y).interval(0.95)["loc"]
+        >>> bool(low < 5 < high)
+        True
+        """
+        level, freedom, error = checked_level(level), self._freedom(), self._errors()
+        critical, size = critical_value(level, freedom), self._per_peak(self._details.size)
+        limits = {}
+        for name, allowed in zip(self._spec.names, self._spec.ranges, strict=True):
+            is_place = name == "loc" or self._spec.role(name).shifts
+            for_width = freedom_of_width(freedom, divide(self.stderr[name], error[name]))
+            margin = (critical if is_place else critical_value(level, for_width)) * error[name]
+            limits[name] = parameter_interval(self.params[name], margin, allowed)
+        return limits | {
+            "mass": mass_interval(
+                self.mass, self.stderr["mass"], self.sensitivity["mass"], critical, size
+            )
+        }
