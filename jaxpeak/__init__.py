@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from jaxpeak._paper.kde import kde, log_likelihood
     from jaxpeak._results.fit import Fit, Peaks
     from jaxpeak._search.api import bootstrap, fit, fit_histogram, fit_peaks
+    from jaxpeak._trend.api import fit_trend
+    from jaxpeak._trend.trend import Trend
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,11 +26,13 @@ __all__ = [
     "FitWarning",
     "Peaks",
     "Status",
+    "Trend",
     "bootstrap",
     "families",
     "fit",
     "fit_histogram",
     "fit_peaks",
+    "fit_trend",
     "gradient_ascent",
     "kde",
     "log_likelihood",
@@ -41,6 +45,8 @@ __all__ = [
 # Names load on first use, so that `jaxpeak --help` need not import JAX.
 _HOMES = {
     "_search.api": ("bootstrap", "fit", "fit_histogram", "fit_peaks"),
+    "_trend.api": ("fit_trend",),
+    "_trend.trend": ("Trend",),
     "_family.family": ("Family",),
     "_paper.api": ("gradient_ascent", "plugin_em", "sequential_em"),
     "_paper.kde": ("kde", "log_likelihood"),

@@ -63,3 +63,11 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(note)
     yield seen
     jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.fixture
+def line():
+    """x, y and the peak's rows: 1 + 2 x with a scale of 0.5 and a mass of 0.6, on a floor."""
+    rng = np.random.default_rng(2)
+    x, member = rng.uniform(0, 10, 800), rng.random(800) < 0.6
+    return x, np.where(member, rng.normal(1 + 2 * x, 0.5), rng.uniform(-10, 35, 800)), member

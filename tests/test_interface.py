@@ -4,6 +4,7 @@ import inspect
 import json
 
 import jax
+import numpy as np
 import numpyro.distributions as dist
 import pytest
 
@@ -19,6 +20,11 @@ CALLS = {
     "fit": ("y", SELF_TUNING | {"near": None, "max_iter": 1000, "censored": None}),
     "fit_histogram": ("counts edges", {"edges": None}),
     "fit_peaks": ("y n_peaks", {"n_peaks": None, "max_peaks": 8}),
+    "fit_trend": (
+        "x y",
+        {"model": "smooth", "family": dist.Normal, "max_iter": 500}
+        | dict.fromkeys(["start", "m_step", "counts", "weights", "sigma"]),
+    ),
     "bootstrap": ("key y n_draws", {"n_draws": 500}),
     "plugin_em": ("y", PAPER | {"init": "kmeans"}),
     "sequential_em": ("y n_peaks", {}),
@@ -31,7 +37,8 @@ CALLS = {
     "simulate": ("sampler estimator n_seeds", {"key": None, "batch_size": None, "progress": True}),
     "plot": (
         "fit y",
-        {"ax": None, "residuals": False, "counts": None, "weights": None, "censored": None},
+        {"ax": None, "residuals": False, "counts": None, "weights": None, "censored": None}
+        | {"x": None, "sigma": None},
     ),
     "Family": ("distribution", {"start": None}),
     "Fit.interval": ("self level", {"level": 0.95}),
@@ -41,6 +48,10 @@ CALLS = {
     "Peaks.quantile": ("self q level", {"level": 0.9}),
     "Peaks.interval": ("self level", {"level": 0.95}),
     "Peaks.membership": ("self y", {}),
+    "Trend.at": ("self x", {}),
+    "Trend.interval": ("self level", {"level": 0.95}),
+    "Trend.membership": ("self x y sigma", {"sigma": None}),
+    "Trend.z_scores": ("self x y sigma", {"sigma": None}),
     "families.SkewNormal": ("loc scale skewness", {"loc": 0, "scale": 1, "skewness": 0}),
     "families.BoxCoxNormal": ("loc scale power", {"loc": 1, "scale": 1, "power": 0}),
 }
@@ -55,11 +66,16 @@ OPTIONS = {
 MEMBERS = """params loc scale mass stderr sensitivity paper_stderr interval status converged peak
     background mixture membership log_likelihood n iterations bandwidth history"""
 STATUSES = "CONVERGED MAX_ITER COLLAPSED BAD_INPUT NO_PEAK AMBIGUOUS SPIKE CROWDED"
-FLAGS = """--counts --by --sheet --limits
+FLAGS = """--counts --by --sheet --limits --against --model
     --demo --column --decimal --peaks --family --near --plot --json --version --help -h"""
 FAMILIES = """Normal StudentT Cauchy Laplace Logistic Gumbel LogNormal Gamma Weibull Beta SkewNormal
     BoxCoxNormal"""
 JSON_KEYS = "peaks family status converged message n log_likelihood notes"
+TREND_MEMBERS = (
+    "coefficients stderr interval at membership z_scores mass status converged n iterations"
+)
+TREND_PEAK_MEMBERS = "params loc scale mass stderr sensitivity interval quantile peak"
+JSON_TREND_KEYS = "model against mass coefficients curve family status converged message n notes"
 JSON_PEAK_KEYS = "params mass stderr sensitivity interval"
 
 
@@ -114,3 +130,16 @@ def test_the_command_keeps_its_flags_and_json_keys(capsys):
     report = json.loads(capsys.readouterr().out)
     assert report.keys() >= set(JSON_KEYS.split()) and report["status"] == "converged"
     assert report["peaks"][0].keys() >= set(JSON_PEAK_KEYS.split())
+
+
+def test_trends_keep_their_members_and_json_keys(y, tmp_path, capsys):
+    rows = np.column_stack([np.linspace(0, 1, y.size), y])
+    trend = jaxpeak.fit_trend(*rows.T, model="linear")
+    assert set(TREND_MEMBERS.split()) <= set(dir(trend))
+    assert set(TREND_PEAK_MEMBERS.split()) <= set(dir(trend.at(0.5)))
+    np.savetxt(tmp_path / "rows.txt", rows)
+    assert main([str(tmp_path / "rows.txt"), "--against", "1", "--model", "linear", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report.keys() >= set(JSON_TREND_KEYS.split())
+    assert report["curve"][0].keys() >= {"x", *JSON_PEAK_KEYS.split()}
+    assert report["coefficients"]["slope"].keys() >= {"estimate", "stderr", "interval"}

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpeak._cli import bulk
 from jaxpeak._cli.cells import Numbers, decimal_mark, is_missing, looks_numeric, tidy, to_numbers
-from jaxpeak._cli.request import Column, Groups, Request, choose
+from jaxpeak._cli.request import Column, Covariate, Groups, Request, choose
 from jaxpeak._cli.table import Row, Table, parse, parse_more, refuse_summary_rows
 from jaxpeak._cli.text import Block, blocks
 
@@ -161,7 +161,11 @@ def read_text(
         )
     values, censored = numbers["column"].whole()
     counts = numbers["counts"].whole().exact("--counts") if "counts" in numbers else None
-    name = table.names[chosen["column"]]
+    name, against = table.names[chosen["column"]], None
+    if "against" in numbers:
+        against = Covariate(
+            numbers["against"].whole().exact("--against"), table.names[chosen["against"]]
+        )
     return Column(
         values,
         name,
@@ -169,4 +173,5 @@ def read_text(
         censored if censored.any() else None,
         counts,
         groups.whole() if groups else None,
+        against,
     )

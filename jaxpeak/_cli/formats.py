@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from jaxpeak._cli.cells import Numbers, ReadError, decimal_mark, tidy, to_numbers
-from jaxpeak._cli.request import Column, Groups, Request, choose
+from jaxpeak._cli.request import Column, Covariate, Groups, Request, choose
 from jaxpeak._cli.table import same_name
 
 
@@ -46,15 +46,24 @@ def _from_columns(
 ) -> Column:
     chosen = choose(names, numeric, request)
     values, censored = _as_numbers(load(chosen["column"]), request.decimal)
-    counts = groups = None
+    counts = groups = against = None
     if "counts" in chosen:
         counts = _as_numbers(load(chosen["counts"]), request.decimal).exact("--counts")
+    if "against" in chosen:
+        numbers = _as_numbers(load(chosen["against"]), request.decimal)
+        against = Covariate(numbers.exact("--against"), names[chosen["against"]])
     if "by" in chosen:
         texts = [_as_text(x) for x in load(chosen["by"]).tolist()]
         labels, members = np.unique(texts, return_inverse=True)
         groups = Groups(labels.tolist(), members)
     return Column(
-        values, names[chosen["column"]], [], censored if censored.any() else None, counts, groups
+        values,
+        names[chosen["column"]],
+        [],
+        censored if censored.any() else None,
+        counts,
+        groups,
+        against,
     )
 
 

@@ -17,7 +17,7 @@ FAMILIES = (
     *("LogNormal", "Gamma", "Weibull", "Beta", "SkewNormal", "BoxCoxNormal"),
 )
 _DECIMAL_MARKS = {"point": ".", "comma": ","}
-_FILE_FLAGS = ("column", "counts", "by", "sheet")
+_FILE_FLAGS = ("column", "counts", "by", "sheet", "against")
 _FAILED, _DOUBTFUL = 1, 3  # argparse uses 2.
 
 
@@ -47,6 +47,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--column", metavar="NAME", help="the column's name, or its position from 1")
     add("--counts", metavar="NAME", help="a column that says how often each value occurred")
     add("--by", metavar="NAME", help="a column of groups, each of which is fitted on its own")
+    add("--against", metavar="NAME", help="a column on which the peak depends")
+    add("--model", choices=("smooth", "linear"), help="how it depends on it (default: smooth)")
     add("--sheet", metavar="NAME", help="the sheet of an .xlsx file, or its position from 1")
     add("--decimal", choices=_DECIMAL_MARKS, help="the decimal mark, where the file leaves it open")
     add("--peaks", type=_peaks_option, metavar="N|auto", help="fit several peaks")
@@ -98,6 +100,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("give a FILE, pipe values in, or try --demo")
     if arguments.peaks is not None and arguments.near is not None:
         parser.error("--near picks one peak, so it cannot go with --peaks")
+    if arguments.model and not arguments.against:
+        parser.error("--model describes a trend, so it needs --against")
+    if arguments.against and (arguments.peaks is not None or arguments.near is not None):
+        parser.error("--against follows the main peak, so it cannot go with --peaks or --near")
     log, to_user = logging.getLogger("jaxpeak"), logging.StreamHandler()
     to_user.setFormatter(logging.Formatter("jaxpeak: %(message)s"))
     log.setLevel(logging.INFO)

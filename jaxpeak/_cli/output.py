@@ -21,7 +21,7 @@ class Outcome(NamedTuple):
     error: str | None = None
 
 
-def _number(x: Any, peak: int = 0) -> float | None:
+def number(x: Any, peak: int = 0) -> float | None:
     value = float(np.atleast_1d(x)[peak])
     return value if math.isfinite(value) else None
 
@@ -38,36 +38,46 @@ def _limits(result: Any, peak: int) -> dict[str, list[float]]:
     }
 
 
-def as_record(result: Any, family: str, limits: bool) -> dict[str, Any]:
-    def describe(peak: int) -> dict[str, Any]:
-        def named(values: dict[str, Any]) -> dict[str, float | None]:
-            return {name: _number(x, peak) for name, x in values.items()}
+def message_of(result: Any) -> str:
+    return getattr(result, "_message", jaxpeak.Status(int(result.status)).message)
 
-        record: dict[str, Any] = {
-            "params": named(result.params),
-            "mass": _number(result.mass, peak),
-            "stderr": named(result.stderr),
-            "sensitivity": named(result.sensitivity),
-            "interval": {
-                k: [_number(x, peak) for x in pair] for k, pair in result.interval().items()
-            },
+
+def describe(result: Any, peak: int, limits: bool) -> dict[str, Any]:
+    """One of several peaks, or a trend's at one of several points."""
+
+    def named(values: dict[str, Any]) -> dict[str, float | None]:
+        return {name: number(x, peak) for name, x in values.items()}
+
+    record: dict[str, Any] = {
+        "params": named(result.params),
+        "mass": number(result.mass, peak),
+        "stderr": named(result.stderr),
+        "sensitivity": named(result.sensitivity),
+        "interval": {k: [number(x, peak) for x in pair] for k, pair in result.interval().items()},
+    }
+    if limits:
+        record["limits"] = {
+            name: {"estimate": number(value), "interval": list(map(number, ends))}
+            for name, (value, *ends) in _limits(result, peak).items()
         }
-        if limits:
-            record["limits"] = {
-                name: {"estimate": _number(value), "interval": list(map(_number, ends))}
-                for name, (value, *ends) in _limits(result, peak).items()
-            }
-        return record
+    return record
 
-    status = jaxpeak.Status(int(result.status))
+
+def verdict(result: Any, family: str) -> dict[str, Any]:
     return {
-        "peaks": [describe(peak) for peak in _peaks(result)],
         "family": family,
-        "status": status.name.lower(),
+        "status": jaxpeak.Status(int(result.status)).name.lower(),
         "converged": bool(result.converged),
-        "message": status.message,
+        "message": message_of(result),
         "n": int(result.n),
-        "log_likelihood": _number(result.log_likelihood),
+    }
+
+
+def as_record(result: Any, family: str, limits: bool) -> dict[str, Any]:
+    return {
+        "peaks": [describe(result, peak, limits) for peak in _peaks(result)],
+        **verdict(result, family),
+        "log_likelihood": number(result.log_likelihood),
     }
 
 
@@ -75,12 +85,16 @@ def _with_interval(value: float, low: float, high: float) -> str:
     return "{} ({} to {})".format(*(to_precision(x, (high - low) / 2) for x in (value, low, high)))
 
 
-def limits_as_text(result: Any) -> str:
-    rows = [["peak", *(f"{q:.1%} limit ({_LIMIT_LEVEL:.0%} interval)" for q in _LIMITS.values())]]
-    rows += [
-        [str(i + 1), *(_with_interval(*x) for x in _limits(result, i).values())]
-        for i in _peaks(result)
+def limit_rows(result: Any, heading: str, labels: list[str]) -> list[list[str]]:
+    rows = [[heading, *(f"{q:.1%} limit ({_LIMIT_LEVEL:.0%} interval)" for q in _LIMITS.values())]]
+    return rows + [
+        [label, *(_with_interval(*x) for x in _limits(result, i).values())]
+        for i, label in enumerate(labels)
     ]
+
+
+def limits_as_text(result: Any) -> str:
+    rows = limit_rows(result, "peak", [str(i + 1) for i in _peaks(result)])
     return "\n".join(aligned([row[not hasattr(result, "count") :] for row in rows]))
 
 

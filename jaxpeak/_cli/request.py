@@ -16,17 +16,23 @@ class Request(NamedTuple):
     counts: str | None = None
     by: str | None = None
     sheet: str | None = None
+    against: str | None = None
 
     @property
     def others(self) -> dict[str, str]:
         """The columns beside the values, by the flag that names them."""
-        named = {"counts": self.counts, "by": self.by}
+        named = {"counts": self.counts, "by": self.by, "against": self.against}
         return {flag: name for flag, name in named.items() if name is not None}
 
 
 class Groups(NamedTuple):
     labels: list[str]
     members: np.ndarray  # Each row's index into `labels`.
+
+
+class Covariate(NamedTuple):
+    values: np.ndarray
+    name: str
 
 
 class Column(NamedTuple):
@@ -36,6 +42,7 @@ class Column(NamedTuple):
     censored: np.ndarray | None = None
     counts: np.ndarray | None = None
     groups: Groups | None = None
+    against: Covariate | None = None
 
 
 def _listing(names: list[str], among: list[int]) -> str:

@@ -13,10 +13,10 @@ import numpyro.distributions as dist
 from tqdm import tqdm
 
 import jaxpeak
-from jaxpeak._cli import output
+from jaxpeak._cli import output, trends
 from jaxpeak._cli.cells import is_missing, is_number, printable
 from jaxpeak._cli.request import Column
-from jaxpeak._frontends.plot import new_figure
+from jaxpeak._frontends.canvas import new_figure
 from jaxpeak._numerics.batching import LONG_WORK
 
 # More panels than this would be too small to read.
@@ -30,6 +30,14 @@ def _fit(column: Column, arguments: argparse.Namespace) -> Any:
         "counts": column.counts,
         "censored": column.censored,
     }
+    if column.against is not None:
+        if options.pop("censored") is not None:
+            raise ValueError("A trend cannot take values beyond a limit, such as <0.5.")
+        model = arguments.model or "smooth"
+        return trends.named(
+            jaxpeak.fit_trend(column.against.values, column.values, model=model, **options),
+            column.against,
+        )
     if arguments.peaks is None:
         return jaxpeak.fit(column.values, near=arguments.near, **options)
     return jaxpeak.fit_peaks(
@@ -52,7 +60,8 @@ def _parts(column: Column) -> Iterator[tuple[str, Column]]:
     for label, index in sorted(zip(labels, rows, strict=True), key=lambda x: _in_order(x[0])):
         counts, censored = (x if x is None else x[index] for x in (column.counts, column.censored))
         censored = censored if censored is not None and censored.any() else None
-        yield label, Column(column.values[index], column.name, [], censored, counts)
+        against = column.against and column.against._replace(values=column.against.values[index])
+        yield label, Column(column.values[index], column.name, [], censored, counts, None, against)
 
 
 def _fit_part(
@@ -68,7 +77,7 @@ def _fit_part(
                 raise
             return output.Outcome(label, None, str(error)), []
     said, prefix = (
-        jaxpeak.Status(int(result.status)).message,
+        output.message_of(result),
         f"{label or '(blank)'}: " * bool(arguments.by),
     )
     return output.Outcome(label, result), [
@@ -83,8 +92,9 @@ def _draw(figure: Any, fitted: list[tuple[output.Outcome, Column]], path: str) -
         figure.set_size_inches(6.5 * across, 3.2 * down)
     for place, ((label, result, _), part) in enumerate(fitted, 1):
         ax = figure.add_subplot(down, across, place)
-        jaxpeak.plot(result, part.values, ax=ax, counts=part.counts, censored=part.censored)
-        ax.set_xlabel(printable(part.name), parse_math=False)
+        x = part.against and part.against.values
+        jaxpeak.plot(result, part.values, x=x, ax=ax, counts=part.counts, censored=part.censored)
+        (ax.set_xlabel if x is None else ax.set_ylabel)(printable(part.name), parse_math=False)
         ax.set_title(printable(label), loc="left", parse_math=False)
     with warnings.catch_warnings(
         action="ignore", category=UserWarning
@@ -122,16 +132,17 @@ def fit_and_print(column: Column, arguments: argparse.Namespace) -> list[output.
     for note in dict.fromkeys(notes):
         print(f"jaxpeak: {printable(note)}", file=sys.stderr)
 
+    as_record = trends.as_record if arguments.against else output.as_record
     if arguments.json:
         records = [
-            {"error": error}
-            if error
-            else output.as_record(result, arguments.family, arguments.limits)
+            {"error": error} if error else as_record(result, arguments.family, arguments.limits)
             for _, result, error in outcomes
         ]
         groups = [{"group": o.label} | record for o, record in zip(outcomes, records, strict=True)]
         report = {"groups": groups} if arguments.by else records[0]
         print(json.dumps(report | {"notes": notes}, indent=2, allow_nan=False))
+    elif arguments.against:
+        print(trends.as_text(outcomes, arguments.by, arguments.limits))
     elif arguments.by:
         print(output.groups_as_text(outcomes, arguments.by, arguments.limits))
     else:

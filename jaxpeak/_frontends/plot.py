@@ -1,6 +1,5 @@
 """A picture of a fit over its data."""
 
-import importlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +9,18 @@ from jaxpeak._data.convert import as_numbers, on_host
 from jaxpeak._data.histogram import as_histogram, is_histogram
 from jaxpeak._data.sample import Sample, as_sample, loaded
 from jaxpeak._frontends.bins import choose_edges
+from jaxpeak._frontends.canvas import (
+    BACKGROUND_COLOUR,
+    DATA_COLOUR,
+    PEAK_COLOURS,
+    finish,
+    matplotlib_module,
+)
+from jaxpeak._frontends.plot_trend import plot_trend
 from jaxpeak._numerics.status import Status
 from jaxpeak._results.fit import Fit, Peaks
 from jaxpeak._results.printing import to_precision
+from jaxpeak._trend.trend import Trend
 
 # The view holds this central share of the data, but reaches no further from the peaks than this
 # many of their widths unless most of the data are there.
@@ -23,22 +31,6 @@ _MOST_WIDENING = 3.0
 _QUANTILE_VALUES, _CURVE_POINTS = 100_000, 1200
 # A bar may be this much taller than the fit before the axis cuts it off as a spike.
 _TALLEST_BAR = 2.5
-_PEAK_COLOURS = ("#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#7A4EAB")
-_BACKGROUND_COLOUR, _DATA_COLOUR = "#D55E00", "#CFCFCF"
-
-
-def _matplotlib(module: str) -> Any:
-    try:
-        return importlib.import_module(f"matplotlib.{module}")
-    except ImportError as error:
-        raise ImportError(
-            "Plots need matplotlib. Install it with: pip install matplotlib"
-        ) from error
-
-
-def new_figure() -> Any:
-    """A figure that needs no display."""
-    return _matplotlib("figure").Figure(figsize=(7.5, 4.2), layout="constrained")
 
 
 class _Outline(NamedTuple):
@@ -151,7 +143,7 @@ def _draw_peaks(ax: Any, result: Fit | Peaks, x: np.ndarray, peaks: np.ndarray) 
     )
     limits, masses = result.interval(0.95), np.atleast_1d(result.mass)
     for i, density in enumerate(peaks):
-        colour, label = _PEAK_COLOURS[i % len(_PEAK_COLOURS)], f"peak, mass {masses[i]:.2f}"
+        colour, label = PEAK_COLOURS[i % len(PEAK_COLOURS)], f"peak, mass {masses[i]:.2f}"
         if name:
             value, low, high = (
                 float(np.atleast_1d(v)[i]) for v in (result.params[name], *limits[name])
@@ -177,7 +169,7 @@ def _draw_residuals(ax: Any, result: Fit | Peaks, edges: np.ndarray, shares: np.
     expected = _total(result, points.ravel()).reshape(points.shape).mean(axis=1) * np.diff(edges)
     seen, expected = (float(result._details.size) * x for x in (shares, expected))
     panel = ax.inset_axes([0, -0.33, 1, 0.28], sharex=ax)
-    panel.axhspan(-2, 2, color=_DATA_COLOUR, alpha=0.5, linewidth=0)
+    panel.axhspan(-2, 2, color=DATA_COLOUR, alpha=0.5, linewidth=0)
     residuals = np.sqrt(seen) + np.sqrt(seen + 1) - np.sqrt(4 * expected + 1)
     panel.plot((edges[1:] + edges[:-1]) / 2, residuals, ".", color="black", markersize=4)
     panel.set_ylabel("residual (sd)")
@@ -185,9 +177,11 @@ def _draw_residuals(ax: Any, result: Fit | Peaks, edges: np.ndarray, shares: np.
 
 
 def plot(
-    fit: Fit | Peaks,
+    fit: Fit | Peaks | Trend,
     y: Any,
     *,
+    x: Any = None,
+    sigma: Any = None,
     ax: Any = None,
     residuals: bool = False,
     counts: Any = None,
@@ -196,12 +190,17 @@ def plot(
 ) -> Any:
     """Draw the histogram, the peak or peaks, the background, their total and the 95% interval.
 
+    For a trend, draw the rows coloured by membership, the curve with its 95% interval, and the
+    peak's 2.5% and 97.5% limits. With several covariates, the axis is the fitted `loc`.
+
     Far outliers are left out of the view and counted in the legend. Returns the matplotlib Axes.
 
     Args:
-        fit: A `Fit` or `Peaks` of one sample.
+        fit: A `Fit`, `Peaks` or `Trend` of one sample.
         y: That sample, with the `counts`, `weights` and `censored` that it was fitted with. For a
             histogram, the pair `(counts, edges)` or its object, whose own bins are then drawn.
+        x: The covariates of a trend.
+        sigma: The known errors that a trend was fitted with.
         ax: The Axes to draw on. Default: those of a new figure.
         residuals: Whether to add a panel of standardised residuals below.
 
@@ -210,18 +209,26 @@ def plot(
     >>> jaxpeak.plot(jaxpeak.fit(y), y).get_ylabel()
     'density'
     """
-    if not isinstance(fit, Fit | Peaks):
+    if not isinstance(fit, Fit | Peaks | Trend):
         raise TypeError(
-            f"plot takes a Fit or Peaks first, and then the sample; got {type(fit).__name__}."
+            f"plot takes a Fit, Peaks or Trend first, and then y; got {type(fit).__name__}."
         )
     if np.ndim(fit.status):
         raise ValueError("fit is a batch. Pick one: jax.tree.map(lambda x: x[0], fit).")
     if fit.status == Status.BAD_INPUT:
         raise ValueError(f"There is no fit to plot. {Status.BAD_INPUT.message}")
+    if isinstance(fit, Trend) == (x is None) or (x is None and sigma is not None):
+        raise TypeError(
+            "A trend needs its covariates: plot(trend, y, x=x). Others take no x or sigma."
+        )
+    if isinstance(fit, Trend) and censored is not None:
+        raise TypeError("A trend has no censored values.")
     if ax is None:
-        _, ax = _matplotlib("pyplot").subplots(
+        _, ax = matplotlib_module("pyplot").subplots(
             figsize=(7.5, 5.2 if residuals else 4.2), layout="constrained"
         )
+    if isinstance(fit, Trend):
+        return plot_trend(ax, fit, x, y, residuals, counts=counts, weights=weights, sigma=sigma)
     outline = _outline(fit)
     if is_histogram(y):
         if not (counts is None and weights is None and censored is None):
@@ -237,7 +244,7 @@ def plot(
         bars,
         edges,
         fill=True,
-        color=_DATA_COLOUR,
+        color=DATA_COLOUR,
         label="data" + f" ({hidden:,.0f} out of view)" * bool(hidden),
     )
 
@@ -252,7 +259,7 @@ def plot(
     total = peaks.sum(axis=0) + background
     ax.plot(x, total, color="black", linewidth=1, label="total", zorder=3)
     ax.plot(
-        x, background, color=_BACKGROUND_COLOUR, linestyle="--", linewidth=1.5, label="background"
+        x, background, color=BACKGROUND_COLOUR, linestyle="--", linewidth=1.5, label="background"
     )
     _draw_peaks(ax, fit, x, peaks)
 
@@ -262,13 +269,8 @@ def plot(
         ylim=(0, 1.08 * min(max(bars.max(), total.max()), _TALLEST_BAR * height)),
     )
     ax.set_ylabel("density")
-    ax.spines[["top", "right"]].set_visible(False)
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(peaks) > 2 else {"loc": "best"}
-    ax.legend(**place, fontsize="small", framealpha=0.85, edgecolor="none")
-    if not fit.converged:
-        ax.set_title(
-            f"Doubtful fit: {Status(int(fit.status)).name.lower()}", color=_BACKGROUND_COLOUR
-        )
+    finish(ax, fit.status, **place)
     if residuals:
         _draw_residuals(ax, fit, edges, shares)
     return ax

@@ -1,0 +1,58 @@
+"""Trends as the command prints them."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxpeak._cli import output
+from jaxpeak._cli.cells import printable
+from jaxpeak._cli.request import Covariate
+from jaxpeak._results.printing import aligned, to_precision
+from jaxpeak._trend.printing import places
+
+# Points in the JSON's curve: enough to interpolate between.
+_JSON_POINTS = 65
+
+
+def named(trend: Any, against: Covariate) -> Any:
+    """The trend, with its covariate called as in the file."""
+    names = (printable(against.name) or "x",)
+    return dataclasses.replace(trend, _labels=trend._labels._replace(names=names))
+
+
+def as_record(trend: Any, family: str, limits: bool) -> dict[str, Any]:
+    record = {
+        "model": trend._kind,
+        "against": trend._labels.names[0],
+        "mass": output.number(trend.mass),
+    }
+    if trend._kind == "linear":
+        columns = trend.coefficients, trend.stderr, *trend.interval()
+        record["coefficients"] = {
+            name: {"estimate": value, "stderr": error, "interval": ends}
+            for i, name in enumerate(("intercept", "slope"))
+            for value, error, *ends in [[output.number(column, i) for column in columns]]
+        }
+    points = places(trend, _JSON_POINTS)
+    peak = trend.at(points)
+    curve = [{"x": float(x)} | output.describe(peak, i, limits) for i, x in enumerate(points)]
+    return record | {"curve": curve} | output.verdict(trend, family)
+
+
+def _table(trend: Any, limits: bool) -> str:
+    if not limits:
+        return str(trend)
+    points = places(trend)
+    labels = [to_precision(x, np.ptp(points) / 30) for x in points]
+    rows = output.limit_rows(trend.at(points), trend._labels.names[0], labels)
+    return "\n".join([str(trend), *aligned(rows)])
+
+
+def as_text(outcomes: list[output.Outcome], heading: str | None, limits: bool) -> str:
+    """Each group's table under its name."""
+    return "\n\n".join(
+        f"{printable(heading or '')} {printable(label or '(blank)')}: " * (heading is not None)
+        + (_table(trend, limits) if error is None else f"failed. {printable(error)}")
+        for label, trend, error in outcomes
+    )

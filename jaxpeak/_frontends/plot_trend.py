@@ -1,0 +1,88 @@
+"""A picture of a trend over its rows."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpeak._data.convert import as_numbers
+from jaxpeak._data.sample import loaded
+from jaxpeak._frontends.canvas import (
+    BACKGROUND_COLOUR,
+    DATA_COLOUR,
+    PEAK_COLOURS,
+    finish,
+    matplotlib_module,
+)
+from jaxpeak._numerics.status import held_warnings
+from jaxpeak._trend.rows import as_columns
+from jaxpeak._trend.trend import Trend
+
+# More rows than this would only hide each other; and the points on each curve.
+_MOST_ROWS, _CURVE_POINTS = 20_000, 400
+# The view reaches this many times the height of the peak's band beyond it, if there are rows.
+_FARTHEST_VIEW = 1.5
+_LIMITS = np.array([[0.025], [0.975]])
+
+
+def _drawn_rows(trend: Trend, x: Any, y: Any, **others: Any) -> tuple[Any, Any, Any, int]:
+    """x, y and sigma of the rows that the fit used, or of some at random; and how many it used."""
+    points, y = trend._points(x)[0], as_numbers(y, "y", trend._along.residuals._unit)
+    if others["sigma"] is not None:
+        others["sigma"] = as_numbers(others["sigma"], "sigma", trend._along.residuals._unit)
+    points, sample, sigma = loaded(as_columns(points, y, **others)[0], np.dtype(float))
+    used = np.flatnonzero((sample.amounts()[1] > 0) & np.isfinite(points).all(axis=1))
+    some = np.random.default_rng(0).permutation(used)[:_MOST_ROWS]
+    return points[some], sample.values[some], None if sigma is None else sigma[some], used.size
+
+
+def _curve(trend: Trend, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The centre, the ends of its interval, and the limits."""
+    peak, motion = trend.at(points), trend._along.motion
+    limits = np.asarray(peak.quantile(_LIMITS)[0])
+    if motion.place is None or motion.positive != motion.place_is_positive:
+        centre, *ends = peak.quantile(0.5, level=0.95)  # No parameter is a place on the axis.
+    else:
+        centre, ends = peak.params[motion.place], [*peak.interval()[motion.place]]
+    return np.asarray(centre), np.asarray(ends), limits
+
+
+@held_warnings()  # Rows may lie outside the range of a trend that was fitted to others.
+def plot_trend(ax: Any, trend: Trend, x: Any, y: Any, residuals: bool, **others: Any) -> Any:
+    points, y, sigma, count = _drawn_rows(trend, x, y, **others)
+    if points.shape[1] == 1:
+        # Points among the rows keep the curve smooth where those crowd.
+        across, even = points[:, 0], np.linspace(points.min(), points.max(), _CURVE_POINTS)
+        along = np.sort(np.append(even, across[:_CURVE_POINTS]))
+        (centre, ends, limits), name = _curve(trend, along[:, None]), trend._labels.names[0]
+    else:
+        across, ends, limits = _curve(trend, points)
+        order, name = np.argsort(across), "fitted loc"
+        along, centre, ends, limits = across[order], across[order], None, limits[:, order]
+
+    reach = _FARTHEST_VIEW * np.ptp(limits) * np.array([-1, 1]) + [limits.min(), limits.max()]
+    in_view = (y >= reach[0]) & (y <= reach[1])
+    remarks = [f"{y.size:,} of {count:,}"] * (y.size < count)
+    remarks += [f"{np.sum(~in_view):,} out of view"] * (not in_view.all())
+    colours = matplotlib_module("colors").LinearSegmentedColormap.from_list(
+        "membership", [BACKGROUND_COLOUR, DATA_COLOUR, PEAK_COLOURS[0]]
+    )
+    size = np.clip(600 / np.sqrt(y.size), 2, 30)
+    style = {"cmap": colours, "vmin": 0, "vmax": 1, "s": size / 1.5, "linewidths": 0}
+    membership = np.asarray(trend.membership(points, y, sigma))
+    if sigma is not None:
+        ax.errorbar(across[in_view], y[in_view], sigma[in_view], ls="", color=DATA_COLOUR, zorder=0)
+    label = "rows" + f" ({', '.join(remarks)})" * bool(remarks)
+    dots = ax.scatter(across[in_view], y[in_view], c=membership[in_view], label=label, **style)
+    ax.plot(along, centre, color="black", linewidth=1.4, label=f"peak, mass {trend.mass:.2f}")
+    if ends is not None:
+        ax.fill_between(along, *ends, color="black", alpha=0.25, linewidth=0, label="95% interval")
+    ax.plot(along, limits.T, "k--", linewidth=0.9)[0].set_label("2.5% and 97.5% limits")
+    ax.figure.colorbar(dots, ax=ax, label="membership", fraction=0.03, pad=0.02)
+    finish(ax, trend.status, loc="best")
+    if residuals:
+        ax.tick_params(labelbottom=False)
+        panel = ax.inset_axes([0, -0.33, 1, 0.28], sharex=ax, ylim=(-6, 6), ylabel="z-score")
+        panel.axhspan(-2, 2, color=DATA_COLOUR, alpha=0.5, linewidth=0)
+        panel.scatter(across, np.asarray(trend.z_scores(points, y, sigma)), c=membership, **style)
+    (panel if residuals else ax).set_xlabel(name, parse_math=False)
+    return ax

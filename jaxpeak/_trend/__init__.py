@@ -1,0 +1,1 @@
+"""A peak that moves with covariates."""

@@ -1,0 +1,151 @@
+"""`fit_trend`: find the curve, and then the peak of the residuals from it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxpeak._data.convert import unit_of
+from jaxpeak._data.options import MOST_ITERATIONS, check_m_step, whole_number
+from jaxpeak._data.sample import FEWEST_VALUES, Sample
+from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
+from jaxpeak._numerics.status import Status, held_warnings, warn
+from jaxpeak._numerics.units import Frame
+from jaxpeak._results.fit import Fit
+from jaxpeak._search.api import fit
+from jaxpeak._search.plan import Plan
+from jaxpeak._trend import program
+from jaxpeak._trend.em import Rows
+from jaxpeak._trend.models import check_model, set_up
+from jaxpeak._trend.motion import Motion, motion_of
+from jaxpeak._trend.rows import (
+    Usable,
+    as_columns,
+    centre_and_spread,
+    even_noise,
+    padded,
+    usable_rows,
+)
+from jaxpeak._trend.trend import Trend, assemble
+
+_MAX_ITER = 500
+# A row with less than this share left beside a crossing curve is that curve's. Its residual would
+# otherwise stretch the range that the background must cover.
+_LEAST_KEPT = 0.02
+
+
+def _peak_of(
+    plan: Plan,
+    motion: Motion,
+    rows: Usable,
+    residuals: program.Residuals,
+    unit: Array,
+    exact: Array,
+) -> Fit:
+    """`fit` of the residuals, which keep y's own units."""
+    xp = namespace(rows, residuals)
+    z, kept = (x[: rows.y.size] for x in residuals)
+    # Rows exactly on the curve would leave nothing to fit.
+    z = z + xp.where(exact, even_noise(z.size).astype(z.dtype), 0)
+    distances = xp.clip(z * unit, -60, 60) if motion.positive else z * unit
+    counts = rows.repeats * xp.maximum(kept - _LEAST_KEPT, 0) / (1 - _LEAST_KEPT)
+    sample = Sample(motion.spec.support.bound(distances), counts, rows.unit)
+    with held_warnings():
+        return plan._replace(band=unit).result(plan.summarise(sample, None), sample)
+
+
+def fit_trend(
+    x: Any,
+    y: Any,
+    *,
+    model: Any = "smooth",
+    start: Any = None,
+    family: Any = dist.Normal,
+    m_step: Any = None,
+    counts: Any = None,
+    weights: Any = None,
+    sigma: Any = None,
+    max_iter: int = _MAX_ITER,
+) -> Trend:
+    """Find the main peak of `y` where its place depends on `x`, with nothing to tune.
+
+    Rows with a NaN, infinite or masked entry are left out, with a warning. Bad input raises an
+    error and a doubtful fit warns; under `jit`, `vmap` or `grad`, both show only in `Trend.status`.
+
+    Args:
+        x: The covariates, of shape (n,) or (n, p).
+        y: The values.
+        model: `"smooth"`, in which the place, the scale and the mass follow one covariate as
+            closely as the data warrant; `"linear"`, with an intercept; or a JAX function
+            `f(params, x)` that gives `loc` for each row.
+        start: The function's first parameters, as any pytree.
+        family: A NumPyro distribution class, or a `Family`.
+        m_step: An optax optimiser for the function's parameters. Default: Gauss-Newton.
+        counts: How often each row occurred.
+        weights: Importance weights, on any scale.
+        sigma: The known standard error of each `y`. The peak's scale is then the scatter beyond it.
+        max_iter: The most iterations of EM on all rows.
+
+    >>> import jaxpeak, numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(0, 10, 1000)
+    >>> y = np.append(rng.normal(1 + 2 * x[:400], 0.5), rng.uniform(-10, 40, 600))
+    >>> trend = jaxpeak.fit_trend(x, y, model="linear")
+    >>> print(f"{trend.coefficients[1]:.1f} {trend.at(5).scale:.1f} {trend.mass:.1f}")
+    2.0 0.5 0.4
+    """
+    columns, labels = as_columns(x, y, counts, weights, sigma)
+    dtype = working_dtype(columns.sample.values)
+    options = fit.__kwdefaults__ or {}
+    plan = Plan.checked(
+        unit_of(y),
+        dtype,
+        family=family,
+        resolution=0,
+        **{
+            name: options[name]
+            for name in ("m_step", "bandwidth", "kernel", "grid_size", "tol", "max_iter")
+        },
+    )
+    motion = motion_of(plan.settings.spec)
+    request = check_model(model, start, labels, motion)
+    if m_step is not None and request.function is None:
+        raise TypeError(
+            f"m_step is for a function's parameters; a {model} trend has an exact M-step."
+        )
+    if sigma is not None and not motion.widens:
+        raise ValueError(
+            "sigma widens each row's peak, which this family, as it is fixed, cannot do."
+        )
+    settings = program.Settings(
+        request.smooth and motion.widens, check_m_step(m_step), request.function is not None
+    )
+    max_iter = whole_number(max_iter, "max_iter", 1, MOST_ITERATIONS)
+
+    with np.errstate(all="ignore"):  # Values near 1e308 overflow harmlessly.
+        rows = usable_rows(columns, motion.spec, request.parameters + FEWEST_VALUES, dtype)
+        frame = Frame(*centre_and_spread(rows.y, rows.amount))
+        curve, first, centrality, valid = set_up(request, rows, frame, labels, motion)
+        xp, valid = namespace(rows), valid & rows.valid
+        known = xp.minimum(rows.known / frame.scale, 1e12) ** 2
+        standard = Rows(
+            curve.encode(rows.x), frame.standardise(rows.y), known, rows.amount, rows.unit
+        )
+    (standard, centrality), real = padded((standard, centrality), rows.y.size)
+    standard = standard._replace(amount=xp.where(real, standard.amount, 0))
+    steps = xp.where(valid, max_iter, 1).astype("int32")
+    inputs = in_precision(program.Inputs(curve, standard, centrality, first, steps), dtype)
+    track, residuals = program.track(settings, inputs)
+    if not is_traced(track):
+        track, residuals = in_precision(jax.device_get((track, residuals)), np.dtype(float))
+    exact = track.status == Status.COLLAPSED.value
+    peak = _peak_of(plan, motion, rows, residuals, track.typical * frame.scale, exact)
+
+    trend = assemble(track, peak, curve, frame, rows._replace(valid=valid), motion, labels)
+    if is_traced(trend):
+        return in_precision(trend, dtype)
+    if not trend.converged:
+        warn(trend._message)
+    on_device = isinstance(columns.sample.values, jax.Array)
+    return jax.device_put(in_precision(trend, dtype)) if on_device else trend

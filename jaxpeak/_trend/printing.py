@@ -1,0 +1,153 @@
+"""Trends as short tables."""
+
+import html
+import textwrap
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpeak._numerics.status import Status
+from jaxpeak._results.printing import (
+    LINE_WIDTH,
+    aligned,
+    form_note,
+    is_concrete,
+    page,
+    to_precision,
+)
+
+# A smooth trend is shown at this many places, and a longer table is cut to this many rows.
+_PLACES, _MOST_ROWS = 7, 20
+# A curve that uses this share of its basis may miss finer detail.
+_NEARLY_ALL = 0.9
+
+
+def _estimate_row(name: str, value: float, error: float, low: float, high: float) -> list[str]:
+    cells = [
+        to_precision(float(x), max(error, (high - low) / 8)) for x in (value, error, low, high)
+    ]
+    return [name, *cells[:2], " to ".join(cells[2:])]
+
+
+def coefficient_names(trend: Any) -> list[str]:
+    if trend._kind == "linear":
+        return ["intercept", *trend._labels.names]
+    return [
+        (jax.tree_util.keystr(path, simple=True, separator=".") or "params")
+        + (str(list(index)) if index else "")
+        for path, leaf in jax.tree.leaves_with_path(trend.coefficients)
+        for index in np.ndindex(np.shape(leaf))
+    ]
+
+
+def places(trend: Any, count: int = _PLACES) -> np.ndarray:
+    """Points across the range of one covariate; for a smooth trend, closer where the data are."""
+    low, high = np.asarray(trend._along.extent)[:, 0]
+    if trend._kind != "smooth":
+        return np.linspace(low, high, count)
+    nodes = np.asarray(trend._along.curve.nodes)
+    return np.unique(np.clip(nodes[np.linspace(0, nodes.size - 1, count).astype(int)], low, high))
+
+
+def _middle(trend: Any) -> Any:
+    """The peak in the middle of the covariates' range."""
+    return trend.at(np.asarray(trend._along.extent).mean(axis=0, keepdims=True))
+
+
+def _coefficient_rows(trend: Any) -> list[list[str]]:
+    columns = *trend._estimates()[:2], *trend._limits(0.95)
+    rows = [_estimate_row(*row) for row in zip(coefficient_names(trend), *columns, strict=True)]
+    peak, spec = _middle(trend), trend._along.motion.spec
+    estimates, limits = peak.params | {"mass": peak.mass}, peak.interval()
+    for name in (n for n in (*spec.names, "mass") if n != trend._along.motion.place):
+        row = _estimate_row(
+            name, *(np.ravel(x)[0] for x in (estimates[name], peak.stderr[name], *limits[name]))
+        )
+        rows.append([*row[:2], "fixed", ""] if name in spec.fixed else row)
+    return [["", "estimate", "stderr", "95% interval"], *rows]
+
+
+def _point_rows(peak: Any, names: list[str]) -> list[list[str]]:
+    first, others = peak._spec.names[0], [*peak._spec.names[1:], "mass"]
+    estimates, (lows, highs) = peak.params | {"mass": peak.mass}, peak.interval()[first]
+    x = np.reshape(peak._details.x, (np.size(peak.mass), -1))
+    rows = [[*names, first, "95% interval", *others]]
+    for i in range(min(len(x), _MOST_ROWS)):
+        value, error, low, high = (
+            np.ravel(c)[i] for c in (estimates[first], peak.stderr[first], lows, highs)
+        )
+        row = _estimate_row("", value, error, low, high)
+        rest = [
+            f"{np.ravel(estimates[n])[i]:.2f}"
+            if n == "mass"
+            else f"{np.ravel(estimates[n])[i]:#.3g}"
+            for n in others
+        ]
+        places = [to_precision(v, np.ptp(c) / 30) for v, c in zip(x[i], x.T, strict=True)]
+        rows.append([*places, row[1], row[3], *rest])
+    return rows
+
+
+def _parts(trend: Any) -> tuple[str, list[list[str]], list[str]]:
+    along, names = trend._along, trend._labels.names
+    family, status = along.motion.spec.distribution.__name__, Status(int(trend.status))
+    kind = {"smooth": "smooth in", "linear": "linear in", "function": "a function of"}[trend._kind]
+    title = (
+        f"{family} peak, {kind} {', '.join(names)}, in {int(trend.n):,} rows: {status.name.lower()}"
+    )
+    notes = [] if trend.converged else [trend._message]
+    if status == Status.BAD_INPUT:
+        return title, [], notes
+    if trend._kind == "smooth":
+        rows = _point_rows(trend.at(places(trend)), list(names))
+        notes.append(
+            f"The curve has {float(along.track.freedom):.1f} degrees of freedom, and holds "
+            f"{float(trend.mass):.0%} of the rows."
+        )
+        if along.track.freedom > _NEARLY_ALL * along.coefficients.size:
+            notes.append("That is nearly all it can have. For finer detail, fit shorter stretches.")
+    else:
+        rows = _coefficient_rows(trend)
+        if along.motion.place_is_positive:
+            notes.append("The scale grows with loc, and is given in the middle of the range.")
+    if (crossing := float((1 - along.track.mass) * along.track.second_share)) >= 0.005:
+        notes.append(f"About {crossing:.0%} of the rows follow another curve, and were set aside.")
+    return (
+        title,
+        rows,
+        [*notes, *filter(None, [form_note(along.residuals, 0, float(along.frame.centre))])],
+    )
+
+
+def _placeholder(trend: Any) -> str | None:
+    if not is_concrete(trend):
+        return "Trend(abstract)"
+    if np.ndim(trend.status) or np.asarray(trend.status).dtype.kind != "i":
+        return f"Trend(batch of {np.shape(trend.status)}, {np.sum(trend.converged)} converged)"
+    return None
+
+
+@np.errstate(all="ignore")  # A doubtful fit may hold infinities.
+def as_text(trend: Any) -> str:
+    if placeholder := _placeholder(trend):
+        return placeholder
+    title, rows, notes = _parts(trend)
+    return "\n".join([title, *aligned(rows), *(textwrap.fill(note, LINE_WIDTH) for note in notes)])
+
+
+@np.errstate(all="ignore")
+def as_html(trend: Any) -> str:
+    if placeholder := _placeholder(trend):
+        return f"<code>{html.escape(placeholder)}</code>"
+    return page(*_parts(trend))
+
+
+@np.errstate(all="ignore")
+def points_as_text(peak: Any) -> str:
+    if not is_concrete(peak):
+        return "PeakAt(abstract)"
+    count, covariates = np.size(peak.mass), np.shape(peak._details.x)[-1]
+    names = ["x"] if covariates == 1 else [f"x{i + 1}" for i in range(covariates)]
+    more = [f"... and {count - _MOST_ROWS:,} more"] * (count > _MOST_ROWS)
+    return "\n".join(aligned(_point_rows(peak, names)) + more) if count else "PeakAt(no points)"

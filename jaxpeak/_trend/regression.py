@@ -1,0 +1,89 @@
+"""The M-step of everything that varies with x: a weighted, penalised regression."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak._numerics.arrays import Array
+from jaxpeak._numerics.grid import Placement, interpolate, linear_bin
+
+# The smoothing changes by at most this factor in one step, and ends where the penalty outweighs
+# the data this many times in every direction.
+_SMOOTHING_STEP, _STIFFEST = 8.0, 300.0
+
+
+class Design(NamedTuple):
+    """A design matrix. With a `placement` its rows are nodes, between which the data lie."""
+
+    matrix: Array
+    placement: Placement | None = None
+
+    def _at_rows(self, x: Array) -> Array:
+        return x if self.placement is None else interpolate(self.placement, x)
+
+    def _collected(self, x: Array) -> Array:
+        return x if self.placement is None else linear_bin(self.placement, x, len(self.matrix))
+
+    def times(self, coefficients: Array) -> Array:
+        return self._at_rows(self.matrix @ coefficients)
+
+    def pull(self, by_row: Array) -> Array:
+        return self._collected(by_row) @ self.matrix
+
+    def gram(self, weights: Array) -> Array:
+        return (self.matrix.T * self._collected(weights)[None]) @ self.matrix
+
+    def variances(self, covariance: Array) -> Array:
+        return self._at_rows(((self.matrix @ covariance) * self.matrix).sum(axis=1))
+
+
+class Term(NamedTuple):
+    """One function of x."""
+
+    coefficients: Array
+    log_smoothing: Array
+
+
+def inverse(matrix: Array, damping: Array = 0.0) -> Array:
+    """Of a positive definite matrix, whatever the units of its rows."""
+    if len(matrix) == 1:
+        return 1 / (matrix * (1 + damping) + 1e-12)
+    unit, eye = jax.lax.rsqrt(jnp.diag(matrix) + 1e-18), jnp.eye(len(matrix), dtype=matrix.dtype)
+    ridge = damping + 16 * jnp.finfo(matrix.dtype).eps
+    scaled = unit[:, None] * matrix * unit[None] + ridge * eye
+    factor = jax.lax.linalg.cholesky(scaled, symmetrize_input=False)
+    root = jax.scipy.linalg.solve_triangular(factor, eye, lower=True) * unit[None]
+    return root.T @ root
+
+
+def prior_precision(term: Term, penalty: Array | None) -> Array:
+    if penalty is None:
+        return jnp.zeros_like(term.coefficients)
+    return jnp.exp(term.log_smoothing) * penalty
+
+
+def stiffest(penalty: Array, information: Array) -> Array:
+    """The largest `log_smoothing`, for data with this much information in all."""
+    return jnp.log(_STIFFEST * (information + 1) / jnp.where(penalty > 0, penalty, jnp.inf).min())
+
+
+def scored(
+    term: Term, design: Design, penalty: Array | None, gradients: Array, information: Array
+) -> tuple[Term, Array]:
+    """One step of Fisher scoring from each row's gradient and information; and the covariance.
+
+    The smoothing takes Fellner and Schall's step towards the highest marginal likelihood.
+    """
+    prior, gram = prior_precision(term, penalty), design.gram(information)
+    covariance = inverse(gram + jnp.diag(prior))
+    moved = term.coefficients + covariance @ (design.pull(gradients) - prior * term.coefficients)
+    if penalty is None:
+        return term._replace(coefficients=moved), covariance
+    freedom = jnp.where(penalty > 0, (covariance * gram).sum(axis=1), 0).sum()
+    freedom = jnp.maximum(freedom, 1e-12)
+    at_limit = freedom * jnp.exp(term.log_smoothing - stiffest(penalty, information.sum()))
+    factor = jnp.clip(
+        freedom / (prior @ moved**2 + at_limit + 1e-18), 1 / _SMOOTHING_STEP, _SMOOTHING_STEP
+    )
+    return Term(moved, term.log_smoothing + jnp.log(factor)), covariance

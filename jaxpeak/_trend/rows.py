@@ -1,0 +1,196 @@
+"""From the user's columns to checked rows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpeak._data.cleaning import ties_of
+from jaxpeak._data.convert import Unit, as_numbers, unit_of
+from jaxpeak._data.sample import (
+    FEWEST_VALUES,
+    Sample,
+    as_column,
+    loaded,
+    require,
+    require_support,
+    require_valid_amounts,
+)
+from jaxpeak._data.tally import exact_atoms
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, select
+from jaxpeak._numerics.status import warn
+
+
+class Labels(NamedTuple):
+    """What the covariates came with."""
+
+    names: tuple[str, ...]
+    is_table: bool  # They were a pandas DataFrame.
+    is_matrix: bool
+    unit: Unit
+
+
+class Columns(NamedTuple):
+    x: Array  # (rows, covariates)
+    sample: Sample
+    sigma: Array | None
+
+
+def as_covariates(x: Any, unit: Unit) -> Array:
+    """Numbers, with a shape of at most two axes."""
+    values = as_numbers(x, "x", unit)
+    if values.ndim > 2:
+        raise ValueError(f"x must have shape (n,) or (n, p), but has shape {values.shape}.")
+    return values
+
+
+def _labels(x: Any, values: Array) -> Labels:
+    is_table = hasattr(x, "columns") and hasattr(x, "iloc")
+    if is_table:
+        names = tuple(map(str, x.columns))
+    elif values.ndim == 2:
+        names = tuple(f"x{i + 1}" for i in range(values.shape[1]))
+    else:
+        name = getattr(x, "name", None)
+        names = (name if isinstance(name, str) else "x",)
+    return Labels(names, is_table, values.ndim == 2, unit_of(x))
+
+
+def as_columns(x: Any, y: Any, counts: Any, weights: Any, sigma: Any) -> tuple[Columns, Labels]:
+    """Check shapes and types, which are known even under a transformation."""
+    covariates, values = as_covariates(x, unit_of(x)), as_column(y, "y")
+    if covariates.ndim == 0 or covariates.size == 0:
+        raise ValueError("x must be a sequence with one entry, or one row, for each value of y.")
+    if sigma is not None:
+        sigma = as_numbers(sigma, "sigma", unit_of(y))
+        sigma = sigma + np.zeros(values.size, sigma.dtype) if sigma.ndim == 0 else sigma
+    others = {"counts": counts, "weights": weights, "sigma": sigma}
+    others = {name: as_column(data, name) for name, data in others.items() if data is not None}
+    for name, column in ({"x": covariates} | others).items():
+        if len(column) != values.size:
+            raise ValueError(f"{name} has {len(column)} rows, but y has {values.size}.")
+    sample = Sample(values, others.get("counts"), others.get("weights"))
+    columns = Columns(covariates.reshape(values.size, -1), sample, others.get("sigma"))
+    return columns, _labels(x, covariates)
+
+
+def quantiles(column: Array, amount: Array, levels: Any) -> Array:
+    """Of the rows that have an amount. Derivatives take them as constant."""
+    column, amount = constant((column, amount))
+    xp = namespace(column, amount)
+    order = xp.argsort(column)
+    cumulative = xp.cumsum(amount[order])
+    # The small step keeps off the exact steps of the cumulative amount.
+    wanted = cumulative[-1] * xp.clip(xp.asarray(levels, column.dtype) - 1e-5, 1e-30, 1)
+    found = column[order[xp.minimum(xp.searchsorted(cumulative, wanted), column.size - 1)]]
+    return xp.where(np.asarray(levels) < 1, found, xp.where(amount > 0, column, -xp.inf).max())
+
+
+def centre_and_spread(column: Array, amount: Array) -> tuple[Array, Array]:
+    """The median, and the interquartile range or, if ties leave none, the whole range."""
+    least, low, median, high, most = quantiles(column, amount, [0, 0.25, 0.5, 0.75, 1])
+    return median, namespace(low).where(high > low, high - low, most - least)
+
+
+def even_noise(size: int) -> np.ndarray:
+    """From -1/2 to 1/2. Multiples of the golden ratio fill that evenly in any run of rows."""
+    return np.arange(1, size + 1) * (5**0.5 - 1) / 2 % 1 - 0.5
+
+
+class Usable(NamedTuple):
+    """Rows that are finite throughout. Those that were not have no repeats."""
+
+    x: Array
+    y: Array  # On the scale on which the family's support is unbounded.
+    known: Array  # The standard deviation of y's known error and its rounding, on that scale.
+    repeats: Array  # Without those that a spike holds, or that the family cannot produce.
+    unit: Array  # The weight of one repeat. All add up to the effective sample size.
+    n: Array
+    modelled: Array  # The share of the sample that `repeats` holds.
+    commonest: Array  # The share of the largest spike, or of all that the family cannot produce.
+    resolution: Array
+    valid: Array
+
+    @property
+    def amount(self) -> Array:
+        return self.repeats * self.unit
+
+
+class _Complete(NamedTuple):
+    x: Array
+    y: Array
+    repeats: Array
+    unit: Array
+    sigma: Array
+
+
+def _complete(columns: Columns, fewest: int) -> tuple[_Complete, Array]:
+    """Put a usable row, without repeats, in the place of each that lacks something."""
+    x, sample, sigma = columns
+    xp = namespace(columns)
+    sigma = xp.zeros_like(sample.values) if sigma is None else sigma
+    present = xp.isfinite(x).all(axis=1) & xp.isfinite(sample.values) & ~xp.isnan(sigma)
+    if not is_traced(present) and not present.all():
+        warn(
+            f"Left out {np.sum(~present)} of {present.size} rows with a NaN, infinite or masked "
+            "entry."
+        )
+    sample = sample._replace(values=xp.where(present, sample.values, xp.nan))
+    valid = require_valid_amounts(sample.invalid_amounts())
+    sound = ~present | ((sigma >= 0) & (sigma < xp.inf))
+    valid &= require(sound.all(), "sigma must be finite and not negative.")
+    sample = sample.reweighted(sample.largest_weight())
+    repeats, amount = sample.amounts()
+    usable = amount > 0
+    enough = (repeats.sum() >= fewest) & (usable.sum() > fewest - FEWEST_VALUES)
+    valid &= require(
+        enough,
+        f"There are too few usable rows: this model needs {fewest} that are finite and carry "
+        "weight.",
+    )
+    stand_in = xp.argmax(usable)
+    x = xp.where(usable[:, None], x, constant(x[stand_in])[None])
+    y, sigma = (xp.where(usable, c, constant(c[stand_in])) for c in (sample.values, sigma))
+    valid &= require(y.max() > y.min(), "y is constant: all its usable values are equal.")
+    unit = xp.ones_like(y) if sample.weights is None else xp.where(usable, sample.weights, 1)
+    return _Complete(x, y, repeats, unit, sigma), valid
+
+
+def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype) -> Usable:
+    """In NumPy float64, or in JAX if anything is traced."""
+    rows, valid = _complete(loaded(columns, dtype), fewest)
+    xp, noise = namespace(rows), even_noise(rows.y.size).astype(rows.y.dtype)
+    valid &= require_support(spec, xp.sum((rows.repeats > 0) & spec.support.contains(rows.y)))
+    if is_traced(valid):  # A bad row's NaNs would spread through the gradients of a batch.
+        ones, values = xp.ones_like(rows.y), spec.support.bound(xp.asarray(noise))
+        rows = select(valid, rows, _Complete(xp.ones_like(rows.x), values, ones, ones, 0 * ones))
+    x, y, repeats, unit, sigma = rows
+    unit = unit * (repeats @ unit) / (repeats @ unit**2)
+
+    atoms = exact_atoms(constant(Sample(y, repeats)))
+    step, kept, spacing = constant(ties_of(atoms, None))
+    atom = xp.searchsorted(atoms.values, constant(y))
+    # Rounded values lie in level rows, each of which a thin band would fit. Spreading them over
+    # their step removes the rows. That and the rounding each add a twelfth of its square.
+    steps = xp.maximum(step, spacing[atom])
+    possible, spread = spec.support.contains(y), y + steps * noise
+    y = xp.where(spec.support.contains(spread), spread, y)
+    y = xp.where(possible, y, constant(y[xp.argmax(possible)]))
+    known = xp.sqrt(sigma**2 + steps**2 / 6 + xp.finfo(y.dtype).tiny) * spec.support.slope(y)
+
+    modelled, size = xp.where(possible, repeats * kept[atom], 0), repeats @ unit
+    spikes = divide((atoms.repeats * (1 - kept)).max(), atoms.repeats.sum())
+    commonest = xp.maximum(spikes, xp.where(possible, 0, repeats) @ unit / size)
+    y = spec.support.unbound(y)
+    return Usable(
+        x, y, known, modelled, unit, repeats.sum(), modelled @ unit / size, commonest, step, valid
+    )
+
+
+def padded(tree: Any, size: int) -> Any:
+    """Repeat the last row, up to one of a few sizes, so that samples share their programs."""
+    # Small programs run in no time, so there the sizes are further apart.
+    target = next((x for x in (256, 1024, 4096) if size <= x), 1 << (size - 1).bit_length())
+    index = np.minimum(np.arange(target), size - 1)
+    return jax.tree.map(lambda x: x[index], tree), np.arange(target) < size
