@@ -122,20 +122,23 @@ def is_concrete(result: Any) -> bool:
     return not is_traced(result) and all(isinstance(x, kinds) for x in jax.tree.leaves(result))
 
 
-def _placeholder(result: Any) -> str | None:
+def _opening(result: Any) -> str:
+    return f"{type(result).__name__}({result._spec.distribution.__name__}, "
+
+
+def placeholder(result: Any, opening: str) -> str | None:
     """A line for results that have no single table: traced, batched, or mapped to other leaves."""
-    name = f"{type(result).__name__}({result._spec.distribution.__name__}"
     if not is_concrete(result):
-        return f"{name}, abstract)"
+        return f"{opening}abstract)"
     if np.ndim(result.status) or np.asarray(result.status).dtype.kind != "i":
-        return f"{name}, batch of {np.shape(result.status)}, {np.sum(result.converged)} converged)"
+        return f"{opening}batch of {np.shape(result.status)}, {np.sum(result.converged)} converged)"
     return None
 
 
 @np.errstate(all="ignore")  # A doubtful fit may hold infinities.
 def as_text(result: Any) -> str:
-    if placeholder := _placeholder(result):
-        return placeholder
+    if line := placeholder(result, _opening(result)):
+        return line
     rows = _rows(result)
     table = aligned(rows) if rows[1:] else []
     notes = [textwrap.fill(note, LINE_WIDTH) for note in _notes(result)]
@@ -144,8 +147,8 @@ def as_text(result: Any) -> str:
 
 @np.errstate(all="ignore")
 def as_html(result: Any) -> str:
-    if placeholder := _placeholder(result):
-        return f"<code>{html.escape(placeholder)}</code>"
+    if line := placeholder(result, _opening(result)):
+        return f"<code>{html.escape(line)}</code>"
     return page(_title(result), _rows(result), _notes(result))
 
 

@@ -14,7 +14,7 @@ from jaxpeak._numerics.units import Frame
 from jaxpeak._results.estimates import Estimates
 from jaxpeak._results.fit import Fit
 from jaxpeak._trend import printing
-from jaxpeak._trend.curves import Curve, Spline
+from jaxpeak._trend.curves import Curve, Spline, Tilt
 from jaxpeak._trend.motion import Motion, Params
 from jaxpeak._trend.program import Estimate, Track
 from jaxpeak._trend.regression import Term
@@ -60,6 +60,7 @@ class Along:
 
     motion: Motion = dataclasses.field(metadata={"static": True})
     curve: Curve
+    tilt: Tilt
     frame: Frame  # Of y, on the scale on which the support is unbounded.
     track: Track
     residuals: Fit
@@ -71,7 +72,14 @@ class Along:
 
     @classmethod
     def of(
-        cls, track: Track, residuals: Fit, curve: Curve, frame: Frame, rows: Usable, motion: Motion
+        cls,
+        track: Track,
+        residuals: Fit,
+        curve: Curve,
+        tilt: Tilt,
+        frame: Frame,
+        rows: Usable,
+        motion: Motion,
     ) -> "Along":
         xp, unit = namespace(track, residuals), track.typical * frame.scale
         rise = 0.0 if motion.place is None else motion.centre(residuals.params) / unit - track.level
@@ -89,6 +97,7 @@ class Along:
         return cls(
             motion=motion,
             curve=curve,
+            tilt=tilt,
             frame=frame,
             track=track,
             residuals=residuals,
@@ -110,12 +119,14 @@ class Along:
     def _level(self, estimate: Estimate | Term, x: Array, variance: bool = False) -> Array:
         """A log-scale or log-odds, or its variance. Beyond the data it stays as at their ends."""
         xp, (coefficients, covariance) = namespace(self, x), estimate
-        if not isinstance(self.curve, Spline) or coefficients.size == 1:
-            return xp.ones_like(x[:, 0]) * (covariance[0, 0] if variance else coefficients[0])
         x = xp.clip(x, self.extent[:1], self.extent[1:])
-        if variance:
-            return _quadratic(self.curve.jacobian(coefficients, x), covariance)
-        return self.curve.values(coefficients, x)
+        if not isinstance(self.curve, Spline) or coefficients.size == 1:
+            design = self.tilt.encode(x)[:, : coefficients.size]
+        elif variance:
+            design = self.curve.jacobian(coefficients, x)
+        else:
+            return self.curve.values(coefficients, x)
+        return _quadratic(design, covariance) if variance else design @ coefficients
 
     def _widening(self, x: Array) -> Array:
         xp = namespace(self, x)

@@ -7,7 +7,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxpeak._data.convert import unit_of
-from jaxpeak._data.options import MOST_ITERATIONS, check_m_step, whole_number
+from jaxpeak._data.options import MOST_ITERATIONS, check_m_step, whole_number, with_defaults
 from jaxpeak._data.sample import FEWEST_VALUES, Sample
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
 from jaxpeak._numerics.status import Status, held_warnings, warn
@@ -17,14 +17,15 @@ from jaxpeak._search.api import fit
 from jaxpeak._search.plan import Plan
 from jaxpeak._trend import program
 from jaxpeak._trend.em import Rows
-from jaxpeak._trend.models import check_model, set_up
+from jaxpeak._trend.models import Setup, check_model, set_up
 from jaxpeak._trend.motion import Motion, motion_of
 from jaxpeak._trend.rows import (
     Usable,
     as_columns,
-    centre_and_spread,
+    densest_half,
     even_noise,
     padded,
+    require_resolved,
     usable_rows,
 )
 from jaxpeak._trend.trend import Trend, assemble
@@ -33,6 +34,17 @@ _MAX_ITER = 500
 # A row with less than this share left beside a crossing curve is that curve's. Its residual would
 # otherwise stretch the range that the background must cover.
 _LEAST_KEPT = 0.02
+
+
+def _inputs(setup: Setup, rows: Usable, frame: Frame, max_iter: int) -> program.Inputs:
+    """In standard units, and padded. Input that is not valid gets one iteration."""
+    xp, encoded = namespace(rows), setup.curve.encode(rows.x)
+    y, known = frame.standardise(rows.y), xp.minimum(rows.known / frame.scale, 1e12) ** 2
+    standard = Rows(encoded, y, known, rows.amount, rows.unit, setup.tilt.encode(rows.x))
+    (standard, centrality), real = padded((standard, setup.centrality), y.size)
+    standard = standard._replace(amount=xp.where(real, standard.amount, 0))
+    steps = xp.where(rows.valid, max_iter, 1).astype("int32")
+    return program.Inputs(setup.curve, standard, centrality, setup.start, steps)
 
 
 def _peak_of(
@@ -97,17 +109,11 @@ def fit_trend(
     """
     columns, labels = as_columns(x, y, counts, weights, sigma)
     dtype = working_dtype(columns.sample.values)
-    options = fit.__kwdefaults__ or {}
-    plan = Plan.checked(
-        unit_of(y),
-        dtype,
-        family=family,
-        resolution=0,
-        **{
-            name: options[name]
-            for name in ("m_step", "bandwidth", "kernel", "grid_size", "tol", "max_iter")
-        },
+    defaults = with_defaults(
+        {}, fit, "fit_trend", without=("counts", "weights", "censored", "axis")
     )
+    defaults.update(family=family, resolution=0)
+    plan = Plan.checked(unit_of(y), dtype, **defaults)
     motion = motion_of(plan.settings.spec)
     request = check_model(model, start, labels, motion)
     if m_step is not None and request.function is None:
@@ -118,31 +124,24 @@ def fit_trend(
         raise ValueError(
             "sigma widens each row's peak, which this family, as it is fixed, cannot do."
         )
-    settings = program.Settings(
-        request.smooth and motion.widens, check_m_step(m_step), request.function is not None
-    )
+    settings = program.Settings(motion.widens, check_m_step(m_step), request.function is not None)
     max_iter = whole_number(max_iter, "max_iter", 1, MOST_ITERATIONS)
 
     with np.errstate(all="ignore"):  # Values near 1e308 overflow harmlessly.
+        if request.function is None:
+            require_resolved(columns, dtype)
         rows = usable_rows(columns, motion.spec, request.parameters + FEWEST_VALUES, dtype)
-        frame = Frame(*centre_and_spread(rows.y, rows.amount))
-        curve, first, centrality, valid = set_up(request, rows, frame, labels, motion)
-        xp, valid = namespace(rows), valid & rows.valid
-        known = xp.minimum(rows.known / frame.scale, 1e12) ** 2
-        standard = Rows(
-            curve.encode(rows.x), frame.standardise(rows.y), known, rows.amount, rows.unit
-        )
-    (standard, centrality), real = padded((standard, centrality), rows.y.size)
-    standard = standard._replace(amount=xp.where(real, standard.amount, 0))
-    steps = xp.where(valid, max_iter, 1).astype("int32")
-    inputs = in_precision(program.Inputs(curve, standard, centrality, first, steps), dtype)
+        frame = Frame(*densest_half(rows.y, rows.amount))
+        setup = set_up(request, rows, frame, labels, motion)
+        rows = rows._replace(valid=rows.valid & setup.valid)
+        inputs = in_precision(_inputs(setup, rows, frame, max_iter), dtype)
     track, residuals = program.track(settings, inputs)
     if not is_traced(track):
         track, residuals = in_precision(jax.device_get((track, residuals)), np.dtype(float))
     exact = track.status == Status.COLLAPSED.value
     peak = _peak_of(plan, motion, rows, residuals, track.typical * frame.scale, exact)
 
-    trend = assemble(track, peak, curve, frame, rows._replace(valid=valid), motion, labels)
+    trend = assemble(track, peak, setup.curve, setup.tilt, frame, rows, motion, labels)
     if is_traced(trend):
         return in_precision(trend, dtype)
     if not trend.converged:

@@ -46,6 +46,18 @@ class Linear(NamedTuple):
         return xp.concatenate([first[None], xp.pad(self.whitening, ((0, 0), (1, 0)))])
 
 
+class Tilt(NamedTuple):
+    """The design of a log-scale that is linear in the covariates, and level far out."""
+
+    centre: Array
+    reach: Array
+
+    def encode(self, x: Array) -> Array:
+        xp = namespace(self, x)
+        near = xp.clip((x - self.centre[None]) / self.reach[None], -1, 1)
+        return xp.concatenate([xp.ones_like(near[:, :1]), near], axis=1)
+
+
 class Spline(NamedTuple):
     """A basis, tabulated at nodes. Its first column is constant, and its second linear in x."""
 

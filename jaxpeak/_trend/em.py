@@ -16,13 +16,13 @@ from jaxpeak._em.steps import e_step, optax_m_step
 from jaxpeak._numerics.arrays import Array, constant, divide
 from jaxpeak._numerics.grid import place
 from jaxpeak._trend.curves import Curve, Formula, Spline
-from jaxpeak._trend.regression import Design, Term, inverse, scored
+from jaxpeak._trend.regression import Basis, Design, Term, inverse, scored
 
 # The background's bandwidth in scales of the peak, too wide to take its place. It grows in
 # proportion beyond this many scales, so that a grid of this many nodes reaches ten thousand.
-BANDWIDTH, _EVEN_RANGE, _NODES = 3.0, 8.0, 128
-# The floor is the same estimate of y itself, at a scale of at least this share of y's interquartile
-# range. This share of it has Cauchy's density instead, under which no lone outlier is impossible.
+BANDWIDTH, _EVEN_RANGE, _NODES = 2.5, 8.0, 128
+# The floor is the same estimate of y itself, at a scale of at least this share of y's densest
+# half. This share of it has Cauchy's density instead, under which no lone outlier is impossible.
 _FLOOR_DETAIL, _STRAYS = 0.05, 0.1
 # Rows that the floor, and the peak, hold in advance, so that neither can vanish.
 _PRIOR_ROWS = 0.5
@@ -30,6 +30,10 @@ _PRIOR_ROWS = 0.5
 _LEAST_FREEDOM = 0.02
 # A second band fades from where it is this many times as remote from its own rows as the peak is.
 _REMOTE = 2.0
+# A scale tilts only where that gains this much in chi-squared, as chance does once in 200 samples.
+_TILT_CAUTION = 8.0
+# The most that a log-scale changes anywhere in one step.
+_SCALE_STEP = 1.0
 # Marquardt's dampings, all of which a Gauss-Newton step tries.
 _DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 30.0, 1e3)
 # A scale within this many round-off errors of zero is none.
@@ -50,6 +54,7 @@ class Rows(NamedTuple):
     known: Array  # The variance of y's known error.
     amount: Array
     unit: Array  # The weight of one of the row's repeats.
+    tilt: Array  # x as `Tilt` encodes it.
 
 
 class Band(NamedTuple):
@@ -102,15 +107,25 @@ class Model(NamedTuple):
 
     curve: Curve
     rows: Rows
-    scale_varies: bool = False
-    mass_varies: bool = False
+    widens: bool  # Whether the family lets the scale vary.
+    supple: bool = False  # Whether the scale and the mass may bend as a smooth curve does.
     optimiser: Any = None
 
-    def level(self, varies: bool) -> tuple[Design, Array | None]:
-        """The design and the penalty of a scale or a mass."""
-        if varies and isinstance(self.curve, Spline):
-            return self.curve.design(self.rows.x), self.curve.penalty_to_constant
-        return Design(jnp.ones_like(self.rows.y)[:, None]), None
+    @property
+    def odds_basis(self) -> Basis:
+        if self.supple and isinstance(self.curve, Spline):
+            return Basis(self.curve.design(self.rows.x), self.curve.penalty_to_constant)
+        return Basis(Design(self.rows.tilt[:, :1]))
+
+    @property
+    def scale_basis(self) -> Basis:
+        """A line's scale may tilt, since a band of even width would cut a fan at a random slope."""
+        tilt = self.rows.tilt
+        if not self.widens:
+            return Basis(Design(tilt[:, :1]))
+        if self.supple and isinstance(self.curve, Spline):
+            return self.odds_basis
+        return Basis(Design(tilt), jnp.ones_like(tilt[0]).at[0].set(0), _TILT_CAUTION)
 
     def regress(self, term: Term, weights: Array) -> tuple[Term, Array]:
         """One step of weighted least squares, and the covariance."""
@@ -118,7 +133,7 @@ class Model(NamedTuple):
         values, design = curve.linearised(term.coefficients, x)
         pulls = weights * (y - values)
         if not isinstance(curve, Formula):
-            return scored(term, design, curve.penalty, pulls, weights)
+            return scored(term, Basis(design, curve.penalty), pulls, weights)
 
         def loss(coefficients: Array) -> Array:
             errors = jnp.where(weights > 0, y - curve.at(coefficients, x), 0)
@@ -141,11 +156,11 @@ class Model(NamedTuple):
         return term._replace(coefficients=trials[best]), covariances[0]
 
     def _refit(self, band: Band, responsibility: Array) -> tuple[Band, Seen]:
-        rows, (level, penalty) = self.rows, self.level(self.scale_varies)
+        rows, basis = self.rows, self.scale_basis
         round_off = (4 * jnp.finfo(rows.y.dtype).eps * (1 + jnp.minimum(jnp.abs(rows.y), 1e3))) ** 2
 
         def variances(log_scale: Term) -> tuple[Array, Array]:
-            own = jnp.exp(2 * jnp.clip(level.times(log_scale.coefficients), -18, 18))
+            own = jnp.exp(2 * jnp.clip(basis.design.times(log_scale.coefficients), -18, 18))
             return own, own + rows.known + round_off
 
         weight, (own, total) = rows.amount * responsibility, variances(band.log_scale)
@@ -160,10 +175,10 @@ class Model(NamedTuple):
         squares = jnp.minimum(errors**2 / total, 1e4)
         gradients = weight * share * (squares - freedom) + push
         # Far below its place, the scale would overshoot by the expected information.
-        information = weight * share * (share + jnp.maximum(squares, share)) + 2 * push
-        if penalty is not None:
-            information = 2 * weight * share**2 * jnp.maximum(push @ squares, 1) + 2 * push
-        log_scale, scale_covariance = scored(band.log_scale, level, penalty, gradients, information)
+        information = 2 * weight * share**2 * jnp.maximum(push @ squares, 1) + 2 * push
+        log_scale, scale_covariance = scored(
+            band.log_scale, basis, gradients, information, _SCALE_STEP
+        )
 
         own, total = variances(log_scale)
         wider = total + doubt / freedom
@@ -189,20 +204,18 @@ class Model(NamedTuple):
         return jnp.maximum(density - own, 0) / jnp.hypot(1, z / _EVEN_RANGE)
 
     def _mass(self, log_odds: Term, responsibility: Array) -> tuple[Term, Array, Array]:
-        amount, (level, penalty) = self.rows.amount, self.level(self.mass_varies)
+        amount, basis = self.rows.amount, self.odds_basis
         size = amount.sum()
         target = (size * responsibility + _PRIOR_ROWS) / (size + 2 * _PRIOR_ROWS)
-        if penalty is None:
+        if basis.penalty is None:
             mass = divide(amount @ target, size)
             log_odds = log_odds._replace(coefficients=jax.scipy.special.logit(mass)[None])
             return log_odds, jnp.full_like(amount, mass), jnp.zeros((1, 1), amount.dtype)
-        mass = jax.nn.sigmoid(level.times(log_odds.coefficients))
+        mass = jax.nn.sigmoid(basis.design.times(log_odds.coefficients))
         # Never less than the gradient, so that no row asks for a leap.
         information = amount * jnp.maximum(mass * (1 - mass), jnp.abs(target - mass) / 4)
-        log_odds, covariance = scored(
-            log_odds, level, penalty, amount * (target - mass), information
-        )
-        return log_odds, jax.nn.sigmoid(level.times(log_odds.coefficients)), covariance
+        log_odds, covariance = scored(log_odds, basis, amount * (target - mass), information)
+        return log_odds, jax.nn.sigmoid(basis.design.times(log_odds.coefficients)), covariance
 
     def expect(
         self, details: Details, owned: Array, bandwidth: Array = BANDWIDTH
@@ -211,7 +224,7 @@ class Model(NamedTuple):
 
         `bandwidth` is that of the background which follows the trend.
         """
-        (_, y, _, amount, _), peak, mass = self.rows, details.peak, details.mass
+        y, amount, peak, mass = self.rows.y, self.rows.amount, details.peak, details.mass
         held = owned @ amount
         typical = jnp.exp(divide((amount * owned[PEAK]) @ jnp.log(peak.total), held[PEAK]))
         unit = jnp.hypot(typical, _FLOOR_DETAIL)

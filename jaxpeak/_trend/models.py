@@ -9,9 +9,9 @@ from jaxpeak._data.convert import as_values
 from jaxpeak._data.sample import require
 from jaxpeak._numerics.arrays import Array, constant, divide, namespace
 from jaxpeak._numerics.units import Frame
-from jaxpeak._trend.curves import Curve, Formula, Function, Layout, Linear
+from jaxpeak._trend.curves import Curve, Formula, Function, Layout, Linear, Tilt
 from jaxpeak._trend.motion import Motion
-from jaxpeak._trend.rows import Labels, Usable, quantiles
+from jaxpeak._trend.rows import Labels, Usable, densest_half, quantiles
 from jaxpeak._trend.spline import KNOT_LEVELS, spline_over
 
 # A few rows far out in x could choose the curve alone. So a row's say in the search falls steeply
@@ -19,6 +19,8 @@ from jaxpeak._trend.spline import KNOT_LEVELS, spline_over
 _CENTRAL = 1.25
 # It keeps at least this say; more with a function, whose far rows may fix a parameter of their own.
 _LEAST_SAY, _LEAST_SAY_IN_FUNCTION = 0.01, 0.2
+# A scale tilts within this many of those widths. Further on it would grow to take in any outlier.
+_TILT_REACH = 2.0
 
 
 class Request(NamedTuple):
@@ -67,15 +69,6 @@ def _listed(labels: Labels, which: Array) -> str:
     return ", ".join(name for name, flag in zip(labels.names, which, strict=True) if flag)
 
 
-def _densest_half(column: Array, amount: Array) -> tuple[Array, Array]:
-    """Its middle and its width. If half of the rows share one value, the whole range stands in."""
-    xp, found = namespace(column, amount), quantiles(column, amount, np.linspace(0, 1, 41))
-    widths = found[20:] - found[:21]
-    first = xp.argmin(widths)
-    whole = found[-1] - found[0]
-    return found[first] + widths[first] / 2, xp.where(widths[first] > 0, widths[first], whole)
-
-
 def _decorrelated(scaled: Array, amount: Array, labels: Labels) -> tuple[Array, Array]:
     """The matrix that whitens these columns, and whether they are independent."""
     xp, share = namespace(scaled, amount), divide(amount, amount.sum())
@@ -96,6 +89,7 @@ def _decorrelated(scaled: Array, amount: Array, labels: Labels) -> tuple[Array, 
 
 class Setup(NamedTuple):
     curve: Curve
+    tilt: Tilt
     start: Array
     centrality: Array
     valid: Array
@@ -103,7 +97,7 @@ class Setup(NamedTuple):
 
 def set_up(request: Request, rows: Usable, frame: Frame, labels: Labels, motion: Motion) -> Setup:
     xp, (x, amount) = namespace(rows), constant((rows.x, rows.amount))
-    centre, spread = map(xp.stack, zip(*(_densest_half(c, amount) for c in x.T), strict=True))
+    centre, spread = map(xp.stack, zip(*(densest_half(c, amount) for c in x.T), strict=True))
     varied = spread > 0
     valid = require(
         varied.all() if request.function is None else varied.any(),
@@ -111,11 +105,12 @@ def set_up(request: Request, rows: Usable, frame: Frame, labels: Labels, motion:
         + " The intercept is added for you." * (not request.smooth and request.function is None),
     )
     spread = xp.where(varied, spread, 1)
+    tilt = Tilt(centre, _TILT_REACH * spread)
     if request.smooth:
         levels = np.linspace(0, 1, KNOT_LEVELS)
         found = xp.where(valid, quantiles(x[:, 0], amount, levels), levels.astype(x.dtype))
         spline = spline_over(found)
-        return Setup(spline, xp.zeros_like(spline.penalty), xp.ones_like(amount), valid)
+        return Setup(spline, tilt, xp.zeros_like(spline.penalty), xp.ones_like(amount), valid)
 
     scaled = xp.clip((x - centre[None]) / spread[None], -1e12, 1e12)
     centrality = xp.clip(xp.abs(scaled).max(axis=1) / _CENTRAL, 1, 1e3) ** -4
@@ -124,13 +119,13 @@ def set_up(request: Request, rows: Usable, frame: Frame, labels: Labels, motion:
         formula = Formula(request.function, motion.place_is_positive, None, frame)
         defined = xp.isfinite(formula.values(*constant((request.start, x)))).all()
         valid &= require(defined, "model(start, x) is not finite. Give a start at which it is.")
-        return Setup(formula, request.start, xp.maximum(centrality, least), valid)
+        return Setup(formula, tilt, request.start, xp.maximum(centrality, least), valid)
     whitening, independent = _decorrelated(
         scaled, amount / xp.maximum((scaled**2).max(axis=1), 1), labels
     )
     centrality = xp.maximum(centrality, least)
     linear, start = Linear(centre, whitening / spread[:, None]), xp.zeros_like(centre)
     if not motion.place_is_positive:
-        return Setup(linear, xp.pad(start, (1, 0)), centrality, valid & independent)
+        return Setup(linear, tilt, xp.pad(start, (1, 0)), centrality, valid & independent)
     start = xp.concatenate([xp.exp(frame.centre)[None], start])
-    return Setup(Formula(None, True, linear, frame), start, centrality, valid & independent)
+    return Setup(Formula(None, True, linear, frame), tilt, start, centrality, valid & independent)

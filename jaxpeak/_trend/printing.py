@@ -14,6 +14,7 @@ from jaxpeak._results.printing import (
     form_note,
     is_concrete,
     page,
+    placeholder,
     to_precision,
 )
 
@@ -21,6 +22,8 @@ from jaxpeak._results.printing import (
 _PLACES, _MOST_ROWS = 7, 20
 # A curve that uses this share of its basis may miss finer detail.
 _NEARLY_ALL = 0.9
+# A change in the log-scale that is worth a remark.
+_NOTABLE_TILT = 0.1
 
 
 def _estimate_row(name: str, value: float, error: float, low: float, high: float) -> list[str]:
@@ -109,8 +112,9 @@ def _parts(trend: Any) -> tuple[str, list[list[str]], list[str]]:
             notes.append("That is nearly all it can have. For finer detail, fit shorter stretches.")
     else:
         rows = _coefficient_rows(trend)
-        if along.motion.place_is_positive:
-            notes.append("The scale grows with loc, and is given in the middle of the range.")
+        tilts = np.abs(along.track.log_scale.coefficients[1:]).sum() > _NOTABLE_TILT
+        if tilts or along.motion.place_is_positive:
+            notes.append("The scale changes with x. It is given in the middle of x's range.")
     if (crossing := float((1 - along.track.mass) * along.track.second_share)) >= 0.005:
         notes.append(f"About {crossing:.0%} of the rows follow another curve, and were set aside.")
     return (
@@ -120,26 +124,18 @@ def _parts(trend: Any) -> tuple[str, list[list[str]], list[str]]:
     )
 
 
-def _placeholder(trend: Any) -> str | None:
-    if not is_concrete(trend):
-        return "Trend(abstract)"
-    if np.ndim(trend.status) or np.asarray(trend.status).dtype.kind != "i":
-        return f"Trend(batch of {np.shape(trend.status)}, {np.sum(trend.converged)} converged)"
-    return None
-
-
 @np.errstate(all="ignore")  # A doubtful fit may hold infinities.
 def as_text(trend: Any) -> str:
-    if placeholder := _placeholder(trend):
-        return placeholder
+    if line := placeholder(trend, "Trend("):
+        return line
     title, rows, notes = _parts(trend)
     return "\n".join([title, *aligned(rows), *(textwrap.fill(note, LINE_WIDTH) for note in notes)])
 
 
 @np.errstate(all="ignore")
 def as_html(trend: Any) -> str:
-    if placeholder := _placeholder(trend):
-        return f"<code>{html.escape(placeholder)}</code>"
+    if line := placeholder(trend, "Trend("):
+        return f"<code>{html.escape(line)}</code>"
     return page(*_parts(trend))
 
 

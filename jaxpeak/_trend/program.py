@@ -13,13 +13,17 @@ from jaxpeak._numerics.compiled import kept
 from jaxpeak._numerics.implicit import differentiable, iterative_solve
 from jaxpeak._numerics.loop import Run, iterate, unless_broken
 from jaxpeak._numerics.status import Status
-from jaxpeak._trend.curves import Curve
+from jaxpeak._trend.curves import Curve, Spline
 from jaxpeak._trend.em import PEAK, SECOND, Band, Details, Model, Rows, Seen, State, is_collapsed
-from jaxpeak._trend.regression import Design, Term, inverse, prior_precision, stiffest
-from jaxpeak._trend.search import Trial, search
+from jaxpeak._trend.regression import Basis, Design, Term, inverse, prior_precision, stiffest
+from jaxpeak._trend.search import search
+from jaxpeak._trend.trial import Trial
 
 # Rows that the search looks at: enough for a curve of twenty degrees of freedom at a mass of 0.3.
 _SEARCH_ROWS = 1024
+# EM on all rows starts from a background this many scales wide, and with the logarithm of each
+# smoothing this far below its limit.
+_STAND_IN_WIDTH, _LOOSENED = 40.0, 5.0
 # EM has settled when the curve moves by less than this share of its standard error. Parts that the
 # data hardly determine can creep along for ever, so in the end a larger share will do.
 _TIGHT, _LOOSE = 1e-4, 0.02
@@ -35,7 +39,7 @@ _VAGUE, _CLEAN = 0.36, 0.9
 class Settings(NamedTuple):
     """The options that shape the program."""
 
-    scale_varies: bool
+    widens: bool
     optimiser: Any
     own_function: bool
 
@@ -92,7 +96,7 @@ class _Solution(NamedTuple):
 
 
 def _model(settings: Settings, inputs: Inputs) -> Model:
-    return Model(inputs.curve, inputs.rows, settings.scale_varies, True)
+    return Model(inputs.curve, inputs.rows, settings.widens, supple=True)
 
 
 def _search_rows(inputs: Inputs) -> Rows:
@@ -110,29 +114,31 @@ def _search_rows(inputs: Inputs) -> Rows:
 def _on_all_rows(model: Model, trial: Trial) -> State:
     """The search's answer, with the responsibilities that it gives to every row."""
     rows, state = model.rows, trial.state
+    plain = model._replace(supple=False)
 
-    def seen(band: Band, covariance: Array) -> Array:
-        values, design = model.curve.linearised(band.centre.coefficients, rows.x)
-        variance = jnp.exp(2 * band.log_scale.coefficients[0]) + rows.known + 1e-14
-        wider = variance + jnp.clip(design.variances(covariance), 0, 1e12)
-        return jax.scipy.stats.norm.pdf(rows.y, values, jnp.sqrt(wider))
-
-    def freed(term: Term, varies: bool) -> Term:
-        """A constant, as the stiffest member of its design."""
-        penalty = model.level(varies)[1]
-        if penalty is None:
+    def freed(term: Term, old: Basis, new: Basis) -> Term:
+        """The same function in a suppler basis, held no more firmly than it needs to be."""
+        if new.penalty is None or not isinstance(model.curve, Spline):
             return term
-        coefficients = jnp.pad(term.coefficients, (0, penalty.size - 1))
-        return Term(coefficients, stiffest(penalty, rows.amount.sum()) - 5)
+        targets, gram = old.design.times(term.coefficients), new.design.gram(rows.amount)
+        found = inverse(gram + jnp.diag(new.penalty)) @ new.design.pull(rows.amount * targets)
+        firmest = stiffest(new.penalty, rows.amount.sum()) - _LOOSENED
+        return Term(found, jnp.minimum(firmest, -jnp.log(new.penalty @ found**2 + 1e-12)))
 
-    parts = jnp.nan_to_num(trial.masses[:, None] * jax.vmap(seen)(state.bands, trial.covariances))
-    scale = jnp.exp(state.peak.log_scale.coefficients[0])
+    def handed_over(band: Band, covariance: Array) -> tuple[Band, Array, Array]:
+        values, design = model.curve.linearised(band.centre.coefficients, rows.x)
+        log_scale = plain.scale_basis.design.times(band.log_scale.coefficients)
+        variance = jnp.exp(2 * log_scale) + rows.known + 1e-14
+        wider = variance + jnp.clip(design.variances(covariance), 0, 1e12)
+        band = band._replace(log_scale=freed(band.log_scale, plain.scale_basis, model.scale_basis))
+        return band, jax.scipy.stats.norm.pdf(rows.y, values, jnp.sqrt(wider)), variance
+
+    bands, densities, variances = jax.vmap(handed_over)(state.bands, trial.covariances)
     # Until EM has its own background, one that is level near the peak stands in.
-    rest = jnp.maximum(1 - trial.masses.sum(), 1e-3) / (40 * jnp.hypot(scale, jnp.sqrt(rows.known)))
-    owned = jnp.concatenate([parts, rest[None] / 2, rest[None] / 2])
-    log_scale = jax.vmap(lambda term: freed(term, model.scale_varies))(state.bands.log_scale)
-    bands = state.bands._replace(log_scale=log_scale)
-    return State(bands, freed(state.log_odds, True), owned / owned.sum(axis=0)[None])
+    rest = jnp.maximum(1 - trial.masses.sum(), 1e-3) / (_STAND_IN_WIDTH * jnp.sqrt(variances[:1]))
+    owned = jnp.concatenate([jnp.nan_to_num(trial.masses[:, None] * densities), rest / 2, rest / 2])
+    log_odds = freed(state.log_odds, plain.odds_basis, model.odds_basis)
+    return State(bands, log_odds, owned / owned.sum(axis=0)[None])
 
 
 def _settle(model: Model, state: State, max_iter: Array) -> Run:
@@ -156,7 +162,7 @@ def _settle(model: Model, state: State, max_iter: Array) -> Run:
 
 def _solve(settings: Settings, inputs: Inputs) -> _Solution:
     given = Term(inputs.start, jnp.zeros((), inputs.start.dtype))
-    choice = search(Model(inputs.curve, _search_rows(inputs)), given)
+    choice = search(Model(inputs.curve, _search_rows(inputs), settings.widens), given)
     model = _model(settings, inputs)._replace(optimiser=settings.optimiser)
     (state, details, _), iterations, status, _ = _settle(
         model, _on_all_rows(model, choice.trial), inputs.max_iter

@@ -38,6 +38,12 @@ class Design(NamedTuple):
         return self._at_rows(((self.matrix @ covariance) * self.matrix).sum(axis=1))
 
 
+class Basis(NamedTuple):
+    design: Design
+    penalty: Array | None = None  # On the square of each coefficient.
+    caution: float = 1.0  # The chi-squared for each degree of freedom below which the penalty wins.
+
+
 class Term(NamedTuple):
     """One function of x."""
 
@@ -69,19 +75,24 @@ def stiffest(penalty: Array, information: Array) -> Array:
 
 
 def scored(
-    term: Term, design: Design, penalty: Array | None, gradients: Array, information: Array
+    term: Term, basis: Basis, gradients: Array, information: Array, longest: float | None = None
 ) -> tuple[Term, Array]:
     """One step of Fisher scoring from each row's gradient and information; and the covariance.
 
-    The smoothing takes Fellner and Schall's step towards the highest marginal likelihood.
+    No value moves by more than `longest`. The smoothing takes Fellner and Schall's step towards
+    the highest marginal likelihood.
     """
+    design, penalty, caution = basis
     prior, gram = prior_precision(term, penalty), design.gram(information)
     covariance = inverse(gram + jnp.diag(prior))
-    moved = term.coefficients + covariance @ (design.pull(gradients) - prior * term.coefficients)
+    step = covariance @ (design.pull(gradients) - prior * term.coefficients)
+    if longest is not None:
+        step /= jnp.maximum(jnp.abs(design.matrix @ step).max() / longest, 1)
+    moved = term.coefficients + step
     if penalty is None:
         return term._replace(coefficients=moved), covariance
     freedom = jnp.where(penalty > 0, (covariance * gram).sum(axis=1), 0).sum()
-    freedom = jnp.maximum(freedom, 1e-12)
+    freedom = caution * jnp.maximum(freedom, 1e-12)
     at_limit = freedom * jnp.exp(term.log_smoothing - stiffest(penalty, information.sum()))
     factor = jnp.clip(
         freedom / (prior @ moved**2 + at_limit + 1e-18), 1 / _SMOOTHING_STEP, _SMOOTHING_STEP

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxpeak._data.cleaning import ties_of
-from jaxpeak._data.convert import Unit, as_numbers, unit_of
+from jaxpeak._data.convert import Unit, as_numbers, on_host, unit_of
 from jaxpeak._data.sample import (
     FEWEST_VALUES,
     Sample,
@@ -20,6 +20,9 @@ from jaxpeak._data.tally import exact_atoms
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, select
 from jaxpeak._numerics.status import warn
+
+# The range of x must hold this many of the steps that the working precision resolves.
+_FEWEST_STEPS = 1000
 
 
 class Labels(NamedTuple):
@@ -75,6 +78,20 @@ def as_columns(x: Any, y: Any, counts: Any, weights: Any, sigma: Any) -> tuple[C
     return columns, _labels(x, covariates)
 
 
+def require_resolved(columns: Columns, dtype: np.dtype) -> None:
+    """Beside a traced column, x is cast to JAX's precision. That could erase timestamps."""
+    if is_traced(columns) and not is_traced(columns.x):
+        x = on_host(columns.x)
+        x = x[np.isfinite(x).all(axis=1)]
+        low, high = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
+        blurred = (high > low) & (high - low < _FEWEST_STEPS * np.finfo(dtype).eps * np.abs(low))
+        require(
+            not blurred.any(),
+            f"x lies too far from zero for {dtype.name}, which jit, vmap and grad use here. "
+            "Subtract a typical value from it first.",
+        )
+
+
 def quantiles(column: Array, amount: Array, levels: Any) -> Array:
     """Of the rows that have an amount. Derivatives take them as constant."""
     column, amount = constant((column, amount))
@@ -87,10 +104,13 @@ def quantiles(column: Array, amount: Array, levels: Any) -> Array:
     return xp.where(np.asarray(levels) < 1, found, xp.where(amount > 0, column, -xp.inf).max())
 
 
-def centre_and_spread(column: Array, amount: Array) -> tuple[Array, Array]:
-    """The median, and the interquartile range or, if ties leave none, the whole range."""
-    least, low, median, high, most = quantiles(column, amount, [0, 0.25, 0.5, 0.75, 1])
-    return median, namespace(low).where(high > low, high - low, most - least)
+def densest_half(column: Array, amount: Array) -> tuple[Array, Array]:
+    """Its middle and its width. If half of the rows share one value, the whole range stands in."""
+    xp, found = namespace(column, amount), quantiles(column, amount, np.linspace(0, 1, 41))
+    widths = found[20:] - found[:21]
+    first = xp.argmin(widths)
+    whole = found[-1] - found[0]
+    return found[first] + widths[first] / 2, xp.where(widths[first] > 0, widths[first], whole)
 
 
 def even_noise(size: int) -> np.ndarray:
@@ -174,6 +194,8 @@ def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype
     # Rounded values lie in level rows, each of which a thin band would fit. Spreading them over
     # their step removes the rows. That and the rounding each add a twelfth of its square.
     steps = xp.maximum(step, spacing[atom])
+    if xp is not np or steps.any():  # Dealt out by rank, so that the rows' order has no say.
+        noise = xp.asarray(noise)[xp.argsort(xp.lexsort(constant((x[:, 0], y, repeats <= 0))))]
     possible, spread = spec.support.contains(y), y + steps * noise
     y = xp.where(spec.support.contains(spread), spread, y)
     y = xp.where(possible, y, constant(y[xp.argmax(possible)]))

@@ -22,7 +22,7 @@ from jaxpeak._results.fit import Fit
 from jaxpeak._results.uncertainty import critical_value
 from jaxpeak._trend import printing
 from jaxpeak._trend.along import Along, PeakAt
-from jaxpeak._trend.curves import Curve, Formula, Linear, Spline
+from jaxpeak._trend.curves import Curve, Formula, Linear, Spline, Tilt
 from jaxpeak._trend.motion import Motion
 from jaxpeak._trend.program import Track
 from jaxpeak._trend.rows import Labels, Usable, as_covariates
@@ -281,13 +281,14 @@ def assemble(
     track: Track,
     peak: Fit,
     curve: Curve,
+    tilt: Tilt,
     frame: Frame,
     rows: Usable,
     motion: Motion,
     labels: Labels,
 ) -> Trend:
     """The curve's shape from `track`, and its level, width, form and mass from the `peak`."""
-    along = Along.of(track, peak, curve, frame, rows, motion)
+    along = Along.of(track, peak, curve, tilt, frame, rows, motion)
     xp, status = namespace(along), _status(along, rows)
     if is_traced(rows.valid):
         along = jax.tree.map(

@@ -130,7 +130,7 @@ def test_a_function_of_a_pytree(m_step):
 
 @pytest.mark.slow
 def test_jit_vmap_and_grad(line):
-    x, y, member = (column[:250] for column in line)
+    x, y = (column[:250] for column in line[:2])
 
     def slope(y):
         trend = jaxpeak.fit_trend(x, y, model="linear")
@@ -141,8 +141,8 @@ def test_jit_vmap_and_grad(line):
     assert trends.status.tolist() == [jaxpeak.Status.CONVERGED, jaxpeak.Status.BAD_INPUT]
     assert slopes[0] == pytest.approx(slope(y)[0], abs=1e-4) and np.isnan(slopes[1])
     np.testing.assert_allclose(trends.interval()[0][0], slope(y)[1].interval()[0], atol=2e-3)
-    # Adding a line to y adds its slope, and far rows have no pull.
-    gradient, far = np.asarray(gradients[0]), ~member & (np.abs(y - 1 - 2 * x) > 4)
+    # Adding a line to y adds its slope, and rows that the line never comes near have no pull.
+    gradient, far = np.asarray(gradients[0]), (y < -4) | (y > 26)
     np.testing.assert_allclose([gradient.sum(), gradient @ x], [0, 1], atol=0.01)
     assert np.abs(gradient[far]).max() < 0.01 * np.abs(gradient).max()
     step = 2e-3 * np.random.default_rng(0).normal(size=250)

@@ -163,3 +163,21 @@ def test_bad_leverage_points_are_set_aside_and_good_ones_kept():
     assert "X3" in str(trend) and jaxpeak.plot(trend, table["Y"], x=x).get_xlabel() == "fitted loc"
     with pytest.raises(ValueError, match="3 columns"):
         trend.at([1, 2])
+
+
+def test_a_fan_keeps_its_slope_and_an_even_band_its_scale(line):
+    x, noise = np.random.default_rng(0).normal(size=(2, 1000))
+    x = stats.norm.cdf(x)
+    trend = fit_line(x, 2 * x + noise * np.exp(3 * x - 2))
+    assert abs(trend.coefficients[1] - 2) < 3 * trend.stderr[1] and trend.mass > 0.95
+    np.testing.assert_allclose(trend.at([0.2, 0.8]).scale, np.exp([-1.4, 0.4]), rtol=0.15)
+    assert np.ptp(fit_line(*line[:2]).at([1, 9]).scale) < 0.005
+
+
+def test_far_values_and_a_light_peak():
+    rng = np.random.default_rng(0)
+    x, draw = rng.random((2, 1000))
+    y = rng.normal(10 * x, 0.2)
+    for others, mass in (1e9 * rng.random(1000), 0.6), (rng.uniform(-10, 20, 1000), 0.15):
+        trend = fit_line(x, np.where(draw < mass, y, others))
+        assert (trend.coefficients[1], trend.mass) == pytest.approx((10, mass), abs=0.15, rel=0)

@@ -51,6 +51,11 @@ def test_bad_input_is_refused_with_its_cause(x, y, options, message):
         jaxpeak.fit_trend(x, y, **options)
 
 
+def test_timestamps_are_not_blurred_beside_a_traced_column():
+    with pytest.raises(ValueError, match="too far from zero"):
+        jax.eval_shape(lambda y: jaxpeak.fit_trend(1.7e9 + 100 * X, y), Y)
+
+
 def test_incomplete_rows_are_left_out_and_counted(line):
     x, y, _ = line
     gappy = np.ma.masked_array(x, np.arange(800) < 3), pd.Series(y).mask(np.arange(800) >= 798)
