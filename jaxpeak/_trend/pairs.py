@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxpeak._numerics.arrays import Array, divide, select
 from jaxpeak._trend.curves import Spline
 from jaxpeak._trend.em import PEAK, SECOND, Model, State
-from jaxpeak._trend.starts import nearness
 from jaxpeak._trend.trial import Trial, fitted, joined, pick, with_backgrounds
 
 # What a second curve must gain in log-likelihood, and for each of its rows. No real band is exactly
@@ -17,10 +16,9 @@ _SECOND_COST, _SECOND_ROW_COST = 4.0, 0.2
 # Two bands are apart where their curves differ by this many of their joint scales. A second
 # curve must be so at this share of the rows, or it is a slice of the same hill.
 _APART, _APART_SHARE = 2.0, 0.2
-# To be the peak, a parallel band this many times as wide as the other must be as much heavier.
-_BROAD = 2.5
-# Two bands tie if their masses differ by less than this many standard errors.
-_TIE = 1.4
+# Two bands tie if their masses differ by less than this many standard errors; and parallel ones if
+# the lighter is the taller, and has this share of the other's mass.
+_TIE, _TALL_TIE = 1.4, 0.5
 # A second band this many times thinner than the peak lacks the noise of a measurement. It is left
 # to the background, or it would take every row where the two meet.
 NEEDLE = 4.0
@@ -78,19 +76,20 @@ def ranked(model: Model, trial: Trial) -> Pair:
     share = model.rows.amount / size
     gaps = jnp.clip((trial.values[1] - trial.values[0]) / jnp.hypot(*trial.totals), -1e3, 1e3)
     own = divide(trial.state.owned[:2] * share[None], trial.masses[:, None])
-    crosses = (((gaps[None] - (own @ gaps)[:, None]) ** 2 * own).sum(axis=1) > 1).all()
+    veers = ((gaps[None] - (own @ gaps)[:, None]) ** 2 * own).sum(axis=1) > 1
+    crosses, parallel = veers.all(), ~veers.any()
     apart = (jnp.where(jnp.abs(gaps[None]) > _APART, own, 0).sum(axis=1) > _APART_SHARE).all()
     widths = trial.totals @ share
-    broad = (widths > _BROAD * widths[::-1]) & ~crosses
-    # A needle takes all rows where it meets a band, which has as good a claim to them.
-    near = nearness((model.rows.y[None] - trial.values) / trial.totals)
-    shared = (near * trial.state.owned[1::-1]) @ share
-    claims = trial.masses + jnp.where(widths > NEEDLE * widths[::-1], shared, 0)
-    claims = jnp.where(broad, claims / _BROAD, claims)
-    swapped = claims[1] > claims[0]
-    lead = jnp.maximum(jnp.abs(claims[0] - claims[1]), jnp.abs(trial.masses[0] - trial.masses[1]))
-    tie = lead**2 < _TIE**2 * trial.masses.sum() / size
-    score = trial.score - _SECOND_COST - _SECOND_ROW_COST * size * trial.masses.min()
+    masses, heights = trial.masses, trial.masses / widths
+    # A broad band beside another may be the body of its tail, so there height counts as well.
+    claims = jnp.where(parallel, jnp.sqrt(masses * heights), masses)
+    tie = (masses[0] - masses[1]) ** 2 < _TIE**2 * masses.sum() / size
+    # A needle takes all rows where it crosses a band. If it still only ties, the band is heavier.
+    settled = tie & crosses & (widths.max() > NEEDLE * widths.min())
+    swapped = jnp.where(settled, widths, claims).argmax() == SECOND
+    outgrown = (heights.argmax() != masses.argmax()) & (masses.min() > _TALL_TIE * masses.max())
+    tie = (tie & ~settled) | (parallel & outgrown)
+    score = trial.score - _SECOND_COST - _SECOND_ROW_COST * size * masses.min()
     trial = select(swapped, _swapped(trial), trial)._replace(
         score=jnp.where(apart, score, -jnp.inf)
     )

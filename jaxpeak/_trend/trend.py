@@ -31,8 +31,8 @@ from jaxpeak._trend.rows import Labels, Usable, as_covariates
 # than this has no width of its own.
 _LEAST_STEPS = 0.45
 # The curve and the peak of its residuals are two readings of the data if they lie this many scales
-# apart. No family's loc is that far from its own mean.
-_ASTRAY = 1.5
+# apart, as no family's loc does from its mean; or if the peak has only this share of its mass.
+_ASTRAY, _SLICE = 1.5, 0.5
 # Points this share of x's range beyond its ends still count as inside the data.
 _NEARLY_INSIDE = 0.01
 _MESSAGES = {
@@ -269,6 +269,7 @@ def _status(along: Along, rows: Usable) -> Array:
     )
     step = rows.resolution * support.slope(support.bound(along.frame.centre))
     astray = xp.abs(along.motion.centre(peak.params)) > _ASTRAY * along.unit
+    astray |= along.mass < _SLICE * track.mass * rows.modelled
     collapsed = (track.status == Status.COLLAPSED.value) | (along.unit < _LEAST_STEPS * step)
     status = xp.where(astray, Status.AMBIGUOUS.value, track.status)
     status = xp.where(peak.converged, status, peak.status)

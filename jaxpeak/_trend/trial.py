@@ -24,6 +24,8 @@ _FINE_BANDWIDTH = 1.2
 _LIGHT, LIGHT_COST, _LIGHT_ROW_COST = 0.3, 8.0, 0.25
 # A band stands out if that share is below this. One that lost only for being light leaves a doubt.
 _STANDS_OUT = 0.35
+# A scale that tilts can take in a cluster at one end. It pays up to this much for each row.
+_TILT_ROW_COST = 0.08
 
 
 class Trial(NamedTuple):
@@ -53,7 +55,8 @@ def _judged(model: Model, state: State, details: Details) -> Trial:
     chance = freedom @ narrowness * (1 if model.curve.penalty is None else _SMOOTH_CHANCE)
     shared = 1 - divide(amount @ state.owned[PEAK] ** 2, size * masses[0])
     light = lightness * (LIGHT_COST + _LIGHT_ROW_COST * size * shared)
-    score = amount @ log_density - chance - light
+    tilt = jnp.abs(state.peak.log_scale.coefficients[1:]).sum()
+    score = amount @ log_density - chance - light - _TILT_ROW_COST * size * jnp.minimum(tilt, 1)
     # A minority exactly on a curve is a spike, whose likelihood has no bound.
     spike = is_collapsed(jnp.exp(-narrowness[0])) & (masses[0] < 0.5)
     score = jnp.where(jnp.isfinite(score) & ~spike, score, -jnp.inf)
