@@ -24,6 +24,8 @@ BANDWIDTH, _EVEN_RANGE, _NODES = 2.5, 8.0, 128
 # The floor is the same estimate of y itself, at a scale of at least this share of y's densest
 # half. This share of it has Cauchy's density instead, under which no lone outlier is impossible.
 _FLOOR_DETAIL, _STRAYS = 0.05, 0.1
+# But no more rows than this: in a large sample, Cauchy's hump under the peak would tip its slope.
+_MOST_STRAYS = 50.0
 # Rows that the floor, and the peak, hold in advance, so that neither can vanish.
 _PRIOR_ROWS = 0.5
 # A row that fixes the curve alone is still judged with this share of its own information left.
@@ -233,7 +235,8 @@ class Model(NamedTuple):
             owned[FOLLOWING:],
             jnp.array([bandwidth, BANDWIDTH], y.dtype),
         )
-        strays = (_STRAYS * held[FLOOR] + _PRIOR_ROWS) / (math.pi * (1 + y**2))
+        stray_share = jnp.minimum(_STRAYS, divide(_MOST_STRAYS, held[FLOOR]))
+        strays = (stray_share * held[FLOOR] + _PRIOR_ROWS) / (math.pi * (1 + y**2))
         per_row = jnp.maximum(1 - mass, 1e-7) / (held[SECOND:].sum() + _PRIOR_ROWS)
         # A second band's rows may be a cluster in x. It then has no claim on those elsewhere.
         remoteness = details.bands.remoteness
@@ -241,7 +244,7 @@ class Model(NamedTuple):
         # Without a second band, this reads the peak's density and gives it no rows.
         others = held[SECOND] * presence * details.bands.density[-1], following / peak.total
         parts = jnp.stack([mass * peak.density, *(per_row * x for x in others)])
-        shares, rest, mixture = e_step(parts, per_row * ((1 - _STRAYS) * floor / unit + strays))
+        shares, rest, mixture = e_step(parts, per_row * ((1 - stray_share) * floor / unit + strays))
         return jnp.concatenate([shares, rest[None]]), jnp.log(mixture)
 
     def step(self, state: State) -> tuple[State, Details]:
