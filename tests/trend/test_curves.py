@@ -145,5 +145,6 @@ def test_jit_vmap_and_grad(line):
     gradient, far = np.asarray(gradients[0]), (y < -4) | (y > 26)
     np.testing.assert_allclose([gradient.sum(), gradient @ x], [0, 1], atol=0.01)
     assert np.abs(gradient[far]).max() < 0.01 * np.abs(gradient).max()
-    step = 2e-3 * np.random.default_rng(0).normal(size=250)
+    # Random steps alone can cancel, and leave less than float32 resolves.
+    step = 2e-3 * (np.random.default_rng(0).normal(size=250) + np.sign(gradient))
     assert gradient @ step == pytest.approx((slope(y + step)[0] - slope(y - step)[0]) / 2, rel=0.05)
