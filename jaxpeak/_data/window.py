@@ -24,8 +24,9 @@ _HARD_EDGE_RATIO = 2.0
 _FEWEST_FOR_EDGES = 60
 # A soft end extends this many of the outermost gaps past the last value.
 _SOFT_MARGIN = 2.0
-# It moves in steps of about this share of the central range: well under a cell of the mesh.
-_SOFT_STEP = 0.002
+# It moves in steps of about this share of the central range. That keeps the mesh's noise out of the
+# outermost value's derivative, and is too fine to tip a choice between two models.
+_SOFT_STEP = 2e-5
 
 
 class Window(NamedTuple):
