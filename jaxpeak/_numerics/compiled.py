@@ -10,6 +10,7 @@ import platform
 import re
 import sys
 import threading
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -107,7 +108,10 @@ def _save(key: str, program: Any) -> None:
         store.save(key, pickle.dumps(serialize(program)))
 
 
-def _compile(function: Callable[[Any], Any], inputs: Any) -> Any:
+def _compile(function: Callable[[Any], Any], inputs: Any, to_save: bool) -> Any:
+    if to_save:
+        # A program out of JAX's own cache would be saved without its code. A new name misses it.
+        function.__name__ = f"jaxpeak_{uuid.uuid4().hex}"
     lowered = jax.jit(function).lower(inputs)
     if jax.default_backend() == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # An option that XLA has dropped.
@@ -147,7 +151,7 @@ def kept(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
                     later = "Later runs will start at once." if lasting else "It cannot be kept."
                     logger.info("Compiling, which takes some seconds. %s", later)
                     # A new function, so that JAX's own caches let go when this one does.
-                    program = _compile(lambda inputs: function(settings, inputs), inputs)
+                    program = _compile(lambda inputs: function(settings, inputs), inputs, lasting)
                     if lasting:
                         _save(key_of(name), program)
             _programs[name] = program
