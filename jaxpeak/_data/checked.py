@@ -69,7 +69,8 @@ def _check_and_summarise(
     if is_traced(valid):
         pools = jax.tree.map(lambda x: jnp.where(valid, x, 0), pools)
     cleaned = clean(atoms, spec, detected if resolution is None else resolution, main_only)
-    return Checked(summarise(cleaned, spec.support, size, bounds, pools), cleaned.frame, n, valid)
+    summary = summarise(cleaned, spec.support, size, bounds, pools, main_only)
+    return Checked(summary, cleaned.frame, n, valid)
 
 
 _compiled = functools.partial(jax.jit, static_argnums=(0, 1, 2))(_check_and_summarise)

@@ -113,12 +113,20 @@ def graded_nodes(kept: Atoms, ends: Array, grain: Array, support: Interval, size
 
 
 def summarise(
-    cleaned: Cleaned, support: Interval, size: int, bounds: Array | None, pools: Pools | None
+    cleaned: Cleaned,
+    support: Interval,
+    size: int,
+    bounds: Array | None,
+    pools: Pools | None,
+    main_only: bool,
 ) -> Summary:
     """Bin the atoms on a mesh of `size` cells."""
     xp = namespace(cleaned)
     kept, step, everything = cleaned.kept, cleaned.resolution, cleaned.everything
     window, total = _window(cleaned, support, bounds, pools), kept.weight.sum()
+    if main_only:
+        # A soft end only lays out the mesh. Through it, a far value would pull on the peak.
+        window = window._replace(ends=xp.where(window.hard, window.ends, constant(window.ends)))
     weight, values = everything.weight / total, everything.values
     grain = step + cleaned.heap_spacing @ weight
     nodes = graded_nodes(kept, window.ends, grain, support, size)

@@ -24,9 +24,6 @@ _HARD_EDGE_RATIO = 2.0
 _FEWEST_FOR_EDGES = 60
 # A soft end extends this many of the outermost gaps past the last value.
 _SOFT_MARGIN = 2.0
-# It moves in steps of about this share of the central range. That keeps the mesh's noise out of the
-# outermost value's derivative, and is too fine to tip a choice between two models.
-_SOFT_STEP = 2e-5
 
 
 class Window(NamedTuple):
@@ -105,15 +102,6 @@ def smooth_quantile(atoms: Atoms, levels: Array) -> Array:
     return xp.interp(levels, xp.cumsum(share) - share / 2 + padding, atoms.values)
 
 
-def _in_steps(ends: Array, atoms: Atoms) -> Array:
-    """Round soft ends outwards. They lay out the mesh, which should not follow one far value."""
-    xp = namespace(ends, atoms)
-    low, high = inner = smooth_quantile(atoms, xp.asarray([0.1, 0.9], ends.dtype))
-    unit = xp.asarray([-1, 1], ends.dtype) * xp.where(high > low, high - low, 1)
-    steps = xp.ceil(xp.arcsinh(constant((ends - inner) / unit)) / _SOFT_STEP)
-    return inner + unit * xp.sinh(steps * _SOFT_STEP)
-
-
 def find_window(atoms: Atoms, resolution: Array) -> Window:
     """Extend the range of the atoms a little, and test each end for a hard edge."""
     xp = namespace(atoms, resolution)
@@ -145,5 +133,4 @@ def find_window(atoms: Atoms, resolution: Array) -> Window:
         | (outer_spacing > 3 * resolution)
     )
     margin = xp.where(hard, xp.where(resolution > 0, resolution, gap) / 2, _SOFT_MARGIN * gap)
-    ends = extremes + outwards * margin
-    return Window(xp.where(hard, ends, _in_steps(ends, atoms)), hard)
+    return Window(extremes + outwards * margin, hard)
