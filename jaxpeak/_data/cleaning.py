@@ -97,7 +97,6 @@ class Layout(NamedTuple):
     """How a large sample is tallied, in the data's units."""
 
     edges: Array
-    frame: Frame
     resolution: Array  # The tally cannot show it, since a cell may hold several steps.
 
 
@@ -113,7 +112,7 @@ def fine_layout(pilot: Atoms, spec: FamilySpec) -> Layout:
     beyond = nodes[-1] - nodes[0]
     nodes = xp.clip(xp.concatenate([nodes[:1] - beyond, nodes, nodes[-1:] + beyond]), *spec.support)
     frame = cleaned.frame
-    return constant(Layout(xp.sort(frame.restore(nodes)), frame, cleaned.resolution * frame.scale))
+    return constant(Layout(xp.sort(frame.restore(nodes)), cleaned.resolution * frame.scale))
 
 
 def within_support(ends: Array, kept: Atoms, support: Interval, room: float = 1e-3) -> Array:

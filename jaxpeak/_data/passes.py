@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxpeak._data import tally as cells
+from jaxpeak._data.buckets import Buckets
 from jaxpeak._data.cleaning import Layout, fine_layout
 from jaxpeak._data.convert import is_dask, on_host
 from jaxpeak._data.sample import (
@@ -28,19 +29,20 @@ from jaxpeak._data.sample import (
 from jaxpeak._data.window import effective_size
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, is_traced
-from jaxpeak._numerics.batching import cores, outside_mesh
+from jaxpeak._numerics.batching import cores
+from jaxpeak._numerics.devices import outside_mesh
 from jaxpeak._numerics.grid import in_blocks
 
 # Up to this size every distinct value is an atom. Beyond it, a pilot sample lays out fine cells.
-_LARGEST_EXACT, _PILOT_SIZE = 16384, 8192
+LARGEST_EXACT, _PILOT_SIZE = 16384, 8192
 # A pilot with fewer effective values (mostly NaN, or very uneven weights) is drawn again, larger.
 _LEAST_PILOT, _PILOT_GROWTH, _LARGEST_PILOT = 512, 16, 1 << 25
-# Values per chunk on the host: small enough to be sorted within the processor's cache.
-_CHUNK = 1 << 18
-# NumPy sorts without the interpreter's lock. More threads than this would queue for it elsewhere.
+# Values per chunk on the host: enough that a chunk's start costs little.
+_CHUNK = 1 << 20
+# NumPy works on them without the interpreter's lock. More threads than this would queue for it.
 _MOST_THREADS = 4
-# A memory map's pages are handed back after this many chunks or pilot values.
-_RELEASE_EVERY = 128
+# A memory map's pages are handed back after this many chunks, or pilot values.
+_CHUNKS_HELD, _PILOT_VALUES_HELD = 16, 128
 
 
 class Reduced(NamedTuple):
@@ -48,6 +50,15 @@ class Reduced(NamedTuple):
     n: Array  # The number of values used, exactly.
     valid: Array
     resolution: Array | None = None  # If a pilot has found it.
+
+
+class Tallied(NamedTuple):
+    sums: cells.Tally
+    layout: Layout
+    n: Array
+
+
+LayOut = Callable[[cells.Atoms], Layout]  # From the atoms of a pilot sample.
 
 
 class _Pass(NamedTuple):
@@ -81,8 +92,8 @@ def _fold_chunks(function: Any, combine: Any, sample: Sample, mapper: Any = map)
     function = np.errstate(all="ignore")(function)
 
     def parts() -> Iterator[Any]:
-        for start in range(0, len(chunks), _RELEASE_EVERY):
-            yield from mapper(function, chunks[start : start + _RELEASE_EVERY])
+        for start in range(0, len(chunks), _CHUNKS_HELD):
+            yield from mapper(function, chunks[start : start + _CHUNKS_HELD])
             _release(sample)
 
     return functools.reduce(combine, parts())
@@ -152,8 +163,8 @@ def _take(sample: Sample, index: np.ndarray) -> Sample:
         picked = (None if x is None else _take_column(x, index) for x in sample)
         return Sample(*picked)
     parts = []
-    for start in range(0, index.size, _RELEASE_EVERY):
-        parts.append(jax.tree.map(lambda x, i=start: x[index[i : i + _RELEASE_EVERY]], sample))
+    for start in range(0, index.size, _PILOT_VALUES_HELD):
+        parts.append(jax.tree.map(lambda x, i=start: x[index[i : i + _PILOT_VALUES_HELD]], sample))
         _release(sample)
     return jax.tree.map(lambda *pieces: np.concatenate([on_host(p) for p in pieces]), *parts)
 
@@ -189,12 +200,14 @@ def _independent_values(part: Sample) -> float:
     return effective_size(cells.Atoms(part.values, weight, weight, weight**2))
 
 
-def _pass_on_host(layout: Layout, largest_weight: float, dtype: np.dtype, chunk: Sample) -> _Pass:
-    if chunk.counts is None and chunk.weights is None:
-        sums = cells.tally_by_sorting(chunk.values, layout.edges, layout.frame, dtype)
-        return _Pass(sums, sums.repeats.sum(), chunk.values.size - sums.repeats.sum(), 0)
+def _plain_pass(buckets: Buckets, chunk: Sample) -> _Pass:
+    sums = cells.tally_by_buckets(chunk.values, buckets)
+    return _Pass(sums, sums.repeats.sum(), chunk.values.size - sums.repeats.sum(), 0)
+
+
+def _weighted_pass(edges: np.ndarray, largest_weight: float, chunk: Sample) -> _Pass:
     chunk = jax.tree.map(on_host, chunk).reweighted(largest_weight)
-    sums = cells.tally(chunk, layout.edges)
+    sums = cells.tally(chunk, edges)
     return _Pass(
         sums, sums.repeats.sum(), np.sum(~np.isfinite(chunk.values)), chunk.invalid_amounts()
     )
@@ -234,42 +247,52 @@ def _stays_on_devices(values: Array) -> bool:
     return _split_sharding(values) is not None or next(iter(values.devices())).platform != "cpu"
 
 
-def _reduce_on_devices(sample: Sample, spec: FamilySpec, dtype: np.dtype) -> Reduced:
+def _tally_on_devices(
+    sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dtype
+) -> tuple[_Pass, Layout]:
     sharding, origin = sample.values.sharding, 0.0
     if jnp.issubdtype(sample.values.dtype, jnp.integer):
         sample, origin = centred(sample, spec)
     sample = jax.device_put(ready_for_jax(sample, dtype), sharding)
-    layout, unit_weight = _lay_out(sample, spec)
-    edges = layout.edges.astype(dtype)
+    pilot, unit_weight = _pilot(sample)
+    layout = lay_out(pilot)
+    edges = np.clip(layout.edges, np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype)
     found = _pass_on_devices(sample.reweighted(unit_weight), edges, _split_sharding(sample.values))
     found, edges = jax.tree.map(on_host, (found, edges))
-    return _from_pass(found, layout._replace(edges=edges + float(origin)), sample.values.size)
+    return found, layout._replace(edges=edges + float(origin))
 
 
-def _reduce_on_host(sample: Sample, spec: FamilySpec, dtype: np.dtype) -> Reduced:
+def _tally_on_host(sample: Sample, lay_out: LayOut) -> tuple[_Pass, Layout]:
     sample = _aligned(sample)
-    layout, unit_weight = _lay_out(sample, spec)
-    found = _fold(functools.partial(_pass_on_host, layout, unit_weight, dtype), _add, sample)
-    found = found.compute() if is_dask(sample.values) else found
-    return _from_pass(found, layout, sample.values.size)
-
-
-def _lay_out(sample: Sample, spec: FamilySpec) -> tuple[Layout, float]:
     pilot, unit_weight = _pilot(sample)
-    # The pilot is the whole sample by now, if it has found no two different values.
-    require_enough(np.inf if pilot.repeats.sum() else 0, np.sum(pilot.weight > 0) > 1)
-    require_support(spec, np.sum((pilot.weight > 0) & spec.support.contains(pilot.values)))
-    return fine_layout(pilot, spec), unit_weight
+    layout = lay_out(pilot)
+    if sample.counts is None and sample.weights is None:
+        found = _fold(functools.partial(_plain_pass, Buckets.over(layout.edges)), _add, sample)
+    else:
+        found = _fold(functools.partial(_weighted_pass, layout.edges, unit_weight), _add, sample)
+    return found.compute() if is_dask(sample.values) else found, layout
 
 
-def _from_pass(found: _Pass, layout: Layout, size: int) -> Reduced:
+def tally_large(sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dtype) -> Tallied:
+    """Sum a concrete sample over cells where it lies, and raise if its amounts are bad."""
+    if _stays_on_devices(sample.values):
+        found, layout = _tally_on_devices(sample, lay_out, spec, dtype)
+    else:
+        found, layout = _tally_on_host(sample, lay_out)
     require_valid_amounts(found.invalid)
     require(
         np.isfinite(found.sums.square).all(),
         "weights are too uneven: a few of them outweigh all the others by many powers of ten.",
     )
-    warn_left_out(found.missing, size)
-    return Reduced(cells.atoms_of(found.sums, layout.edges), found.used, True, layout.resolution)
+    warn_left_out(found.missing, sample.values.size)
+    return Tallied(found.sums, layout, found.used)
+
+
+def _checked_layout(spec: FamilySpec, pilot: cells.Atoms) -> Layout:
+    # The pilot is the whole sample by now, if it has found no two different values.
+    require_enough(np.inf if pilot.repeats.sum() else 0, np.sum(pilot.weight > 0) > 1)
+    require_support(spec, np.sum((pilot.weight > 0) & spec.support.contains(pilot.values)))
+    return fine_layout(pilot, spec)
 
 
 def _running_total(amounts: Array) -> Array:
@@ -283,7 +306,7 @@ def _running_total(amounts: Array) -> Array:
 def _reduce_traced(sample: Sample, spec: FamilySpec) -> Reduced:
     valid = sample.invalid_amounts() == 0
     sample = sample.reweighted(sample.largest_weight())
-    if sample.values.size <= _LARGEST_EXACT:
+    if sample.values.size <= LARGEST_EXACT:
         atoms = cells.exact_atoms(sample)
         return Reduced(atoms, atoms.repeats.sum(), valid)
     # The pilot is spread over the cumulative weight, so that padding takes no part of it.
@@ -294,7 +317,7 @@ def _reduce_traced(sample: Sample, spec: FamilySpec) -> Reduced:
     levels = (_spread_indices(1 << 22, _PILOT_SIZE) + 0.5) / (1 << 22)
     index = jnp.searchsorted(cumulative, cumulative[-1] * levels.astype(weight.dtype))
     pilot = cells.exact_atoms(Sample(constant(sample.values)[index]))
-    edges, _, resolution = fine_layout(pilot, spec)
+    edges, resolution = fine_layout(pilot, spec)
     found = _pass_in_jax(sample, edges)
     return Reduced(cells.atoms_of(found.sums, edges), found.used, valid, resolution)
 
@@ -302,17 +325,10 @@ def _reduce_traced(sample: Sample, spec: FamilySpec) -> Reduced:
 def reduce_sample(sample: Sample, spec: FamilySpec, dtype: np.dtype) -> Reduced:
     """The atoms of a sample. Concrete input gives NumPy float64 atoms, and raises if it is bad."""
     if is_traced(sample):
-        reduce = functools.partial(_reduce_traced, spec=spec)
-        sample = loaded(sample, dtype)
-        mesh = jax.typeof(sample.values).sharding.mesh
-        if mesh.explicit_axes:  # Sorting and scattering need the compiler to place them.
-            reduce = jax.sharding.auto_axes(
-                reduce, out_sharding=NamedSharding(mesh, PartitionSpec())
-            )
-        return reduce(sample)
-    if sample.values.size > _LARGEST_EXACT:
-        reduce_large = _reduce_on_devices if _stays_on_devices(sample.values) else _reduce_on_host
-        return reduce_large(sample, spec, dtype)
+        return _reduce_traced(loaded(sample, dtype), spec)
+    if sample.values.size > LARGEST_EXACT:
+        sums, layout, n = tally_large(sample, functools.partial(_checked_layout, spec), spec, dtype)
+        return Reduced(cells.atoms_of(sums, layout.edges), n, True, layout.resolution)
     sample = loaded(sample, dtype)
     require_valid_amounts(sample.invalid_amounts())
     warn_left_out(np.sum(~np.isfinite(sample.values)), sample.values.size)

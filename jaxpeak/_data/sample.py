@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpeak._data.convert import as_numbers, is_dask, on_host, unit_of
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, in_precision, is_traced, namespace
+from jaxpeak._numerics.arrays import Array, constant, divide, in_precision, is_traced, namespace
 from jaxpeak._numerics.status import warn
 
 # A peak has three unknowns.
@@ -36,6 +36,10 @@ class Sample(NamedTuple):
         if self.weights is None:
             return repeats, repeats
         return repeats, repeats * xp.where(usable, self.weights, 0)
+
+    def squares(self, repeats: Array, weight: Array) -> Array:
+        """For each value, the sum of the squared weights of its repeats; from `amounts`."""
+        return weight if self.weights is None else divide(weight**2, repeats)
 
     def invalid_amounts(self) -> Array:
         """How many counts and weights of usable values are negative or not finite."""

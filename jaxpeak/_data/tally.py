@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxpeak._data.buckets import Buckets
 from jaxpeak._data.convert import on_host
 from jaxpeak._data.sample import Sample
 from jaxpeak._numerics.arrays import Array, constant, divide, kept_first, namespace, sum_by_index
-from jaxpeak._numerics.grid import BLOCK, in_blocks
-from jaxpeak._numerics.units import FARTHEST, Frame
+from jaxpeak._numerics.grid import BLOCK, in_blocks, two_points
 
 
 class Tally(NamedTuple):
@@ -19,6 +19,7 @@ class Tally(NamedTuple):
     weight: Array
     square: Array  # Of the weights, for the effective sample size.
     moment: Array  # Weight times the distance from the cell's anchor.
+    second_moment: Array  # Weight times the square of that distance, in widths of the cell.
 
 
 class Atoms(NamedTuple):
@@ -54,6 +55,11 @@ def _anchors(edges: Array) -> Array:
     return namespace(edges).concatenate([edges[:1], edges])
 
 
+def _widths(edges: Array) -> Array:
+    """Zero for the two cells that have no end."""
+    return namespace(edges).pad(namespace(edges).diff(edges), 1)
+
+
 def tally(sample: Sample, edges: Array) -> Tally:
     """Sum a sample over cells. Each cell includes its left edge."""
     xp = namespace(sample, edges)
@@ -69,30 +75,18 @@ def _tally_block(sample: Sample, edges: Array) -> Tally:
     repeats, weight = sample.amounts()
     values = xp.where(xp.isfinite(sample.values), sample.values, edges[0])
     cell = xp.searchsorted(edges, values, side="right")
-    square = weight if sample.weights is None else divide(weight**2, repeats)
-    moment = weight * (values - _anchors(edges)[cell])
-    columns = xp.stack([repeats, weight, square, moment], axis=1)
-    return Tally(*sum_by_index(cell, columns, edges.size + 1).T)
+    distance = values - _anchors(edges)[cell]
+    second_moment = weight * divide(distance, _widths(edges)[cell]) ** 2
+    columns = [repeats, weight, sample.squares(repeats, weight), weight * distance, second_moment]
+    return Tally(*sum_by_index(cell, xp.stack(columns, axis=1), edges.size + 1).T)
 
 
-def tally_by_sorting(values: np.ndarray, edges: np.ndarray, frame: Frame, dtype: np.dtype) -> Tally:
-    """`tally` for unweighted NumPy values. Sorting a chunk beats a search for each value.
-
-    In standard units, the values lose nothing that the core could use by being cast to its
-    precision, and float32 sorts twice as fast.
-    """
-    values, (centre, scale) = on_host(values), frame
-    with np.errstate(over="ignore"):
-        ordered = np.multiply(values - centre, 1 / scale, out=np.empty(values.size, dtype))
-    ordered.sort()
-    if ordered.size and not (ordered[0] >= -FARTHEST and ordered[-1] <= FARTHEST):
-        ordered = np.sort(frame.standardise(values[np.isfinite(values)]).astype(dtype))
-    edges = (edges - centre) / scale
-    starts = np.concatenate([[0], ordered.searchsorted(edges.astype(dtype))])
-    repeats = np.diff(starts, append=ordered.size).astype(float)
-    sums = np.zeros_like(repeats)
-    sums[repeats > 0] = np.add.reduceat(ordered.astype(float), starts[repeats > 0])
-    return Tally(repeats, repeats, repeats, scale * (sums - repeats * _anchors(edges)))
+def tally_by_buckets(values: np.ndarray, buckets: Buckets) -> Tally:
+    """`tally` for unweighted NumPy values."""
+    plain = on_host(values) if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
+    repeats, first, second = buckets.moments(plain)
+    second = divide(second, _widths(buckets.edges) ** 2)
+    return Tally(repeats, repeats, repeats, buckets.frame.scale * first, second)
 
 
 def atoms_of(sums: Tally, edges: Array) -> Atoms:
@@ -101,6 +95,16 @@ def atoms_of(sums: Tally, edges: Array) -> Atoms:
     largest = xp.finfo(edges.dtype).max
     values = xp.clip(_anchors(edges) + divide(sums.moment, sums.weight), -largest, largest)
     return Atoms(values, sums.repeats, sums.weight, sums.square).thinned(1)
+
+
+def paired_atoms(sums: Tally, edges: np.ndarray) -> Atoms:
+    """Two atoms in each occupied cell, with the mean and the variance of its values."""
+    widths, offset = _widths(edges), divide(sums.moment, sums.weight)
+    mean = divide(offset, widths)
+    places, parts = two_points(mean, divide(sums.second_moment, sums.weight))
+    values = _anchors(edges) + offset + widths * (places - mean)
+    amounts = (x * parts for x in (sums.repeats, sums.weight, sums.square))
+    return Atoms(*(x.T.ravel() for x in (values, *amounts))).thinned(1)
 
 
 def exact_atoms(sample: Sample) -> Atoms:
