@@ -28,6 +28,10 @@ class FftBackground(NamedTuple):
     placement: Placement
     spectrum: Array
 
+    @property
+    def spacing(self) -> Array:
+        return (self.nodes[-1] - self.nodes[0]) / (self.nodes.size - 1)
+
     def collect(self, weights: Array) -> Array:
         """The background's state: the normalised weights (omega), binned."""
         return linear_bin(self.placement, divide(weights, weights.sum()), self.nodes.size)
@@ -57,6 +61,22 @@ class SmallBackground(NamedTuple):
 
     def density(self, collected: Array) -> Array:
         return collected @ self.smoothing
+
+
+class PairedBackground(NamedTuple):
+    """An `FftBackground` on two points in each cell, which needs no scatter and no gather."""
+
+    fraction: Array  # (2, cells): how far each point lies into its cell.
+    spectrum: Array
+
+    def collect(self, weights: Array) -> Array:
+        first, second = divide(weights, weights.sum()).reshape(self.fraction.shape)
+        above = first * self.fraction[0] + second * self.fraction[1]
+        return jnp.pad(first + second - above, (0, 1)) + jnp.pad(above, (1, 0))
+
+    def density(self, collected: Array) -> Array:
+        at_nodes = convolve(collected, self.spectrum)[None]
+        return ((1 - self.fraction) * at_nodes[:, :-1] + self.fraction * at_nodes[:, 1:]).ravel()
 
 
 def grid_over(
@@ -102,4 +122,4 @@ class ExactBackground(NamedTuple):
         return jax.lax.map(at, self.values, batch_size=_EXACT_ROWS) / self.bandwidth
 
 
-Background = FftBackground | ExactBackground
+Background = FftBackground | PairedBackground | ExactBackground

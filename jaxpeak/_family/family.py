@@ -1,5 +1,6 @@
 """The user's choice of family for the peak."""
 
+import functools
 import inspect
 from collections.abc import Mapping
 from typing import Any
@@ -23,6 +24,11 @@ def parameter_names(distribution: Any) -> tuple[str, ...]:
             f"jaxpeak.Family; got {distribution!r}. To hold a parameter fixed, write "
             "jaxpeak.Family(dist.StudentT, df=4)."
         )
+    return _names_in_class(distribution)
+
+
+@functools.cache
+def _names_in_class(distribution: Any) -> tuple[str, ...]:
     name, constrained = distribution.__name__, distribution.arg_constraints
     if not isinstance(constrained, Mapping):
         raise TypeError(f"{name} cannot be a family: arg_constraints must be a class-level dict.")

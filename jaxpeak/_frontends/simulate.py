@@ -12,7 +12,8 @@ from tqdm.auto import tqdm
 
 from jaxpeak._data.options import is_key, whole_number
 from jaxpeak._numerics.arrays import Array
-from jaxpeak._numerics.batching import cores, outside_mesh
+from jaxpeak._numerics.batching import cores
+from jaxpeak._numerics.devices import outside_mesh
 
 # The default batch holds about this many sampled values, so memory does not grow with the study;
 # and at most this many seeds, so that the progress bar moves.

@@ -1,6 +1,6 @@
 """Many fits at once: under `vmap`, or on threads."""
 
-import contextlib
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
+
+from jaxpeak._numerics.devices import alike, dealt_to_devices, on_any_mesh, on_explicit_axes
 
 # More threads than this would queue for the interpreter's lock.
 _MOST_THREADS = 8
@@ -31,45 +33,67 @@ def _in_lockstep() -> bool:
     return jax.default_backend() != "cpu"
 
 
+def _dealt_to_cores(one: Callable[[Any], Any], rows: Any) -> Any:
+    """`vmap(one)(rows)`, by a loop for each core."""
+    size = len(jax.tree.leaves(rows)[0])
+    loops = max(min(cores(), _MOST_LOOPS, size // _ROWS_PER_LOOP), 1)
+    parts = [jax.tree.map(lambda x, i=i: jnp.array_split(x, loops)[i], rows) for i in range(loops)]
+    return jax.tree.map(lambda *x: jnp.concatenate(x), *(jax.lax.map(one, part) for part in parts))
+
+
+def _in_turns(one: Callable[[Any], Any], rows: Any, lanes: int) -> Any:
+    """`vmap(one)(rows)`, by one loop that takes up to `lanes` rows at a time."""
+    size = len(jax.tree.leaves(rows)[0])
+    turns = math.ceil(size / lanes)
+    lanes = math.ceil(size / turns)
+    # The last row fills the spare places, since a shorter turn would be compiled on its own.
+    places = np.minimum(np.arange(turns * lanes), size - 1)
+    rows = jax.tree.map(lambda x: x[places], rows)
+    results = jax.lax.map(one, rows, batch_size=lanes if lanes > 1 else None)
+    return jax.tree.map(lambda x: x[:size], results)
+
+
 def batchable(
-    function: Callable[..., Any], differentiable: Callable[..., Any] | None = None
+    function: Callable[..., Any],
+    differentiable: Callable[..., Any] | None = None,
+    lanes: int | None = None,
 ) -> Callable[..., Any]:
     """`function`, with the `vmap` that suits the device, for work whose loops depend on the data.
 
-    On an accelerator all rows go in lockstep, and each loop waits for its slowest row. On a CPU,
-    where one row already fills the vector units, that waiting would cost more than it saves. So
-    there the rows are dealt out to one compiled loop for each core.
+    On an accelerator all rows go in lockstep, and each loop waits for its slowest row. On a CPU
+    that waiting soon costs more than it saves. So there the rows are dealt out to one compiled loop
+    for each core; or, for work so light that overhead outweighs it, go `lanes` at a time.
 
     Derivatives are batched in the usual way. They are those of `differentiable`, which must
     compute the same values, and is traced only if they are needed.
     """
-    dealt = jax.custom_batching.custom_vmap(function)
+    function = jax.jit(function)  # So that it is traced once.
+    dealt = jax.custom_batching.custom_vmap(on_any_mesh(function))
 
     @dealt.def_vmap
-    def over_rows(size: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
-        (leaves, tree), flags = jax.tree.flatten(arguments), jax.tree.leaves(batched)
+    def batched(size: int, flags: Any, *arguments: Any) -> tuple[Any, Any]:
+        (leaves, tree), flags = jax.tree.flatten(arguments), jax.tree.leaves(flags)
+        each = function if _in_lockstep() or lanes else dealt
 
-        def one(row: list[Any]) -> Any:
-            given = [shared if x is None else x for x, shared in zip(row, leaves, strict=True)]
-            return (function if _in_lockstep() else dealt)(*jax.tree.unflatten(tree, given))
+        def over_rows(rows: list[Any], shared: list[Any]) -> Any:
+            def one(row: list[Any]) -> Any:
+                given = [y if x is None else x for x, y in zip(row, shared, strict=True)]
+                return each(*jax.tree.unflatten(tree, given))
 
-        rows = [x if flag else None for x, flag in zip(leaves, flags, strict=True)]
-        if _in_lockstep():
-            results = jax.vmap(one)(rows)
-        else:
-            loops = max(min(cores(), _MOST_LOOPS, size // _ROWS_PER_LOOP), 1)
-            parts = [
-                jax.tree.map(lambda x, i=i: jnp.array_split(x, loops)[i], rows)
-                for i in range(loops)
-            ]
-            results = jax.tree.map(
-                lambda *x: jnp.concatenate(x), *(jax.lax.map(one, p) for p in parts)
-            )
+            if _in_lockstep():
+                return jax.vmap(one)(rows)
+            return _in_turns(one, rows, lanes) if lanes else _dealt_to_cores(one, rows)
+
+        rows, shared = (
+            [x if flag == wanted else None for x, flag in zip(leaves, flags, strict=True)]
+            for wanted in (True, False)
+        )
+        results = dealt_to_devices(over_rows, rows, shared)
         return results, jax.tree.map(lambda _: True, results)
 
-    result = jax.custom_jvp(dealt)
+    result = jax.custom_jvp(on_explicit_axes(dealt))
     result.defjvp(lambda primals, tangents: jax.jvp(differentiable or function, primals, tangents))
-    return result
+    return lambda *arguments: result(*alike(arguments))
 
 
 def stacked(function: Callable[[int], Any], count: int, unit: str) -> Any:
@@ -92,10 +116,3 @@ def stacked(function: Callable[[int], Any], count: int, unit: str) -> Any:
             for _ in pool.map(fill, range(first, min(first + _WAITING, count))):
                 bar.update()
     return jax.tree.unflatten(tree, stacks)
-
-
-def outside_mesh() -> contextlib.AbstractContextManager:
-    """Leave the caller's mesh, if there is one. The oldest supported JAX cannot."""
-    if jax.sharding.get_abstract_mesh().empty:
-        return contextlib.nullcontext()
-    return jax.set_mesh(None)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import logging
+import operator
 import os
 import pickle
 import platform
@@ -65,12 +66,15 @@ def _processor() -> str:
     return f"{platform.processor()} {platform.node()}"
 
 
-def _settings_of_jax() -> tuple[str, ...]:
-    values = jax.config.values.items()
-    return tuple(f"{name}={value}" for name, value in values if not _is_irrelevant(name))
+@functools.cache
+def _relevant(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name for name in names if not _IRRELEVANT.search(name))
 
 
-_is_irrelevant = functools.cache(_IRRELEVANT.search)
+def _settings_of_jax() -> tuple[tuple[str, ...], str]:
+    values = jax.config.values
+    names = _relevant(tuple(values))
+    return names, repr(operator.itemgetter(*names)(values))
 
 
 def key_of(description: Any) -> str:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxpeak._numerics.arrays import Array, divide
+from jaxpeak._numerics.devices import alike
 from jaxpeak._numerics.loop import iterate
 
 # Directions that the iterative solver keeps, and its most steps. EM has few slow directions, so
@@ -22,7 +23,7 @@ Solver = Callable[[Callable[[Array], Array], Array], Array]
 
 def dense_solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
     """Solve a small linear system by forming its matrix."""
-    matrix = jax.vmap(operator, out_axes=1)(jnp.eye(rhs.size, dtype=rhs.dtype))
+    matrix = jax.vmap(operator, out_axes=1)(alike(jnp.eye(rhs.size, dtype=rhs.dtype), rhs))
     return jnp.linalg.solve(matrix, rhs)
 
 
@@ -51,15 +52,17 @@ def _minimise_residual(operator: Callable[[Array], Array], rhs: Array) -> Array:
             shadow = old.images @ image
             direction, image = direction - shadow @ old.directions, image - shadow @ old.images
         direction, image = divide(jnp.stack([direction, image]), jnp.linalg.norm(image))
-        length, slot = old.residual @ image, old.count % _KRYLOV_SIZE
+        length = old.residual @ image
+        # Under vmap, a mask is far faster than an index.
+        slot = (jnp.arange(_KRYLOV_SIZE, dtype=jnp.int32) == old.count % _KRYLOV_SIZE)[:, None]
         residual = old.residual - length * image
         stalled = jnp.abs(length) < _LEAST_PROGRESS * jnp.linalg.norm(old.residual)
         new = _Search(
             solution=old.solution + length * direction,
             residual=residual,
             candidate=jnp.where(stalled, image, residual),
-            directions=old.directions.at[slot].set(direction),
-            images=old.images.at[slot].set(image),
+            directions=jnp.where(slot, direction[None], old.directions),
+            images=jnp.where(slot, image[None], old.images),
             count=old.count + 1,
         )
         return new, jnp.linalg.norm(residual) <= enough

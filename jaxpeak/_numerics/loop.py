@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._numerics.arrays import Array, select
+from jaxpeak._numerics.devices import alike
 from jaxpeak._numerics.status import Status
 
 _RUNNING = -1
@@ -73,4 +74,4 @@ def iterate(
 
     history = jax.tree.map(blank, watch(state)) if history_length else None
     start = Run(state, jnp.int32(0), jnp.int32(_RUNNING), history)
-    return jax.lax.while_loop(lambda run: run.status == _RUNNING, advance, start)
+    return jax.lax.while_loop(lambda run: run.status == _RUNNING, advance, alike(start, max_iter))

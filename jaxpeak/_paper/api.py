@@ -24,9 +24,11 @@ from jaxpeak._data.sample import (
     require_support,
 )
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
-from jaxpeak._paper import program
+from jaxpeak._numerics.devices import on_any_mesh
+from jaxpeak._paper import em, program, solve
+from jaxpeak._paper.binning import coarse_size
 from jaxpeak._paper.kde import GRID_SIZE, check_grid_size
-from jaxpeak._paper.observations import prepare
+from jaxpeak._paper.observations import is_large, prepare
 from jaxpeak._paper.starts import random_split
 from jaxpeak._results.answer import AnyResult, build_result
 from jaxpeak._results.fit import Fit, Peaks
@@ -57,6 +59,7 @@ def _responsibility(init: Any, values: Array, length: int) -> tuple[Array | None
     )
 
 
+@on_any_mesh
 def _run(
     kind: type[AnyResult],
     y: Any,
@@ -89,7 +92,7 @@ def _run(
     em_options, valid_options = check_em_options(
         spec, family, unit, dtype, bandwidth, tol, max_iter
     )
-    settings = program.Settings(
+    settings = solve.Settings(
         spec=spec,
         kernel=check_kernel(kernel),
         grid_size=check_grid_size(grid_size),
@@ -98,14 +101,21 @@ def _run(
         ascent=ascent,
         history=em_options.max_iter if history else 0,
         stages=stages,
+        binned=coarse_size(sample.values.size) if background == "fft" and not history else 0,
     )
-    observations, frame, n, valid = prepare(sample, spec, dtype, fewest=FEWEST_VALUES)
+    in_chunks = is_large(sample) and settings.binned > 0 and isinstance(init, str)
+    observations, frame, n, valid = prepare(
+        sample, spec, dtype, fewest=FEWEST_VALUES, in_chunks=in_chunks
+    )
     possible = spec.support.contains(observations.values) & (observations.shares > 0)
     valid &= require_support(spec, possible.sum())
     responsibility, valid_init = _responsibility(init, sample.values, observations.values.size)
     valid = valid & valid_options & valid_init
-    inputs = program.Inputs(
-        observations, em_options.standardised(spec, frame, valid), responsibility
+    inputs = solve.Inputs(
+        observations,
+        em_options.standardised(spec, frame, valid),
+        responsibility,
+        em.FEWEST_ATOMS if in_chunks else em.FEWEST_OBSERVATIONS,
     )
     answer = program.answer(settings, in_precision(inputs, dtype))
     return build_result(

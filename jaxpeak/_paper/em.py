@@ -27,8 +27,9 @@ from jaxpeak._numerics.loop import Run, at_rest, iterate
 from jaxpeak._numerics.status import Status
 from jaxpeak._results.answer import as_estimates
 
-# A peak that draws on fewer distinct observations than this has collapsed.
-_FEWEST_POINTS = 1.5
+# A peak that draws on fewer distinct observations than this has collapsed. Of the atoms of a large
+# sample it needs more, since they show no more than the mean and the variance within a cell.
+FEWEST_OBSERVATIONS, FEWEST_ATOMS = 1.5, 8.0
 # So has one whose standard deviation is below this many units of round-off.
 _LEAST_WIDTH = 20.0
 # A step of gradient ascent is mostly momentum; its gradient may be this many tolerances long.
@@ -41,6 +42,13 @@ class State(NamedTuple):
     theta: Array
     mass: Array
     collected: Array
+
+    def flat(self) -> Array:
+        return jnp.concatenate([self.theta, self.mass[None], self.collected])
+
+    def with_flat(self, vector: Array) -> "State":
+        size = self.theta.size
+        return State(vector[:size], vector[size], vector[size + 1 :])
 
 
 class Problem(NamedTuple):
@@ -73,6 +81,10 @@ class Problem(NamedTuple):
         """The working log-likelihood."""
         return self.shares @ jnp.log(self.e_step(theta, mass, density)[2])
 
+    def is_closed_form(self, optimiser: Any) -> bool:
+        """Whether the M-step is."""
+        return optimiser is None and self.spec.distribution is dist.Normal
+
     def m_step(self, theta: Array, weights: Array, optimiser: Any = None) -> Array:
         if optimiser is not None:
 
@@ -83,12 +95,16 @@ class Problem(NamedTuple):
 
             information = self.information(theta, weights)[1]
             return self.spec.confined(optax_m_step(optimiser, q, theta, self.free, information))
-        if self.spec.distribution is dist.Normal:
+        if self.is_closed_form(optimiser):
             return normal_m_step(theta, self.free, self.values, weights)
         return scoring_m_step(self.spec, theta, self.free, self.points, weights)
 
     def information(self, theta: Array, weights: Array) -> tuple[Array, Array]:
         return score_and_information(self.spec, theta, self.free, self.points, weights)
+
+    def unit(self, state: State) -> Array:
+        """The doubt that one of the peak's values leaves in each parameter."""
+        return jnp.diag(self.information(state.theta, self.peak_weights(state))[1]) ** -0.5
 
     def peak_weights(self, state: State) -> Array:
         """The part of each point's share that the E-step gives to the peak."""
@@ -99,10 +115,15 @@ class Problem(NamedTuple):
         """The M-step from given responsibilities."""
         responsibility = jnp.where(self.spec.support.contains(self.values), responsibility, 0)
         weights = self.shares * responsibility
-        safe = jnp.where(weights > 0, self.values, self.values[jnp.argmax(weights)])
-        bump = bump_of(self.spec.support.unbound(safe), weights)
-        theta = start_theta(self.spec, bump, start | self.fixed)
-        weights = jnp.where(self.spec.log_density(theta, self.points) > -jnp.inf, weights, 0)
+        if self.is_closed_form(None):  # It needs no guess.
+            theta = self.spec.unconstrain(
+                self.fixed, jnp.zeros_like(weights, shape=self.free.shape)
+            )
+        else:
+            safe = jnp.where(weights > 0, self.values, self.values[jnp.argmax(weights)])
+            bump = bump_of(self.spec.support.unbound(safe), weights)
+            theta = start_theta(self.spec, bump, start | self.fixed)
+            weights = jnp.where(self.spec.log_density(theta, self.points) > -jnp.inf, weights, 0)
         theta = self.spec.unconstrain(start, self.m_step(theta, weights))
         return State(theta, weights.sum(), self.background.collect(self.shares - weights))
 
@@ -110,23 +131,27 @@ class Problem(NamedTuple):
         return jnp.append(as_estimates(self.spec, state.theta, state.mass), log_likelihood)
 
 
+def em_step(problem: Problem, old: State, optimiser: Any) -> tuple[State, Array]:
+    """One iteration of Algorithm 1, and the background's density that its E-step saw."""
+    density = problem.background.density(old.collected)
+    responsibility, rest, _ = problem.e_step(old.theta, old.mass, density)
+    weights = problem.shares * responsibility
+    theta, mass = problem.m_step(old.theta, weights, optimiser), jnp.minimum(weights.sum(), 1)
+    return State(theta, mass, problem.background.collect(problem.shares * rest)), density
+
+
 def run_em(
     problem: Problem, state: State, optimiser: Any, tol: Array, max_iter: Array, history: int
 ) -> Run:
-    """Algorithm 1. It stops when the log-likelihood and the parameters have both settled."""
-    unit = jnp.diag(problem.information(state.theta, problem.peak_weights(state))[1]) ** -0.5
+    """Algorithm 1 as printed. It stops when the log-likelihood and the parameters have settled."""
+    unit = problem.unit(state)
 
     def step(carry: tuple[State, Array, Array]) -> tuple[Any, Array]:
         old, old_likelihood, old_move = carry
-        density = problem.background.density(old.collected)
-        responsibility, rest, _ = problem.e_step(old.theta, old.mass, density)
-        weights = problem.shares * responsibility
-        theta, mass = problem.m_step(old.theta, weights, optimiser), jnp.minimum(weights.sum(), 1)
-        likelihood = problem.log_likelihood(theta, mass, density)
-        new = State(theta, mass, problem.background.collect(problem.shares * rest))
-        move = jnp.append(
-            (theta - old.theta) / unit, jnp.stack([mass - old.mass, likelihood - old_likelihood])
-        )
+        new, density = em_step(problem, old, optimiser)
+        likelihood = problem.log_likelihood(new.theta, new.mass, density)
+        others = jnp.stack([new.mass - old.mass, likelihood - old_likelihood])
+        move = jnp.append((new.theta - old.theta) / unit, others)
         return (new, likelihood, move), at_rest(move, old_move, tol)
 
     start = state, jnp.zeros_like(state.mass), jnp.ones(state.theta.size + 2, state.theta.dtype)
@@ -170,13 +195,13 @@ def run_gradient_ascent(
     return run._replace(state=run.state[:2])
 
 
-def verdict(problem: Problem, state: State, status: Array, tol: Array) -> Array:
+def verdict(problem: Problem, state: State, status: Array, tol: Array, fewest: Array) -> Array:
     """The loop's status, unless the peak has collapsed or the optimiser has stalled."""
     weights = problem.peak_weights(state)
     gradient, information = problem.information(state.theta, weights)
     stalled = jnp.linalg.norm(gradient @ whitener(information)) > STALLED + 10 * tol
     centre, width, _ = bump_of(problem.values, weights)
-    distinct = weights.sum() ** 2 > _FEWEST_POINTS * (weights**2).sum()
+    distinct = weights.sum() ** 2 > fewest * (weights**2).sum()
     wide = width > _LEAST_WIDTH * jnp.finfo(width.dtype).eps * jnp.maximum(jnp.abs(centre), 1e-3)
     status = jnp.where(stalled & (status == Status.CONVERGED.value), Status.MAX_ITER.value, status)
     return jnp.where(distinct & wide, status, Status.COLLAPSED.value)

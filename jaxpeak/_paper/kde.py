@@ -24,11 +24,12 @@ from jaxpeak._em.steps import e_step
 from jaxpeak._family.probe import NORMAL
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
+from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._numerics.grid import BLOCK, convolve, linear_bin_on_host
 from jaxpeak._numerics.status import warn
 from jaxpeak._numerics.units import Frame
 from jaxpeak._paper.density import KernelDensity
-from jaxpeak._paper.observations import Observations, prepare, reference_bandwidth
+from jaxpeak._paper.observations import Observations, is_large, prepare, reference_bandwidth
 from jaxpeak._results.distributions import Table, without_tails
 
 # With the normal-reference bandwidth, 1024 nodes put about ten in each bandwidth.
@@ -83,6 +84,7 @@ def _estimate_on_host(
     return KernelDensity(table, Frame(first, bandwidth), bandwidth, unit, binned, kernel)
 
 
+@on_any_mesh
 def kde(
     y: Any,
     *,
@@ -145,6 +147,7 @@ def _mean_log_density(
     return shares @ jnp.log(mixture)
 
 
+@on_any_mesh
 def log_likelihood(
     y: Any,
     params: Mapping[str, Any],
@@ -187,7 +190,10 @@ def log_likelihood(
     valid &= require((mass >= 0) & (mass <= 1), "mass must lie between 0 and 1.")
     for name, allowed in zip(spec.names, spec.ranges, strict=True):
         valid &= require(allowed.contains(params[name]), f"{name} must lie in {tuple(allowed)}.")
-    observations, frame, _, usable = prepare(sample, spec, dtype, fewest=1, spread=bandwidth)
+    in_chunks = is_large(sample) and background_weights is None
+    observations, frame, _, usable = prepare(
+        sample, spec, dtype, fewest=1, spread=bandwidth, in_chunks=in_chunks
+    )
 
     omega = alongside(sample.values, background_weights, "background_weights")
     if omega is None:

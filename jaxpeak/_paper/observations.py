@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxpeak._data.passes import LARGEST_EXACT
 from jaxpeak._data.sample import (
     Sample,
     centred,
@@ -13,9 +14,11 @@ from jaxpeak._data.sample import (
     require_valid_amounts,
     warn_left_out,
 )
+from jaxpeak._data.tally import Atoms
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, root, select
 from jaxpeak._numerics.units import Frame
+from jaxpeak._paper.large import MOST_ATOMS, atoms_of_large
 
 # The normal-reference rule, which reproduces the paper's figures.
 _NORMAL_REFERENCE = 1.06
@@ -53,10 +56,14 @@ class Prepared(NamedTuple):
     valid: Array
 
 
-def padded(column: Array, fill: float = 0.0) -> Array:
-    """Lengthen a concrete column to the next of a few standard lengths."""
-    length = max(_SHORTEST, 1 << (column.size - 1).bit_length())
-    return namespace(column).pad(column, (0, length - column.size), constant_values=fill)
+def _padded_length(size: int) -> int:
+    """The next of a few standard lengths."""
+    return max(_SHORTEST, 1 << (size - 1).bit_length())
+
+
+def is_large(sample: Sample) -> bool:
+    """Whether the sample is better read in chunks, and taken as atoms."""
+    return sample.values.size > LARGEST_EXACT and not is_traced(sample)
 
 
 def _centre_and_spread(values: Array, shares: Array) -> tuple[Array, Array]:
@@ -68,11 +75,8 @@ def _centre_and_spread(values: Array, shares: Array) -> tuple[Array, Array]:
     return values[xp.argmin(distance)], reach * xp.sqrt(shares @ (distance * distance))
 
 
-def prepare(
-    sample: Sample, spec: FamilySpec, dtype: np.dtype, *, fewest: int, spread: Array | None = None
-) -> Prepared:
-    """Standardise a sample, or raise if it is known to be bad. `spread` serves constant data."""
-    sample, origin = centred(sample, spec) if is_traced(sample) else (sample, 0.0)
+def _each_value(sample: Sample, dtype: np.dtype) -> tuple[Atoms, Array]:
+    """One atom for each value, in their order; and whether the amounts are valid."""
     sample = loaded(sample, dtype)
     xp = namespace(sample)
     valid = require_valid_amounts(sample.invalid_amounts())
@@ -80,26 +84,46 @@ def prepare(
         sample.values.size - xp.count_nonzero(xp.isfinite(sample.values)), sample.values.size
     )
     repeats, weight = sample.reweighted(sample.largest_weight()).amounts()
-    used = weight > 0
-    values = xp.where(used, sample.values, sample.values[xp.argmax(used)])
-    n = repeats.sum()
+    values = xp.where(weight > 0, sample.values, sample.values[xp.argmax(weight > 0)])
+    return Atoms(values, repeats, weight, sample.squares(repeats, weight)), valid
+
+
+def prepare(
+    sample: Sample,
+    spec: FamilySpec,
+    dtype: np.dtype,
+    *,
+    fewest: int,
+    spread: Array | None = None,
+    in_chunks: bool = False,
+) -> Prepared:
+    """Standardise a sample, or raise if it is known to be bad. `spread` serves constant data."""
+    sample, origin = centred(sample, spec) if is_traced(sample) else (sample, 0.0)
+    if in_chunks:
+        (atoms, n), valid = atoms_of_large(sample, spec, dtype), True
+    else:
+        atoms, valid = _each_value(sample, dtype)
+        n = atoms.repeats.sum()
+    xp, (values, _, weight, square) = namespace(atoms), atoms
     valid &= require_enough(n, (values.min() < values.max()) | (spread is not None), fewest)
     if is_traced(valid):
         ones = xp.ones_like(weight)
         stand_in = spec.support.bound(xp.linspace(-1, 1, weight.size, dtype=dtype)), ones, ones
-        values, repeats, weight = select(valid, (values, repeats, weight), stand_in)
+        values, weight, square = select(valid, (values, weight, square), stand_in)
 
     total = weight.sum()
     shares = weight / total
-    variances = shares / total if sample.weights is None else divide(shares**2, repeats)
     centre, width = _centre_and_spread(*constant((values, shares)))
     frame = spec.frame(
         centre, xp.where(width > 0, width, 1.0 if spread is None else constant(spread))
     )
-    observations = Observations(frame.standardise(values), shares, variances)
+    observations = Observations(frame.standardise(values), shares, square / total / total)
     if not is_traced(observations):
-        fills = observations.values[0], 0.0, 0.0
+        length = MOST_ATOMS if in_chunks else _padded_length(values.size)
+        fills = Observations(observations.values[0], 0.0, 0.0)
         observations = jax.tree.map(
-            lambda x, f: padded(x.astype(dtype), f), observations, Observations(*fills)
+            lambda x, fill: xp.concatenate([x, xp.full(length - x.size, fill)], dtype=dtype),
+            observations,
+            fills,
         )
     return Prepared(observations, frame._replace(centre=frame.centre + origin), n, valid)

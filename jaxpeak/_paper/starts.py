@@ -13,7 +13,7 @@ _KMEANS_STEPS = 100
 
 
 def kmeans_splits(values: Array, shares: Array) -> Array:
-    """Responsibilities (2, points) that give the peak the left cluster, and then the right."""
+    """Responsibilities (2, points) that give the peak the heavier cluster, then the other."""
 
     def step(cut: Array) -> tuple[Array, Array]:
         sides = jnp.stack([jnp.where(values <= cut, shares, 0), jnp.where(values > cut, shares, 0)])
@@ -21,7 +21,8 @@ def kmeans_splits(values: Array, shares: Array) -> Array:
         return moved, moved == cut
 
     left = values <= iterate(step, shares @ values, _KMEANS_STEPS).state
-    return jnp.stack([left, ~left]).astype(values.dtype)
+    heavier = left == (2 * jnp.where(left, shares, 0).sum() > 1)
+    return jnp.stack([heavier, ~heavier]).astype(values.dtype)
 
 
 def random_split(key: Array, size: int) -> Array:

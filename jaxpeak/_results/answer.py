@@ -54,17 +54,18 @@ def _in_data_units(
     n: Array,
     unit: Unit,
 ) -> AnyResult:
-    xp = namespace(answer)
+    xp = namespace(answer.status)
     keys = (*spec.names, "mass")
+    factors = {name: spec.role(name).factor(frame) for name in keys}
 
     def per_peak(x: Array, trailing: int = 0) -> Array:
-        return xp.take(x, 0, axis=-1 - trailing) if kind is Fit else x
+        return x[..., 0, *[slice(None)] * trailing][()] if kind is Fit else x
 
     def named(columns: Array, names: tuple[str, ...] = keys) -> dict[str, Array]:
         return {name: columns[..., i][()] for i, name in enumerate(names)}
 
     def scaled(columns: Array) -> dict[str, Array]:
-        return {k: x * spec.role(k).factor(frame) for k, x in named(per_peak(columns, 1)).items()}
+        return {name: x * factors[name] for name, x in named(per_peak(columns, 1)).items()}
 
     def per_draw(x: Array) -> Array:
         return xp.broadcast_to(x, xp.shape(answer.status))[()]

@@ -10,6 +10,7 @@ from numpyro.distributions import biject_to, constraints
 
 from jaxpeak._data.convert import Unit, as_values
 from jaxpeak._numerics.arrays import Array, divide, namespace, root, usual_promotion
+from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._numerics.units import Frame
 
 
@@ -79,6 +80,7 @@ def _draw(table: Table, choice: Array, level: Array) -> Array:
     return jnp.where(choice < table.tail_masses[0], low - depth, above)
 
 
+@on_any_mesh
 @functools.partial(jax.jit, static_argnums=0)
 def _elementwise(function: Any, table: Table, *arguments: Array) -> Array:
     """Apply a function of one table and scalars, broadcasting over batches of both."""

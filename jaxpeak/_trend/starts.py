@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._numerics.arrays import Array, divide
+from jaxpeak._numerics.devices import alike
 from jaxpeak._trend.curves import Formula, Spline
 from jaxpeak._trend.em import Model
 from jaxpeak._trend.regression import Design, Term, inverse
@@ -68,7 +69,7 @@ def _quantile_regression(model: Model, term: Term, level: Array) -> Start:
         return Start(term, errors, _spread(errors, share, old.scale))
 
     start = Start(term, errors_of(term), jnp.ones_like(level))
-    return jax.lax.fori_loop(0, _QUANTILE_STEPS, step, start)
+    return jax.lax.fori_loop(0, _QUANTILE_STEPS, step, alike(start))
 
 
 def _through_subsets(model: Model, pilot: Start, scales: Array) -> Array:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._numerics.arrays import Array, divide
+from jaxpeak._numerics.devices import alike
 from jaxpeak._trend.em import BANDWIDTH, PEAK, Band, Details, Model, State, is_collapsed
 from jaxpeak._trend.regression import Term
 from jaxpeak._trend.starts import Start, nearness
@@ -70,10 +71,11 @@ def _judged(model: Model, state: State, details: Details) -> Trial:
 def fitted(model: Model, state: State) -> Trial:
     def step(i: Array, carried: tuple[State, Details]) -> tuple[State, Details]:
         new, details = model.step(carried[0])
-        return new._replace(owned=jnp.where(i < _WARM_UP, carried[0].owned, new.owned)), details
+        owned = jnp.where(i < _WARM_UP, carried[0].owned, new.owned)
+        return alike((new._replace(owned=owned), details))
 
     blank = model.blank_details(state)
-    return _judged(model, *jax.lax.fori_loop(0, _TRIAL_STEPS, step, (state, blank)))
+    return _judged(model, *jax.lax.fori_loop(0, _TRIAL_STEPS, step, alike((state, blank))))
 
 
 def with_backgrounds(peak: Array, second: Array) -> Array:
