@@ -17,13 +17,17 @@ import jaxpeak
 OUTPUT = Path(__file__).parent / "output"
 
 
+def quiet() -> None:
+    """The tables count doubtful fits, so their warnings would only be noise."""
+    warnings.simplefilter("ignore", jaxpeak.FitWarning)
+
+
 def start(description: str | None) -> argparse.Namespace:
     """Parse the command line."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a few small cases, as a smoke test")
     parser.add_argument("--data", metavar="FOLDER", help="CSV files of further real data sets")
-    # The tables count doubtful fits, so their warnings would only be noise.
-    warnings.simplefilter("ignore", jaxpeak.FitWarning)
+    quiet()
     return parser.parse_args()
 
 
