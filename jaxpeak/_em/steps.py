@@ -9,6 +9,7 @@ import optax
 
 from jaxpeak._family.spec import FamilySpec, Points
 from jaxpeak._numerics.arrays import Array, divide, select, usual_promotion
+from jaxpeak._numerics.elimination import positive_solve
 from jaxpeak._numerics.loop import iterate
 
 # Keeps the information invertible where parameters are confounded, as a skew-normal's are at 0.
@@ -77,10 +78,7 @@ def whitener(information: Array) -> Array:
 
 def scoring_step(gradient: Array, information: Array, unit: Array) -> Array:
     """One step of Fisher scoring, shortened until no entry moves by more than its `unit`."""
-    factor = jax.lax.linalg.cholesky(
-        unit[:, None] * information * unit[None], symmetrize_input=False
-    )
-    step = jax.scipy.linalg.cho_solve((factor, True), unit * gradient)
+    step = positive_solve(unit[:, None] * information * unit[None], unit * gradient)
     return unit * step / jnp.maximum(jnp.max(jnp.abs(step)), 1)
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from jaxpeak._numerics import elimination
 from jaxpeak._numerics.arrays import Array, divide
 from jaxpeak._numerics.devices import alike
 from jaxpeak._numerics.loop import iterate
@@ -24,7 +25,7 @@ Solver = Callable[[Callable[[Array], Array], Array], Array]
 def dense_solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
     """Solve a small linear system by forming its matrix."""
     matrix = jax.vmap(operator, out_axes=1)(alike(jnp.eye(rhs.size, dtype=rhs.dtype), rhs))
-    return jnp.linalg.solve(matrix, rhs)
+    return elimination.solve(matrix, rhs[:, None])[:, 0]
 
 
 class _Search(NamedTuple):

@@ -12,6 +12,7 @@ from jaxpeak._data.lanes import ONE_SAMPLE
 from jaxpeak._data.options import MOST_PEAKS, is_key, whole_number, with_defaults
 from jaxpeak._data.sample import Sample, as_sample
 from jaxpeak._numerics.arrays import Array, working_dtype
+from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._results.fit import Fit, Peaks
 from jaxpeak._search import program
@@ -24,6 +25,7 @@ _MAX_PEAKS = 8
 _MOST_DRAWS = 1_000_000
 
 
+@on_one_blas_thread
 @on_any_mesh
 def _run(
     y: Any,
@@ -114,6 +116,7 @@ def fit(
     )
 
 
+@on_one_blas_thread
 @on_any_mesh
 def fit_histogram(counts: Any, edges: Any = None, **options: Any) -> Fit:
     """Find the dominant peak of a histogram, with even or uneven bins.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxpeak._numerics.arrays import Array, divide, root
+from jaxpeak._numerics.elimination import solve
 from jaxpeak._results.distributions import Table, tabulate
 from jaxpeak._results.uncertainty import (
     Spread,
@@ -75,7 +76,7 @@ def with_influence(
     (through, directly), reported = jax.jacrev(estimates, (0, 1), has_aux=True)(point, shares)
     # A component that lies in a pool has directions in which nothing changes.
     by_state += jnp.finfo(point.dtype).eps * jnp.eye(point.size, dtype=point.dtype)
-    adjoint = jnp.linalg.solve(by_state.T, through.reshape(-1, point.size).T)
+    adjoint = solve(by_state.T, through.reshape(-1, point.size).T)
     return reported, directly - (adjoint.T @ by_shares).reshape(directly.shape)
 
 

@@ -10,6 +10,7 @@ from jaxpeak._data.convert import unit_of
 from jaxpeak._data.options import MOST_ITERATIONS, check_m_step, whole_number, with_defaults
 from jaxpeak._data.sample import FEWEST_VALUES, Sample
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
+from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._numerics.status import Status, held_warnings, warn
 from jaxpeak._numerics.units import Frame
@@ -68,6 +69,7 @@ def _peak_of(
         return plan._replace(band=unit).result(plan.summarise(sample, None), sample)
 
 
+@on_one_blas_thread
 @on_any_mesh
 def fit_trend(
     x: Any,

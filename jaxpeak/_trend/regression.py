@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._numerics.arrays import Array
+from jaxpeak._numerics.elimination import positive_inverse
 from jaxpeak._numerics.grid import Placement, interpolate, linear_bin
 
 # The smoothing changes by at most this factor in one step, and ends where the penalty outweighs
@@ -58,9 +59,7 @@ def inverse(matrix: Array, damping: Array = 0.0) -> Array:
     unit, eye = jax.lax.rsqrt(jnp.diag(matrix) + 1e-18), jnp.eye(len(matrix), dtype=matrix.dtype)
     ridge = damping + 16 * jnp.finfo(matrix.dtype).eps
     scaled = unit[:, None] * matrix * unit[None] + ridge * eye
-    factor = jax.lax.linalg.cholesky(scaled, symmetrize_input=False)
-    root = jax.scipy.linalg.solve_triangular(factor, eye, lower=True) * unit[None]
-    return root.T @ root
+    return unit[:, None] * positive_inverse(scaled) * unit[None]
 
 
 def prior_precision(term: Term, penalty: Array | None) -> Array:
