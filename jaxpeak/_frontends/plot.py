@@ -17,6 +17,7 @@ from jaxpeak._frontends.canvas import (
     matplotlib_module,
 )
 from jaxpeak._frontends.plot_trend import plot_trend
+from jaxpeak._numerics.rowwise import to_host
 from jaxpeak._numerics.status import Status
 from jaxpeak._results.fit import Fit, Peaks
 from jaxpeak._results.printing import to_precision
@@ -213,6 +214,7 @@ def plot(
         raise TypeError(
             f"plot takes a Fit, Peaks or Trend first, and then y; got {type(fit).__name__}."
         )
+    fit = to_host(fit)
     if np.ndim(fit.status):
         raise ValueError("fit is a batch. Pick one: jax.tree.map(lambda x: x[0], fit).")
     if fit.status == Status.BAD_INPUT:

@@ -68,7 +68,8 @@ def _in_data_units(
         return {name: x * factors[name] for name, x in named(per_peak(columns, 1)).items()}
 
     def per_draw(x: Array) -> Array:
-        return xp.broadcast_to(x, xp.shape(answer.status))[()]
+        draws = answer.status.shape
+        return xp.broadcast_to(x, draws) if draws else xp.asarray(x)[()]
 
     params = spec.restore(named(per_peak(answer.estimates, 1)), frame)
     mass = params.pop("mass")
@@ -116,7 +117,7 @@ def _marked_bad(answer: Answer, valid: Array) -> Answer:
 
 
 def _warn_if_doubtful(status: np.ndarray) -> None:
-    for code in np.unique(status[status != Status.CONVERGED]):
+    for code in sorted({*status.ravel().tolist()} - {Status.CONVERGED}):
         which = f"{np.sum(status == code)} of {status.size} draws: " if status.ndim else ""
         warn(which + Status(code).message)
 
@@ -124,7 +125,7 @@ def _warn_if_doubtful(status: np.ndarray) -> None:
 def _whole(n: Array, like: Sample) -> Array:
     """`n` as an integer, unless it is too large for the caller's kind of integer."""
     kind = jax.dtypes.canonicalize_dtype(int) if isinstance(like.values, jax.Array) else np.int64
-    return np.int64(np.round(n)) if n < np.iinfo(kind).max else np.float64(np.round(n))
+    return np.int64(np.rint(n)) if n < np.iinfo(kind).max else np.float64(np.rint(n))
 
 
 def build_result(
@@ -155,12 +156,9 @@ def build_result(
     with np.errstate(over="ignore", invalid="ignore"):  # For data near 1e308.
         result = _in_data_units(kind, spec, answer, frame, fixed, _whole(n, like), unit)
     # An answer that overflows in the data's units is no answer.
-    spoilt = (
-        result.converged & ~np.isfinite([*result.params.values(), *result.stderr.values()]).all()
-    )
-    result = dataclasses.replace(
-        result, status=np.where(spoilt, np.int32(Status.COLLAPSED), result.status)[()]
-    )
+    if not np.isfinite([*result.params.values(), *result.stderr.values()]).all():
+        status = np.where(result.converged, np.int32(Status.COLLAPSED), result.status)[()]
+        result = dataclasses.replace(result, status=status)
     _warn_if_doubtful(np.asarray(result.status))
     return (
         jax.device_put(in_precision(result, dtype))

@@ -1,6 +1,7 @@
 """The NumPyro distributions that results hand out."""
 
 import functools
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,8 +10,9 @@ import numpyro.distributions as dist
 from numpyro.distributions import biject_to, constraints
 
 from jaxpeak._data.convert import Unit, as_values
-from jaxpeak._numerics.arrays import Array, divide, namespace, root, usual_promotion
+from jaxpeak._numerics.arrays import Array, divide, in_precision, namespace, root, usual_promotion
 from jaxpeak._numerics.devices import on_any_mesh
+from jaxpeak._numerics.rowwise import ROWS, rowwise
 from jaxpeak._numerics.units import Frame
 
 
@@ -135,6 +137,14 @@ class Tabulated(dist.Distribution):
         return self.frame.hand_back(self.standard_sample(key, sample_shape))
 
 
+@on_any_mesh
+@functools.partial(jax.jit, static_argnums=0)
+@usual_promotion()
+def _log_densities(family: Any, params: dict[str, Array], table: Table, z: Array) -> Array:
+    rest = _elementwise(_log_density, table, z)[..., None]
+    return jnp.concatenate([family.log_prob(params, z[..., None]).astype(rest.dtype), rest], -1)
+
+
 class PeakMixture(dist.Distribution):
     """Peaks from one family, along the last axis of `masses`, and a background with the rest."""
 
@@ -159,7 +169,7 @@ class PeakMixture(dist.Distribution):
         """The parameters in standard units, and `values`, in the table's precision."""
         params = self.family.standardise(self.params, self._frame_by_peak)
         dtype = jax.dtypes.canonicalize_dtype(self.background.table.heights.dtype)
-        return jax.tree.map(lambda x: jnp.asarray(x, dtype), (params, *values))
+        return in_precision((params, *values), dtype)
 
     @property
     def _frame_by_peak(self) -> Frame:
@@ -167,12 +177,16 @@ class PeakMixture(dist.Distribution):
 
     @usual_promotion()
     def log_densities(self, value: Any) -> Array:
-        """Of each peak and then the background, along a new last axis."""
-        value, frame = as_values(value, "value", self.background.unit), self._frame_by_peak
-        rest = self.background.log_prob(value)[..., None]
-        params, z = self._standard(self.background.standardise(value)[..., None])
-        peaks = self.family.log_prob(params, z) - namespace(frame).log(frame.scale)
-        return jnp.concatenate([peaks.astype(rest.dtype), rest], axis=-1)
+        """Of each peak and then the background, along a new last axis; in NumPy if concrete."""
+        background, batch = self.background, self.batch_shape
+        params, table, z = self._standard(background.table, background.standardise(value))
+        standard = rowwise(
+            functools.partial(_log_densities, self.family, params, table),
+            z.reshape(-1, *batch),
+            max(ROWS // math.prod(batch), 1),
+        )
+        log_scale = background.log_scale.astype(standard.dtype)
+        return standard.reshape(*z.shape, standard.shape[-1]) - log_scale[..., None]
 
     @usual_promotion()
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
@@ -182,7 +196,7 @@ class PeakMixture(dist.Distribution):
     def cdf(self, value: Any) -> Array:
         value = as_values(value, "value", self.background.unit)
         params, y = self._standard(self.background.standardise(value)[..., None])
-        peaks = self.family.build(params)
+        peaks = self.family.build(jax.tree.map(jnp.asarray, params))
         inside = self.family.support.contains(y) & peaks.support(y)
         safe = biject_to(peaks.support)(jnp.zeros(peaks.batch_shape))
         levels = jnp.where(inside, peaks.cdf(jnp.where(inside, y, safe)), y > safe)
@@ -192,7 +206,8 @@ class PeakMixture(dist.Distribution):
     @usual_promotion()
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         choosing, peak_key, background_key = jax.random.split(key, 3)
-        peaks = self.family.build(*self._standard()).sample(peak_key, sample_shape)
+        (params,) = jax.tree.map(jnp.asarray, self._standard())
+        peaks = self.family.build(params).sample(peak_key, sample_shape)
         rest = self.background.standard_sample(background_key, sample_shape)[..., None]
         choice = dist.Categorical(self._shares(), validate_args=False).sample(
             choosing, sample_shape

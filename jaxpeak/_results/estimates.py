@@ -16,6 +16,7 @@ from jaxpeak._numerics.arrays import (
     usual_promotion,
     working_dtype,
 )
+from jaxpeak._numerics.rowwise import in_numpy
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.peak import fitted_peak
 from jaxpeak._results.quantile import quantile_and_margin
@@ -78,6 +79,7 @@ class Estimates:
         """The degrees of freedom of a location's error."""
         return self.mass * self._per_peak(self._details.size) - sum(self._spec.free)
 
+    @in_numpy
     @usual_promotion()
     def quantile(self, q: Any, level: float = 0.9) -> tuple[Array, Array, Array]:
         """A quantile of the peak, such as a reference limit, and the ends of its interval.
@@ -97,13 +99,14 @@ class Estimates:
         errors = {name: errors[name] / spec.role(name).factor(frame) for name in spec.names}
         parts = spec.standardise(self.params, frame), errors, self._details.correlation, q
         centre, margin = quantile_and_margin(spec, *in_precision(parts, working_dtype(self.mass)))
-        if not is_traced(centre) and namespace(self.mass) is np:
+        if not is_traced(centre):
             centre, margin = on_host(centre), on_host(margin)
         with np.errstate(over="ignore"):
             ends = [spec.support.bound(centre + side * critical * margin) for side in (0, -1, 1)]
         estimate, low, high = map(frame.restore, ends)
         return estimate, low, high
 
+    @in_numpy
     def interval(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """Confidence limits for each parameter and the mass, allowing for `sensitivity`.
 

@@ -4,17 +4,17 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._data.convert import Unit, as_values
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import (
     Array,
-    is_traced,
+    constant,
     namespace,
     usual_promotion,
 )
+from jaxpeak._numerics.rowwise import in_numpy
 from jaxpeak._numerics.status import Status
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.distributions import PeakMixture, Table, Tabulated
@@ -75,16 +75,19 @@ class Result(Estimates):
         return PeakMixture(self._spec, params, masses, self.background)
 
     @usual_promotion()
+    @np.errstate(all="ignore")
     def _memberships(self, y: Any) -> Array:
         """Along a last axis over peaks."""
         values = as_values(y, "y", self._unit)
+        logs = self.mixture.log_densities(values)
+        xp = namespace(logs, self.mass)
         masses, visible = self._by_peak(self.mass), self._by_peak(self._details.visible)
-        rest = jnp.maximum(1 - masses.sum(axis=-1, keepdims=True), jnp.finfo(jnp.float32).eps)
-        weights = jnp.concatenate([masses / visible, rest], axis=-1)
-        terms = jnp.log(weights) + self.mixture.log_densities(values)
-        nowhere = jnp.isneginf(terms).all(axis=-1, keepdims=True)
-        shares = jnp.where(nowhere, 0, jax.nn.softmax(jnp.where(nowhere, 0, terms), axis=-1))
-        return jnp.where(namespace(values).isnan(values)[..., None], jnp.nan, shares[..., :-1])
+        rest = xp.maximum(1 - masses.sum(axis=-1, keepdims=True), np.finfo(np.float32).eps)
+        terms = xp.log(xp.concatenate([masses / visible, rest], axis=-1)).astype(logs.dtype) + logs
+        largest = constant(terms.max(axis=-1, keepdims=True))
+        shares = xp.exp(terms - xp.where(largest > -np.inf, largest, 0))
+        shares = shares[..., :-1] / xp.maximum(shares.sum(axis=-1, keepdims=True), 1)
+        return xp.where(namespace(values).isnan(values)[..., None], np.nan, shares)
 
     def __repr__(self) -> str:
         return as_text(self)
@@ -123,6 +126,7 @@ class Fit(Result):
     def _by_peak(self, x: Array) -> Array:
         return x[..., None]
 
+    @in_numpy
     def membership(self, y: Any) -> Array:
         """The probability that each value belongs to the peak.
 
@@ -131,8 +135,9 @@ class Fit(Result):
         >>> jaxpeak.fit(y).membership([5, 40]).round().tolist()
         [1.0, 0.0]
         """
-        return self._memberships(y)[..., 0]
+        return jax.device_put(self._memberships(y)[..., 0])
 
+    @in_numpy
     def q_values(self, y: Any) -> Array:
         """The least false-discovery rate at which each value is called outside the peak.
 
@@ -146,15 +151,14 @@ class Fit(Result):
         """
         if np.ndim(self.status):
             raise ValueError("q_values is for one fit. For a batch, use jax.vmap(Fit.q_values).")
-        membership = self.membership(y)
-        xp = jnp if is_traced(membership) else np  # NumPy sorts far faster.
-        flat = xp.asarray(membership, None if xp is jnp else float).ravel()
+        membership = self._memberships(y)[..., 0]
+        xp = namespace(membership)
+        flat = (membership.astype(float) if xp is np else membership).ravel()
         ordered = xp.sort(flat)
         count = xp.searchsorted(ordered, flat, side="right")
         rates = xp.cumsum(xp.nan_to_num(ordered))[count - 1] / count.astype(flat.dtype)
-        return jnp.asarray(
-            xp.where(xp.isnan(flat), np.nan, rates).reshape(membership.shape), membership.dtype
-        )
+        rates = xp.where(xp.isnan(flat), np.nan, rates).reshape(membership.shape)
+        return jax.device_put(rates.astype(membership.dtype))
 
 
 @jax.tree_util.register_dataclass
@@ -176,6 +180,8 @@ class Peaks(Result):
         """The number of peaks."""
         return (self.mass > 0).sum(axis=-1)
 
+    @in_numpy
     def membership(self, y: Any) -> Array:
         """The probability that each value belongs to each peak, with a leading axis over peaks."""
-        return jnp.moveaxis(self._memberships(y), -1, 0)
+        shares = self._memberships(y)
+        return jax.device_put(namespace(shares).moveaxis(shares, -1, 0))

@@ -13,6 +13,7 @@ from jaxpeak._numerics.arrays import Array, divide, namespace, root
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.estimates import Estimates
 from jaxpeak._results.fit import Fit
+from jaxpeak._results.quantile import normal_scores
 from jaxpeak._trend import printing
 from jaxpeak._trend.curves import Curve, Spline, Tilt
 from jaxpeak._trend.motion import Motion, Params
@@ -282,8 +283,9 @@ class Along:
         if self.motion.spec.distribution is dist.Normal:
             return (residual - fit.loc) / fit.scale
         possible = residual > self.motion.spec.support.low
-        level = fit.peak.cdf(xp.where(possible, residual, 1))
-        scores = xp.asarray(jax.scipy.special.ndtri(level), y.dtype)
+        spec, frame = self.motion.spec, fit._details.frame
+        z = frame.standardise(xp.where(possible, residual, 1))
+        scores = xp.asarray(normal_scores(spec, spec.standardise(fit.params, frame), z), y.dtype)
         return xp.where(possible | xp.isnan(residual), xp.where(possible, scores, xp.nan), -xp.inf)
 
 

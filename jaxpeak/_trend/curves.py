@@ -1,6 +1,7 @@
 """The kinds of curve that a peak can follow. Each gives its values in y's standard units."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxpeak._numerics.arrays import Array, namespace, usual_promotion
 from jaxpeak._numerics.grid import place
+from jaxpeak._numerics.rowwise import rowwise
 from jaxpeak._numerics.units import FARTHEST, Frame
 from jaxpeak._trend.regression import Design
 
@@ -170,10 +172,11 @@ class Formula:
         return jnp.where(defined, values, FARTHEST), Design(slopes)
 
     def values(self, coefficients: Array, x: Array) -> Array:
-        return namespace(self, x).asarray(self.at(coefficients, self.encode(x)), x.dtype)
+        values = rowwise(functools.partial(self.at, coefficients), self.encode(x))
+        return namespace(self, x).asarray(values, x.dtype)
 
     def jacobian(self, coefficients: Array, x: Array) -> Array:
-        slopes = self.linearised(coefficients, self.encode(x))[1].matrix
+        slopes = rowwise(lambda x: self.linearised(coefficients, x)[1].matrix, self.encode(x))
         return namespace(self, x).asarray(slopes, x.dtype)
 
 

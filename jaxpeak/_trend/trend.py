@@ -15,6 +15,7 @@ from jaxpeak._numerics.arrays import (
     root,
     usual_promotion,
 )
+from jaxpeak._numerics.rowwise import in_numpy
 from jaxpeak._numerics.status import Status, warn
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.estimates import checked_level
@@ -186,6 +187,7 @@ class Trend:
             return jax.tree.map(jnp.asarray, self._along)
         return self._along
 
+    @in_numpy
     @usual_promotion()
     def at(self, x: Any) -> PeakAt:
         """The peak at each `x`. A point outside the data draws a warning.
@@ -229,6 +231,7 @@ class Trend:
             found = method(self._for(points, columns), points.reshape(y.size, -1), y, sigma)
         return found.reshape(whole)[()]
 
+    @in_numpy
     @usual_promotion()
     def membership(self, x: Any, y: Any, sigma: Any = None) -> Array:
         """The probability that each row belongs to the peak. `sigma` defaults to a typical one.
@@ -241,6 +244,7 @@ class Trend:
         """
         return self._by_row(Along.membership, x, y, sigma)
 
+    @in_numpy
     @usual_promotion()
     def z_scores(self, x: Any, y: Any, sigma: Any = None) -> Array:
         """Each row's normal score under the peak: `(y - loc) / scale` in the normal family.
