@@ -123,6 +123,24 @@ def _compile(function: Callable[[Any], Any], inputs: Any, to_save: bool) -> Any:
     return lowered.compile()
 
 
+def _loaded_or_compiled(function: Any, settings: Any, inputs: Any, name: Any) -> Any:
+    if not settings.is_built_in:
+        obstacle: str | None = "it holds code of your own"
+    elif _SOURCE is None:
+        obstacle = "jaxpeak's source cannot be read"
+    elif (program := _load(key_of(name))) is not None:
+        return program
+    else:
+        obstacle = store.obstacle()
+    later = f"It cannot be kept: {obstacle}." if obstacle else "Later runs will start at once."
+    logger.info("Compiling, which takes some seconds. %s", later)
+    # A new function, so that JAX's own caches let go when this one does.
+    program = _compile(lambda inputs: function(settings, inputs), inputs, not obstacle)
+    if not obstacle:
+        _save(key_of(name), program)
+    return program
+
+
 def _is_plain_call(inputs: Any) -> bool:
     """Whether the program would run as it is, on the default device."""
     config: Any = jax.config
@@ -147,17 +165,7 @@ def kept(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         name = function.__module__, function.__name__, settings, tree, shapes, _settings_of_jax()
         with _lock:
             if (program := _programs.pop(name, None)) is None:
-                lasting = (
-                    settings.is_built_in and _SOURCE is not None and store.folder() is not None
-                )
-                program = _load(key_of(name)) if lasting else None
-                if program is None:
-                    later = "Later runs will start at once." if lasting else "It cannot be kept."
-                    logger.info("Compiling, which takes some seconds. %s", later)
-                    # A new function, so that JAX's own caches let go when this one does.
-                    program = _compile(lambda inputs: function(settings, inputs), inputs, lasting)
-                    if lasting:
-                        _save(key_of(name), program)
+                program = _loaded_or_compiled(function, settings, inputs, name)
             _programs[name] = program
             if len(_programs) > _PROGRAMS_IN_MEMORY:
                 del _programs[next(iter(_programs))]

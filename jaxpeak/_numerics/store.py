@@ -27,17 +27,36 @@ def _is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
-def folder() -> Path | None:
-    """The folder, made if need be; None if it is turned off or cannot be trusted."""
+def _opened() -> Path:
+    """The folder, made if need be. Raises with the reason if it is off or cannot be trusted."""
     chosen = os.environ.get(VARIABLE)
     if chosen is not None and chosen.strip().lower() in _OFF:
-        return None
+        raise OSError(f"{VARIABLE} is off")
+    path = Path(chosen or platformdirs.user_cache_dir("jaxpeak", appauthor=False)).expanduser()
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not _is_private(path.stat()):
+        raise OSError(f"others can write to {path}; set {VARIABLE} to a folder of your own")
+    return path
+
+
+def folder() -> Path | None:
     try:
-        path = Path(chosen or platformdirs.user_cache_dir("jaxpeak", appauthor=False)).expanduser()
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        return path if _is_private(path.stat()) else None
+        return _opened()
     except (OSError, RuntimeError):  # The second is for a user without a home.
         return None
+
+
+def obstacle() -> str | None:
+    """Why nothing can be saved, if that is so."""
+    try:
+        path = _opened()
+    except (OSError, RuntimeError) as error:
+        return str(error)
+    try:
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError as error:
+        return f"{path} cannot be written to ({error.strerror}); set {VARIABLE} to another folder"
+    return None
 
 
 def _checksum(key: str, content: bytes) -> bytes:

@@ -1,5 +1,6 @@
 """Programs that outlive their process: never stale, never trusted blindly, never in the way."""
 
+import errno
 import gc
 import logging
 import os
@@ -145,6 +146,18 @@ def test_the_store_can_be_turned_off_or_be_out_of_reach(compiles, tmp_path, monk
     for place in "off", str(tmp_path / "file" / "programs"):
         monkeypatch.setenv(store.VARIABLE, place)
         assert compiles() and compiles()
+
+
+def test_the_note_says_why_nothing_is_kept(compiles, home, caplog, monkeypatch):
+    def refuse(**_):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    assert compiles() and "start at once" in caplog.text
+    monkeypatch.setattr(store.tempfile, "TemporaryFile", refuse)  # The root user ignores modes.
+    assert not compiles()
+    assert compiles(Settings(3)) and "cannot be written to (Read-only" in caplog.text
+    home.chmod(0o770)
+    assert compiles() and f"others can write to {home}" in caplog.text
 
 
 def test_a_jax_without_the_experimental_call(compiles, monkeypatch):
