@@ -1,13 +1,14 @@
 """The choice of model: try a fixed list of changes to the best so far, while one wins."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxpeak._data.summary import Summary
 from jaxpeak._numerics.arrays import Array, select
+from jaxpeak._numerics.devices import alike
 from jaxpeak._numerics.loop import iterate
 from jaxpeak._search.doubt import Rival, weigh
 from jaxpeak._search.em import Progress, run_em
@@ -49,7 +50,7 @@ class Trial(NamedTuple):
     dispersion: Array
     score: Array
     hope: Array  # The score without tempering.
-    reading: Reading
+    reading: Any = None  # Filled in for a whole round at once, which is faster.
 
     def as_rival(self) -> Rival:
         return Rival(self.score, self.fitted.sum(axis=-2), self.reading)
@@ -108,19 +109,18 @@ def _try(model: Model, task: Task, old: State, leader: Array, proposal: Proposal
         # The M-step's promise does not foresee what a change in the background's shape will gain.
         pace = jnp.maximum(now.promise, jnp.where(structure.present[-1], jnp.abs(now.gain), 0))
         prospect = tempered(model, now.split.objective + _PATIENCE * pace) - handicap
-        hopeless = (prospect + _OUT_OF_REACH < leader) | ~proposal.applies
+        hopeless = prospect + _OUT_OF_REACH < leader
         return hopeless | (pace < _LEAST_GAIN / 2 * overdispersion(model, now.split.objective))
 
     state, split, *_ = run_em(model, structure, state, settled, _TRIAL_STEPS).state
     fit, costs = split.log_likelihood, cost(model, structure, state, split) + forfeit
     score, hope = jnp.where(
-        (costs < jnp.inf) & proposal.applies,
+        costs < jnp.inf,
         jnp.stack([tempered(model, fit), fit]) - costs,
         -jnp.inf,
     )
-    reading = read(model, structure, state, split.fitted, task.request)
     dispersion = overdispersion(model, fit)
-    return Trial(structure, state, split.fitted, split.allocated, dispersion, score, hope, reading)
+    return Trial(structure, state, split.fitted, split.allocated, dispersion, score, hope)
 
 
 def _all_in_one(model: Model, task: Task, slots: int) -> Trial:
@@ -151,14 +151,24 @@ def search(model: Model, task: Task) -> tuple[Trial, Array]:
     def moves_from(parent: Trial) -> Proposal:
         return proposals(model.summary, parent.structure, parent.fitted, parent.allocated, forms)
 
+    def reading_of(trial: Trial) -> Reading:
+        return read(model, trial.structure, trial.state, trial.fitted, task.request)
+
     def one_round(now: _Progress) -> tuple[_Progress, Array]:
         moves, first = moves_from(now.parent), now.count == 0
 
         def attempt(leader: Array, move: Proposal) -> tuple[Array, Trial]:
-            trial = _try(model, task, now.parent.state, leader, move)
+            trial = jax.lax.cond(
+                move.applies,
+                lambda: alike(_try(model, task, now.parent.state, leader, move)),
+                lambda: alike(
+                    now.parent._replace(score=start.score, hope=start.hope, reading=None)
+                ),
+            )
             return jnp.maximum(leader, trial.score), trial
 
         _, trials = jax.lax.scan(attempt, now.record, moves._replace(restart=moves.restart | first))
+        trials = trials._replace(reading=jax.vmap(reading_of)(trials))
         better = trials.score.max() > now.record + _LEAST_GAIN
         promising = trials.hope.max() > now.hope + _PROMISING_GAIN
         # A background alone can win, but then only as a rival: it has no peak to report.
