@@ -97,14 +97,18 @@ def atoms_of(sums: Tally, edges: Array) -> Atoms:
     return Atoms(values, sums.repeats, sums.weight, sums.square).thinned(1)
 
 
-def paired_atoms(sums: Tally, edges: np.ndarray) -> Atoms:
-    """Two atoms in each occupied cell, with the mean and the variance of its values."""
+def paired_atoms(sums: Tally, edges: np.ndarray) -> tuple[Atoms, np.ndarray]:
+    """Two atoms in each occupied cell, with the mean and the variance of its values.
+
+    Also returns each atom's distance from that mean.
+    """
     widths, offset = _widths(edges), divide(sums.moment, sums.weight)
     mean = divide(offset, widths)
     places, parts = two_points(mean, divide(sums.second_moment, sums.weight))
-    values = _anchors(edges) + offset + widths * (places - mean)
+    distances = widths * (places - mean)
     amounts = (x * parts for x in (sums.repeats, sums.weight, sums.square))
-    return Atoms(*(x.T.ravel() for x in (values, *amounts))).thinned(1)
+    atoms = Atoms(_anchors(edges) + offset + distances, *amounts)
+    return jax.tree.map(lambda x: x.T[atoms.weight.T > 0], (atoms, distances))
 
 
 def exact_atoms(sample: Sample) -> Atoms:

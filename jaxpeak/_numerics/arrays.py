@@ -19,20 +19,25 @@ Array: TypeAlias = Any  # A NumPy or a JAX array.
 _SERIES_BELOW = 1e-4
 # Normal scores beyond this have no probability in float64, and their squares stay finite.
 FARTHEST_SCORE = 1e6
-_HOST = {np.ndarray, np.float64, np.bool_, np.int64, float, int, bool}
+_HOST = {np.ndarray, np.float64, np.bool_, np.int32, np.int64, float, int, bool}
+
+
+def _foreign_kinds(trees: Any) -> set[type]:
+    """The types of the leaves, less the usual ones of the host. Every call passes here often."""
+    return set(map(type, jax.tree_util.tree_leaves(trees))) - _HOST
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is the placeholder of a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    kinds = _foreign_kinds(trees)
+    return bool(kinds) and any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, else `numpy`."""
-    kinds = {type(leaf) for leaf in jax.tree_util.tree_leaves(trees)}
-    return (
-        jnp if any(issubclass(kind, jax.Array | jax.core.Tracer) for kind in kinds - _HOST) else np
-    )
+    kinds = _foreign_kinds(trees)
+    in_jax = kinds and any(issubclass(kind, jax.Array | jax.core.Tracer) for kind in kinds)
+    return jnp if in_jax else np
 
 
 def constant(x: Array) -> Array:
@@ -79,6 +84,8 @@ def largest(x: Array, count: int) -> Array:
     """The indices of the `count` largest entries, largest first."""
     if namespace(x) is np:
         return np.argsort(-x, kind="stable")[:count]
+    if not jax.typeof(x).sharding.mesh.empty:  # For `top_k`, XLA would gather a sharded batch.
+        return jnp.argsort(-x, stable=True)[:count].astype(jnp.int32)
     return jax.lax.top_k(x, count)[1]
 
 

@@ -24,8 +24,9 @@ from jaxpeak._data.sample import (
     require_support,
 )
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
+from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.devices import on_any_mesh
-from jaxpeak._paper import em, program, solve
+from jaxpeak._paper import program, solve
 from jaxpeak._paper.binning import coarse_size
 from jaxpeak._paper.kde import GRID_SIZE, check_grid_size
 from jaxpeak._paper.observations import is_large, prepare
@@ -59,6 +60,7 @@ def _responsibility(init: Any, values: Array, length: int) -> tuple[Array | None
     )
 
 
+@on_one_blas_thread
 @on_any_mesh
 def _run(
     kind: type[AnyResult],
@@ -111,12 +113,7 @@ def _run(
     valid &= require_support(spec, possible.sum())
     responsibility, valid_init = _responsibility(init, sample.values, observations.values.size)
     valid = valid & valid_options & valid_init
-    inputs = solve.Inputs(
-        observations,
-        em_options.standardised(spec, frame, valid),
-        responsibility,
-        em.FEWEST_ATOMS if in_chunks else em.FEWEST_OBSERVATIONS,
-    )
+    inputs = solve.Inputs(observations, em_options.standardised(spec, frame, valid), responsibility)
     answer = program.answer(settings, in_precision(inputs, dtype))
     return build_result(
         kind,
@@ -147,7 +144,10 @@ def plugin_em(
     max_iter: int = _MAX_ITER,
     history: bool = False,
 ) -> Fit:
-    """Algorithm 1 of Barua & Basu as printed. For an answer that you can rely on, use `fit`.
+    """Algorithm 1 of Barua & Basu. For an answer that you can rely on, use `fit`.
+
+    The values are binned once and the iterations are accelerated, which leaves the answer that of
+    plain EM to a small fraction of its standard error.
 
     Args:
         y: The sample.
@@ -162,9 +162,9 @@ def plugin_em(
         bandwidth: The kernel's standard deviation (h). Default: `1.06 * sd * n ** -0.2`.
         kernel: `"gaussian"` or `"triweight"`.
         grid_size: The nodes of the FFT grid (M).
-        tol: Stop when the log-likelihood, the mass and the parameters all move less than this.
-        max_iter: The most iterations from each start.
-        history: Whether to keep every iteration in `Fit.history`.
+        tol: Stop when the mass and the parameters have less than about this left to move.
+        max_iter: The most EM steps from each start.
+        history: Whether to run the plain iterations on the values, and keep them in `Fit.history`.
 
     >>> import jaxpeak, numpy as np
     >>> rng = np.random.default_rng(0)

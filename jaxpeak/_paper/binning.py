@@ -42,13 +42,13 @@ def binned(
     observations: Observations, grid: FftBackground
 ) -> tuple[Observations, PairedBackground]:
     """Two points in each cell of the grid, with the mean and the variance of its observations."""
-    (left, fraction), (_, shares, variances) = grid.placement, observations
+    (left, fraction), (_, shares, variances, _) = grid.placement, observations
     columns = [shares, variances, shares * fraction, shares * fraction**2]
     shares, variances, first, second = sum_by_cell(left, columns, grid.nodes.size)
     places, parts = two_points(divide(first, shares), divide(second, shares))
     values = grid.nodes[None, :-1] + grid.spacing * places
-    points = map(jnp.ravel, (values, shares[None] * parts, variances[None] * parts))
-    return Observations(*points), PairedBackground(places, grid.spectrum)
+    columns = [values, shares[None] * parts, variances[None] * parts, jnp.zeros_like(values)]
+    return Observations(*map(jnp.ravel, columns)), PairedBackground(places, grid.spectrum)
 
 
 def is_resolved(

@@ -1,4 +1,4 @@
-"""The two-component problem, and the loops that solve it: Algorithm 1 and gradient ascent."""
+"""The two-component problem, and the paper's loops on it: Algorithm 1 and gradient ascent."""
 
 from typing import Any, NamedTuple
 
@@ -21,17 +21,19 @@ from jaxpeak._em.steps import (
 )
 from jaxpeak._family.spec import FamilySpec, Points
 from jaxpeak._family.starts import bump_of, start_theta
-from jaxpeak._numerics.arrays import Array
+from jaxpeak._numerics.arrays import Array, divide
 from jaxpeak._numerics.implicit import differentiable, iterative_solve
 from jaxpeak._numerics.loop import Run, at_rest, iterate
 from jaxpeak._numerics.status import Status
+from jaxpeak._paper.observations import Observations
 from jaxpeak._results.answer import as_estimates
 
-# A peak that draws on fewer distinct observations than this has collapsed. Of the atoms of a large
-# sample it needs more, since they show no more than the mean and the variance within a cell.
-FEWEST_OBSERVATIONS, FEWEST_ATOMS = 1.5, 8.0
+# A peak that draws on fewer observations than this has collapsed.
+_FEWEST_OBSERVATIONS = 1.5
 # So has one whose standard deviation is below this many units of round-off.
 _LEAST_WIDTH = 20.0
+# And one that has over this share of its variance within the cells of a large sample.
+_MOST_UNRESOLVED = 0.25
 # A step of gradient ascent is mostly momentum; its gradient may be this many tolerances long.
 _GRADIENT_SLACK = 5.0
 
@@ -195,13 +197,17 @@ def run_gradient_ascent(
     return run._replace(state=run.state[:2])
 
 
-def verdict(problem: Problem, state: State, status: Array, tol: Array, fewest: Array) -> Array:
+def verdict(
+    problem: Problem, points: Observations, state: State, status: Array, tol: Array
+) -> Array:
     """The loop's status, unless the peak has collapsed or the optimiser has stalled."""
     weights = problem.peak_weights(state)
     gradient, information = problem.information(state.theta, weights)
     stalled = jnp.linalg.norm(gradient @ whitener(information)) > STALLED + 10 * tol
     centre, width, _ = bump_of(problem.values, weights)
-    distinct = weights.sum() ** 2 > fewest * (weights**2).sum()
+    squares = divide(weights, points.shares) ** 2 @ points.variances
+    distinct = weights.sum() ** 2 > _FEWEST_OBSERVATIONS * squares
+    distinct &= weights @ points.unresolved**2 <= _MOST_UNRESOLVED * width**2 * weights.sum()
     wide = width > _LEAST_WIDTH * jnp.finfo(width.dtype).eps * jnp.maximum(jnp.abs(centre), 1e-3)
     status = jnp.where(stalled & (status == Status.CONVERGED.value), Status.MAX_ITER.value, status)
     return jnp.where(distinct & wide, status, Status.COLLAPSED.value)

@@ -24,6 +24,7 @@ from jaxpeak._em.steps import e_step
 from jaxpeak._family.probe import NORMAL
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
+from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._numerics.grid import BLOCK, convolve, linear_bin_on_host
 from jaxpeak._numerics.status import warn
@@ -84,6 +85,7 @@ def _estimate_on_host(
     return KernelDensity(table, Frame(first, bandwidth), bandwidth, unit, binned, kernel)
 
 
+@on_one_blas_thread
 @on_any_mesh
 def kde(
     y: Any,
@@ -139,7 +141,7 @@ def _mean_log_density(
     background_weights: Array,
     bandwidth: Array | None,
 ) -> Array:
-    values, shares, _ = observations
+    values, shares, *_ = observations
     grid = fft_background(values, _bandwidth_or_rule(observations, bandwidth), kernel, size)
     weights = jnp.where(shares > 0, shares * background_weights, 0)
     background = (1 - mass) * grid.density(grid.collect(weights))
@@ -147,6 +149,7 @@ def _mean_log_density(
     return shares @ jnp.log(mixture)
 
 
+@on_one_blas_thread
 @on_any_mesh
 def log_likelihood(
     y: Any,

@@ -7,7 +7,7 @@ import numpy as np
 from jaxpeak._data.cleaning import Layout, within_support
 from jaxpeak._data.mesh import graded_nodes
 from jaxpeak._data.passes import tally_large
-from jaxpeak._data.sample import Sample
+from jaxpeak._data.sample import Sample, require_enough
 from jaxpeak._data.tally import Atoms, paired_atoms
 from jaxpeak._data.window import densest_half
 from jaxpeak._family.spec import FamilySpec
@@ -23,6 +23,7 @@ _AT_QUANTILES, _GRADED, _ANCHORS, _BEYOND = 1024, 2048, 64, 500
 
 def _layout(spec: FamilySpec, pilot: Atoms) -> Layout:
     """Unlike `fit`, the paper models every value, so the cells cover the whole line."""
+    require_enough(np.inf if pilot.repeats.any() else 0, True)  # If empty, it is the whole sample.
     width = densest_half(pilot) or 1.0  # A constant sample has one atom, whatever the cells are.
     reach = width * np.geomspace(1 / _GRADED, FARTHEST, _BEYOND)
     edges = [
@@ -39,7 +40,7 @@ def _layout(spec: FamilySpec, pilot: Atoms) -> Layout:
 
 
 @np.errstate(all="ignore")  # Values near 1e308 overflow harmlessly.
-def atoms_of_large(sample: Sample, spec: FamilySpec, dtype: np.dtype) -> tuple[Atoms, Array]:
-    """The atoms, and the number of values used."""
+def atoms_of_large(sample: Sample, spec: FamilySpec, dtype: np.dtype) -> tuple[Atoms, Array, Array]:
+    """The atoms, their distances from their cells' means, and the number of values used."""
     sums, layout, n = tally_large(sample, functools.partial(_layout, spec), spec, dtype)
-    return paired_atoms(sums, layout.edges), n
+    return *paired_atoms(sums, layout.edges), n

@@ -38,6 +38,7 @@ class Observations(NamedTuple):
     values: Array
     shares: Array
     variances: Array  # The sampling variance of each share.
+    unresolved: Array  # How far each stands from the mean of its cell, in a large sample.
 
     @property
     def size(self) -> Array:
@@ -100,10 +101,10 @@ def prepare(
     """Standardise a sample, or raise if it is known to be bad. `spread` serves constant data."""
     sample, origin = centred(sample, spec) if is_traced(sample) else (sample, 0.0)
     if in_chunks:
-        (atoms, n), valid = atoms_of_large(sample, spec, dtype), True
+        (atoms, unresolved, n), valid = atoms_of_large(sample, spec, dtype), True
     else:
         atoms, valid = _each_value(sample, dtype)
-        n = atoms.repeats.sum()
+        n, unresolved = atoms.repeats.sum(), namespace(atoms).zeros_like(atoms.weight)
     xp, (values, _, weight, square) = namespace(atoms), atoms
     valid &= require_enough(n, (values.min() < values.max()) | (spread is not None), fewest)
     if is_traced(valid):
@@ -117,10 +118,12 @@ def prepare(
     frame = spec.frame(
         centre, xp.where(width > 0, width, 1.0 if spread is None else constant(spread))
     )
-    observations = Observations(frame.standardise(values), shares, square / total / total)
+    observations = Observations(
+        frame.standardise(values), shares, square / total / total, unresolved / frame.scale
+    )
     if not is_traced(observations):
         length = MOST_ATOMS if in_chunks else _padded_length(values.size)
-        fills = Observations(observations.values[0], 0.0, 0.0)
+        fills = Observations(observations.values[0], 0.0, 0.0, 0.0)
         observations = jax.tree.map(
             lambda x, fill: xp.concatenate([x, xp.full(length - x.size, fill)], dtype=dtype),
             observations,

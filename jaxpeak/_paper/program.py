@@ -50,9 +50,9 @@ def _estimates(
 
 def _report(settings: Settings, inputs: Inputs, runs: Run) -> Answer:
     """Attach the derivatives and the uncertainty to the fixed points."""
-    _, problem, variances, grid, bandwidth, _ = set_up(settings, inputs)
+    _, problem, points, grid, bandwidth, _ = set_up(settings, inputs)
     spec, shares, size = settings.spec, problem.shares, inputs.observations.size
-    states, likelihoods = runs.state
+    (states, likelihoods), variances = runs.state, points.variances
     influence, (estimates, thetas, peeled) = jax.jacrev(_estimates, has_aux=True)(
         shares, problem, states
     )

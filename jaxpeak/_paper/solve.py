@@ -45,7 +45,6 @@ class Inputs(NamedTuple):
     observations: Observations
     em_options: EmOptions
     responsibility: Array | None
-    fewest: Array  # Observations on which a peak must draw.
 
 
 class Problems(NamedTuple):
@@ -53,14 +52,14 @@ class Problems(NamedTuple):
 
     placed: em.Problem  # The observations, on the grid of the iterations.
     iterated: em.Problem
-    variances: Array  # Of the shares of that one.
+    points: Observations  # Of that one.
     grid: FftBackground  # The paper's.
     bandwidth: Array
     resolves_kernel: Array
 
 
 def set_up(settings: Settings, inputs: Inputs) -> Problems:
-    values, shares, variances = inputs.observations
+    values, shares, *_ = inputs.observations
     bandwidth, fixed = inputs.em_options.bandwidth, inputs.em_options.fixed
     bandwidth = inputs.observations.reference_bandwidth() if bandwidth is None else bandwidth
     grid = fft_background(values, bandwidth, settings.kernel, settings.grid_size)
@@ -68,13 +67,11 @@ def set_up(settings: Settings, inputs: Inputs) -> Problems:
     if not settings.binned:
         background = ExactBackground(values, bandwidth, settings.kernel) if settings.exact else grid
         stated = problem(values, shares, background)
-        return Problems(stated, stated, variances, grid, bandwidth, jnp.array(True))
+        return Problems(stated, stated, inputs.observations, grid, bandwidth, jnp.array(True))
     coarse, enough = coarse_background(values, bandwidth, settings.kernel, settings.binned, grid)
     points, paired = binned(inputs.observations, coarse)
     iterated = problem(points.values, points.shares, paired)
-    return Problems(
-        problem(values, shares, coarse), iterated, points.variances, grid, bandwidth, enough
-    )
+    return Problems(problem(values, shares, coarse), iterated, points, grid, bandwidth, enough)
 
 
 def _run(
@@ -92,13 +89,14 @@ def _run(
 def _judged(settings: Settings, inputs: Inputs, problems: Problems, run: Run) -> tuple[Run, Array]:
     """The run with its final status; and whether it stands for one on the observations."""
     state, tol = run.state[0], inputs.em_options.tol
-    run = run._replace(status=em.verdict(problems.iterated, state, run.status, tol, inputs.fewest))
+    status = em.verdict(problems.iterated, problems.points, state, run.status, tol)
+    run = run._replace(status=status)
     if not settings.binned:
         return run, jnp.array(True)
     placed, size = problems.placed, inputs.observations.size
     spacing = jnp.ptp(placed.values) / (settings.binned - 1)
     resolved = is_resolved(state, placed, problems.iterated, size, spacing)
-    return run, resolved & (run.status == Status.CONVERGED.value)
+    return run, resolved & (status == Status.CONVERGED.value)
 
 
 def _best_start(settings: Settings, inputs: Inputs, problems: Problems) -> tuple[Run, Array]:
@@ -109,7 +107,7 @@ def _best_start(settings: Settings, inputs: Inputs, problems: Problems) -> tuple
 
     def from_start(to_beat: Array, start: em.State) -> tuple[Array, Run]:
         run = _run(settings, inputs, problems.iterated, start, to_beat)
-        # A binned run that collapses later on is thrown away whole, so only that one may lead.
+        # A leader may yet be judged collapsed. Only a binned fit is then run again as a whole.
         return run.state[0].mass if settings.binned else to_beat, run
 
     _, runs = jax.lax.scan(from_start, jnp.zeros_like(starts.mass[0]), starts)
