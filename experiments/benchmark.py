@@ -14,6 +14,7 @@ import problems
 import study
 from astropy.stats import sigma_clipped_stats
 from KDEpy import FFTKDE
+from numpy_em import numpy_em
 from peers import bic_mixture
 
 import jaxpeak
@@ -59,15 +60,35 @@ def versus(work, against, ours, theirs, repeats=7):
     return work, against, 1e3 * mine, 1e3 * peer, peer / mine
 
 
+def each_of(samples, work, against, ours, theirs, repeats=7):
+    """`versus`, for one of these samples on average."""
+    calls = (lambda method=method: [method(y) for y in samples] for method in (ours, theirs))
+    *_, mine, peer, ratio = versus(work, against, *calls, repeats)
+    return work, against, mine / len(samples), peer / len(samples), ratio
+
+
+def algorithm_1(shrink):
+    loop, few = "the NumPy loop", [sample(1000, [9, seed]) for seed in range(10)]
+    yield each_of(few, "`plugin_em`, n = 1e3", loop, jaxpeak.plugin_em, numpy_em)
+    if shrink > 1:
+        return
+    samples = np.array([sample(1000, [9, seed]) for seed in range(200)])
+    batched, rows = jax.jit(jax.vmap(jaxpeak.plugin_em)), samples.astype(np.float32)
+    work = "`jit(vmap(plugin_em))`, 200 of n = 1e3"
+    yield versus(work, loop, lambda: batched(rows), lambda: [numpy_em(y) for y in samples], 2)
+    few = [sample(10**5, [9, seed]) for seed in range(2)]
+    yield each_of(few, "`plugin_em`, n = 1e5", loop, jaxpeak.plugin_em, numpy_em, 2)
+    histogram = "`np.histogram`, 1024 bins", jaxpeak.plugin_em, lambda y: np.histogram(y, 1024)
+    yield each_of([sample(10**7, [9, 0])], "`plugin_em`, n = 1e7", *histogram)
+    few = [problems.SCENARIOS["wild_tail"].sample([9, seed]) for seed in range(10)]
+    yield each_of(few, "`plugin_em`, n = 1e3, wild_tail", loop, jaxpeak.plugin_em, numpy_em)
+
+
 def comparisons(shrink, folder):
+    yield from algorithm_1(shrink)
     few = [sample(1000, seed) for seed in range(10)]
-    work, against, mine, peer, ratio = versus(
-        "`fit`, n = 1e3",
-        "scikit-learn mixtures, 1 to 5 by BIC",
-        lambda: [jaxpeak.fit(y) for y in few],
-        lambda: [bic_mixture(y) for y in few],
-    )
-    yield work, against, mine / len(few), peer / len(few), ratio
+    mixtures = "scikit-learn mixtures, 1 to 5 by BIC"
+    yield each_of(few, "`fit`, n = 1e3", mixtures, jaxpeak.fit, bic_mixture)
     y = sample(10**6 // shrink)
     yield versus(
         f"`fit`, n = {y.size:,}",
@@ -94,7 +115,7 @@ def comparisons(shrink, folder):
     batched = jax.jit(jax.vmap(jaxpeak.fit))
     yield versus(
         f"`jit(vmap(fit))`, {len(rows)} of n = 1e3",
-        "scikit-learn mixtures, 1 to 5 by BIC",
+        mixtures,
         lambda: batched(rows),
         lambda: [bic_mixture(y.astype(float)) for y in rows],
         1,
