@@ -7,7 +7,6 @@ import time
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 import problems
 import study
 
@@ -18,26 +17,18 @@ def sample(n):
     return problems.SCENARIOS["diffuse_minority"]._replace(n=n).sample(0)
 
 
-def rows(n, covariates=1):
-    x = np.random.default_rng(0).uniform(0, 6, (n, covariates)).squeeze()
-    return x, sample(n) + (4 * np.sin(x) if covariates == 1 else x.sum(axis=1))
+def rows(n):
+    x = np.random.default_rng(0).uniform(0, 6, n)
+    return x, sample(n) + 4 * np.sin(x)
 
 
-LINEAR = functools.partial(jaxpeak.fit_trend, model="linear")
 # Each gives a function and its arguments.
 WORKS = {
     "`fit`, n = 1e3": lambda: (jaxpeak.fit, sample(1000)),
     "`fit`, n = 15,000": lambda: (jaxpeak.fit, sample(15_000)),
     "`fit_peaks`": lambda: (jaxpeak.fit_peaks, sample(1000)),
-    "`plugin_em`, n = 1e3": lambda: (jaxpeak.plugin_em, sample(1000)),
     "`plugin_em`, n = 15,000": lambda: (jaxpeak.plugin_em, sample(15_000)),
-    "`sequential_em`, Gumbel": lambda: (
-        functools.partial(jaxpeak.sequential_em, n_peaks=2, family=dist.Gumbel),
-        sample(1000),
-    ),
     "`fit_trend`, smooth": lambda: (jaxpeak.fit_trend, *rows(1000)),
-    "`fit_trend`, smooth, n = 15,000": lambda: (jaxpeak.fit_trend, *rows(15_000)),
-    "`fit_trend`, 40 covariates": lambda: (LINEAR, *rows(1000, 40)),
     "`jit(fit_trend)`, smooth": lambda: (jax.jit(jaxpeak.fit_trend), *rows(1000)),
 }
 

@@ -105,6 +105,8 @@ def _fold(function: Callable[[Sample], Any], combine: Any, sample: Sample) -> An
     For Dask arrays the result is delayed.
     """
     if not is_dask(sample.values):
+        if sample.values.size <= _CHUNK:
+            return _fold_chunks(function, combine, sample)
         with ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
             return _fold_chunks(function, combine, sample, pool.map)
     import dask

@@ -26,6 +26,7 @@ _SHARE_OF_GAP = 2e-3
 class _Cycle(NamedTuple):
     start: Array  # Of the next one, as a flat state.
     end: Array
+    move: Array  # Of the parameters and the mass, since the end of the one before.
     density: Array  # The background's, in the last E-step.
     horizon: Array  # About how many steps as long as the last are still to go.
     steps: Array
@@ -81,13 +82,20 @@ def run_squarem(
         start = _feasible(problem, state.with_flat(leapt), last).flat()
 
         taken = jnp.minimum(max_iter - old.steps, _CYCLE)
-        move, before = (horizon * x[: unit.size + 1] / jnp.append(unit, 1) for x in (latest, slope))
+        end = states[taken - 1]
+        step_move, move = (
+            x[: unit.size + 1] / jnp.append(unit, 1) for x in (latest, end - old.end)
+        )
         enough = jnp.maximum(tol, _SHARE_OF_GAP * (to_beat - last.mass))
-        new = _Cycle(start, states[taken - 1], densities[taken - 1], horizon, old.steps + taken)
-        return new, at_rest(move, before, enough) & (taken == _CYCLE)
+        # Round-off can go round in any number of steps, so it is looked for in whole cycles.
+        settled = at_rest(horizon * move, horizon * old.move, tol)
+        settled |= horizon * jnp.max(jnp.abs(step_move)) < enough
+        new = _Cycle(start, end, move, densities[taken - 1], horizon, old.steps + taken)
+        return new, settled & (taken == _CYCLE)
 
     flat, density = state.flat(), problem.background.density(state.collected)
-    first = _Cycle(flat, flat, density, jnp.ones_like(tol), jnp.int32(0))
+    far = jnp.ones(unit.size + 1, unit.dtype)
+    first = _Cycle(flat, flat, far, density, jnp.ones_like(tol), jnp.int32(0))
     run = iterate(cycle, first, (max_iter + _CYCLE - 1) // _CYCLE, watch=lambda now: now.end)
     end = state.with_flat(run.state.end)
     likelihood = problem.log_likelihood(end.theta, end.mass, run.state.density)

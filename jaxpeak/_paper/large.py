@@ -18,7 +18,7 @@ from jaxpeak._numerics.units import FARTHEST
 MOST_ATOMS = 8192
 # Edges at the pilot's quantiles resolve a peak however narrow it is. Graded ones, around this many
 # anchors, resolve its tails. The last reach past the pilot's extremes, in steps of about a tenth.
-_AT_QUANTILES, _GRADED, _ANCHORS, _BEYOND = 1024, 2048, 64, 500
+_AT_QUANTILES, _GRADED, _ANCHORS, _BEYOND = 1024, 2048, 32, 500
 
 
 def _layout(spec: FamilySpec, pilot: Atoms) -> Layout:

@@ -52,6 +52,12 @@ def test_it_follows_plain_em_through_a_wild_tail():
         assert_near(jaxpeak.plugin_em(y), estimates(jaxpeak.plugin_em(y, history=True)))
 
 
+def test_steps_that_go_round_in_round_off_have_converged():
+    """Far values put this peak where float32 has few digits for it."""
+    fits = [jaxpeak.plugin_em(SCENARIOS["wild_tail"].sample([9, seed])) for seed in range(30)]
+    assert max(fit.iterations for fit in fits) < 200
+
+
 def test_it_takes_a_fraction_of_the_plain_iterations_and_keeps_the_errors():
     y = SCENARIOS["shoulder"]._replace(n=500).sample(0)
     tuned, plain = jaxpeak.plugin_em(y), jaxpeak.plugin_em(y, history=True)
