@@ -20,7 +20,7 @@ _TRUST_RADIUS = 0.1
 # or the background's weight at any node by this share of it, unless it is under this much of even.
 _BACKGROUND_RADIUS, _NEGLIGIBLE_WEIGHT = 0.4, 1e-3
 # A start that trails another has settled once the way left is this share of their gap in mass.
-_SHARE_OF_GAP = 2e-3
+_SHARE_OF_GAP = 5e-3
 
 
 class _Cycle(NamedTuple):
