@@ -10,7 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpeak._data.sample import Sample, alongside, loaded, require, require_valid_amounts
+from jaxpeak._data.tally import exact_atoms
+from jaxpeak._data.ties import detect_resolution
 from jaxpeak._numerics.arrays import Array, constant, divide, namespace
+
+# A limit cuts into a rounded value's step if it is this near: half a step, less round-off.
+_WITHIN_STEP = 0.49
 
 
 class Pools(NamedTuple):
@@ -37,7 +42,31 @@ def _pass_down(weight: Array, censored: Array, exact: Array) -> tuple[Array, Arr
     return xp.where(censored & ~pooled, 0, xp.exp(xp.cumsum(gain[::-1])[::-1])), pooled
 
 
-def uncensor(sample: Sample, censored: Any, dtype: np.dtype) -> Uncensored:
+def _pooled_at_limits(sample: Sample, flags: Array, step: Array | None) -> tuple[Sample, Array]:
+    """Move each outermost limit in to the next border between rounded values.
+
+    A rounded value at a limit covers its whole step if the rounding came first, and otherwise only
+    its own side. Together with the censored values, it covers the same range in either order.
+    """
+    xp, values = namespace(sample, flags, step), sample.values
+    used = sample.amounts()[1] > 0
+    if step is None:
+        exact = sample._replace(values=xp.where(flags == 0, values, np.nan))
+        step = detect_resolution(exact_atoms(constant(exact)))
+    for side in -1, 1:
+        inward = constant(-side * values)
+        first = xp.where(used & (flags == 0), inward, np.inf).min()
+        censored = used & (flags == side)
+        meets = xp.any(censored & (xp.abs(inward - first) < _WITHIN_STEP * step))
+        joins = meets & used & (censored | (flags == 0)) & (inward < first + _WITHIN_STEP * step)
+        values = xp.where(joins, -side * (first + step / 2), values)
+        flags = xp.where(joins, side, flags)
+    return sample._replace(values=values), flags
+
+
+def uncensor(
+    sample: Sample, censored: Any, resolution: Array | None, dtype: np.dtype
+) -> Uncensored:
     """Turn a sample with limits into a weighted one of exact values, and two pools."""
     flags = alongside(sample.values, censored, "censored")
     if flags is not None and flags.dtype == bool:
@@ -55,6 +84,7 @@ def uncensor(sample: Sample, censored: Any, dtype: np.dtype) -> Uncensored:
         xp.all(~used | (flags == 0) | (xp.abs(flags) == 1)),
         "censored must hold -1 (the true value is below y), 0 (exact) or +1 (above y).",
     )
+    sample, flags = _pooled_at_limits(sample, flags, resolution)
     valid &= require(
         xp.any(used & (flags == 0)), "Every value is censored, so there is no shape to fit."
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._data.censoring import Pools, uncensor
-from jaxpeak._data.cleaning import clean
+from jaxpeak._data.cleaning import Sought, clean
 from jaxpeak._data.passes import Reduced, reduce_sample
 from jaxpeak._data.sample import Sample, centred, require, require_enough, require_support
 from jaxpeak._data.summary import Summary, summarise
@@ -58,7 +58,7 @@ def checked_atoms(atoms: Atoms, n: Array, valid: Array, spec: FamilySpec) -> tup
 def _check_and_summarise(
     spec: FamilySpec,
     size: int,
-    main_only: bool,
+    sought: Sought,
     reduced: Reduced,
     bounds: Array | None,
     resolution: Array | None,
@@ -68,8 +68,8 @@ def _check_and_summarise(
     atoms, valid = checked_atoms(atoms, n, valid & _within(atoms, bounds), spec)
     if is_traced(valid):
         pools = jax.tree.map(lambda x: jnp.where(valid, x, 0), pools)
-    cleaned = clean(atoms, spec, detected if resolution is None else resolution, main_only)
-    summary = summarise(cleaned, spec.support, size, bounds, pools, main_only)
+    cleaned = clean(atoms, spec, detected if resolution is None else resolution, sought)
+    summary = summarise(cleaned, spec.support, size, sought, bounds, pools)
     return Checked(summary, cleaned.frame, n, valid)
 
 
@@ -83,7 +83,7 @@ def summary_of(
     size: int,
     bounds: Array | None,
     resolution: Array | None,
-    main_only: bool = False,
+    sought: Sought = Sought.MAIN,
     censored: Any = None,
 ) -> Checked:
     """Summarise on `size` cells: in NumPy if all is concrete, else in JAX."""
@@ -94,12 +94,12 @@ def summary_of(
     pools, valid = None, True
     with np.errstate(all="ignore"):  # Values near 1e308 overflow harmlessly.
         if censored is not None:
-            sample, pools, more, valid = uncensor(sample, censored, dtype)
-        reduced = reduce_sample(sample, spec, dtype)
+            sample, pools, more, valid = uncensor(sample, censored, resolution, dtype)
+        reduced = reduce_sample(sample, spec, dtype, sought)
         arguments = reduced._replace(valid=reduced.valid & valid), bounds, resolution, pools
         if traced:
-            checked = _compiled(spec, size, main_only, *in_precision(arguments, dtype))
+            checked = _compiled(spec, size, sought, *in_precision(arguments, dtype))
         else:
-            checked = _check_and_summarise(spec, size, main_only, *arguments)
+            checked = _check_and_summarise(spec, size, sought, *arguments)
     n = checked.n if censored is None else checked.n.astype(more.dtype) + more
     return checked._replace(frame=checked.frame._replace(centre=checked.frame.centre + origin), n=n)

@@ -1,5 +1,6 @@
 """Tell what the model must explain from what is set aside: spikes, strays and far groups."""
 
+import enum
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,14 @@ from jaxpeak._numerics.units import FARTHEST, Frame, Interval
 
 # Cells for one pass over a large sample: some twenty for each node of the final mesh.
 FINE_CELLS, _FINE_ANCHORS = 4096, 64
+
+
+class Sought(enum.Enum):
+    """What a fit looks for, which decides how much of the sample it must model."""
+
+    CORE = enum.auto()  # The heaviest normal peak, which no far group can be or reach.
+    MAIN = enum.auto()  # The heaviest peak, whose tails may reach far.
+    ANY = enum.auto()  # A peak that may be light, and lie anywhere.
 
 
 class Cleaned(NamedTuple):
@@ -53,14 +62,14 @@ def ties_of(atoms: Atoms, resolution: Array | None) -> tuple[Array, Array, Array
     return step, 1 - lost, spacing
 
 
-def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, main_only: bool) -> Cleaned:
+def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, sought: Sought) -> Cleaned:
     """Standardise, and tell spikes and strays from the values that the model must explain.
 
-    With `main_only`, small groups beyond a wide gap are strays, and leave no trace in the rest.
+    For `Sought.CORE`, small groups beyond a wide gap are strays, and leave no trace in the rest.
     """
     xp = namespace(atoms, resolution)
     far, commonest = xp.zeros(2, atoms.weight.dtype), atoms.weight.max()
-    if main_only:
+    if sought is Sought.CORE:
         inside = before_wide_gaps(atoms)
         outside, low_side = xp.where(inside, 0, atoms.weight), atoms.values < atoms.quantile(0.5)
         far = xp.stack([xp.where(side, outside, 0).sum() for side in (low_side, ~low_side)])
@@ -75,12 +84,13 @@ def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, main_only: b
     atoms, rest = (a._replace(values=frame.standardise(a.values)) for a in (atoms, rest))
     step = step / frame.scale
     unbounded = rest._replace(values=spec.support.unbound(rest.values))
-    limits = fences(unbounded, constant(step) * spec.support.slope(rest.quantile(0.5)))
+    unbounded_step = constant(step) * spec.support.slope(rest.quantile(0.5))
+    limits = fences(unbounded, unbounded_step, sought is Sought.ANY)
     low, high = limits = spec.support.bound(xp.stack(limits))
     modelled = possible & (atoms.values >= low) & (atoms.values <= high)
     kept = atoms.thinned(share * modelled.astype(share.dtype))
     reach = limits
-    if main_only:
+    if sought is Sought.CORE:
         ends = kept.values[xp.asarray([0, -1])] + xp.asarray([-1, 1], far.dtype) * wide_gap(kept)
         reach = constant(xp.clip(ends, low, high))
     impossible = xp.where(possible, 0, atoms.weight).sum()
@@ -100,13 +110,16 @@ class Layout(NamedTuple):
     resolution: Array  # The tally cannot show it, since a cell may hold several steps.
 
 
-def fine_layout(pilot: Atoms, spec: FamilySpec) -> Layout:
+def fine_layout(pilot: Atoms, spec: FamilySpec, sought: Sought) -> Layout:
     """Lay out the tally of a large sample, from the atoms of a small part of it."""
-    cleaned = clean(pilot, spec, None, main_only=False)
+    # A group that is far and small in the pilot may not be so in the whole sample.
+    cleaned = clean(pilot, spec, None, Sought.MAIN if sought is Sought.CORE else sought)
     xp = namespace(pilot)
     kept = cleaned.kept
     ends = within_support(xp.clip(cleaned.fences, -FARTHEST, FARTHEST), kept, spec.support)
-    nodes = mesh.graded_nodes(kept, ends, 0.0, spec.support, FINE_CELLS - 2, _FINE_ANCHORS)
+    nodes = mesh.graded_nodes(
+        kept, ends, 0.0, spec.support, FINE_CELLS - 2, _FINE_ANCHORS, sought is Sought.ANY
+    )
     # Two more cells keep the values just past the fences apart from those far past them.
     # They end with the support: measured from a far edge, a zero would lose all its digits.
     beyond = nodes[-1] - nodes[0]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpeak._data import mesh
 from jaxpeak._data.checked import Checked, checked_atoms
-from jaxpeak._data.cleaning import clean, within_support
+from jaxpeak._data.cleaning import Sought, clean, within_support
 from jaxpeak._data.convert import Unit, on_host, unit_of
 from jaxpeak._data.sample import Sample, as_column, centred, loaded, refuse_densities, require
 from jaxpeak._data.summary import Binned, assemble, graded_nodes
@@ -82,7 +82,7 @@ def _cells_in_bins(nodes: Array, edges: Array) -> tuple[Array, Array]:
     return xp.where(on_edge, edge, nodes), (pool[None] == index[:, None]).astype(edges.dtype)
 
 
-def _summarise(spec: FamilySpec, size: int, histogram: Histogram) -> Checked:
+def _summarise(spec: FamilySpec, size: int, sought: Sought, histogram: Histogram) -> Checked:
     counts, edges, variances = histogram
     xp, support = namespace(histogram), spec.support
     valid = require(
@@ -100,7 +100,7 @@ def _summarise(spec: FamilySpec, size: int, histogram: Histogram) -> Checked:
     atoms, valid = checked_atoms(atoms, n, valid, spec)
     if is_traced(valid):
         edges = xp.where(valid, edges, xp.linspace(atoms.values[0], atoms.values[-1], edges.size))
-    cleaned = clean(atoms, spec, xp.zeros((), edges.dtype), main_only=False)
+    cleaned = clean(atoms, spec, xp.zeros((), edges.dtype), sought)
     kept, edges = cleaned.kept, cleaned.frame.standardise(edges)
 
     # The outer edges are bounds, unless they lie so far out that they cut nothing off.
@@ -110,7 +110,7 @@ def _summarise(spec: FamilySpec, size: int, histogram: Histogram) -> Checked:
     ends = xp.where(hard, outer, xp.stack([edges[bins[0] - 1], edges[bins[-1]]]))
     inside = within_support(ends, kept, support, room=1e-3)
     grain = xp.diff(edges)[bins - 1] @ kept.weight / kept.weight.sum()
-    nodes = constant(graded_nodes(kept, inside, grain / 2, support, size + 1))
+    nodes = graded_nodes(kept, inside, grain / 2, support, size + 1, sought)
     borders, pools = _cells_in_bins(nodes, xp.clip(edges, *inside))
 
     width, total = xp.diff(borders), kept.weight.sum()
@@ -127,18 +127,18 @@ def _summarise(spec: FamilySpec, size: int, histogram: Histogram) -> Checked:
     return Checked(summary._replace(pools=pools), cleaned.frame, n, valid)
 
 
-_compiled = functools.partial(jax.jit, static_argnums=(0, 1))(_summarise)
+_compiled = functools.partial(jax.jit, static_argnums=(0, 1, 2))(_summarise)
 
 
 def histogram_summary(
-    histogram: Histogram, spec: FamilySpec, dtype: np.dtype, size: int
+    histogram: Histogram, spec: FamilySpec, dtype: np.dtype, size: int, sought: Sought
 ) -> Checked:
     """Summarise on `size` cells: in NumPy if all is concrete, else in JAX."""
     if not is_traced(histogram):
         with np.errstate(all="ignore"):
-            return _summarise(spec, size, jax.tree.map(on_host, histogram))
+            return _summarise(spec, size, sought, jax.tree.map(on_host, histogram))
     (edges, *_), origin = centred(Sample(histogram.edges), spec)
     checked = _compiled(
-        spec, size, in_precision(loaded(histogram._replace(edges=edges), dtype), dtype)
+        spec, size, sought, in_precision(loaded(histogram._replace(edges=edges), dtype), dtype)
     )
     return checked._replace(frame=checked.frame._replace(centre=checked.frame.centre + origin))

@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxpeak._data import tally as cells
 from jaxpeak._data.buckets import Buckets
-from jaxpeak._data.cleaning import Layout, fine_layout
+from jaxpeak._data.cleaning import Layout, Sought, fine_layout
 from jaxpeak._data.convert import is_dask, on_host
 from jaxpeak._data.sample import (
     Sample,
@@ -35,6 +35,8 @@ from jaxpeak._numerics.grid import in_blocks
 
 # Up to this size every distinct value is an atom. Beyond it, a pilot sample lays out fine cells.
 LARGEST_EXACT, _PILOT_SIZE = 16384, 8192
+# A light peak shows only in a pilot of up to this size.
+_FINE_PILOT_SIZE = 65536
 # A pilot with fewer effective values (mostly NaN, or very uneven weights) is drawn again, larger.
 _LEAST_PILOT, _PILOT_GROWTH, _LARGEST_PILOT = 512, 16, 1 << 25
 # Values per chunk on the host: enough that a chunk's start costs little.
@@ -183,9 +185,15 @@ def _take_column(array: Array, index: np.ndarray) -> np.ndarray:
     return picked
 
 
-def _pilot(sample: Sample) -> tuple[cells.Atoms, float]:
+def _pilot_size(sample: Sample, sought: Sought) -> int:
+    if sought is not Sought.ANY:
+        return _PILOT_SIZE
+    return int(np.clip(sample.values.size // 2, _PILOT_SIZE, _FINE_PILOT_SIZE))
+
+
+def _pilot(sample: Sample, sought: Sought) -> tuple[cells.Atoms, float]:
     """The atoms of a small part of the sample, and the weight that counts as one."""
-    size, count = sample.values.size, _PILOT_SIZE
+    size, count = sample.values.size, _pilot_size(sample, sought)
     while True:
         part = _take(sample, _spread_indices(size, count))
         require_valid_amounts(part.invalid_amounts())
@@ -250,13 +258,13 @@ def _stays_on_devices(values: Array) -> bool:
 
 
 def _tally_on_devices(
-    sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dtype
+    sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dtype, sought: Sought
 ) -> tuple[_Pass, Layout]:
     sharding, origin = sample.values.sharding, 0.0
     if jnp.issubdtype(sample.values.dtype, jnp.integer):
         sample, origin = centred(sample, spec)
     sample = jax.device_put(ready_for_jax(sample, dtype), sharding)
-    pilot, unit_weight = _pilot(sample)
+    pilot, unit_weight = _pilot(sample, sought)
     layout = lay_out(pilot)
     edges = np.clip(layout.edges, np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype)
     found = _pass_on_devices(sample.reweighted(unit_weight), edges, _split_sharding(sample.values))
@@ -264,9 +272,9 @@ def _tally_on_devices(
     return found, layout._replace(edges=edges + float(origin))
 
 
-def _tally_on_host(sample: Sample, lay_out: LayOut) -> tuple[_Pass, Layout]:
+def _tally_on_host(sample: Sample, lay_out: LayOut, sought: Sought) -> tuple[_Pass, Layout]:
     sample = _aligned(sample)
-    pilot, unit_weight = _pilot(sample)
+    pilot, unit_weight = _pilot(sample, sought)
     layout = lay_out(pilot)
     if sample.counts is None and sample.weights is None:
         found = _fold(functools.partial(_plain_pass, Buckets.over(layout.edges)), _add, sample)
@@ -275,12 +283,14 @@ def _tally_on_host(sample: Sample, lay_out: LayOut) -> tuple[_Pass, Layout]:
     return found.compute() if is_dask(sample.values) else found, layout
 
 
-def tally_large(sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dtype) -> Tallied:
+def tally_large(
+    sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dtype, sought: Sought = Sought.MAIN
+) -> Tallied:
     """Sum a concrete sample over cells where it lies, and raise if its amounts are bad."""
     if _stays_on_devices(sample.values):
-        found, layout = _tally_on_devices(sample, lay_out, spec, dtype)
+        found, layout = _tally_on_devices(sample, lay_out, spec, dtype, sought)
     else:
-        found, layout = _tally_on_host(sample, lay_out)
+        found, layout = _tally_on_host(sample, lay_out, sought)
     require_valid_amounts(found.invalid)
     require(
         np.isfinite(found.sums.square).all(),
@@ -290,11 +300,11 @@ def tally_large(sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dty
     return Tallied(found.sums, layout, found.used)
 
 
-def _checked_layout(spec: FamilySpec, pilot: cells.Atoms) -> Layout:
+def _checked_layout(spec: FamilySpec, sought: Sought, pilot: cells.Atoms) -> Layout:
     # The pilot is the whole sample by now, if it has found no two different values.
     require_enough(np.inf if pilot.repeats.sum() else 0, np.sum(pilot.weight > 0) > 1)
     require_support(spec, np.sum((pilot.weight > 0) & spec.support.contains(pilot.values)))
-    return fine_layout(pilot, spec)
+    return fine_layout(pilot, spec, sought)
 
 
 def _running_total(amounts: Array) -> Array:
@@ -304,8 +314,8 @@ def _running_total(amounts: Array) -> Array:
     return (within + before[:, None]).ravel()[: amounts.size]
 
 
-@functools.partial(jax.jit, static_argnames="spec")
-def _reduce_traced(sample: Sample, spec: FamilySpec) -> Reduced:
+@functools.partial(jax.jit, static_argnames=("spec", "sought"))
+def _reduce_traced(sample: Sample, spec: FamilySpec, sought: Sought) -> Reduced:
     valid = sample.invalid_amounts() == 0
     sample = sample.reweighted(sample.largest_weight())
     if sample.values.size <= LARGEST_EXACT:
@@ -316,20 +326,23 @@ def _reduce_traced(sample: Sample, spec: FamilySpec) -> Reduced:
     plain = sample.counts is None and sample.weights is None
     amounts = (repeats > 0).astype(jnp.int32) if plain else weight
     cumulative = _running_total(amounts).astype(weight.dtype)
-    levels = (_spread_indices(1 << 22, _PILOT_SIZE) + 0.5) / (1 << 22)
+    levels = (_spread_indices(1 << 22, _pilot_size(sample, sought)) + 0.5) / (1 << 22)
     index = jnp.searchsorted(cumulative, cumulative[-1] * levels.astype(weight.dtype))
     pilot = cells.exact_atoms(Sample(constant(sample.values)[index]))
-    edges, resolution = fine_layout(pilot, spec)
+    edges, resolution = fine_layout(pilot, spec, sought)
     found = _pass_in_jax(sample, edges)
     return Reduced(cells.atoms_of(found.sums, edges), found.used, valid, resolution)
 
 
-def reduce_sample(sample: Sample, spec: FamilySpec, dtype: np.dtype) -> Reduced:
+def reduce_sample(
+    sample: Sample, spec: FamilySpec, dtype: np.dtype, sought: Sought = Sought.MAIN
+) -> Reduced:
     """The atoms of a sample. Concrete input gives NumPy float64 atoms, and raises if it is bad."""
     if is_traced(sample):
-        return _reduce_traced(loaded(sample, dtype), spec)
+        return _reduce_traced(loaded(sample, dtype), spec, sought)
     if sample.values.size > LARGEST_EXACT:
-        sums, layout, n = tally_large(sample, functools.partial(_checked_layout, spec), spec, dtype)
+        lay_out = functools.partial(_checked_layout, spec, sought)
+        sums, layout, n = tally_large(sample, lay_out, spec, dtype, sought)
         return Reduced(cells.atoms_of(sums, layout.edges), n, True, layout.resolution)
     sample = loaded(sample, dtype)
     require_valid_amounts(sample.invalid_amounts())

@@ -6,12 +6,14 @@ import numpy as np
 
 from jaxpeak._data import mesh, ties
 from jaxpeak._data.censoring import Pools
-from jaxpeak._data.cleaning import Cleaned, within_support
+from jaxpeak._data.cleaning import Cleaned, Sought, within_support
 from jaxpeak._data.tally import Atoms
 from jaxpeak._data.window import (
     Window,
     find_window,
-    smooth_quantile,
+    on_ladder,
+    quartiles_of,
+    steadied,
 )
 from jaxpeak._numerics.arrays import Array, constant, divide, namespace
 from jaxpeak._numerics.units import FARTHEST, Interval
@@ -103,33 +105,32 @@ def _window(
     if pools is not None:
         ends, cuts = cut_at(pools.limits)
         hard = xp.where(pools.shares > 0, cuts, hard)
-    return Window(within_support(ends, kept, support, room=0.4), hard)
+    return steadied(Window(within_support(ends, kept, support, room=0.4), hard), kept, support)
 
 
-def graded_nodes(kept: Atoms, ends: Array, grain: Array, support: Interval, size: int) -> Array:
+def graded_nodes(
+    kept: Atoms, ends: Array, grain: Array, support: Interval, size: int, sought: Sought
+) -> Array:
     """The nodes inside the window, for a mesh of `size` cells in all."""
-    inner_size = size - 2 * mesh.OUTER_CELLS
-    return mesh.graded_nodes(kept, ends, grain, support, inner_size, size // _NODES_PER_ANCHOR)
+    inner_size, anchors = size - 2 * mesh.OUTER_CELLS, size // _NODES_PER_ANCHOR
+    return mesh.graded_nodes(kept, ends, grain, support, inner_size, anchors, sought is Sought.ANY)
 
 
 def summarise(
     cleaned: Cleaned,
     support: Interval,
     size: int,
+    sought: Sought,
     bounds: Array | None,
     pools: Pools | None,
-    main_only: bool,
 ) -> Summary:
     """Bin the atoms on a mesh of `size` cells."""
     xp = namespace(cleaned)
     kept, step, everything = cleaned.kept, cleaned.resolution, cleaned.everything
     window, total = _window(cleaned, support, bounds, pools), kept.weight.sum()
-    if main_only:
-        # A soft end only lays out the mesh. Through it, a far value would pull on the peak.
-        window = window._replace(ends=xp.where(window.hard, window.ends, constant(window.ends)))
     weight, values = everything.weight / total, everything.values
     grain = step + cleaned.heap_spacing @ weight
-    nodes = graded_nodes(kept, window.ends, grain, support, size)
+    nodes = graded_nodes(kept, window.ends, grain, support, size, sought)
     # A lattice far finer than the mesh changes nothing, and its index would outgrow float32.
     step = xp.where(step > 0.02 * xp.min(xp.diff(nodes)), step, 0)
     nodes = mesh.snap_to_lattice(nodes, ties.lattice_origin(kept), step)
@@ -155,9 +156,11 @@ def assemble(cleaned: Cleaned, support: Interval, binned: Binned, pools: Pools |
     inner, amounts, (ends, hard), step, grain = binned
     last_width = inner.width[xp.sum(inner.width > 0) - 1]
     # Beyond a hard edge the cells hold what a peak would have had there, however far it reaches.
-    reach = xp.where(hard, xp.asarray([-FARTHEST, FARTHEST], ends.dtype), cleaned.reach)
-    below = mesh.outer_cells(ends[0], inner.width[0], -1, support, reach[0])
-    above = mesh.outer_cells(ends[1], last_width, 1, support, reach[1])
+    extent = ends[1] - ends[0]
+    room = extent * on_ladder((cleaned.reach - ends) * xp.asarray([-1, 1], ends.dtype) / extent)
+    room = xp.where(hard, FARTHEST, room)
+    below = mesh.outer_cells(ends[0], inner.width[0], -1, support, room[0])
+    above = mesh.outer_cells(ends[1], last_width, 1, support, room[1])
     cells = mesh.Cells(*(xp.concatenate(parts) for parts in zip(below, inner, above, strict=True)))
     index = xp.arange(cells.width.size)
     outer = xp.stack([index < mesh.OUTER_CELLS, index >= index.size - mesh.OUTER_CELLS])
@@ -170,7 +173,7 @@ def assemble(cleaned: Cleaned, support: Interval, binned: Binned, pools: Pools |
     ).sum(axis=1)
     strays, commonest = strays / total, cleaned.commonest / total
 
-    quartiles = support.unbound(smooth_quantile(kept, xp.asarray([0.25, 0.5, 0.75], step.dtype)))
+    quartiles = quartiles_of(kept, support)
     slope = support.slope(support.bound(quartiles[1]))
     even_range = _EVEN_RANGE * (quartiles[2] - quartiles[0] + grain * slope / 2)
     distance = (support.unbound(cells.centre) - quartiles[1]) / even_range

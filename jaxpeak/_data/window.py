@@ -1,11 +1,13 @@
 """The range that the model covers, and whether the data were cut off at its ends."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpeak._data.tally import Atoms
 from jaxpeak._numerics.arrays import Array, constant, divide, namespace
+from jaxpeak._numerics.units import Interval
 
 # Beyond this many widths of the densest half, float32 cannot resolve a peak of that width.
 _RESOLVABLE = 1e5
@@ -17,6 +19,9 @@ _FENCE = 3.0
 # The central range leaves out this share on each side, or these few values if that is more,
 # but never more than the last share.
 _TAIL_SHARE, _TAIL_VALUES, _LARGEST_TAIL = 0.02, 2.5, 0.3
+# Where a light peak may be the one that is sought, that share is no more than this many values,
+# unless they are under this share, which is too little for a component.
+_LIGHT_VALUES, _LIGHTEST_SHARE = 8.0, 2e-4
 # An end is a hard edge if its outermost values are at most this much sparser than the next ones.
 # The ratio is 1 at a cut and about 4 in a normal tail.
 _HARD_EDGE_RATIO = 2.0
@@ -24,6 +29,11 @@ _HARD_EDGE_RATIO = 2.0
 _FEWEST_FOR_EDGES = 60
 # A soft end extends this many of the outermost gaps past the last value.
 _SOFT_MARGIN = 2.0
+# Distances that only lay out the mesh are rounded to powers of this: too fine to cost accuracy.
+_RUNG = 1.02
+# Quantiles that lay out the mesh are means over this many levels, which share their derivative out
+# among many values. For the quartiles, those levels reach this far to each side.
+_AVERAGED_LEVELS, _QUARTILE_REACH = 64, 0.05
 
 
 class Window(NamedTuple):
@@ -77,7 +87,7 @@ def before_wide_gaps(atoms: Atoms) -> Array:
     return inside
 
 
-def fences(atoms: Atoms, resolution: Array) -> tuple[Array, Array]:
+def fences(atoms: Atoms, resolution: Array, light_peaks: bool) -> tuple[Array, Array]:
     """The limits beyond which values count as background without being modelled."""
     atoms = constant(atoms)
     xp = namespace(atoms)
@@ -85,7 +95,9 @@ def fences(atoms: Atoms, resolution: Array) -> tuple[Array, Array]:
     median = atoms.quantile(0.5)
     near = (xp.abs(atoms.values - median) <= reach).astype(atoms.values.dtype)
     atoms = atoms._replace(weight=atoms.weight * near, square=atoms.square * near)
-    tail = xp.clip(divide(_TAIL_VALUES, effective_size(atoms)), _TAIL_SHARE, _LARGEST_TAIL)
+    one_value = divide(1, effective_size(atoms))
+    light = xp.clip(_LIGHT_VALUES * one_value, _LIGHTEST_SHARE, _TAIL_SHARE)
+    tail = xp.clip(_TAIL_VALUES * one_value, light if light_peaks else _TAIL_SHARE, _LARGEST_TAIL)
     low, high = atoms.central_range(tail)
     # Few values give a narrow central range, so their fence stands further out.
     margin = _FENCE * (high - low + resolution) / (1 - 2 * tail) ** 2
@@ -100,6 +112,40 @@ def smooth_quantile(atoms: Atoms, levels: Array) -> Array:
     # The padding atoms are put past level 1, to keep the levels strictly increasing.
     padding = xp.cumsum((share <= 0).astype(share.dtype))
     return xp.interp(levels, xp.cumsum(share) - share / 2 + padding, atoms.values)
+
+
+def mean_quantile(atoms: Atoms, levels: Array, reach: float) -> Array:
+    """The mean of `smooth_quantile` within `reach` of each level. No one value sways it."""
+    xp = namespace(atoms, levels)
+    offsets = xp.linspace(-reach, reach, _AVERAGED_LEVELS, dtype=levels.dtype)
+    nearby = levels.reshape(-1, 1) + offsets[None]
+    return smooth_quantile(atoms, nearby).mean(axis=1).reshape(levels.shape)
+
+
+def quartiles_of(atoms: Atoms, support: Interval) -> Array:
+    """On the scale on which the support is unbounded."""
+    levels = namespace(atoms).asarray([0.25, 0.5, 0.75], atoms.values.dtype)
+    return support.unbound(mean_quantile(atoms, levels, _QUARTILE_REACH))
+
+
+def on_ladder(ratio: Array) -> Array:
+    """A positive ratio, rounded up to a power of `_RUNG`. Its derivative is truly zero."""
+    xp = namespace(ratio)
+    return _RUNG ** xp.ceil(xp.log(xp.clip(constant(ratio), 1e-30, 1e30)) / math.log(_RUNG))
+
+
+def steadied(window: Window, atoms: Atoms, support: Interval) -> Window:
+    """With soft ends that follow the bulk of the values, and not the last few.
+
+    A soft end only lays out the mesh. Through it, a far value would pull on the peak.
+    """
+    xp = namespace(window, atoms)
+    low, middle, high = quartiles_of(atoms, support)
+    spread, distance = high - low, support.unbound(window.ends) - middle
+    rounded = middle + xp.sign(distance) * spread * on_ladder(divide(xp.abs(distance), spread))
+    return window._replace(
+        ends=xp.where(window.hard | (spread <= 0), window.ends, support.bound(rounded))
+    )
 
 
 def find_window(atoms: Atoms, resolution: Array) -> Window:

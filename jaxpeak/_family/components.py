@@ -54,8 +54,8 @@ class Components:
         log_density, slope = jax.linearize(lambda t: self.log_density(t, formed, points), theta)
         return log_density, jax.vmap(slope)(jnp.eye(theta.size, dtype=theta.dtype))
 
-    def limits(self, theta: Array, blur: Array) -> tuple[Array, Array]:
-        """The box in which `theta` must stay, where the mesh has this blur."""
+    def limits(self, theta: Array, points: Points) -> tuple[Array, Array]:
+        """The box in which `theta` must stay, on a mesh of these points."""
         return self.spec.box(theta)
 
     def core(self, theta: Array) -> tuple[Array, Array]:

@@ -29,14 +29,19 @@ _STRAYS = 0.2
 # The core of a skewed hill lies towards its mean, which the data fix far better than its summit;
 # but by no more than this many scales.
 _MOST_SHIFT = 0.3
+# The steep side of a skewed hill falls no faster than a normal of the first share of its width.
+# That share grows by up to the second, so that the side is about this many of a cell's standard
+# deviations wide, which is nearly the whole cell.
+_SHARPEST_WALL, _BLURRED_WALL, _WALL_BLURS = 0.02, 0.9, 3.0
 
 
-def _log1p_over(x: Array) -> tuple[Array, Array, Array]:
+def _log1p_over(x: Array, knee: Array = _SHARPEST_WALL) -> tuple[Array, Array, Array]:
     """`log1p(x) / x`, its derivative, and that of `log1p(x)`.
 
-    Near -1 the logarithm goes on in a straight line, so that no value is impossible.
+    Where `1 + x` is below `knee` the logarithm goes on in a straight line, so that no value is
+    impossible.
     """
-    small, base = jnp.abs(x) < 0.02, jnp.maximum(1 + x, 0.02)
+    small, base = jnp.abs(x) < 0.02, jnp.maximum(1 + x, knee)
     inverse, over = 1 / base, 1 / jnp.where(small, 1, x)
     series = 1 - x * (1 / 2 - x * (1 / 3 - x / 4)), x * (2 / 3 - x * 3 / 4) - 1 / 2
     value = jnp.where(small, series[0], (jnp.log(base) + (1 + x - base) * inverse) * over)
@@ -81,7 +86,8 @@ class Hills(Components):
         distance, variance = points.values - summit, jnp.exp(2 * log_scale)
         # Blur widens a normal exactly so, but leaves a slowly falling tail as it is. That fading
         # matters only in cells far wider than the hill, and the scores take it as constant.
-        fading = variance / (variance + (tail**2 + skew**2) * distance**2)
+        slowness = tail**2 + jnp.where(skew * distance > 0, skew**2, 0)
+        fading = variance / (variance + slowness * distance**2)
         precision = jax.lax.rsqrt(variance + points.blur * fading**2)
         z = jnp.clip(distance * precision, -1e5, 1e5)
 
@@ -89,27 +95,35 @@ class Hills(Components):
         squeeze, by_stretch, inverse = _log1p_over(tail * z**2 - light)
         over_root = jax.lax.rsqrt(squeeze - light / 2)
         v = z * (squeeze - light / 2) * over_root
-        bend, by_lean, u_by_v = _log1p_over(skew * v)
+        # A wall sharper than the cells would give the likelihood a summit in each of them.
+        blurred = points.blur / (variance / _WALL_BLURS**2 + points.blur)
+        knee = _SHARPEST_WALL + _BLURRED_WALL * jnp.sqrt(blurred + 1e-12)
+        bend, by_lean, u_by_v = _log1p_over(skew * v, knee)
         u = jnp.clip(v * bend, -1e3, 1e3)
+        wall = jnp.minimum(1 + skew * v - knee, 0)
+        by_knee = u * wall / (knee**2 * jnp.where(wall < 0, skew, 1))
+        knee_by_scale = (_SHARPEST_WALL - knee) * (1 - blurred)
 
         pull = u * u_by_v * over_root
         by_z = pull * (inverse - light)
         scores = [
             by_z * precision,
-            (by_z * z - 1) * variance * precision**2,
+            (by_z * z - 1) * variance * precision**2 + by_knee * knee_by_scale,
             -u * v**2 * by_lean - skew,
             -pull * z**3 * by_stretch / 2,
         ]
         log_density = jnp.log(precision / math.sqrt(2 * math.pi)) - (u**2 + skew**2) / 2
         return log_density, jnp.stack(scores)
 
-    def limits(self, theta: Array, blur: Array) -> tuple[Array, Array]:
+    def limits(self, theta: Array, points: Points) -> tuple[Array, Array]:
         low, high = (
             jnp.array([x, x, *form], theta.dtype)
             for x, form in zip((-math.inf, math.inf), _FORM_LIMITS, strict=True)
         )
         high = high.at[3].set(0) if self.light_tailed else high
-        return low.at[1].set(jnp.log(blur / 4 + 1e-30) / 2), high  # The mesh sees nothing finer.
+        # The mesh sees nothing finer than its blur, and a skew makes one side finer than the scale.
+        blur = jnp.interp(theta[0], points.values, points.blur) * (1 + theta[2] ** 2)
+        return low.at[1].set(jnp.log(blur / 4 + 1e-30) / 2), high
 
     def core(self, theta: Array) -> tuple[Array, Array]:
         """The normal with the hill's height and curvature at its summit."""

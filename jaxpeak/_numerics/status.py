@@ -76,12 +76,12 @@ _MESSAGES = {
         "the exact cause."
     ),
     Status.NO_PEAK: (
-        "No peak stands out from the background, so these figures describe only the best "
-        "candidate. Plot the data before you use them."
+        "No peak stands out from the background, or none where near= asked for one, so these "
+        "figures describe only the best candidate. Plot the data before you use them."
     ),
     Status.AMBIGUOUS: (
-        "Another peak is nearly as heavy, or a heavier broad one lies under this one. Choose with "
-        "near=, or get both from fit_peaks."
+        "Another peak is nearly as heavy, or a heavier broad one lies under this one or beside it. "
+        "Choose with near=, or get both from fit_peaks."
     ),
     Status.SPIKE: (
         "Repeats of a single value (a detection limit or a missing-value code?), or values that "

@@ -7,7 +7,7 @@ import jax
 import numpyro.distributions as dist
 
 from jaxpeak._data.convert import unit_of
-from jaxpeak._data.histogram import as_histogram, histogram_summary
+from jaxpeak._data.histogram import as_histogram
 from jaxpeak._data.lanes import ONE_SAMPLE
 from jaxpeak._data.options import MOST_PEAKS, is_key, whole_number, with_defaults
 from jaxpeak._data.sample import Sample, as_sample
@@ -141,8 +141,7 @@ def fit_histogram(counts: Any, edges: Any = None, **options: Any) -> Fit:
     histogram, unit = as_histogram(counts, edges)
     like = histogram.counts if isinstance(histogram.counts, jax.Array) else histogram.edges
     plan = Plan.checked(unit, working_dtype(histogram.edges), **options)
-    checked = histogram_summary(histogram, plan.settings.spec, plan.dtype, plan.grid_size)
-    return plan.result(checked, Sample(like, histogram.counts))
+    return plan.result(plan.summarise_histogram(histogram), Sample(like, histogram.counts))
 
 
 def fit_peaks(

@@ -75,10 +75,10 @@ def weigh(
     # The search meets some models many times, so the largest shift counts, and not their sum.
     doubt = with_errors(jnp.einsum("rki,rkj->kij", shifts, shifts), jnp.abs(shifts).max(axis=0))
 
-    mass = jnp.where(ours.used, ours.estimates[:, -1], 0).sum()
-    none = (peakless[:, 0] & (chance > jnp.minimum(_NO_PEAK_CHANCE + mass, 0.5))).any()
+    none = (peakless[:, 0] & (chance > jnp.minimum(_NO_PEAK_CHANCE + ours.peak_mass, 0.5))).any()
     rivalled = ((elsewhere & ~peakless)[:, 0] & (chance > AMBIGUOUS_CHANCE)).any()
     rivalled &= (ours.status == Status.CONVERGED.value) & (not request.peaks)
     status = jnp.where(rivalled, Status.AMBIGUOUS.value, ours.status)
     used = ours.used & ~(none & (request.peaks > 0 and not request.exactly))
-    return ours._replace(status=jnp.where(none, Status.NO_PEAK.value, status), used=used), doubt
+    status = jnp.where(none | ours.missed, Status.NO_PEAK.value, status)
+    return ours._replace(status=status, used=used), doubt

@@ -19,6 +19,10 @@ from jaxpeak._search.model import Expectation, Model, Split, State, Structure
 # Marquardt's damping at the start and at the least, as a share of the complete data's information.
 # At 1, a step is about plain EM's.
 _FIRST_DAMPING, _LEAST_DAMPING = 0.01, 2e-5
+# And at the most. Values at a wall curve the likelihood far more than the model expects.
+_MOST_DAMPING = 100.0
+# The least log-scale moves with its component. Within this of it, a falling one is at that limit.
+_NEAR_LIMIT = 0.02
 # Values' worth of extra damping, which holds back components that have almost none of their own.
 _INERTIA = 10.0
 # A step may lose this much log-likelihood: the background update smooths rather than maximises.
@@ -33,6 +37,10 @@ class Step(NamedTuple):
     unit: Array  # The doubt that one of its component's values leaves in each entry.
     mass: Array  # Of that component.
 
+    def slope(self, gradient: Array) -> Array:
+        """Along the move, without the entries that only follow their limit."""
+        return gradient @ jnp.where(self.movable, self.move, 0)
+
 
 @jax.jit  # So that it is traced once.
 def m_step(
@@ -44,18 +52,21 @@ def m_step(
     weighted = expected.scores * peaks[:, None]
     information = divide((weighted * expected.scores).sum(axis=2), mass[:-1, None])
     # No logarithm or form may leap, however little the data say of it.
-    bounded = jnp.array([*components.spec.logarithmic, *[True] * components.n_forms], mass.dtype)
+    logarithmic = jnp.array([*components.spec.logarithmic, *[0] * components.n_forms], mass.dtype)
+    bounded = logarithmic.at[len(components.spec.names) :].set(1)
     unit = jax.lax.rsqrt(jnp.maximum(information, bounded[None] / 4 + 1e-12))
 
     def flat(by_theta: Array, by_mass: Any) -> Array:
         by_theta = jnp.broadcast_to(by_theta, state.theta.shape)
         return jnp.append(by_theta, jnp.full_like(state.log_mass, by_mass, by_theta.dtype))
 
-    blur = divide(peaks @ summary.cells.blur, mass[:-1])
-    low, high = jax.vmap(components.limits)(state.theta, blur)
+    low, high = model.limits(state.theta)
     low, high, position = flat(low, -jnp.inf), flat(high, jnp.inf), state.flat()
-    stuck = jnp.where(expected.gradient < 0, position <= low, position >= high)
-    movable = flat(structure.free & structure.active[:, None], structure.present) & ~stuck
+    falling = expected.gradient < 0
+    limit, room = jnp.where(falling, low, high), jnp.where(falling, position - low, high - position)
+    stuck = room <= flat(_NEAR_LIMIT * logarithmic[None], 0) + 16 * jnp.finfo(room.dtype).eps
+    free = flat(structure.free & structure.active[:, None], structure.present)
+    movable = free & ~stuck
     unit, mass = jnp.where(movable, flat(unit, 1), 1), flat(mass[:-1, None], mass)
 
     # The cells of a pool share its information between them.
@@ -66,7 +77,8 @@ def m_step(
     ridge = damping * (mass + _INERTIA / summary.size) / unit**2 + flat(expected.stiffness, 0)
     information = jacobian @ jacobian.T + jnp.diag(jnp.where(movable, ridge, 1))
     move = scoring_step(jnp.where(movable, expected.gradient, 0), information, unit)
-    move = jnp.where(movable, jnp.clip(position + move, low, high) - position, 0)
+    target = jnp.where(stuck, limit, jnp.clip(position + move, low, high))
+    move = jnp.where(free, target - position, 0)
     return Step(move, movable, unit, mass)
 
 
@@ -79,11 +91,11 @@ def optax_step(optimiser: Any, reported: Array) -> Callable[..., Step]:
         scored = m_step(model, structure, state, expected, damping)
         free = state.with_flat(scored.movable).theta & reported[:, None]
         unit, move = state.with_flat(scored.unit).theta, state.with_flat(scored.move)
+        box = model.limits(state.theta)
 
         def one(k: Array) -> Array:
             theta, allocated = state.theta[k], expected.split.allocated[k]
-            blur = divide(allocated @ model.summary.cells.blur, allocated.sum())
-            limits = model.components.limits(theta, blur)
+            limits = box[0][k], box[1][k]
             # The prior's part of the gradient, so that both M-steps have one fixed point.
             pull = state.with_flat(expected.gradient).theta[k]
             pull -= expected.scores[k] @ (allocated - expected.split.fitted[k])
@@ -136,10 +148,10 @@ def run_em(
         allowed = _ALLOWED_LOSS + 4 * jnp.finfo(gain.dtype).eps * size
         # If a step is too short to be at fault, the loss is the background update's.
         accepted = (gain > -allowed) | ((old.promise < allowed) & jnp.isfinite(gain))
-        overshot = ~accepted | (size * (expected.gradient @ old.step.move) < -old.promise / 2)
+        overshot = ~accepted | (size * old.step.slope(expected.gradient) < -old.promise / 2)
         # Each overshoot raises the floor, so that the damping cannot cycle for ever.
-        least = jnp.minimum(old.least_damping * jnp.where(overshot, 2, 1), 1)
-        damping = jnp.clip(old.damping * jnp.where(overshot, 8, 1 / 4), least, 3)
+        least = jnp.minimum(old.least_damping * jnp.where(overshot, 2, 1), _MOST_DAMPING)
+        damping = jnp.clip(old.damping * jnp.where(overshot, 8, 1 / 4), least, _MOST_DAMPING)
         step = maximise(model, structure, state, expected, damping)
         reshaped = jnp.abs(expected.refreshed.collected - state.collected).sum()
         forward = Progress(
@@ -147,7 +159,7 @@ def run_em(
             split=expected.split,
             step=step,
             last_move=old.step.move,
-            promise=size * (expected.gradient @ step.move),
+            promise=size * step.slope(expected.gradient),
             gain=gain,
             reshaping=jnp.where(structure.present[-1], reshaped * step.mass[-1], 0),
             damping=damping,

@@ -5,19 +5,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxpeak._em.steps import STALLED
-from jaxpeak._numerics.arrays import Array, divide
+from jaxpeak._numerics.arrays import Array
 from jaxpeak._numerics.loop import Run, at_rest
 from jaxpeak._numerics.status import Status
 from jaxpeak._search.em import Progress, m_step, optax_step, run_em
-from jaxpeak._search.model import Expectation, Model, Reach, State, Structure
+from jaxpeak._search.model import Expectation, Model, State, Structure
+from jaxpeak._search.overlap import LARGEST_EVIDENCE
 
-# Components that the data hardly determine can creep along for ever. After this many steps, it is
-# enough that the peaks move by less than this share of a standard error.
-_PATIENT_STEPS, _NEGLIGIBLE = 60, 0.01
-
-# Among n normal values, the log-density at the last is about log(n) less this below the summit's.
-# A small component still keeps its form to this depth, which is 2.5 scales.
-_LAST_VALUE, _LEAST_DEPTH = 2.0, 3.0
+# Components that the data hardly determine can creep along for ever. So the tolerance doubles
+# in this many steps, until it is this share of a standard error.
+_DOUBLING_STEPS, _NEGLIGIBLE = 10, 0.01
 
 
 class Settled(NamedTuple):
@@ -27,15 +24,6 @@ class Settled(NamedTuple):
     state: State
     movable: Array
     step_size: Array  # Scales each entry of the gradient to about a plain EM step.
-
-
-def reach_of_neighbours(model: Model, state: State, fitted: Array, reported: Array) -> Reach:
-    """Only the reported peaks are held to their form all the way out."""
-    height = divide(fitted[:-1], model.summary.cells.width[None]).max(axis=1)
-    count = fitted[:-1].sum(axis=1) * model.summary.size
-    depth = jnp.maximum(jnp.log(count + 1) - _LAST_VALUE, _LEAST_DEPTH)
-    level = jnp.log(height) - state.log_mass[:-1] - depth
-    return Reach(jnp.where(reported | (height <= 0), -1e30, level), depth)
 
 
 def settle(
@@ -50,10 +38,12 @@ def settle(
     """Run EM until the reported peaks have stopped moving."""
     size, rows = model.summary.size, jnp.broadcast_to(reported[:, None], state.theta.shape)
     watched = jnp.append(rows, jnp.append(reported, False))
+    # Only overlap makes EM slow, and the error that it adds does not shrink in a large sample.
+    negligible = _NEGLIGIBLE / jnp.sqrt(jnp.minimum(size, LARGEST_EVIDENCE))
 
     def settled(now: Progress) -> Array:
-        patient = (now.count < _PATIENT_STEPS) | (tol == 0)
-        limit = jnp.where(patient, tol, jnp.maximum(tol, _NEGLIGIBLE / jnp.sqrt(size)))
+        doublings = jnp.minimum(now.count.astype(tol.dtype) / _DOUBLING_STEPS, 64)
+        limit = jnp.minimum(tol * 2**doublings, jnp.maximum(tol, negligible))
         move, last = (
             jnp.where(watched, x / now.step.unit, 0) for x in (now.step.move, now.last_move)
         )
@@ -76,7 +66,12 @@ def fixed_point_map(
     model: Model, settled: Settled, held: Array, state: State, densities: Any = None
 ) -> tuple[State, Expectation]:
     """A map whose fixed point is EM's. `held` gives the entries of `theta` that cannot move."""
-    expected = model.expect(state, settled.structure, densities)
+    structure = settled.structure
+    expected = model.expect(state, structure, densities)
     moved = state.flat() + settled.step_size * expected.gradient
+    low, high = model.limits(state.theta)
+    nearer_limit = jnp.where(held - low < high - held, low, high)
+    stuck = structure.free & structure.active[:, None] & ~state.with_flat(settled.movable).theta
+    held = jnp.where(stuck, nearer_limit, held)
     moved = jnp.where(settled.movable, moved, settled.state._replace(theta=held).flat())
     return expected.refreshed.with_flat(moved), expected

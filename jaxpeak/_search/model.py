@@ -22,6 +22,9 @@ BANDWIDTH = 2.0
 _NODES = 24
 # Values spread over the window in every model, so that a lone outlier is not impossible.
 _FLOOR_COUNT = 0.02
+# Among n normal values, the log-density at the last is about log(n) less this below the summit's.
+# A small component still keeps its form to this depth, which is 2.5 scales.
+_LAST_VALUE, _LEAST_DEPTH = 2.0, 3.0
 
 
 class State(NamedTuple):
@@ -40,29 +43,13 @@ class State(NamedTuple):
         return self._replace(theta=theta.reshape(self.theta.shape), log_mass=log_mass)
 
 
-class Reach(NamedTuple):
-    """Where each component expects its last value. From there on its tails fall as a power.
-
-    That adds under one value to them, and takes the pull from whatever lies further out.
-    """
-
-    level: Array  # The log-density there.
-    depth: Array  # How far that is below the summit's.
-
-    def applied(self, log_density: Array, scores: Array) -> tuple[Array, Array]:
-        level, depth = self.level[:, None], self.depth[:, None]
-        beyond = jnp.clip(level - log_density, 0, 1e6) / depth
-        softened = jnp.where(beyond > 0, level - depth * jnp.log1p(beyond), log_density)
-        return softened, scores / (1 + beyond)[:, None]
-
-
 class Structure(NamedTuple):
     """The discrete choices, which EM leaves alone."""
 
     present: Array  # Whether each component is in use; then the background.
     formed: Array
     free: Array  # (components, parameters)
-    reach: Reach | None = None
+    power_tailed: Array | None = None  # In the final fit, the components that are not reported.
 
     @property
     def active(self) -> Array:
@@ -121,6 +108,10 @@ class Model:
         log_density = self.components.log_density(theta, formed, self.points)
         return jnp.exp(log_density + log_mass) * self.summary.cells.width
 
+    def limits(self, theta: Array) -> tuple[Array, Array]:
+        """The box in which each row of `theta` must stay."""
+        return jax.vmap(self.components.limits, (0, None))(theta, self.points)
+
     def trend(self, tilt: Array) -> Array:
         """The exponential that the background is smoothed towards, as shares of the cells."""
         width = jnp.where(self.summary.in_window, self.summary.cells.width, 0)
@@ -149,6 +140,21 @@ class Model:
         """The log-densities of all components, and their scores."""
         return jax.vmap(self.components.with_scores, (0, 0, None))(theta, formed, self.points)
 
+    def _with_power_tails(
+        self, which: Array, log_mass: Array, log_density: Array, scores: Array
+    ) -> tuple[Array, Array]:
+        """From where a component expects its last value, let its tails fall as a power.
+
+        That adds under one value to them, and takes the pull from whatever lies further out.
+        """
+        width = self.summary.cells.width[None]
+        count = (jnp.exp(log_density + log_mass[:, None]) * width).sum(axis=1) * self.summary.size
+        depth = jnp.maximum(jnp.log1p(count) - _LAST_VALUE, _LEAST_DEPTH)[:, None]
+        level = jnp.where(width > 0, log_density, -1e30).max(axis=1, keepdims=True) - depth
+        beyond = jnp.where(which[:, None], jnp.clip(level - log_density, 0, 1e6) / depth, 0)
+        softened = jnp.where(beyond > 0, level - depth * jnp.log1p(beyond), log_density)
+        return softened, scores / (1 + beyond)[:, None]
+
     @jax.jit  # So that it is traced once.
     def expect(
         self, state: State, structure: Structure, densities: tuple[Array, Array] | None = None
@@ -157,8 +163,10 @@ class Model:
         summary, trend = self.summary, self.trend(state.tilt)
         shares, observed = summary.shares, summary.observed
         log_density, scores = densities or self.densities(state.theta, structure.formed)
-        if structure.reach is not None:
-            log_density, scores = structure.reach.applied(log_density, scores)
+        if structure.power_tailed is not None:
+            log_density, scores = self._with_power_tails(
+                structure.power_tailed, state.log_mass[:-1], log_density, scores
+            )
         peaks = jnp.exp(log_density + state.log_mass[:-1, None]) * summary.cells.width[None]
         peaks = jnp.where(structure.active[:, None] & (peaks > 1e-25), peaks, 0)
         scores = jnp.where(peaks[:, None] > 0, scores, 0)

@@ -1,6 +1,6 @@
 """The assumptions that identify a peak, as costs in log-likelihood.
 
-Other things lie beside a peak rather than under it, a hill with one summit is one peak, and a
+All but a floor lies beside a peak rather than under it, a hill with one summit is one peak, and a
 component lies mostly where it can be seen. Rows are components, and then the background.
 """
 
@@ -30,8 +30,22 @@ _VALLEY = (0.4, 0.75)
 # For the share of a component beyond a hard edge, where it answers to no data. Without it, a
 # piece of a very wide normal would be a cheaper floor than the background.
 _UNSEEN_COST = 12.0
+# So few values do not yet show a floor.
+_FEWEST_IN_FLOOR = 5.0
 # Whoever counts the peaks does not mean a few strays by one. Each gets this many values in advance.
 _PSEUDO_MEMBERS = 4.0
+
+
+def above_floor(fitted: Array, summary: Summary) -> Array:
+    """What is seen of each row, less any floor in the background.
+
+    A floor shows its level all the way to both ends, so no assumption is needed to see it.
+    """
+    width = jnp.where(summary.in_window, summary.cells.width, 0)
+    level = jnp.where(summary.in_window, divide(fitted[-1], width), jnp.inf).min()
+    level = jnp.maximum(level - _FEWEST_IN_FLOOR / summary.size / width.sum(), 0)
+    above = fitted.at[-1].set(jnp.maximum(fitted[-1] - level * width, 0))
+    return jnp.where(summary.observed[None], above, 0)
 
 
 def _cosines(fitted: Array, width: Array) -> tuple[Array, Array, Array]:
@@ -85,7 +99,7 @@ def assumptions(
 
     `share` scales that of overlap, and `counted` says that the number of peaks was given.
     """
-    seen = jnp.where(summary.observed[None], fitted, 0)
+    seen = above_floor(fitted, summary)
     parts = [jax.tree.map(lambda x: share * x, _overlap_cost(seen, summary))]
     parts += [_unseen_cost(fitted, summary)] + ([_imbalance_cost(seen[:-1])] if counted else [])
     return jax.tree.map(lambda *terms: sum(terms), *parts)

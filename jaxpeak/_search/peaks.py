@@ -23,6 +23,12 @@ _LEAST_LOAD, _TALLER = 0.1, 5.0
 # or if it is this many times narrower, and on one side of the hill the density never falls to this
 # share of that at the summit.
 _NARROWER, _FALL = 3.0, 0.7
+# A hill is the shoulder of a taller peak if, on the way there, the density stays above this share
+# of that at its own summit. Only this share of its mass then counts against that peak.
+_NO_VALLEY, _SHOULDER_CLAIM = 0.97, 0.5
+# A peak is near a value within this many of its widths. But a value that lies this many times the
+# data's range beyond them asks for the outermost of several peaks.
+_NEAR, _FAR_BEYOND = 4.0, 10.0
 # Two peaks tie if their log-masses differ by less than two standard errors, or by less than this.
 _TIE = 0.05
 
@@ -45,6 +51,8 @@ class Reading(NamedTuple):
     summits: Array
     widths: Array
     status: Array
+    missed: Array  # Whether the first lies far from the value that it should be near.
+    peak_mass: Array  # What a rival without any peak would deny.
 
 
 @jax.jit
@@ -97,8 +105,10 @@ class _Outlines(NamedTuple):
     summit: Array  # The cell.
     collapsed: Array
     is_peak: Array
-    is_pedestal: Array  # A peak but for the far taller one that stands on it.
     is_ledge: Array  # Light, and on one side the density goes on as high: a piece of a slope.
+    # Positive for one that would be a peak but for a taller one, of which it is the pedestal or the
+    # shoulder. It is the share of its claim that still casts doubt on the taller one.
+    overshadowed: Array
 
 
 @jax.jit
@@ -114,7 +124,7 @@ def _outlines(model: Model, active: Array, fitted: Array, cores: Array) -> _Outl
     # Of censored values alone, nothing is known but their number.
     is_peak &= peaks @ summary.in_window.astype(mass.dtype) > _LEAST_LOAD * mass
     if not model.components.drops_continua:
-        return _Outlines(mass, height, summit, collapsed, is_peak, *[is_peak & False] * 2)
+        return _Outlines(mass, height, summit, collapsed, is_peak, is_peak & False, 0 * mass)
 
     # In the matrices, rows are the peaks that may be carried and columns the hills under them.
     loads = (active & ~collapsed)[:, None] & (mass[:, None] > _LEAST_LOAD * mass[None])
@@ -134,8 +144,19 @@ def _outlines(model: Model, active: Array, fitted: Array, cores: Array) -> _Outl
     is_ledge = level & (cores @ observed < _LEAST_CORE)
     towers = loads & (height[:, None] > _TALLER * height[None])
     towers &= height[None] / 20 < density[:, summit].T  # It stands on the hill's flanks.
+    between = (offset[:, None] * offset[None] <= 0) & seen[None, None]
+    valley = jnp.where(between, total[None, None], jnp.inf).min(axis=2)
+    taller = loads & is_peak[:, None] & (height[:, None] > height[None])
+    is_shoulder = (taller & (valley > _NO_VALLEY * total[summit][None])).any(axis=0)
+    rivalry = jnp.where(towers.any(axis=0), 1, jnp.where(is_shoulder, _SHOULDER_CLAIM, 0))
     return _Outlines(
-        mass, height, summit, collapsed, is_peak, is_peak & towers.any(axis=0), is_ledge
+        mass,
+        height,
+        summit,
+        collapsed,
+        is_peak,
+        is_ledge,
+        jnp.where(is_peak, rivalry, 0).astype(mass.dtype),
     )
 
 
@@ -145,7 +166,7 @@ def read(
     """Rank the components of a fitted model, and say what is doubtful about the choice."""
     summary, components, active = model.summary, model.components, structure.active
     theta, cores = cores_of(model, state.theta, state.log_mass[:-1], structure.formed, fitted[:-1])
-    mass, height, summit, collapsed, is_peak, is_pedestal, is_ledge = _outlines(
+    mass, height, summit, collapsed, is_peak, is_ledge, overshadowed = _outlines(
         model, active, fitted, cores
     )
     claim, summits = mass * components.claim(state.theta), summary.cells.centre[summit]
@@ -160,7 +181,7 @@ def read(
         )
     merit, chooses = jnp.log(claim + 1e-9), not request.peaks and request.near is None
     if chooses:
-        is_peak &= ~is_pedestal
+        is_peak &= overshadowed == 0
         merit = jnp.where(
             is_peak, components.merit(state.theta, jnp.where(is_peak, claim, 0)), merit
         )
@@ -173,8 +194,18 @@ def read(
 
     error = 2 * jax.lax.rsqrt((mass[first] + mass[second]) * summary.size)
     tie = is_peak[second] & (merit[first] - merit[second] < jnp.maximum(2 * error, _TIE))
-    outweighed = (is_pedestal & (claim > claim[first] * jnp.exp(2 * error))).any()
+    outweighed = (overshadowed * claim > claim[first] * jnp.exp(2 * error)).any()
     crowded = active.all() | (is_peak.sum() > request.peaks)
+    widths = divide(cores.sum(axis=1), 2.5 * height)
+    missed = jnp.array(False)
+    if request.near is not None:
+        low, high = summary.window.ends
+        outermost = jnp.abs(request.near - low) > _FAR_BEYOND * (high - low)
+        missed = (
+            jnp.abs(summits - request.near)[first]
+            > (_NEAR * widths + summary.cells.width[summit])[first]
+        )
+        missed &= ~(outermost & is_peak[second])
     status = _first_that_holds(
         (is_peak[first] & (summary.commonest > jnp.where(is_peak, mass, 0).max()), Status.SPIKE),
         ((collapsed[slots] & used).any(), Status.COLLAPSED),
@@ -183,5 +214,10 @@ def read(
         (is_ledge[first] & chooses, Status.NO_PEAK),
         (crowded & (request.peaks > 0 and not request.exactly), Status.CROWDED),
     )
-    estimates, widths = estimates_of(model, theta, cores), divide(cores.sum(axis=1), 2.5 * height)
-    return Reading(slots, used, estimates[slots], summits[slots], widths[slots], status)
+    estimates = estimates_of(model, theta, cores)
+    peak_mass = jnp.where(used, estimates[slots, -1], 0).sum()
+    if request.near is not None:
+        peak_mass = jnp.where(is_peak, estimates[:, -1], 0).sum()
+    return Reading(
+        slots, used, estimates[slots], summits[slots], widths[slots], status, missed, peak_mass
+    )

@@ -7,8 +7,10 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxpeak._data.checked import Checked, summary_of
+from jaxpeak._data.cleaning import Sought
 from jaxpeak._data.convert import Unit
 from jaxpeak._data.em_options import EmOptions, check_em_options
+from jaxpeak._data.histogram import Histogram, histogram_summary
 from jaxpeak._data.options import (
     check_bounds,
     check_family,
@@ -84,13 +86,22 @@ class Plan(NamedTuple):
             settings, family, em_options, bounds, resolution, near, grid_size, unit, dtype, valid
         )
 
-    def summarise(self, sample: Sample, censored: Any) -> Checked:
+    @property
+    def _sought(self) -> Sought:
         spec = self.settings.spec
-        # A far group may be the one that is asked for, and another family's tail may reach it.
-        asks = self.settings.peaks or spec.fixed or self.near is not None
-        main_only = spec.distribution is dist.Normal and not asks
-        options = self.bounds, self.resolution, main_only, censored
-        return summary_of(sample, spec, self.dtype, self.grid_size, *options)
+        placed = any(spec.role(name).shifts for name in spec.fixed)
+        if self.settings.peaks or placed or self.near is not None:
+            return Sought.ANY
+        return Sought.CORE if spec.distribution is dist.Normal and not spec.fixed else Sought.MAIN
+
+    def summarise(self, sample: Sample, censored: Any) -> Checked:
+        options = self.bounds, self.resolution, self._sought, censored
+        return summary_of(sample, self.settings.spec, self.dtype, self.grid_size, *options)
+
+    def summarise_histogram(self, histogram: Histogram) -> Checked:
+        # Its bins are all modelled, since empty ones between them are evidence too.
+        sought = Sought.MAIN if self._sought is Sought.CORE else self._sought
+        return histogram_summary(histogram, self.settings.spec, self.dtype, self.grid_size, sought)
 
     def result(
         self,

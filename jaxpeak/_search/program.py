@@ -19,7 +19,7 @@ from jaxpeak._numerics.status import Status
 from jaxpeak._numerics.units import Role
 from jaxpeak._results.answer import Answer
 from jaxpeak._search import report
-from jaxpeak._search.fixed_point import Settled, fixed_point_map, reach_of_neighbours, settle
+from jaxpeak._search.fixed_point import Settled, fixed_point_map, settle
 from jaxpeak._search.model import BANDWIDTH, Model, build_model
 from jaxpeak._search.peaks import Reading, Request
 from jaxpeak._search.search import Task, search
@@ -107,10 +107,10 @@ def _solve(settings: Settings, inputs: Inputs) -> Solution:
         start=_unitless(spec, options.start),
         background=options.bandwidth is not None,  # Whoever gives a bandwidth asks for one.
     )
-    (structure, state, fitted, *_, reading), doubt = search(model, task)
+    (structure, state, *_, reading), doubt = search(model, task)
 
     reported, n_forms = _reported(reading, state.theta), model.components.n_forms
-    structure = structure._replace(reach=reach_of_neighbours(model, state, fitted, reported))
+    structure = structure._replace(power_tailed=structure.active & ~reported)
     theta = _held(settings, inputs, state.theta, reported)
     if spec.fixed:
         # The peak must be of the family itself, or its core would have other parameters.
@@ -150,7 +150,7 @@ def _report(
     cores, n_forms = reported.cores, model.components.n_forms
     visible = divide(cores @ summary.observed.astype(cores.dtype), cores.sum(axis=1))
     by_peak = (
-        reported.estimates.at[:, -1].multiply(used.astype(cores.dtype)),
+        report.finished(reported, spread.stderr).at[:, -1].multiply(used.astype(cores.dtype)),
         jax.tree.map(lambda x: jnp.where(used[:, None], x, 0), spread),
         correlation,
         jnp.where(visible > 0, visible, 1),

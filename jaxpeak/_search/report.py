@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from jaxpeak._numerics.arrays import Array, divide, root
+from jaxpeak._numerics.arrays import Array, constant, divide, root
 from jaxpeak._numerics.elimination import solve
 from jaxpeak._results.distributions import Table, tabulate
 from jaxpeak._results.uncertainty import (
@@ -24,12 +24,15 @@ from jaxpeak._search.peaks import cores_of, estimates_of
 # The share of one value that the background keeps beyond each end of the window, so that no
 # value is impossible in a model that uses it. Beyond a hard edge it is next to nothing.
 _BEYOND_SOFT_END, _BEYOND_HARD_EDGE = 0.02, 1e-6
+# Newton's step is trusted if it is under this share of a standard error.
+_SHORT_STEP = 0.3
 
 
 class Reported(NamedTuple):
     """The reported peaks, in rows, and the model around them."""
 
     estimates: Array
+    remaining: Array  # Newton's step from there to the exact fixed point.
     theta: Array  # In the user's family.
     cores: Array  # Their shares of the cells.
     fitted: Array  # Those of every component, and of the background.
@@ -50,7 +53,7 @@ def with_influence(
     slopes, at_point = jax.jacfwd(densities, has_aux=True)(jnp.zeros_like(state.theta[0]))
     slopes = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), slopes)
 
-    def equations(point: Array, shares: Array) -> Array:
+    def equations(point: Array, shares: Array) -> tuple[Array, Array]:
         moved = unravel(point)
         shift = moved.theta - state.theta
         nearby = [
@@ -60,7 +63,7 @@ def with_influence(
         stepped, _ = fixed_point_map(
             model.with_summary(shares=shares), settled, held, moved, nearby
         )
-        return point - ravel_pytree(stepped)[0]
+        return (point - ravel_pytree(stepped)[0],) * 2
 
     def estimates(point: Array, shares: Array) -> tuple[Array, Reported]:
         state, moved = unravel(point), model.with_summary(shares=shares)
@@ -68,16 +71,24 @@ def with_influence(
         theta, cores = cores_of(moved, *chosen, jax.vmap(moved.cell_shares)(*chosen))
         found = estimates_of(moved, theta, cores)
         return found, Reported(
-            found, theta, cores, model.expect(state, structure, at_point).split.fitted
+            found, 0 * found, theta, cores, model.expect(state, structure, at_point).split.fitted
         )
 
     # The implicit function theorem.
-    by_state, by_shares = jax.jacrev(equations, (0, 1))(point, shares)
+    (by_state, by_shares), residual = jax.jacrev(equations, (0, 1), has_aux=True)(point, shares)
     (through, directly), reported = jax.jacrev(estimates, (0, 1), has_aux=True)(point, shares)
     # A component that lies in a pool has directions in which nothing changes.
     by_state += jnp.finfo(point.dtype).eps * jnp.eye(point.size, dtype=point.dtype)
     adjoint = solve(by_state.T, through.reshape(-1, point.size).T)
+    reported = reported._replace(remaining=-constant(residual @ adjoint).reshape(len(slots), -1))
     return reported, directly - (adjoint.T @ by_shares).reshape(directly.shape)
+
+
+def finished(reported: Reported, stderr: Array) -> Array:
+    """The estimates at the fixed point itself, wherever the loop happened to stop short of it."""
+    near = jnp.abs(reported.remaining) <= _SHORT_STEP * stderr
+    estimates = reported.estimates + jnp.where(near, reported.remaining, 0)
+    return estimates.at[:, -1].min(1)
 
 
 def uncertainty(

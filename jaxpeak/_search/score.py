@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from jaxpeak._numerics.arrays import Array, divide
 from jaxpeak._search.model import Model, Split, State, Structure
-from jaxpeak._search.overlap import slicing_cost
+from jaxpeak._search.overlap import above_floor, slicing_cost
 from jaxpeak._search.peaks import is_collapsed
 
 # A component must beat the best bump that chance offers. It also pays the logarithm of its
@@ -49,7 +49,7 @@ def cost_of_parts(structure: Structure, size: Array) -> Array:
 def cost(model: Model, structure: Structure, state: State, split: Split) -> Array:
     """All that counts against a fitted model; infinite if it is not allowed."""
     summary, components, active = model.summary, model.components, structure.active
-    seen = jnp.where(structure.present[:, None] & summary.observed[None], split.fitted, 0)
+    seen = jnp.where(structure.present[:, None], above_floor(split.fitted, summary), 0)
     mass = seen[:-1].sum(axis=1)
     main = jnp.argmax(mass)
     narrowness = divide(seen[:-1], mass[:, None]) ** 2 @ divide(summary.span.sum(), summary.span)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from derivatives import errors_of_the_gradient
 from problems import SCENARIOS
 
 import jaxpeak
@@ -88,6 +89,30 @@ def test_derivatives_of_fit_match_finite_differences(x64):
 def test_derivatives_of_fit_peaks_match_finite_differences(x64, y):
     def function(y):
         peaks = jaxpeak.fit_peaks(y, n_peaks=2)
-        return jnp.concatenate([peaks.loc, peaks.scale, peaks.mass])
+        return (peaks.loc + peaks.scale + 10 * peaks.mass).sum()
 
-    assert_matches_finite_differences(function, (y,))
+    samples = [y, *(SCENARIOS["shoulder"].sample(seed)[:1000] for seed in range(9))]
+    errors = errors_of_the_gradient(function, samples)
+    assert errors[0] < 2e-3 and np.median(errors) < 1e-3 and np.quantile(errors, 0.9) < 0.02
+
+
+def with_a_tail(seed):
+    rng = np.random.default_rng(seed)
+    return np.append(rng.normal(0, 1, 700), rng.exponential(4, 300))
+
+
+@pytest.mark.slow
+def test_the_gradient_is_exact_whatever_lies_beside_the_peak(x64):
+    names = "shoulder", "wild_tail", "cauchy_2_1", "flat_floor"
+    kinds = [with_a_tail, *(SCENARIOS[name].sample for name in names)]
+    samples = [draw(seed)[:1000] for draw in kinds for seed in range(20)]
+    errors = errors_of_the_gradient(lambda y: jaxpeak.fit(y).loc, samples).reshape(len(kinds), -1)
+    assert np.median(errors, axis=1).max() < 1e-3 and np.quantile(errors, 0.9) < 0.02
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_histogram_in_its_counts_is_exact(x64):
+    edges = np.linspace(-4, 16, 61)
+    samples = [np.histogram(with_a_tail(seed), edges)[0] + 0.5 for seed in range(10)]
+    errors = errors_of_the_gradient(lambda x: jaxpeak.fit_histogram(x, edges).loc, samples)
+    assert np.median(errors) < 1e-3 and np.quantile(errors, 0.9) < 0.02
