@@ -48,18 +48,17 @@ def above_floor(fitted: Array, summary: Summary) -> Array:
     return jnp.where(summary.observed[None], above, 0)
 
 
-def _cosines(fitted: Array, width: Array) -> tuple[Array, Array, Array]:
-    """Also returns the densities, and the inverse of each one's norm."""
-    density = fitted * divide(1, width)[None]
-    products = density @ fitted.T
-    inverse = jax.lax.rsqrt(jnp.diag(products) + 1e-20)
-    cosine = inverse[:, None] * products * inverse[None]
-    return jnp.where(jnp.eye(len(fitted), dtype=bool), 0, cosine), density, inverse
+def _cosines(part: Array, whole: Array, width: Array) -> tuple[Array, Array]:
+    """Products of the rows of `part` as densities, over the norms of `whole`; and 1 / those."""
+    per_width = divide(1, width)
+    inverse = jax.lax.rsqrt(whole**2 @ per_width + 1e-20)
+    cosine = inverse[:, None] * ((part * per_width[None]) @ part.T) * inverse[None]
+    return jnp.where(jnp.eye(len(part), dtype=bool), 0, cosine), inverse
 
 
 def overlaps(fitted: Array, width: Array) -> Array:
     """The cosine of each pair of rows as densities, which tails hardly sway; zero with itself."""
-    return _cosines(fitted, width)[0]
+    return _cosines(fitted, fitted, width)[0]
 
 
 def _stakes(mass: Array, size: Array) -> Array:
@@ -68,12 +67,14 @@ def _stakes(mass: Array, size: Array) -> Array:
     return together**2 * (1 + jnp.minimum(size, LARGEST_EVIDENCE) / _DOUBLING_SIZE)
 
 
-def _overlap_cost(seen: Array, summary: Summary) -> tuple[Array, Array]:
-    cosine, density, inverse = _cosines(seen, summary.cells.width)
-    slopes = _OVERLAP_COST * _stakes(seen.sum(axis=1), summary.size) * cosine**2
+def _overlap_cost(seen: Array, above: Array, summary: Summary) -> tuple[Array, Array]:
+    """Only what is `above` a floor overlaps, and a mere ripple on the floor costs nothing."""
+    cosine, inverse = _cosines(above, seen, summary.cells.width)
+    slopes = _OVERLAP_COST * _stakes(above.sum(axis=1), summary.size) * cosine**2
     costs = (slopes * cosine).sum(axis=1)
-    mixing = 3 * inverse[:, None] * (slopes - jnp.diag(costs)) * inverse[None]
-    return costs.sum() / 2, seen * (mixing @ density)
+    by_products = above * ((inverse[:, None] * slopes * inverse[None]) @ above)
+    by_norms = (costs * inverse**2)[:, None] * seen**2
+    return costs.sum() / 2, 3 * divide(by_products - by_norms, summary.cells.width[None])
 
 
 def _unseen_cost(fitted: Array, summary: Summary) -> tuple[Array, Array]:
@@ -99,8 +100,9 @@ def assumptions(
 
     `share` scales that of overlap, and `counted` says that the number of peaks was given.
     """
-    seen = above_floor(fitted, summary)
-    parts = [jax.tree.map(lambda x: share * x, _overlap_cost(seen, summary))]
+    seen = jnp.where(summary.observed[None], fitted, 0)
+    overlap = _overlap_cost(seen, above_floor(fitted, summary), summary)
+    parts = [jax.tree.map(lambda x: share * x, overlap)]
     parts += [_unseen_cost(fitted, summary)] + ([_imbalance_cost(seen[:-1])] if counted else [])
     return jax.tree.map(lambda *terms: sum(terms), *parts)
 

@@ -20,7 +20,7 @@ def rng():
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_scenario(name):
     problem = SCENARIOS[name]
-    samples = [problem.sample([7, seed]) for seed in range(80 if problem.n < 100 else 20)]
+    samples = [problem.sample([7, seed]) for seed in range(240 if problem.n < 100 else 20)]
     fits = [jaxpeak.fit(y) for y in samples]
     ours, oracle = (
         np.median(np.abs(np.array(locs) - problem.loc))
