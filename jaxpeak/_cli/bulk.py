@@ -9,19 +9,23 @@ import re
 import numpy as np
 
 from jaxpeak._cli.cells import Numbers, ReadError, tidy, to_numbers
-from jaxpeak._cli.table import SINGLE_COLUMN, SPACES
+from jaxpeak._cli.splitting import SINGLE_COLUMN, SPACES
 
 _NEWLINE, _QUOTE = ord("\n"), ord('"')
+# NumPy would split at these, or the count of fields would. Only spaces and tabs split a row.
+_ODD_SPACE = re.compile(r"[^\S \t\n]|[\x00-\x08\x0e-\x1b]")
+# An array of text is as wide as its longest cell, and a longer one than this is no plain number.
+_WIDEST_NUMBER = 64
 
 
 def is_regular(text: str, delimiter: str, width: int) -> bool:
     """Whether every line is blank or has `width` fields, with no comment and no odd quote."""
     quoted = '"' in text
-    if ("#" in text and re.search(r"(?m)^\s*#", text)) or not (
+    if ("#" in text and re.search(r"(?m)^[^\S\n]*#", text)) or not (
         delimiter.isascii() and text.strip()
     ):
         return False
-    if quoted and delimiter == SPACES:
+    if delimiter == SPACES and (quoted or _ODD_SPACE.search(text)):
         return False
     codes = np.frombuffer(text.encode(), np.uint8)
     ends = np.flatnonzero(codes == _NEWLINE)
@@ -58,13 +62,16 @@ def plain_numbers(lines: list[str], delimiter: str, index: int) -> Numbers | Non
     return Numbers(np.where(np.isfinite(values), values, np.nan), np.zeros(values.size, np.int8))
 
 
-def texts(lines: list[str], delimiter: str, index: int) -> np.ndarray | None:
+def texts(lines: list[str], delimiter: str, index: int) -> list[str] | None:
     cells = _column(lines, delimiter, index, object)
-    return None if cells is None else cells.astype(str)
+    return None if cells is None else cells.tolist()
 
 
-def mixed_numbers(cells: np.ndarray, mark: str) -> Numbers | None:
+def mixed_numbers(texts: list[str], mark: str) -> Numbers | None:
     """Numbers with either decimal mark, among missing values, limits and other spellings."""
+    if max(map(len, texts)) > _WIDEST_NUMBER:
+        return None
+    cells = np.array(texts, str)
     codes = cells.view(np.uint32).reshape(cells.size, -1)
     digits, marks = (codes >= ord("0")) & (codes <= ord("9")), codes == ord(mark)
     known = digits | marks | np.isin(codes, [0, *map(ord, " +-eE")], kind="table")

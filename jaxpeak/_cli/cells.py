@@ -1,10 +1,12 @@
 """From the text of one column to numbers, without guessing where the text is ambiguous."""
 
+import datetime
+import decimal
 import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +17,9 @@ _MISSING = {
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 
 
-def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
     whole = rf"(\d+|[1-9]\d{{0,2}}(?P<group>[{grouping} '\u2019])\d{{3}}((?P=group)\d{{3}})*)"
-    return re.compile(rf"[+-]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?", re.ASCII)
+    return re.compile(rf"[+-]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -27,6 +29,43 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 
 class ReadError(Exception):
     """The input cannot be read with certainty. The message names the place and the way out."""
+
+
+class Stored(str):
+    """A number, a date or the like. The layout of a table is judged by its text alone."""
+
+    value: Any
+
+    def __new__(cls, value: Any) -> "Stored":
+        midnight = isinstance(value, datetime.datetime) and value.time() == datetime.time()
+        cell = super().__new__(cls, value.date() if midnight and not value.tzinfo else value)
+        cell.value = value
+        return cell
+
+
+class Merged(str):
+    """A blank under the top of a merged cell. It shares that one's label, but is no new value."""
+
+    top: str
+
+    def __new__(cls, top: str) -> "Merged":
+        cell = super().__new__(cls)
+        cell.top = top
+        return cell
+
+
+class Unevaluated(str):
+    """A formula whose value was not stored. It passes for a number until it is needed."""
+
+    error: ReadError
+
+    def __new__(cls, line: int) -> "Unevaluated":
+        cell = super().__new__(cls, "0e0")
+        cell.error = ReadError(
+            f"line {line} has a formula with no stored value. Open the file in a spreadsheet "
+            "program, and save it."
+        )
+        return cell
 
 
 class Numbers(NamedTuple):
@@ -51,9 +90,15 @@ def tidy(cell: str) -> str:
     return cell.strip()
 
 
-def printable(text: str) -> str:
-    """With escapes for the characters that a terminal would obey or hide."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+def cell_of(value: Any) -> str:
+    """A value from a file with types. Only text will be parsed."""
+    if isinstance(value, Stored | Merged | Unevaluated):
+        return value
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if value is None or isinstance(value, str):
+        return tidy(value or "")
+    return Stored(value)
 
 
 def is_missing(cell: str) -> bool:
@@ -91,7 +136,7 @@ def decimal_mark(
     evidence: dict[str, tuple[int, str]] = {}
     open_cell = None
     for line, cell in cells:
-        if "," not in cell and "." not in cell:
+        if ("," not in cell and "." not in cell) or isinstance(cell, Stored):
             continue
         number, _ = _without_limit(cell)
         marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(number)]
@@ -117,12 +162,16 @@ def decimal_mark(
 
 
 def to_numbers(cells: Sequence[tuple[int, str]], mark: str) -> Numbers:
-    """Convert (line, text) pairs that have this decimal mark."""
+    """Convert (line, cell) pairs whose text has this decimal mark."""
     pattern, grouping = _NUMBER[mark], re.compile(rf"[^\deE+\-{mark}]")
     values, censored = np.full(len(cells), math.nan), np.zeros(len(cells), np.int8)
     for row, (line, cell) in enumerate(cells):
         number, side = _without_limit(cell)
-        if pattern.fullmatch(number):
+        if isinstance(cell, Unevaluated):
+            raise cell.error
+        if isinstance(cell, Stored) and type(cell.value) in (int, float, decimal.Decimal):
+            values[row] = cell.value
+        elif pattern.fullmatch(number):
             values[row], censored[row] = float(grouping.sub("", number).replace(",", ".")), side
         elif not (is_missing(cell) or _INFINITE.fullmatch(cell)):
             kind = f" with a decimal {_MARK_NAMES[mark]}" * is_number(number)

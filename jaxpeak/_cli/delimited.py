@@ -1,16 +1,26 @@
-"""Read the wanted columns of a text table, block by block."""
+"""Read the wanted columns of a table of rows: a text file block by block, or a sheet."""
 
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from jaxpeak._cli import bulk
-from jaxpeak._cli.cells import Numbers, decimal_mark, is_missing, looks_numeric, tidy, to_numbers
-from jaxpeak._cli.request import Column, Covariate, Groups, Request, choose
-from jaxpeak._cli.table import Row, Table, parse, parse_more, refuse_summary_rows
+from jaxpeak._cli.cells import (
+    Numbers,
+    decimal_mark,
+    is_missing,
+    is_number,
+    looks_numeric,
+    to_numbers,
+)
+from jaxpeak._cli.columns import JUDGED_CELLS, Labeller, column_of
+from jaxpeak._cli.dates import mostly_dates
+from jaxpeak._cli.request import Column, Groups, Request, choose
+from jaxpeak._cli.splitting import Row
+from jaxpeak._cli.table import Table, parse, parse_more, refuse_summary_rows, sheet_table
 from jaxpeak._cli.text import Block, blocks
 
 # Lines at the end of a file that are searched for a row of totals.
@@ -21,10 +31,18 @@ def _cells(rows: list[Row], index: int) -> list[tuple[int, str]]:
     return [(row.line, row.cells[index] if index < len(row.cells) else "") for row in rows]
 
 
+def _holds_dates(table: Table, index: int) -> bool:
+    return mostly_dates([cell for _, cell in _cells(table.rows[:JUDGED_CELLS], index)])
+
+
 def _numeric_columns(table: Table) -> list[int]:
     def is_numeric(index: int) -> bool:
         present = [cell for _, cell in _cells(table.rows, index) if not is_missing(cell)]
-        return 2 * sum(map(looks_numeric, present)) > len(present)
+        if 2 * sum(map(is_number, present)) > len(present):
+            return True
+        return 2 * sum(map(looks_numeric, present)) > len(present) and not _holds_dates(
+            table, index
+        )
 
     names = table.names
     numeric = [0] if len(names) == 1 else [i for i in range(len(names)) if is_numeric(i)]
@@ -66,33 +84,28 @@ class _NumberColumn:
             return found
         if (cells := bulk.texts(lines, self.delimiter, self.index)) is None:
             return None
-        return bulk.mixed_numbers(cells, self.mark or self._mark_for("".join(cells.tolist())))
+        return bulk.mixed_numbers(cells, self.mark or self._mark_for("".join(cells)))
 
     def whole(self) -> Numbers:
         return Numbers(*(np.concatenate(pieces) for pieces in zip(*self.parts, strict=True)))
 
 
 class _LabelColumn:
-    """Collects one column of text, as indices into its distinct labels."""
+    """Collects one column of groups or dates, as indices into its distinct cells."""
 
-    def __init__(self, table: Table, index: int) -> None:
+    def __init__(self, table: Table, index: int, flag: str) -> None:
         self.index, self.delimiter, self.parts = index, table.delimiter, list[np.ndarray]()
-        self.labels: dict[str, int] = {}
-
-    def _coded(self, cells: np.ndarray) -> np.ndarray:
-        distinct, which = np.unique(cells, return_inverse=True)
-        codes = [self.labels.setdefault(tidy(x), len(self.labels)) for x in distinct.tolist()]
-        return np.array(codes, np.int32)[which]
+        self.labeller = Labeller(flag)
 
     def from_rows(self, rows: list[Row]) -> np.ndarray:
-        return self._coded(np.array([cell for _, cell in _cells(rows, self.index)], str))
+        return self.labeller.codes([cell for _, cell in _cells(rows, self.index)])
 
     def from_lines(self, lines: list[str]) -> np.ndarray | None:
         cells = bulk.texts(lines, self.delimiter, self.index)
-        return None if cells is None else self._coded(cells)
+        return None if cells is None else self.labeller.codes(cells)
 
     def whole(self) -> Groups:
-        return Groups(list(self.labels), np.concatenate(self.parts))
+        return Groups(self.labeller.labels, np.concatenate(self.parts))
 
 
 def _later_rows(file: IO[bytes], table: Table) -> Iterator[Row]:
@@ -126,23 +139,41 @@ def _collect(source: Iterator[Block], table: Table, columns: list, on_block: Cal
     return comments
 
 
-def read_text(
-    file: IO[bytes], request: Request, on_block: Callable[[], None], delimiter: str | None = None
-) -> Column:
-    """Judge the layout from the first lines, and read the rest in that layout."""
-    source = blocks(file)
-    named = request.column or next(iter(request.others.values()), None)
-    table = parse(next(source).lines, request.decimal, named, bool(request.others), delimiter)
+def _collectors(table: Table, request: Request) -> tuple[dict[str, int], dict[str, Any]]:
+    """The place of each flag's column, and what collects it."""
     numeric = [] if request.column else _numeric_columns(table)
     chosen = choose(table.names, numeric, request, f"line {table.rows[0].line}: ")
-    groups = _LabelColumn(table, chosen.pop("by")) if "by" in chosen else None
-    numbers = {flag: _NumberColumn(table, index, request.decimal) for flag, index in chosen.items()}
+    return chosen, {
+        flag: _LabelColumn(table, index, flag)
+        if flag == "by" or (flag == "against" and _holds_dates(table, index))
+        else _NumberColumn(table, index, request.decimal)
+        for flag, index in chosen.items()
+    }
+
+
+def _joined(
+    table: Table, chosen: dict[str, int], collectors: dict[str, Any], comments: list[int]
+) -> Column:
+    notes = [f"Skipped line {line}, which is text before the values." for line in table.skipped]
+    if any(map(looks_numeric, table.names)):
+        notes.append("Took the numbers above the first row for names of columns.")
+    if count := len(comments):
+        notes.append(
+            f"Skipped {count:,} comment line{'s' * (count > 1)} (#), from line {comments[0]}."
+        )
+    read = {flag: collector.whole() for flag, collector in collectors.items()}
+    return column_of(table.names, chosen, read, notes)
+
+
+def read_text(file: IO[bytes], request: Request, on_block: Callable[[], None]) -> Column:
+    """Judge the layout from the first lines, and read the rest in that layout."""
+    source = blocks(file)
+    table = parse(next(source).lines, request.decimal, request.named, bool(request.others))
+    chosen, collectors = _collectors(table, request)
     while True:
         try:
-            comments = _collect(
-                source, table, [*numbers.values(), *filter(None, [groups])], on_block
-            )
-            break
+            comments = _collect(source, table, list(collectors.values()), on_block)
+            return _joined(table, chosen, collectors, comments)
         except _OpenMark as doubt:
             (column,) = doubt.args
             source.close()  # type: ignore[attr-defined]
@@ -153,25 +184,13 @@ def read_text(
             source = blocks(file)
             next(source)
 
-    notes = [f"Skipped line {line}, which is text before the values." for line in table.skipped]
-    if comments:
-        count = len(comments)
-        notes.append(
-            f"Skipped {count:,} comment line{'s' * (count > 1)} (#), from line {comments[0]}."
-        )
-    values, censored = numbers["column"].whole()
-    counts = numbers["counts"].whole().exact("--counts") if "counts" in numbers else None
-    name, against = table.names[chosen["column"]], None
-    if "against" in numbers:
-        against = Covariate(
-            numbers["against"].whole().exact("--against"), table.names[chosen["against"]]
-        )
-    return Column(
-        values,
-        name,
-        notes,
-        censored if censored.any() else None,
-        counts,
-        groups.whole() if groups else None,
-        against,
-    )
+
+def read_rows(rows: list[Row], request: Request) -> Column:
+    """Read a table that is all in memory, and whose cells need no splitting."""
+    table = sheet_table(rows, request.named)
+    chosen, collectors = _collectors(table, request)
+    for collector in collectors.values():
+        if isinstance(collector, _NumberColumn) and collector.mark is None:
+            collector.mark = decimal_mark(_cells(table.rows, collector.index), ",") or "."
+    comments = _collect(iter(()), table, list(collectors.values()), lambda: None)
+    return _joined(table, chosen, collectors, comments)

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 import jaxpeak
-from jaxpeak._cli.cells import ReadError, printable
+from jaxpeak._cli.cells import ReadError
 from jaxpeak._cli.reader import read_column
 from jaxpeak._cli.request import Column
+from jaxpeak._results.text import printable
 
 FAMILIES = (
     *("Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Gumbel"),
@@ -47,7 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--column", metavar="NAME", help="the column's name, or its position from 1")
     add("--counts", metavar="NAME", help="a column that says how often each value occurred")
     add("--by", metavar="NAME", help="a column of groups, each of which is fitted on its own")
-    add("--against", metavar="NAME", help="a column on which the peak depends")
+    add("--against", metavar="NAME", help="a column of numbers or dates that the peak follows")
     add("--model", choices=("smooth", "linear"), help="how it depends on it (default: smooth)")
     add("--sheet", metavar="NAME", help="the sheet of an .xlsx file, or its position from 1")
     add("--decimal", choices=_DECIMAL_MARKS, help="the decimal mark, where the file leaves it open")

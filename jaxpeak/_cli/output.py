@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxpeak
-from jaxpeak._cli.cells import printable
 from jaxpeak._results.printing import aligned, to_precision
+from jaxpeak._results.text import printable
 
 # The reference limits, and the level of their intervals that laboratories state.
 _LIMITS, _LIMIT_LEVEL = {"lower": 0.025, "upper": 0.975}, 0.9
+# Every row of a table is as wide as its longest label, so that is cut here.
+_WIDEST_LABEL = 200
 
 
 class Outcome(NamedTuple):
@@ -98,6 +100,10 @@ def limits_as_text(result: Any) -> str:
     return "\n".join(aligned([row[not hasattr(result, "count") :] for row in rows]))
 
 
+def _shortened(label: str) -> str:
+    return label if len(label) <= _WIDEST_LABEL else label[:_WIDEST_LABEL] + "..."
+
+
 def groups_as_text(outcomes: list[Outcome], heading: str, limits: bool) -> str:
     """A row for each group's peak; then the reasons for those that have none, or a doubtful one."""
     fitted = [outcome.result for outcome in outcomes if outcome.error is None]
@@ -113,7 +119,7 @@ def groups_as_text(outcomes: list[Outcome], heading: str, limits: bool) -> str:
     ]
     remarks = [f"In brackets: 95% intervals{f', and {_LIMIT_LEVEL:.0%} for the limits' * limits}."]
     for label, result, error in outcomes:
-        label, blank = printable(label or "(blank)"), [""] * (len(rows[0]) - 3)
+        label, blank = _shortened(printable(label or "(blank)")), [""] * (len(rows[0]) - 3)
         if error is not None:
             rows.append([label, "", *blank, "failed"])
             remarks.append(f"{label}: {printable(error)}")

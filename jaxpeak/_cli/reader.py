@@ -15,8 +15,9 @@ from tqdm import tqdm
 
 from jaxpeak._cli import formats
 from jaxpeak._cli.cells import ReadError
-from jaxpeak._cli.delimited import read_text
+from jaxpeak._cli.delimited import read_rows, read_text
 from jaxpeak._cli.request import Column, Request
+from jaxpeak._cli.sheets import sheet_rows
 
 # Seconds after which a file counts as long, and gets a progress bar.
 _LONG_READ = 1.5
@@ -35,7 +36,7 @@ def _read(
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise ReadError(f"the compressed file is damaged or cut short ({error}).") from None
     if head.startswith(b"PK\x03\x04"):
-        return read_text(formats.sheet_as_text(file, request.sheet), request, on_block, "\t")
+        return read_rows(sheet_rows(file, request.sheet), request)
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise ReadError("the file is an old or locked spreadsheet. Save it as .xlsx or as CSV.")
     if request.sheet is not None:

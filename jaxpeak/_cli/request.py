@@ -7,6 +7,9 @@ import numpy as np
 from jaxpeak._cli.cells import ReadError
 from jaxpeak._cli.table import same_name
 
+# Names in a message.
+_MOST_LISTED = 40
+
 
 class Request(NamedTuple):
     """Columns by name or by position from 1, and how to read them."""
@@ -17,6 +20,10 @@ class Request(NamedTuple):
     by: str | None = None
     sheet: str | None = None
     against: str | None = None
+
+    @property
+    def named(self) -> list[str]:
+        return [name for name in (self.column, *self.others.values()) if name is not None]
 
     @property
     def others(self) -> dict[str, str]:
@@ -46,7 +53,8 @@ class Column(NamedTuple):
 
 
 def _listing(names: list[str], among: list[int]) -> str:
-    return ", ".join(repr(names[i]) if names[i] else str(i + 1) for i in among)
+    listed = ", ".join(repr(names[i]) if names[i] else str(i + 1) for i in among[:_MOST_LISTED])
+    return listed + f" and {len(among) - _MOST_LISTED:,} more" * (len(among) > _MOST_LISTED)
 
 
 def _find(names: list[str], wanted: str, flag: str, where: str) -> int:

@@ -14,10 +14,11 @@ from tqdm import tqdm
 
 import jaxpeak
 from jaxpeak._cli import output, trends
-from jaxpeak._cli.cells import is_missing, is_number, printable
+from jaxpeak._cli.cells import is_missing, is_number
 from jaxpeak._cli.request import Column
 from jaxpeak._frontends.canvas import new_figure
 from jaxpeak._numerics.batching import LONG_WORK
+from jaxpeak._results.text import printable
 
 # More panels than this would be too small to read.
 _MOST_PANELS = 30
@@ -115,6 +116,12 @@ def _notes_on_input(column: Column) -> list[str]:
     return notes
 
 
+def _print(text: str) -> None:
+    """With escapes for the letters that the terminal's encoding lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
 def fit_and_print(column: Column, arguments: argparse.Namespace) -> list[output.Outcome]:
     """Fit each group of the column, and print the result."""
     figure = new_figure() if arguments.plot else None  # A missing matplotlib is reported at once.
@@ -142,9 +149,9 @@ def fit_and_print(column: Column, arguments: argparse.Namespace) -> list[output.
         report = {"groups": groups} if arguments.by else records[0]
         print(json.dumps(report | {"notes": notes}, indent=2, allow_nan=False))
     elif arguments.against:
-        print(trends.as_text(outcomes, arguments.by, arguments.limits))
+        _print(trends.as_text(outcomes, arguments.by, arguments.limits))
     elif arguments.by:
-        print(output.groups_as_text(outcomes, arguments.by, arguments.limits))
+        _print(output.groups_as_text(outcomes, arguments.by, arguments.limits))
     else:
         print(outcomes[0].result)
         if arguments.limits:

@@ -1,23 +1,19 @@
-"""From the lines of a text file to its rows: delimiter, comments, titles and header."""
+"""From the rows of a file to its table: comments, titles and header."""
 
-import csv
-import io
+import itertools
 import re
 import statistics
 import unicodedata
 from typing import NamedTuple
 
 from jaxpeak._cli.cells import ReadError, is_missing, is_number, looks_numeric, tidy
+from jaxpeak._cli.splitting import SPACES, Row, find_delimiter, is_data, split
 
 _SUMMARY = re.compile(r"((grand |sub)?totals?|summe?|gesamt|mean|average|median):?", re.IGNORECASE)
 _SUMMARY_ROWS = 4
-SINGLE_COLUMN, SPACES = "\0", " "
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-    last_line: int = 0  # Later than `line` if a quoted cell holds line breaks.
+# Numbers are names if they are years or count on evenly, as under this share of the rows below do.
+_YEARS, _BY_CHANCE = range(1900, 2101), 0.05
+_COMMENT = re.compile(r"\s*#(?![,;\t]|N/?A|NV|[A-Z/0]+[!?])")
 
 
 class Table(NamedTuple):
@@ -28,70 +24,9 @@ class Table(NamedTuple):
     comments: list[int]
 
 
-def _split(lines: list[str], delimiter: str, offset: int = 0) -> list[Row]:
-    """The rows that hold anything, without their trailing empty cells."""
-    if delimiter == SPACES:
-        lines = [line.strip().replace("\t", " ") for line in lines]
-    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], offset + 1
-    try:
-        for cells in reader:
-            if any(cells := [tidy(cell) for cell in cells]):
-                rows.append(Row(line, cells, offset + reader.line_num))
-            line = offset + reader.line_num + 1
-    except csv.Error as error:
-        raise ReadError(f"line {line}: {error}. Look for an unclosed quotation mark.") from None
-    return rows
-
-
-def _is_data(row: Row) -> bool:
-    return any(map(looks_numeric, row.cells))
-
-
-def _find_delimiter(sample: list[str], decimal: str | None, several: bool) -> str:
-    """With `several`, the user has named more than one column."""
-
-    def splits(delimiter: str) -> list[Row]:
-        rows = _split(sample, delimiter)
-        data = [row for row in rows if _is_data(row)]
-        return rows if 2 * sum(len(row.cells) > 1 for row in data) > len(data) else []
-
-    for delimiter in "\t;|":
-        if splits(delimiter):
-            return delimiter
-    whole = _split(sample, SINGLE_COLUMN)
-    numbers = [row for row in whole if is_number(row.cells[0])]
-    if several or 2 * len(numbers) <= sum(
-        not is_missing(row.cells[0]) for row in whole if row.line >= (numbers or whole)[0].line
-    ):
-        return "," if splits(",") else SPACES if splits(SPACES) else SINGLE_COLUMN
-
-    # Each line reads as one number, but "1,5" or "1 234" may as well be two columns.
-    above = [
-        row.line for row in whole if row.line < numbers[0].line and not is_missing(row.cells[0])
-    ]
-    for delimiter in ",", SPACES:
-        rows = {row.line: row.cells for row in _split(sample, delimiter)}
-        if decimal or any(len(rows[row.line]) == 1 for row in numbers):
-            continue
-        named = len(rows[above[-1]]) if above else 0
-        if named == len(rows[numbers[0].line]) and (
-            delimiter == "," or not re.search(r"[(\[]", sample[above[-1] - 1])
-        ):
-            return delimiter
-        if not above or (named > 1 and delimiter == ","):
-            raise ReadError(
-                f"line {numbers[0].line}: {numbers[0].cells[0]!r} could be one number or several "
-                "columns. For one number give --decimal comma or --decimal point; for columns, add "
-                "a header line."
-            )
-    return SINGLE_COLUMN
-
-
 def _comments(lines: list[str]) -> dict[int, str]:
     """The lines that start with #, by index. "#N/A" and "#,x" are no comments."""
-    pattern = re.compile(r"\s*#(?![,;\t]|N/?A|NV|[A-Z/0]+[!?])")
-    return {i: line for i, line in enumerate(lines) if pattern.match(line)}
+    return {i: line for i, line in enumerate(lines) if _COMMENT.match(line)}
 
 
 def _refuse_odd_rows(rows: list[Row], width: int, delimiter: str) -> None:
@@ -111,16 +46,14 @@ def parse_more(
     for i in _data_among(comments, table.rows, delimiter, headed=False):
         del comments[i]
     lines = ["" if i in comments else line for i, line in enumerate(lines)]
-    rows = _split([*lines, "", ""], delimiter, offset)
+    rows = split([*lines, "", ""], delimiter, offset)
     if strict:
         _refuse_open_quotes(rows, lines, delimiter, offset)
         _refuse_odd_rows(rows, len(table.names), delimiter)
     return rows, [offset + i + 1 for i in comments]
 
 
-def parse(
-    lines: list[str], decimal: str | None, wanted: str | None, several: bool, delimiter: str | None
-) -> Table:
+def parse(lines: list[str], decimal: str | None, wanted: list[str], several: bool) -> Table:
     """Find the header and the data rows. Text above the header is a title, and is skipped."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     comments = _comments(lines)  # They are blanked, not removed, to keep the line numbers.
@@ -130,31 +63,52 @@ def parse(
     # Where every id starts with #, the lines that look like comments are all the data there are.
     bare = not any(looks_numeric(word) for line in lines for word in re.split(r"[\s,;|\"]", line))
     judged = [comments.get(i, line) for i, line in enumerate(lines)] if bare else lines
-    delimiter = delimiter or (
-        declared[1] if declared else _find_delimiter(judged, decimal, several)
-    )
-    for i in _data_among(comments, _split(lines, delimiter), delimiter):
+    delimiter = declared[1] if declared else find_delimiter(judged, decimal, several)
+    for i in _data_among(comments, split(lines, delimiter), delimiter):
         lines[i] = comments.pop(i)
     # An unclosed quotation mark swallows this last line too.
-    rows = _split([*lines, "", ""], delimiter)
-    if not any(map(_is_data, rows)):
-        _refuse_open_quotes(rows, lines, delimiter)
+    rows = split([*lines, "", ""], delimiter)
+    _refuse_open_quotes(rows, lines, delimiter)
+    # `numpy.savetxt` writes the header as a comment.
+    before = [i for i in comments if rows and i < rows[0].line][-1:]
+    spare = [row for i in before for row in split([comments[i].lstrip("# ")], delimiter, i)]
+    return _table(rows, wanted, delimiter, [i + 1 for i in comments], spare)
+
+
+def sheet_table(rows: list[Row], wanted: list[str]) -> Table:
+    """As `parse`, for the rows of a spreadsheet."""
+    if not rows:
+        raise ReadError("there are no values in it.")
+    comments = {
+        row.line
+        for row in rows
+        if _COMMENT.match(row.cells[0])
+        and not any(row.cells[1:])
+        and not row.cells[0][1:].isdecimal()
+    }
+    return _table(
+        [row for row in rows if row.line not in comments], wanted, "\t", sorted(comments), []
+    )
+
+
+def _table(
+    rows: list[Row], wanted: list[str], delimiter: str, comments: list[int], spare: list[Row]
+) -> Table:
+    """`spare` rows are comments, which are the header if there is no other."""
+    if not any(map(is_data, rows)):
         raise ReadError(
             f"there are no numbers in it; line {rows[-1].line if rows else 1} is text or empty."
         )
-
-    width = statistics.mode(len(row.cells) for row in rows if _is_data(row))
-    _refuse_open_quotes(rows, lines, delimiter)
+    width = statistics.mode(len(row.cells) for row in rows if is_data(row))
     first = _first_data_row(rows, width, wanted)
-    above = rows[:first]
-    if not above and comments and min(comments) < rows[0].line:  # As numpy.savetxt writes a header.
-        last = max(i for i in comments if i < rows[0].line)
-        above = [
-            Row(last + 1, r.cells)
-            for r in _split([comments[last].lstrip("# ")], delimiter)
-            if len(r.cells) == width
-        ]
+    above = rows[:first] or [row for row in spare if len(row.cells) == width]
     header = _header(above, wanted)
+    if (header is None or sum(map(bool, header.cells)) < min(width, max(width - 1, 2))) and (
+        _numbers_are_names(rows[first], rows[first + 1 :], wanted)
+    ):
+        header = rows[first]
+        first = _next_data_row(rows, first)
+        above = rows[:first]
     names = header.cells if header else []
     if len(names) == width - 1 and not is_number(rows[first].cells[0]) and names:
         names = ["", *names]  # R leaves the column of row names out of the header.
@@ -162,8 +116,29 @@ def parse(
     _refuse_odd_rows(rows[first:], width, delimiter)
     # Text between the header and the data, such as a line of units, is skipped like a title.
     skipped = [row.line for row in above if row is not header]
-    ignored = [i + 1 for i in comments if not header or i + 1 != header.line]
+    ignored = [line for line in comments if not header or line != header.line]
     return Table(names or [""] * width, rows[first:], delimiter, skipped, ignored)
+
+
+def _counts_on(row: Row) -> bool:
+    """Whether its numbers are rising years, or several in even steps."""
+    numbers = [cell for cell in row.cells if looks_numeric(cell)]
+    if not all(re.fullmatch(r"\d{1,9}(\.\d+)?", cell) for cell in numbers):
+        return False
+    values = list(map(float, numbers))
+    steps = {round(after - before, 9) for before, after in itertools.pairwise(values)}
+    years = all(value in _YEARS for value in values) and min(steps, default=1) > 0
+    return bool(values) and (years or (len(values) > 2 and len(steps) == 1 and min(steps) > 0))
+
+
+def _numbers_are_names(row: Row, below: list[Row], wanted: list[str]) -> bool:
+    """Whether a first row with numbers is a header, such as `site,2023,2024`."""
+    if not any(map(is_data, below)):
+        return False
+    positions = {str(i + 1) for i in range(len(row.cells))}
+    if any(name in row.cells and name not in positions for name in wanted):
+        return True
+    return _counts_on(row) and sum(map(_counts_on, below)) <= _BY_CHANCE * len(below)
 
 
 def _shape_of(cells: list[str]) -> list[bool]:
@@ -183,19 +158,19 @@ def _data_among(
     comments: dict[int, str], rows: list[Row], delimiter: str, headed: bool = True
 ) -> list[int]:
     """The lines that start with # but are rows of the table, such as those with an id like #12."""
-    marked = {i: row for i, line in comments.items() for row in _split([line], delimiter)}
-    data = [row for row in rows if _is_data(row)] or [r for r in marked.values() if _is_data(r)]
+    marked = {i: row for i, line in comments.items() for row in split([line], delimiter)}
+    data = [row for row in rows if is_data(row)] or [r for r in marked.values() if is_data(r)]
     if not data:
         return []
     width = statistics.mode(len(row.cells) for row in data)
     model = next(row for row in data if len(row.cells) == width)
     start = (
-        rows[0].line if rows and not _is_data(rows[0]) and headed else 0
+        rows[0].line if rows and not is_data(rows[0]) and headed else 0
     )  # No data precede a header.
     return [
         i
         for i, row in marked.items()
-        if i >= start and row.cells[0] != "#" and _is_data(row) and _fits(row.cells, model)
+        if i >= start and row.cells[0] != "#" and is_data(row) and _fits(row.cells, model)
     ]
 
 
@@ -204,10 +179,10 @@ def _refuse_open_quotes(rows: list[Row], lines: list[str], delimiter: str, offse
     for before, row in zip([rows[-1], *rows], rows, strict=False) if rows else ():
         first, last = row.line - offset, row.last_line - offset
         inside = [line.replace('"', "") for line in lines[first:last]]
-        swallowed = [r for r in _split(inside, delimiter) if _is_data(r)] if inside else []
+        swallowed = [r for r in split(inside, delimiter) if is_data(r)] if inside else []
         # The last line of a sound cell also holds the fields after it.
-        swallowed = [r for r in swallowed if _fits(r.cells, before if _is_data(before) else row)]
-        opening = _split([lines[first - 1].replace('"', "")], delimiter) if swallowed else []
+        swallowed = [r for r in swallowed if _fits(r.cells, before if is_data(before) else row)]
+        opening = split([lines[first - 1].replace('"', "")], delimiter) if swallowed else []
         if last > len(lines) or (opening and len(opening[0].cells) >= len(row.cells)):
             raise ReadError(
                 f"line {row.line} opens a quotation mark that takes in the rows below it. "
@@ -229,21 +204,30 @@ def _may_be_data(row: Row) -> bool:
     spoilt = any(
         is_number(word) for cell in row.cells for word in cell.split()[:1] + cell.split()[-1:]
     )
-    return spoilt or _is_data(row) or all(map(is_missing, row.cells))
+    return spoilt or is_data(row) or all(map(is_missing, row.cells))
 
 
-def _first_data_row(rows: list[Row], width: int, wanted: str | None) -> int:
+def _next_data_row(rows: list[Row], header: int) -> int:
+    return next((i for i in range(header + 1, len(rows)) if _may_be_data(rows[i])), header + 1)
+
+
+def _names_any(row: Row, wanted: list[str]) -> bool:
+    return any(same_name(cell, name) for name in wanted for cell in row.cells)
+
+
+def _first_data_row(rows: list[Row], width: int, wanted: list[str]) -> int:
+    words = [name for name in wanted if not is_number(name)]
     for i, row in enumerate(rows[:-1]):
-        if wanted and not is_number(wanted) and any(same_name(cell, wanted) for cell in row.cells):
-            return next((j for j in range(i + 1, len(rows)) if _may_be_data(rows[j])), i + 1)
-    first = next(i for i, row in enumerate(rows) if _is_data(row) and len(row.cells) >= width)
+        if _names_any(row, words):
+            return _next_data_row(rows, i)
+    first = next(i for i, row in enumerate(rows) if is_data(row) and len(row.cells) >= width)
     while first:
         row = rows[first - 1]
         under_header = (
             first > 1 and len(rows[first - 2].cells) >= width and all(rows[first - 2].cells)
         )
         if not (
-            _is_data(row) or all(map(is_missing, row.cells)) or (under_header and _may_be_data(row))
+            is_data(row) or all(map(is_missing, row.cells)) or (under_header and _may_be_data(row))
         ):
             break
         first -= 1
@@ -260,7 +244,7 @@ def refuse_summary_rows(rows: list[Row]) -> None:
                 )
 
 
-def _header(above: list[Row], wanted: str | None) -> Row | None:
-    """The row that names the wanted column, or else the last of the fullest rows."""
-    named = [row for row in above if wanted and any(same_name(cell, wanted) for cell in row.cells)]
+def _header(above: list[Row], wanted: list[str]) -> Row | None:
+    """The row that names a wanted column, or else the last of the fullest rows."""
+    named = [row for row in above if _names_any(row, wanted)]
     return max(reversed(named or above), key=lambda row: sum(map(bool, row.cells)), default=None)

@@ -17,6 +17,10 @@ _MARKS = (
 )
 # The first block, from which the layout is judged, has this many lines of data or in all.
 _SAMPLE_LINES, _LONGEST_SAMPLE = 500, 50_000
+# Of long lines, it has only this many once it holds this many characters.
+_FEWEST_LINES, _AMPLE = 10, 1 << 18
+# Characters in a line. A longer one is refused before it can fill the memory.
+LONGEST_LINE = 10_000_000
 # Characters in each later block: enough to make the overhead small, and few enough for the cache.
 _BLOCK = 1 << 19
 # A block goes on by up to this many lines, so as not to end inside a quoted cell.
@@ -55,23 +59,34 @@ def _decoded(file: IO[bytes]) -> io.TextIOWrapper:
     return io.TextIOWrapper(file, encoding or "utf-8", errors, newline="")
 
 
+def _line(text: io.TextIOWrapper) -> str:
+    if len(line := text.readline(LONGEST_LINE + 1)) > LONGEST_LINE:
+        raise ReadError(
+            f"a line has over {LONGEST_LINE:,} characters, which is the limit. Write one value, or "
+            "one row, on each line."
+        )
+    return line
+
+
 def _sample(text: io.TextIOWrapper) -> str:
     lines: list[str] = []
-    wanted = _SAMPLE_LINES
-    while wanted and len(lines) < _LONGEST_SAMPLE and (line := text.readline()):
+    found = size = 0
+    while len(lines) < _LONGEST_SAMPLE and size < 2 * LONGEST_LINE and (line := _line(text)):
         lines.append(line)
-        wanted -= bool(re.match(r"(?!\s*#\s).*\d", line))
+        found, size = found + bool(re.match(r"(?!\s*#\s).*\d", line)), size + len(line)
+        if found >= (_FEWEST_LINES if size > _AMPLE else _SAMPLE_LINES):
+            break
     return "".join(lines)
 
 
 def _completed(block: str, text: io.TextIOWrapper) -> str:
-    parts = [block, "" if block.endswith("\n") else text.readline()]
+    parts = [block, "" if block.endswith("\n") else _line(text)]
     if parts[1].endswith("\r") or (parts[1] == "" and block.endswith("\r")):
-        parts.append(text.readline())  # The rest of a doubled carriage return.
-    quotes = sum(part.count('"') for part in parts)
-    while quotes % 2 and len(parts) < _LONGEST_CELL and (line := text.readline()):
+        parts.append(_line(text))  # The rest of a doubled carriage return.
+    quotes, room = sum(part.count('"') for part in parts), LONGEST_LINE
+    while quotes % 2 and len(parts) < _LONGEST_CELL and room > 0 and (line := _line(text)):
         parts.append(line)
-        quotes += line.count('"')
+        quotes, room = quotes + line.count('"'), room - len(line)
     block = "".join(parts).rstrip("\x1a\0")
     if "\0" in block:
         raise ReadError("the file is not text. Give CSV, TSV, one value a line, or .npy.")

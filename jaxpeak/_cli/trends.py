@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxpeak._cli import output
-from jaxpeak._cli.cells import printable
 from jaxpeak._cli.request import Covariate
-from jaxpeak._results.printing import aligned, to_precision
+from jaxpeak._results.printing import aligned
+from jaxpeak._results.text import printable
 from jaxpeak._trend.printing import places
 
 # Points in the JSON's curve: enough to interpolate between.
@@ -18,7 +18,7 @@ _JSON_POINTS = 65
 def named(trend: Any, against: Covariate) -> Any:
     """The trend, with its covariate called as in the file."""
     names = (printable(against.name) or "x",)
-    return dataclasses.replace(trend, _labels=trend._labels._replace(names=names))
+    return dataclasses.replace(trend, _labels=trend._labels._replace(columns=names))
 
 
 def as_record(trend: Any, family: str, limits: bool) -> dict[str, Any]:
@@ -37,6 +37,10 @@ def as_record(trend: Any, family: str, limits: bool) -> dict[str, Any]:
     points = places(trend, _JSON_POINTS)
     peak = trend.at(points)
     curve = [{"x": float(x)} | output.describe(peak, i, limits) for i, x in enumerate(points)]
+    if calendar := trend._labels.calendar:
+        record |= {"unit": "days", "origin": calendar.origin}
+        for point, date in zip(curve, calendar.dates(points), strict=True):
+            point["date"] = str(np.datetime_as_string(date, "s"))
     return record | {"curve": curve} | output.verdict(trend, family)
 
 
@@ -44,7 +48,7 @@ def _table(trend: Any, limits: bool) -> str:
     if not limits:
         return str(trend)
     points = places(trend)
-    labels = [to_precision(x, np.ptp(points) / 30) for x in points]
+    (labels,) = trend._labels.shown(points[:, None])
     rows = output.limit_rows(trend.at(points), trend._labels.names[0], labels)
     return "\n".join([str(trend), *aligned(rows)])
 
