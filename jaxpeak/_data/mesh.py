@@ -78,7 +78,7 @@ def _at_light_peaks(atoms: Atoms, nodes: Array, step: Callable[[Array], Array]) 
     share = levels[last] - levels[first]
     ratio = xp.maximum(divide(2 * gap * share, around * extent), 1)
     evidence = constant(effective_size(atoms)) * share * (xp.log(ratio) - 1 + 1 / ratio)
-    evidence, chosen, clear = xp.where(extent < gap, evidence, 0), [], []
+    evidence, chosen, clear = xp.where(extent < gap, evidence, 0), list[Array](), list[Array]()
     for _ in range(_LIGHT_ANCHORS):
         best = xp.argmax(evidence)
         chosen, clear = [*chosen, best], [*clear, evidence[best] > _CLEAR_RUN]

@@ -1,11 +1,13 @@
 """Checks of the keyword options, and the limits on them."""
 
+import dataclasses
 import operator
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 from jaxpeak._data.convert import Unit, as_values
 from jaxpeak._data.sample import require
@@ -13,6 +15,7 @@ from jaxpeak._family.family import Family
 from jaxpeak._family.probe import spec_of
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, is_traced, namespace
+from jaxpeak._numerics.digest import traced_digest
 from jaxpeak._numerics.grid import KERNELS
 
 # Limits, each far above what a fit needs. Beyond them, a call would seem to hang.
@@ -108,7 +111,15 @@ def check_kernel(kernel: Any) -> str:
     return kernel
 
 
-def check_optimiser(optimiser: Any, name: str) -> Any:
+@dataclasses.dataclass(frozen=True)
+class Optimiser:
+    """An optax optimiser, which equals any other that computes the same."""
+
+    transformation: Any = dataclasses.field(compare=False)
+    key: Any
+
+
+def check_optimiser(optimiser: Any, name: str) -> Optimiser:
     # NumPyro's optimisers have the same two methods, with other arguments.
     from_numpyro = hasattr(optimiser, "get_params")
     if from_numpyro or not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
@@ -116,7 +127,13 @@ def check_optimiser(optimiser: Any, name: str) -> Any:
         raise TypeError(
             f"{name} must be an optax optimiser, such as optax.adam(0.05); got {found}."
         )
-    return optimiser
+    transformation = optax.with_extra_args_support(optimiser)
+
+    def first_step(x: Array) -> Any:
+        extras = {"value": x.sum(), "grad": x, "value_fn": lambda x: x @ x}
+        return transformation.update(x, transformation.init(x), x, **extras)
+
+    return Optimiser(transformation, traced_digest(first_step, np.ones(2)) or optimiser)
 
 
 def check_m_step(m_step: Any) -> Any:

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jaxpeak._family.spec import FamilySpec, Points
 from jaxpeak._numerics.arrays import Array, divide, select, usual_promotion
@@ -116,7 +115,7 @@ def scoring_m_step(
 def optax_update(optimiser: Any, loss: Any, x: Array, state: Any) -> tuple[Array, Any, Array]:
     """One update of any optax optimiser; returns the new point and state, and the old gradient."""
     value, gradient = jax.value_and_grad(loss)(x)
-    updates, new_state = optax.with_extra_args_support(optimiser).update(
+    updates, new_state = optimiser.transformation.update(
         gradient, state, x, value=value, grad=gradient, value_fn=loss
     )
     new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
@@ -125,7 +124,7 @@ def optax_update(optimiser: Any, loss: Any, x: Array, state: Any) -> tuple[Array
 
 def optax_init(optimiser: Any, x: Array) -> Any:
     """An optimiser's first state, as arrays that a loop can carry."""
-    return jax.tree.map(jnp.asarray, optimiser.init(x))
+    return jax.tree.map(jnp.asarray, optimiser.transformation.init(x))
 
 
 def optax_m_step(

@@ -16,6 +16,7 @@ from numpyro.distributions import biject_to, constraints
 from jaxpeak._family.family import parameter_names
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import usual_promotion
+from jaxpeak._numerics.digest import traced_digest
 from jaxpeak._numerics.units import Frame, Interval, Role
 
 _ROLES = (Role(), Role(1), Role(-1), Role(logarithmic=True), Role(2), Role(-2))
@@ -29,9 +30,17 @@ NORMAL = FamilySpec(
 )
 
 
-@functools.cache
 def spec_of(distribution: Any, fixed: tuple[str, ...] = ()) -> FamilySpec:
     """All that is static about a NumPyro class, with the parameters named in `fixed` held."""
+    spec = _probed(distribution, fixed)
+    if spec.is_built_in:
+        return spec
+    digest = traced_digest(spec.log_prob, dict.fromkeys(spec.names, np.ones(())), np.ones(1))
+    return dataclasses.replace(spec, digest=digest)
+
+
+@functools.cache
+def _probed(distribution: Any, fixed: tuple[str, ...]) -> FamilySpec:
     if distribution is dist.Normal:
         return dataclasses.replace(NORMAL, fixed=fixed)
     # A new thread is outside any JAX trace that the caller is in, so probes give real numbers.

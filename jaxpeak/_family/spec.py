@@ -41,6 +41,7 @@ class FamilySpec:
     roles: tuple[Role, ...]
     support: Interval = dataclasses.field(default_factory=Interval)
     fixed: tuple[str, ...] = ()
+    digest: bytes | None = None  # Of a user's own log-density, so that a changed one compiles anew.
 
     @property
     def is_built_in(self) -> bool:

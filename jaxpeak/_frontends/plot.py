@@ -108,7 +108,7 @@ def _new_bins(
     """Their edges and shares, and the number of values that they leave out."""
     sample, pooled, unshown = loaded(sample, np.dtype(float)), 0.0, 0.0
     if censored is not None:
-        sample, pools, unshown, _ = uncensor(sample, censored, np.dtype(float))
+        sample, pools, unshown, _ = uncensor(sample, censored, None, np.dtype(float))
         pooled = pools.shares.sum()
     repeats, amounts = sample.amounts()
     values, repeats, amounts = (x[amounts > 0] for x in (sample.values, repeats, amounts))

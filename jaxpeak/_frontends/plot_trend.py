@@ -13,8 +13,10 @@ from jaxpeak._frontends.canvas import (
     finish,
     matplotlib_module,
 )
-from jaxpeak._numerics.status import held_warnings
-from jaxpeak._trend.rows import as_columns
+from jaxpeak._numerics.arrays import usual_promotion
+from jaxpeak._results.text import printable
+from jaxpeak._trend.covariates import Labels
+from jaxpeak._trend.rows import as_columns, as_sample_with_errors
 from jaxpeak._trend.trend import Trend
 
 # More rows than this would only hide each other; and the points on each curve.
@@ -26,18 +28,27 @@ _LIMITS = np.array([[0.025], [0.975]])
 
 def _drawn_rows(trend: Trend, x: Any, y: Any, **others: Any) -> tuple[Any, Any, Any, int]:
     """x, y and sigma of the rows that the fit used, or of some at random; and how many it used."""
-    points, y = trend._points(x)[0], as_numbers(y, "y", trend._along.residuals._unit)
+    points, unit = trend._points(x)[0], trend._along.residuals._unit
     if others["sigma"] is not None:
-        others["sigma"] = as_numbers(others["sigma"], "sigma", trend._along.residuals._unit)
-    points, sample, sigma = loaded(as_columns(points, y, **others)[0], np.dtype(float))
+        others["sigma"] = as_numbers(others["sigma"], "sigma", unit)
+    given = as_sample_with_errors(as_numbers(y, "y", unit), **others)
+    points, sample, sigma = loaded(as_columns(points, *given, False)[0], np.dtype(float))
     used = np.flatnonzero((sample.amounts()[1] > 0) & np.isfinite(points).all(axis=1))
     some = np.random.default_rng(0).permutation(used)[:_MOST_ROWS]
     return points[some], sample.values[some], None if sigma is None else sigma[some], used.size
 
 
+def _label_across(ax: Any, labels: Labels) -> None:
+    """Name the horizontal axis after a lone covariate, in its own terms."""
+    ax.set_xlabel(printable(labels.names[0]), parse_math=False)
+    if labels.calendar:
+        dates = matplotlib_module("dates")
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
 def _curve(trend: Trend, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The centre, the ends of its interval, and the limits."""
-    peak, motion = trend.at(points), trend._along.motion
+    peak, motion = trend._at(points), trend._along.motion
     limits = np.asarray(peak.quantile(_LIMITS)[0])
     if motion.place is None or motion.positive != motion.place_is_positive:
         centre, *ends = peak.quantile(0.5, level=0.95)  # No parameter is a place on the axis.
@@ -46,17 +57,21 @@ def _curve(trend: Trend, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     return np.asarray(centre), np.asarray(ends), limits
 
 
-@held_warnings()  # Rows may lie outside the range of a trend that was fitted to others.
+@np.errstate(all="ignore")
+@usual_promotion()
 def plot_trend(ax: Any, trend: Trend, x: Any, y: Any, residuals: bool, **others: Any) -> Any:
     points, y, sigma, count = _drawn_rows(trend, x, y, **others)
-    if points.shape[1] == 1:
+    labels = trend._labels
+    if lone := points.shape[1] == 1 and not labels.has_levels:
         # Points among the rows keep the curve smooth where those crowd.
         across, even = points[:, 0], np.linspace(points.min(), points.max(), _CURVE_POINTS)
         along = np.sort(np.append(even, across[:_CURVE_POINTS]))
-        (centre, ends, limits), name = _curve(trend, along[:, None]), trend._labels.names[0]
+        centre, ends, limits = _curve(trend, along[:, None])
+        if labels.calendar:
+            across, along = map(labels.calendar.dates, (across, along))
     else:
         across, ends, limits = _curve(trend, points)
-        order, name = np.argsort(across), "fitted loc"
+        order = np.argsort(across)
         along, centre, ends, limits = across[order], across[order], None, limits[:, order]
 
     reach = _FARTHEST_VIEW * np.ptp(limits) * np.array([-1, 1]) + [limits.min(), limits.max()]
@@ -68,7 +83,7 @@ def plot_trend(ax: Any, trend: Trend, x: Any, y: Any, residuals: bool, **others:
     )
     size = np.clip(600 / np.sqrt(y.size), 2, 30)
     style = {"cmap": colours, "vmin": 0, "vmax": 1, "s": size / 1.5, "linewidths": 0}
-    membership = np.asarray(trend.membership(points, y, sigma))
+    membership = trend._along.membership(points, y, sigma)
     if sigma is not None:
         ax.errorbar(across[in_view], y[in_view], sigma[in_view], ls="", color=DATA_COLOUR, zorder=0)
     label = "rows" + f" ({', '.join(remarks)})" * bool(remarks)
@@ -83,6 +98,10 @@ def plot_trend(ax: Any, trend: Trend, x: Any, y: Any, residuals: bool, **others:
         ax.tick_params(labelbottom=False)
         panel = ax.inset_axes([0, -0.33, 1, 0.28], sharex=ax, ylim=(-6, 6), ylabel="z-score")
         panel.axhspan(-2, 2, color=DATA_COLOUR, alpha=0.5, linewidth=0)
-        panel.scatter(across, np.asarray(trend.z_scores(points, y, sigma)), c=membership, **style)
-    (panel if residuals else ax).set_xlabel(name, parse_math=False)
+        panel.scatter(across, trend._along.z_scores(points, y, sigma), c=membership, **style)
+    lowest = panel if residuals else ax
+    if lone:
+        _label_across(lowest, labels)
+    else:
+        lowest.set_xlabel("fitted loc")
     return ax

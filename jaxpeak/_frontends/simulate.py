@@ -1,6 +1,5 @@
 """Simulation studies: many seeds, in batches, across all devices."""
 
-import hashlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,6 +13,7 @@ from jaxpeak._data.options import is_key, whole_number
 from jaxpeak._numerics.arrays import Array
 from jaxpeak._numerics.batching import cores
 from jaxpeak._numerics.devices import outside_mesh
+from jaxpeak._numerics.digest import digest_of
 
 # The default batch holds about this many sampled values, so memory does not grow with the study;
 # and at most this many seeds, so that the progress bar moves.
@@ -21,9 +21,8 @@ _VALUES_PER_BATCH, _LARGEST_BATCH = 1 << 22, 64
 _MOST_SEEDS = 2**31 - 1
 
 
-# Compiled studies by their program's text. The functions themselves are no key: they may read a
-# variable that has changed since, or not be hashable.
-_compiled: dict[bytes, Any] = {}
+# Compiled studies, by what they compute.
+_compiled: dict[Any, Any] = {}
 _PROGRAMS_KEPT = 8
 
 
@@ -39,10 +38,9 @@ def _compile(sampler: Any, estimator: Any, mesh: Mesh, key: Array, seeds: Array)
             on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
         )
     ).lower(key, seeds)
-    text = lowered.as_text()
-    if "callback" in text:  # The text does not say which Python function is called.
+    if (digest := digest_of(lowered)) is None:
         return lowered.compile()
-    name = hashlib.sha256(f"{text}{lowered.in_tree}{key.dtype}".encode()).digest()
+    name = digest, str(lowered.in_tree), key.dtype
     _compiled[name] = _compiled.pop(name, None) or lowered.compile()
     if len(_compiled) > _PROGRAMS_KEPT:
         del _compiled[next(iter(_compiled))]

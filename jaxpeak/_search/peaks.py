@@ -29,8 +29,18 @@ _NO_VALLEY, _SHOULDER_CLAIM = 0.97, 0.5
 # A peak is near a value within this many of its widths. But a value that lies this many times the
 # data's range beyond them asks for the outermost of several peaks.
 _NEAR, _FAR_BEYOND = 4.0, 10.0
+# Among the residuals of a trend, a peak's claim fades this many scales from the curve.
+_BAND_REACH = 2.0
 # Two peaks tie if their log-masses differ by less than two standard errors, or by less than this.
 _TIE = 0.05
+
+
+class Band(NamedTuple):
+    """What the EM of a trend expects of its residuals, on the unbounded scale."""
+
+    centre: Array
+    width: Array
+    clean: Array  # Whether it has set no row aside.
 
 
 class Request(NamedTuple):
@@ -39,7 +49,7 @@ class Request(NamedTuple):
     peaks: int  # The most peaks; zero for the one of `fit`.
     exactly: bool
     near: Array | None
-    band: Array | None  # The centre and width where the peak is expected, on the unbounded scale.
+    band: Band | None
 
 
 class Reading(NamedTuple):
@@ -171,14 +181,11 @@ def read(
     )
     claim, summits = mass * components.claim(state.theta), summary.cells.centre[summit]
     if request.band is not None:
-        z = (
-            components.spec.support.unbound(summary.cells.centre) - request.band[0]
-        ) / request.band[1]
-        claim = (
-            fitted[:-1]
-            @ jnp.where(summary.in_window, jnp.exp(-(z**2) / 2), 0)
-            * components.claim(state.theta)
-        )
+        centre, width, _ = request.band
+        z = (components.spec.support.unbound(summary.cells.centre) - centre) / (_BAND_REACH * width)
+        on_band = fitted[:-1] @ jnp.where(summary.in_window, jnp.exp(-(z**2) / 2), 0)
+        # A broad hill beside a sharp one may be the body of its tail, so height counts as well.
+        claim = on_band * components.claim(state.theta) * jnp.sqrt(divide(height, mass))
     merit, chooses = jnp.log(claim + 1e-9), not request.peaks and request.near is None
     if chooses:
         is_peak &= overshadowed == 0

@@ -26,6 +26,7 @@ from jaxpeak._numerics.arrays import Array, in_precision, namespace
 from jaxpeak._results.answer import Answer, build_result
 from jaxpeak._results.fit import Fit, Peaks
 from jaxpeak._search import program
+from jaxpeak._search.peaks import Band
 
 # Enough cells for two in each standard deviation of a peak that holds a tenth of the data; and
 # how many more `fit_peaks` gets for each peak that it may report.
@@ -48,7 +49,7 @@ class Plan(NamedTuple):
     dtype: np.dtype
     valid: Array
     # For residuals: the width, on the unbounded scale, within which the peak is expected of zero.
-    band: Array | None = None
+    band: Band | None = None
 
     @classmethod
     def checked(
@@ -113,13 +114,10 @@ class Plan(NamedTuple):
         spec, (summary, frame, n, usable) = self.settings.spec, checked
         valid = self.valid & usable
         near = None if self.near is None else frame.standardise(self.near)
-        band = None
-        if self.band is not None:
-            xp, origin = namespace(frame, self.band), spec.support.bound(0 * self.band)
-            centre, edge = spec.support.unbound(
-                frame.standardise(xp.stack([origin, spec.support.bound(self.band)]))
-            )
-            band = xp.stack([centre, edge - centre])
+        if (band := self.band) is not None:
+            ends = namespace(frame, band).stack([band.centre, band.centre + band.width])
+            centre, edge = spec.support.unbound(frame.standardise(spec.support.bound(ends)))
+            band = band._replace(centre=centre, width=edge - centre)
         inputs = program.Inputs(
             summary, self.em_options.standardised(spec, frame, valid), near, band
         )

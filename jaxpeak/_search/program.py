@@ -21,7 +21,7 @@ from jaxpeak._results.answer import Answer
 from jaxpeak._search import report
 from jaxpeak._search.fixed_point import Settled, fixed_point_map, settle
 from jaxpeak._search.model import BANDWIDTH, Model, build_model
-from jaxpeak._search.peaks import Reading, Request
+from jaxpeak._search.peaks import Band, Reading, Request
 from jaxpeak._search.search import Task, search
 
 
@@ -46,7 +46,7 @@ class Inputs(NamedTuple):
     summary: Summary
     em_options: EmOptions
     near: Array | None
-    band: Array | None = None  # For the residuals of a trend; as in `Request`.
+    band: Band | None = None
 
 
 class Solution(NamedTuple):

@@ -15,6 +15,7 @@ from jaxpeak._results.estimates import Estimates
 from jaxpeak._results.fit import Fit
 from jaxpeak._results.quantile import normal_scores
 from jaxpeak._trend import printing
+from jaxpeak._trend.covariates import Labels
 from jaxpeak._trend.curves import Curve, Spline, Tilt
 from jaxpeak._trend.motion import Motion, Params
 from jaxpeak._trend.program import Estimate, Track
@@ -45,6 +46,7 @@ class PeakAt(Estimates):
     _details: _Details
     _spec: FamilySpec = dataclasses.field(metadata={"static": True})
     _unit: Unit = dataclasses.field(metadata={"static": True})
+    _labels: Labels = dataclasses.field(metadata={"static": True})
 
     def __repr__(self) -> str:
         return printing.points_as_text(self)
@@ -205,7 +207,7 @@ class Along:
         stderr = root(overall + (mass * (1 - mass)) ** 2 * xp.maximum(local, 0))
         return stderr, reached * fit.sensitivity["mass"] + 0 * mass
 
-    def peak_at(self, x: Array) -> PeakAt:
+    def peak_at(self, x: Array, labels: Labels) -> PeakAt:
         xp, spec, fit = namespace(self, x), self.motion.spec, self.residuals
         centre, widening, mass = self._centre(x), self._widening(x), self._mass_at(x)
         params = {
@@ -234,7 +236,7 @@ class Along:
             named(sampled, of_mass[0]),
             named(root(errors**2 - sampled**2), of_mass[1]),
         )
-        return PeakAt(params, mass, stderr, sensitivity, details, spec, fit._unit)
+        return PeakAt(params, mass, stderr, sensitivity, details, spec, fit._unit, labels)
 
     def _as_residuals(self, x: Array, y: Array, sigma: Array | None) -> tuple[Array, Array, Array]:
         """Rows as the residuals' fit would have seen them; their known variances and widening."""
@@ -244,6 +246,7 @@ class Along:
             if sigma is None
             else (sigma * support.slope(y)) ** 2
         )
+        known = known + (self.track.round_off * self.frame.scale) ** 2
         widening = self._widening(x)
         if self.motion.widens:
             widening = xp.sqrt(widening**2 + known / self.unit**2)

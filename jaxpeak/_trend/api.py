@@ -9,13 +9,14 @@ import numpyro.distributions as dist
 from jaxpeak._data.convert import unit_of
 from jaxpeak._data.options import MOST_ITERATIONS, check_m_step, whole_number, with_defaults
 from jaxpeak._data.sample import FEWEST_VALUES, Sample
-from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
+from jaxpeak._numerics.arrays import in_precision, is_traced, namespace, working_dtype
 from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._numerics.status import Status, held_warnings, warn
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.fit import Fit
 from jaxpeak._search.api import fit
+from jaxpeak._search.peaks import Band
 from jaxpeak._search.plan import Plan
 from jaxpeak._trend import program
 from jaxpeak._trend.em import Rows
@@ -24,6 +25,7 @@ from jaxpeak._trend.motion import Motion, motion_of
 from jaxpeak._trend.rows import (
     Usable,
     as_columns,
+    as_sample_with_errors,
     densest_half,
     even_noise,
     padded,
@@ -36,6 +38,8 @@ _MAX_ITER = 500
 # A row with less than this share left beside a crossing curve is that curve's. Its residual would
 # otherwise stretch the range that the background must cover.
 _LEAST_KEPT = 0.02
+# The background of the curve's EM holds half a row in advance, so below this it has no real one.
+_NONE_ASIDE = 1.0
 
 
 def _inputs(setup: Setup, rows: Usable, frame: Frame, max_iter: int) -> program.Inputs:
@@ -54,19 +58,20 @@ def _peak_of(
     motion: Motion,
     rows: Usable,
     residuals: program.Residuals,
-    unit: Array,
-    exact: Array,
+    track: program.Track,
+    frame: Frame,
 ) -> Fit:
     """`fit` of the residuals, which keep y's own units."""
-    xp = namespace(rows, residuals)
+    xp, unit = namespace(rows, residuals), track.typical * frame.scale
     z, kept = (x[: rows.y.size] for x in residuals)
     # Rows exactly on the curve would leave nothing to fit.
-    z = z + xp.where(exact, even_noise(z.size).astype(z.dtype), 0)
+    z = z + xp.where(track.status == Status.COLLAPSED.value, even_noise(z.size).astype(z.dtype), 0)
     distances = xp.clip(z * unit, -60, 60) if motion.positive else z * unit
     counts = rows.repeats * xp.maximum(kept - _LEAST_KEPT, 0) / (1 - _LEAST_KEPT)
     sample = Sample(motion.spec.support.bound(distances), counts, rows.unit)
+    band = Band(0 * unit, unit, (1 - track.mass) * rows.n < _NONE_ASIDE)
     with held_warnings():
-        return plan._replace(band=unit).result(plan.summarise(sample, None), sample)
+        return plan._replace(band=band).result(plan.summarise(sample, None), sample)
 
 
 @on_one_blas_thread
@@ -90,7 +95,8 @@ def fit_trend(
     error and a doubtful fit warns; under `jit`, `vmap` or `grad`, both show only in `Trend.status`.
 
     Args:
-        x: The covariates, of shape (n,) or (n, p).
+        x: The covariates, of shape (n,) or (n, p). Dates count as days since the first. In a
+            line, a column of text or a pandas Categorical has a term for each level but the first.
         y: The values.
         model: `"smooth"`, in which the place, the scale and the mass follow one covariate as
             closely as the data warrant; `"linear"`, with an intercept; or a JAX function
@@ -111,15 +117,16 @@ def fit_trend(
     >>> print(f"{trend.coefficients[1]:.1f} {trend.at(5).scale:.1f} {trend.mass:.1f}")
     2.0 0.5 0.4
     """
-    columns, labels = as_columns(x, y, counts, weights, sigma)
-    dtype = working_dtype(columns.sample.values)
+    sample, sigma = as_sample_with_errors(y, counts, weights, sigma)
+    columns, labels = as_columns(x, sample, sigma, isinstance(model, str) and model == "linear")
+    dtype = working_dtype(sample.values)
     defaults = with_defaults(
         {}, fit, "fit_trend", without=("counts", "weights", "censored", "axis")
     )
     defaults.update(family=family, resolution=0)
     plan = Plan.checked(unit_of(y), dtype, **defaults)
     motion = motion_of(plan.settings.spec)
-    request = check_model(model, start, labels, motion)
+    request = check_model(model, start, labels, motion, dtype)
     if m_step is not None and request.function is None:
         raise TypeError(
             f"m_step is for a function's parameters; a {model} trend has an exact M-step."
@@ -136,19 +143,18 @@ def fit_trend(
             require_resolved(columns, dtype)
         rows = usable_rows(columns, motion.spec, request.parameters + FEWEST_VALUES, dtype)
         frame = Frame(*densest_half(rows.y, rows.amount))
-        setup = set_up(request, rows, frame, labels, motion)
+        setup = set_up(request, rows, frame, labels, motion, dtype)
         rows = rows._replace(valid=rows.valid & setup.valid)
         inputs = in_precision(_inputs(setup, rows, frame, max_iter), dtype)
     track, residuals = program.track(settings, inputs)
     if not is_traced(track):
         track, residuals = in_precision(jax.device_get((track, residuals)), np.dtype(float))
-    exact = track.status == Status.COLLAPSED.value
-    peak = _peak_of(plan, motion, rows, residuals, track.typical * frame.scale, exact)
+    peak = _peak_of(plan, motion, rows, residuals, track, frame)
 
     trend = assemble(track, peak, setup.curve, setup.tilt, frame, rows, motion, labels)
     if is_traced(trend):
         return in_precision(trend, dtype)
     if not trend.converged:
         warn(trend._message)
-    on_device = isinstance(columns.sample.values, jax.Array)
+    on_device = isinstance(sample.values, jax.Array)
     return jax.device_put(in_precision(trend, dtype)) if on_device else trend

@@ -2,17 +2,16 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxpeak._numerics.arrays import Array, namespace, usual_promotion
+from jaxpeak._numerics.arrays import Array, namespace
 from jaxpeak._numerics.grid import place
 from jaxpeak._numerics.rowwise import rowwise
 from jaxpeak._numerics.units import FARTHEST, Frame
+from jaxpeak._trend.function import Function
 from jaxpeak._trend.regression import Design
 
 
@@ -66,6 +65,8 @@ class Spline(NamedTuple):
     nodes: Array
     table: Array
     penalty: Array  # On the square of each coefficient.
+    # Its parts: the change of curvature in each interval, and then the curvature at each knot.
+    roughness: Array
 
     @property
     def penalty_to_constant(self) -> Array:
@@ -100,40 +101,6 @@ class Spline(NamedTuple):
         return self._read(self.table, x)
 
 
-class Layout(NamedTuple):
-    """How a vector stands for a pytree of parameters."""
-
-    tree: Any
-    shapes: tuple[tuple[int, ...], ...]
-
-    def unravel(self, vector: Array) -> Any:
-        """Along the last axis."""
-        ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.shapes)])
-        leaves = [
-            vector[..., start:stop].reshape((*vector.shape[:-1], *shape))[()]
-            for start, stop, shape in zip(ends, ends[1:], self.shapes, strict=False)
-        ]
-        return jax.tree.unflatten(self.tree, leaves)
-
-
-class Function(NamedTuple):
-    """The user's function, and the form in which it takes its arguments."""
-
-    call: Callable[[Any, Array], Array]
-    layout: Layout
-    takes_matrix: bool
-
-    @usual_promotion()
-    def __call__(self, coefficients: Array, x: Array) -> Array:
-        values = self.call(self.layout.unravel(coefficients), x if self.takes_matrix else x[:, 0])
-        if jnp.shape(values) not in ((), (len(x),)):
-            raise ValueError(
-                f"model must return one value for each row; for {len(x)} rows it returned shape "
-                f"{jnp.shape(values)}."
-            )
-        return jnp.broadcast_to(values, (len(x),)).astype(coefficients.dtype)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Formula:
@@ -143,6 +110,8 @@ class Formula:
     logarithmic: bool = dataclasses.field(metadata={"static": True})  # y is fitted as its log.
     linear: Linear | None
     frame: Frame
+    arrays: list[Array]  # Those that the function reads.
+    units: Array  # Of the coefficients, whose squares would otherwise outgrow float32.
 
     @property
     def penalty(self) -> None:
@@ -153,11 +122,11 @@ class Formula:
 
     def at(self, coefficients: Array, encoded: Array) -> Array:
         coefficients, encoded = jnp.asarray(coefficients), jnp.asarray(encoded)
-        values = (
-            encoded @ coefficients
-            if self.function is None
-            else self.function(coefficients, encoded)
-        )
+        parameters = coefficients * jnp.asarray(self.units, coefficients.dtype)
+        if self.function is None:
+            values = encoded @ parameters
+        else:
+            values = self.function(self.arrays, parameters, encoded)
         centre, scale = (jnp.asarray(x, values.dtype) for x in self.frame)
         if self.logarithmic:
             values = jnp.log(jnp.maximum(values, 1e-6 * jnp.exp(centre)))

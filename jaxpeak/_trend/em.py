@@ -37,15 +37,19 @@ _TILT_CAUTION = 8.0
 # The most that a log-scale changes anywhere in one step.
 _SCALE_STEP = 1.0
 # Marquardt's dampings, all of which a Gauss-Newton step tries.
-_DAMPINGS = (0.0, 1e-3, 0.03, 1.0, 30.0, 1e3)
+_DAMPINGS = (0.0, 1e-5, 1e-4, 1e-3, 0.03, 1.0, 30.0, 1e3)
 # A scale within this many round-off errors of zero is none.
 _LEAST_SCALE = 100.0
 # The rows of `State.owned`.
 PEAK, SECOND, FOLLOWING, FLOOR = range(4)
 
 
+def least_scale(dtype: Any) -> float:
+    return _LEAST_SCALE * float(jnp.finfo(dtype).eps)
+
+
 def is_collapsed(scale: Array) -> Array:
-    return scale < _LEAST_SCALE * jnp.finfo(scale.dtype).eps
+    return scale < least_scale(scale.dtype)
 
 
 class Rows(NamedTuple):
@@ -129,13 +133,18 @@ class Model(NamedTuple):
             return self.odds_basis
         return Basis(Design(tilt), jnp.ones_like(tilt[0]).at[0].set(0), _TILT_CAUTION)
 
+    def centre_basis(self, design: Design) -> Basis:
+        if self.supple and isinstance(self.curve, Spline):
+            return Basis(design, self.curve.penalty, roughness=self.curve.roughness)
+        return Basis(design, self.curve.penalty)
+
     def regress(self, term: Term, weights: Array) -> tuple[Term, Array]:
         """One step of weighted least squares, and the covariance."""
         curve, (x, y, *_) = self.curve, self.rows
         values, design = curve.linearised(term.coefficients, x)
         pulls = weights * (y - values)
         if not isinstance(curve, Formula):
-            return scored(term, Basis(design, curve.penalty), pulls, weights)
+            return scored(term, self.centre_basis(design), pulls, weights)
 
         def loss(coefficients: Array) -> Array:
             errors = jnp.where(weights > 0, y - curve.at(coefficients, x), 0)

@@ -1,17 +1,22 @@
 """The curve that the `model` option asks for, fitted to the spread of the covariates."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._data.convert import as_values
 from jaxpeak._data.sample import require
-from jaxpeak._numerics.arrays import Array, constant, divide, namespace
+from jaxpeak._numerics.arrays import Array, constant, divide, in_precision, namespace
 from jaxpeak._numerics.units import Frame
-from jaxpeak._trend.curves import Curve, Formula, Function, Layout, Linear, Tilt
+from jaxpeak._results.text import printable
+from jaxpeak._trend.covariates import Labels, require_few_terms
+from jaxpeak._trend.curves import Curve, Formula, Linear, Tilt
+from jaxpeak._trend.function import Function, Layout, Source
 from jaxpeak._trend.motion import Motion
-from jaxpeak._trend.rows import Labels, Usable, densest_half, quantiles
+from jaxpeak._trend.rows import Usable, densest_half, quantiles
 from jaxpeak._trend.spline import KNOT_LEVELS, spline_over
 
 # A few rows far out in x could choose the curve alone. So a row's say in the search falls steeply
@@ -21,6 +26,8 @@ _CENTRAL = 1.25
 _LEAST_SAY, _LEAST_SAY_IN_FUNCTION = 0.01, 0.2
 # A scale tilts within this many of those widths. Further on it would grow to take in any outlier.
 _TILT_REACH = 2.0
+# A function's values for this many rows must agree this well with those for each row alone.
+_PROBED_ROWS, _PROBE_TOLERANCE = 16, 1e-3
 
 
 class Request(NamedTuple):
@@ -30,9 +37,10 @@ class Request(NamedTuple):
     function: Function | None
     start: Array | None
     parameters: int
+    arrays: tuple[Array, ...] = ()  # Those that the function reads.
 
 
-def check_model(model: Any, start: Any, labels: Labels, motion: Motion) -> Request:
+def check_model(model: Any, start: Any, labels: Labels, motion: Motion, dtype: np.dtype) -> Request:
     covariates = len(labels.names)
     if not callable(model) and not (isinstance(model, str) and model in ("smooth", "linear")):
         raise ValueError(
@@ -41,6 +49,8 @@ def check_model(model: Any, start: Any, labels: Labels, motion: Motion) -> Reque
     if callable(model) == (start is None):
         raise TypeError("start holds the first parameters of a function: give both or neither.")
     if model == "smooth":
+        if labels.has_levels:
+            raise ValueError("A smooth trend cannot follow categories. Give model='linear'.")
         if covariates > 1:
             raise ValueError(
                 f"A smooth trend takes one covariate, but x has {covariates}. Give model='linear'."
@@ -60,13 +70,16 @@ def check_model(model: Any, start: Any, labels: Labels, motion: Motion) -> Reque
     xp = namespace(leaves)
     flat = xp.concatenate([leaf.astype(float).ravel() for leaf in leaves])
     layout = Layout(tree, tuple(leaf.shape for leaf in leaves))
-    return Request(False, Function(model, layout, labels.is_matrix), flat, flat.size)
+    require_few_terms(flat.size, "parameters")
+    columns = covariates if labels.is_matrix or labels.has_levels else None
+    function, arrays = Function.of(Source(model, layout, columns, dtype))
+    return Request(False, function, flat, flat.size, tuple(arrays))
 
 
 def _listed(labels: Labels, which: Array) -> str:
     if namespace(which) is not np:
         return ""
-    return ", ".join(name for name, flag in zip(labels.names, which, strict=True) if flag)
+    return printable(", ".join(np.array(labels.names)[which]))
 
 
 def _decorrelated(scaled: Array, amount: Array, labels: Labels) -> tuple[Array, Array]:
@@ -95,7 +108,48 @@ class Setup(NamedTuple):
     valid: Array
 
 
-def set_up(request: Request, rows: Usable, frame: Frame, labels: Labels, motion: Motion) -> Setup:
+def _in_own_units(
+    formula: Formula, start: Array, x: Array, dtype: np.dtype
+) -> tuple[Formula, Array, Array]:
+    """In units in which each coefficient moves the curve about as far as y spreads.
+
+    Also returns the start in them, and whether the curve can be computed there.
+    """
+    xp, precision = namespace(formula, start, x), np.finfo(dtype)
+    size = formula.frame.scale * (xp.exp(formula.frame.centre) if formula.logarithmic else 1)
+    valid = require(
+        (size > precision.tiny / precision.eps) & (size < precision.max * precision.eps),
+        f"The model gives y in its own units, which are too large or small for {dtype.name}. "
+        "Rescale y, or enable float64.",
+    )
+    fixed, guess = constant((formula, xp.where(start == 0, 1, xp.abs(start))))
+    fixed, arguments = dataclasses.replace(fixed, units=guess), (constant(start) / guess, x)
+    slopes = xp.abs(fixed.jacobian(*arguments)).mean(axis=0)
+    units = guess / xp.where(slopes > 0, slopes, 1)
+    valid &= require(
+        xp.isfinite(fixed.values(*arguments)).all(),
+        "model(start, x) is not finite. Give a start at which it is.",
+    )
+    return dataclasses.replace(formula, units=units), start / units, valid
+
+
+def _require_row_by_row(function: Function, request: Request, x: Array) -> Array:
+    """The fit calls a function on parts of the rows, and later on new ones."""
+    some = x[np.linspace(0, len(x) - 1, _PROBED_ROWS).astype(int)]
+    given = in_precision(constant((request.start, some)), function.source.dtype)
+    given = jax.tree.map(jnp.asarray, given)
+    together, alone = constant((function.source(*given), function([*request.arrays], *given)))
+    differs = jnp.abs(together - alone) > _PROBE_TOLERANCE * jnp.abs(together).max()
+    return require(
+        ~differs.any(),
+        "model must treat each row on its own, but its value for one depends on the others. "
+        "Compute such things as x.mean() beforehand.",
+    )
+
+
+def set_up(
+    request: Request, rows: Usable, frame: Frame, labels: Labels, motion: Motion, dtype: np.dtype
+) -> Setup:
     xp, (x, amount) = namespace(rows), constant((rows.x, rows.amount))
     centre, spread = map(xp.stack, zip(*(densest_half(c, amount) for c in x.T), strict=True))
     varied = spread > 0
@@ -115,17 +169,20 @@ def set_up(request: Request, rows: Usable, frame: Frame, labels: Labels, motion:
     scaled = xp.clip((x - centre[None]) / spread[None], -1e12, 1e12)
     centrality = xp.clip(xp.abs(scaled).max(axis=1) / _CENTRAL, 1, 1e3) ** -4
     least = _LEAST_SAY if request.function is None else _LEAST_SAY_IN_FUNCTION
-    if request.function is not None:
-        formula = Formula(request.function, motion.place_is_positive, None, frame)
-        defined = xp.isfinite(formula.values(*constant((request.start, x)))).all()
-        valid &= require(defined, "model(start, x) is not finite. Give a start at which it is.")
-        return Setup(formula, tilt, request.start, xp.maximum(centrality, least), valid)
+    centrality = xp.maximum(centrality, least)
+    if (function := request.function) is not None:
+        valid &= _require_row_by_row(function, request, x)
+        formula = Formula(function, motion.place_is_positive, None, frame, [*request.arrays], 1.0)
+        formula, start, defined = _in_own_units(formula, request.start, x, dtype)
+        return Setup(formula, tilt, start, centrality, valid & defined)
     whitening, independent = _decorrelated(
         scaled, amount / xp.maximum((scaled**2).max(axis=1), 1), labels
     )
-    centrality = xp.maximum(centrality, least)
     linear, start = Linear(centre, whitening / spread[:, None]), xp.zeros_like(centre)
     if not motion.place_is_positive:
         return Setup(linear, tilt, xp.pad(start, (1, 0)), centrality, valid & independent)
     start = xp.concatenate([xp.exp(frame.centre)[None], start])
-    return Setup(Formula(None, True, linear, frame), tilt, start, centrality, valid & independent)
+    formula, start, defined = _in_own_units(
+        Formula(None, True, linear, frame, [], 1.0), start, x, dtype
+    )
+    return Setup(formula, tilt, start, centrality, valid & independent & defined)

@@ -17,6 +17,7 @@ from jaxpeak._results.printing import (
     placeholder,
     to_precision,
 )
+from jaxpeak._results.text import printable
 
 # A smooth trend is shown at this many places, and a longer table is cut to this many rows.
 _PLACES, _MOST_ROWS = 7, 20
@@ -24,6 +25,10 @@ _PLACES, _MOST_ROWS = 7, 20
 _NEARLY_ALL = 0.9
 # A change in the log-scale that is worth a remark.
 _NOTABLE_TILT = 0.1
+
+
+def _escaped(rows: list[list[str]]) -> list[list[str]]:
+    return [list(map(printable, row)) for row in rows]
 
 
 def _estimate_row(name: str, value: float, error: float, low: float, high: float) -> list[str]:
@@ -55,7 +60,7 @@ def places(trend: Any, count: int = _PLACES) -> np.ndarray:
 
 def _middle(trend: Any) -> Any:
     """The peak in the middle of the covariates' range."""
-    return trend.at(np.asarray(trend._along.extent).mean(axis=0, keepdims=True))
+    return trend._at(np.asarray(trend._along.extent).mean(axis=0, keepdims=True))
 
 
 def _coefficient_rows(trend: Any) -> list[list[str]]:
@@ -68,14 +73,15 @@ def _coefficient_rows(trend: Any) -> list[list[str]]:
             name, *(np.ravel(x)[0] for x in (estimates[name], peak.stderr[name], *limits[name]))
         )
         rows.append([*row[:2], "fixed", ""] if name in spec.fixed else row)
-    return [["", "estimate", "stderr", "95% interval"], *rows]
+    return _escaped([["", "estimate", "stderr", "95% interval"], *rows])
 
 
-def _point_rows(peak: Any, names: list[str]) -> list[list[str]]:
+def _point_rows(peak: Any) -> list[list[str]]:
     first, others = peak._spec.names[0], [*peak._spec.names[1:], "mass"]
     estimates, (lows, highs) = peak.params | {"mass": peak.mass}, peak.interval()[first]
     x = np.reshape(peak._details.x, (np.size(peak.mass), -1))
-    rows = [[*names, first, "95% interval", *others]]
+    rows = [[*peak._labels.columns, first, "95% interval", *others]]
+    shown = peak._labels.shown(np.asarray(x[:_MOST_ROWS]))
     for i in range(min(len(x), _MOST_ROWS)):
         value, error, low, high = (
             np.ravel(c)[i] for c in (estimates[first], peak.stderr[first], lows, highs)
@@ -87,13 +93,12 @@ def _point_rows(peak: Any, names: list[str]) -> list[list[str]]:
             else f"{np.ravel(estimates[n])[i]:#.3g}"
             for n in others
         ]
-        places = [to_precision(v, np.ptp(c) / 30) for v, c in zip(x[i], x.T, strict=True)]
-        rows.append([*places, row[1], row[3], *rest])
-    return rows
+        rows.append([*(column[i] for column in shown), row[1], row[3], *rest])
+    return _escaped(rows)
 
 
 def _parts(trend: Any) -> tuple[str, list[list[str]], list[str]]:
-    along, names = trend._along, trend._labels.names
+    along, names = trend._along, map(printable, trend._labels.columns)
     family, status = along.motion.spec.distribution.__name__, Status(int(trend.status))
     kind = {"smooth": "smooth in", "linear": "linear in", "function": "a function of"}[trend._kind]
     title = (
@@ -103,7 +108,7 @@ def _parts(trend: Any) -> tuple[str, list[list[str]], list[str]]:
     if status == Status.BAD_INPUT:
         return title, [], notes
     if trend._kind == "smooth":
-        rows = _point_rows(trend.at(places(trend)), list(names))
+        rows = _point_rows(trend.at(places(trend)))
         notes.append(
             f"The curve has {float(along.track.freedom):.1f} degrees of freedom, and holds "
             f"{float(trend.mass):.0%} of the rows."
@@ -112,6 +117,7 @@ def _parts(trend: Any) -> tuple[str, list[list[str]], list[str]]:
             notes.append("That is nearly all it can have. For finer detail, fit shorter stretches.")
     else:
         rows = _coefficient_rows(trend)
+        notes += map(printable, trend._labels.notes)
         tilts = np.abs(along.track.log_scale.coefficients[1:]).sum() > _NOTABLE_TILT
         if tilts or along.motion.place_is_positive:
             notes.append("The scale changes with x. It is given in the middle of x's range.")
@@ -143,7 +149,6 @@ def as_html(trend: Any) -> str:
 def points_as_text(peak: Any) -> str:
     if not is_concrete(peak):
         return "PeakAt(abstract)"
-    count, covariates = np.size(peak.mass), np.shape(peak._details.x)[-1]
-    names = ["x"] if covariates == 1 else [f"x{i + 1}" for i in range(covariates)]
+    count = np.size(peak.mass)
     more = [f"... and {count - _MOST_ROWS:,} more"] * (count > _MOST_ROWS)
-    return "\n".join(aligned(_point_rows(peak, names)) + more) if count else "PeakAt(no points)"
+    return "\n".join(aligned(_point_rows(peak)) + more) if count else "PeakAt(no points)"

@@ -14,7 +14,19 @@ from jaxpeak._numerics.implicit import differentiable, iterative_solve
 from jaxpeak._numerics.loop import Run, iterate, unless_broken
 from jaxpeak._numerics.status import Status
 from jaxpeak._trend.curves import Curve, Spline
-from jaxpeak._trend.em import PEAK, SECOND, Band, Details, Model, Rows, Seen, State, is_collapsed
+from jaxpeak._trend.em import (
+    PEAK,
+    SECOND,
+    Band,
+    Details,
+    Model,
+    Rows,
+    Seen,
+    State,
+    is_collapsed,
+    least_scale,
+)
+from jaxpeak._trend.misfit import bends, crosses_a_gap
 from jaxpeak._trend.regression import Basis, Design, Term, inverse, prior_precision, stiffest
 from jaxpeak._trend.search import search
 from jaxpeak._trend.trial import Trial
@@ -75,10 +87,12 @@ class Track(NamedTuple):
     mass: Array  # On average, as this EM has it.
     typical: Array  # The peak's standard deviation, with the known errors.
     known: Array  # Their typical variance.
+    round_off: Array  # How far from the curve a row may lie that is exactly on it.
     lift: Array  # The coefficients' answer to a rise of all residuals by one standard deviation.
     level: Array  # The peak's mean residual,
     level_variance: Array  # and the part of the curve's variance that such a rise explains.
     freedom: Array
+    misfits: Array  # Whether the residuals show that this kind of curve cannot follow the rows.
     status: Array
     iterations: Array
 
@@ -190,11 +204,10 @@ def _sandwich(model: Model, state: State, peak: Seen, design: Design) -> Array:
     weight, z = rows.amount * responsibility, jnp.clip(peak.z, -30, 30)
     left = divide(weight @ (1 - (1 - responsibility) * z**2), weight.sum())
     gram = design.gram(jnp.maximum(left, 0.1) * weight / peak.total**2)
-    prior = prior_precision(state.peak.centre, model.curve.penalty)
+    prior = prior_precision(state.peak.centre, model.centre_basis(design))
     if model.curve.penalty is not None:
         # The data cannot rule out a bend that is as large as its own error.
-        prior /= 1 + prior[2] / gram[2, 2]
-    prior = jnp.diag(prior)
+        prior /= 1 + prior[2, 2] / gram[2, 2]
     bread = inverse(gram + prior)
     pulls = responsibility * z / (peak.total * (1 - peak.leverage))
     # A row that the curve passes through says little of the scatter; the model fills that in.
@@ -217,6 +230,11 @@ def _track(model: Model, state: State, details: Details, solution: _Solution) ->
         )
         vague = (variance > _VAGUE**2) & (weight.sum() < _CLEAN * rows.amount.sum())
         status = jnp.where(vague, Status.AMBIGUOUS.value, status)
+        at_nodes = design.matrix @ state.peak.centre.coefficients / typical
+        misfits = crosses_a_gap(design, rows, state.owned[PEAK], at_nodes)
+    else:
+        misfits = bends(design, rows, state.owned[PEAK], peak)
+    status = jnp.where(misfits, Status.AMBIGUOUS.value, status)
     status = jnp.where(is_collapsed(typical), Status.COLLAPSED.value, status)
     return Track(
         centre=Estimate(state.peak.centre.coefficients, covariance),
@@ -228,10 +246,12 @@ def _track(model: Model, state: State, details: Details, solution: _Solution) ->
         mass=divide(rows.amount @ details.mass, rows.amount.sum()),
         typical=typical,
         known=precise @ rows.known,
+        round_off=jnp.where(is_collapsed(typical), least_scale(typical.dtype), 0 * typical),
         lift=peak.covariance @ mean_slope * weight.sum(),
         level=share @ peak.z,
         level_variance=mean_slope @ covariance @ mean_slope,
         freedom=divide(rows.amount, rows.unit) @ peak.leverage,
+        misfits=misfits,
         status=unless_broken(status, covariance, typical),
         iterations=solution.iterations,
     )

@@ -12,6 +12,8 @@ from jaxpeak._numerics.grid import Placement, interpolate, linear_bin
 # The smoothing changes by at most this factor in one step, and ends where the penalty outweighs
 # the data this many times in every direction.
 _SMOOTHING_STEP, _STIFFEST = 8.0, 300.0
+# The penalty gives way where a curve's squared bend exceeds this share of its prior variance.
+_ORDINARY_BEND = 1.0
 
 
 class Design(NamedTuple):
@@ -23,17 +25,17 @@ class Design(NamedTuple):
     def _at_rows(self, x: Array) -> Array:
         return x if self.placement is None else interpolate(self.placement, x)
 
-    def _collected(self, x: Array) -> Array:
+    def collected(self, x: Array) -> Array:
         return x if self.placement is None else linear_bin(self.placement, x, len(self.matrix))
 
     def times(self, coefficients: Array) -> Array:
         return self._at_rows(self.matrix @ coefficients)
 
     def pull(self, by_row: Array) -> Array:
-        return self._collected(by_row) @ self.matrix
+        return self.collected(by_row) @ self.matrix
 
     def gram(self, weights: Array) -> Array:
-        return (self.matrix.T * self._collected(weights)[None]) @ self.matrix
+        return (self.matrix.T * self.collected(weights)[None]) @ self.matrix
 
     def variances(self, covariance: Array) -> Array:
         return self._at_rows(((self.matrix @ covariance) * self.matrix).sum(axis=1))
@@ -43,6 +45,7 @@ class Basis(NamedTuple):
     design: Design
     penalty: Array | None = None  # On the square of each coefficient.
     caution: float = 1.0  # The chi-squared for each degree of freedom below which the penalty wins.
+    roughness: Array | None = None  # A spline's, if its penalty gives way where it must bend hard.
 
 
 class Term(NamedTuple):
@@ -62,10 +65,18 @@ def inverse(matrix: Array, damping: Array = 0.0) -> Array:
     return unit[:, None] * positive_inverse(scaled) * unit[None]
 
 
-def prior_precision(term: Term, penalty: Array | None) -> Array:
-    if penalty is None:
-        return jnp.zeros_like(term.coefficients)
-    return jnp.exp(term.log_smoothing) * penalty
+def prior_precision(term: Term, basis: Basis) -> Array:
+    """With `roughness`, of a heavy-tailed prior: one sharp bend leaves the rest smooth."""
+    smoothing = jnp.exp(term.log_smoothing)
+    if basis.roughness is None:
+        penalty = jnp.zeros_like(term.coefficients) if basis.penalty is None else basis.penalty
+        return jnp.diag(smoothing * penalty)
+    intervals = len(basis.roughness) // 2
+    squares = smoothing * (basis.roughness @ term.coefficients) ** 2
+    nearby = jnp.convolve(squares[:intervals], jnp.array([0.25, 0.5, 0.25], squares.dtype))
+    stiffness = 1 / (1 + nearby / _ORDINARY_BEND)
+    weights = jnp.concatenate([stiffness[1:-1], jnp.minimum(stiffness[1:], stiffness[:-1])])
+    return smoothing * (basis.roughness.T * weights[None]) @ basis.roughness
 
 
 def stiffest(penalty: Array, information: Array) -> Array:
@@ -81,10 +92,10 @@ def scored(
     No value moves by more than `longest`. The smoothing takes Fellner and Schall's step towards
     the highest marginal likelihood.
     """
-    design, penalty, caution = basis
-    prior, gram = prior_precision(term, penalty), design.gram(information)
-    covariance = inverse(gram + jnp.diag(prior))
-    step = covariance @ (design.pull(gradients) - prior * term.coefficients)
+    design, penalty, caution, _ = basis
+    prior, gram = prior_precision(term, basis), design.gram(information)
+    covariance = inverse(gram + prior)
+    step = covariance @ (design.pull(gradients) - prior @ term.coefficients)
     if longest is not None:
         step /= jnp.maximum(jnp.abs(design.matrix @ step).max() / longest, 1)
     moved = term.coefficients + step
@@ -94,6 +105,6 @@ def scored(
     freedom = caution * jnp.maximum(freedom, 1e-12)
     at_limit = freedom * jnp.exp(term.log_smoothing - stiffest(penalty, information.sum()))
     factor = jnp.clip(
-        freedom / (prior @ moved**2 + at_limit + 1e-18), 1 / _SMOOTHING_STEP, _SMOOTHING_STEP
+        freedom / (moved @ prior @ moved + at_limit + 1e-18), 1 / _SMOOTHING_STEP, _SMOOTHING_STEP
     )
     return Term(moved, term.log_smoothing + jnp.log(factor)), covariance

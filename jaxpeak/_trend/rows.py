@@ -6,12 +6,14 @@ import jax
 import numpy as np
 
 from jaxpeak._data.cleaning import ties_of
-from jaxpeak._data.convert import Unit, as_numbers, on_host, unit_of
+from jaxpeak._data.convert import as_numbers, on_host, unit_of
 from jaxpeak._data.sample import (
     FEWEST_VALUES,
     Sample,
-    as_column,
+    alongside,
+    as_sample,
     loaded,
+    refuse_densities,
     require,
     require_support,
     require_valid_amounts,
@@ -20,18 +22,10 @@ from jaxpeak._data.tally import exact_atoms
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, select
 from jaxpeak._numerics.status import warn
+from jaxpeak._trend.covariates import Labels, coded
 
 # The range of x must hold this many of the steps that the working precision resolves.
 _FEWEST_STEPS = 1000
-
-
-class Labels(NamedTuple):
-    """What the covariates came with."""
-
-    names: tuple[str, ...]
-    is_table: bool  # They were a pandas DataFrame.
-    is_matrix: bool
-    unit: Unit
 
 
 class Columns(NamedTuple):
@@ -40,42 +34,30 @@ class Columns(NamedTuple):
     sigma: Array | None
 
 
-def as_covariates(x: Any, unit: Unit) -> Array:
-    """Numbers, with a shape of at most two axes."""
-    values = as_numbers(x, "x", unit)
-    if values.ndim > 2:
-        raise ValueError(f"x must have shape (n,) or (n, p), but has shape {values.shape}.")
-    return values
-
-
-def _labels(x: Any, values: Array) -> Labels:
-    is_table = hasattr(x, "columns") and hasattr(x, "iloc")
-    if is_table:
-        names = tuple(map(str, x.columns))
-    elif values.ndim == 2:
-        names = tuple(f"x{i + 1}" for i in range(values.shape[1]))
-    else:
-        name = getattr(x, "name", None)
-        names = (name if isinstance(name, str) else "x",)
-    return Labels(names, is_table, values.ndim == 2, unit_of(x))
-
-
-def as_columns(x: Any, y: Any, counts: Any, weights: Any, sigma: Any) -> tuple[Columns, Labels]:
+def as_sample_with_errors(
+    y: Any, counts: Any, weights: Any, sigma: Any
+) -> tuple[Sample, Array | None]:
     """Check shapes and types, which are known even under a transformation."""
-    covariates, values = as_covariates(x, unit_of(x)), as_column(y, "y")
-    if covariates.ndim == 0 or covariates.size == 0:
-        raise ValueError("x must be a sequence with one entry, or one row, for each value of y.")
+    sample = as_sample(y, counts, weights)
     if sigma is not None:
         sigma = as_numbers(sigma, "sigma", unit_of(y))
-        sigma = sigma + np.zeros(values.size, sigma.dtype) if sigma.ndim == 0 else sigma
-    others = {"counts": counts, "weights": weights, "sigma": sigma}
-    others = {name: as_column(data, name) for name, data in others.items() if data is not None}
-    for name, column in ({"x": covariates} | others).items():
-        if len(column) != values.size:
-            raise ValueError(f"{name} has {len(column)} rows, but y has {values.size}.")
-    sample = Sample(values, others.get("counts"), others.get("weights"))
-    columns = Columns(covariates.reshape(values.size, -1), sample, others.get("sigma"))
-    return columns, _labels(x, covariates)
+        sigma = sigma + np.zeros(sample.values.size, sigma.dtype) if sigma.ndim == 0 else sigma
+    return sample, alongside(sample.values, sigma, "sigma")
+
+
+def as_columns(x: Any, sample: Sample, sigma: Array | None, linear: bool) -> tuple[Columns, Labels]:
+    """With the covariates as numbers."""
+    used = np.ones(sample.values.size, bool)
+    if concrete := not is_traced(sample):
+        sample = loaded(sample, np.dtype(float))
+        used = sample.amounts()[1] != 0
+    covariates, labels = coded(x, used, linear)
+    if concrete and sample.counts is not None and not is_traced(covariates):
+        # The heights of a histogram in x and y have a volume of one.
+        grid = [np.unique(c[np.isfinite(c)]) for c in (*on_host(covariates).T, sample.values)]
+        cell = np.prod([np.median(np.diff(c)) for c in grid if c.size > 1])
+        refuse_densities(sample.counts, np.full(used.size, cell))
+    return Columns(covariates, sample, sigma), labels
 
 
 def require_resolved(columns: Columns, dtype: np.dtype) -> None:
@@ -93,11 +75,10 @@ def require_resolved(columns: Columns, dtype: np.dtype) -> None:
 
 
 def quantiles(column: Array, amount: Array, levels: Any) -> Array:
-    """Of the rows that have an amount. Derivatives take them as constant."""
-    column, amount = constant((column, amount))
+    """Of the rows that have an amount."""
     xp = namespace(column, amount)
-    order = xp.argsort(column)
-    cumulative = xp.cumsum(amount[order])
+    order = xp.argsort(constant(column))
+    cumulative = xp.cumsum(constant(amount)[order])
     # The small step keeps off the exact steps of the cumulative amount.
     wanted = cumulative[-1] * xp.clip(xp.asarray(levels, column.dtype) - 1e-5, 1e-30, 1)
     found = column[order[xp.minimum(xp.searchsorted(cumulative, wanted), column.size - 1)]]

@@ -59,10 +59,12 @@ def spline_over(quantiles: Array) -> Spline:
     knots = xp.concatenate(
         [-knots[1] * beyond[::-1], knots, knots[-1] + (knots[-1] - knots[-2]) * beyond]
     )
-    _, roughness, directions = xp.linalg.svd(_roughness(knots), full_matrices=False)
+    left, roughness, directions = xp.linalg.svd(_roughness(knots), full_matrices=False)
     bends = _b_splines(knots, nodes) @ directions[-3::-1].T  # The last two are the lines.
     line = nodes - xp.median(nodes)
     table = xp.concatenate([xp.ones_like(line)[:, None], line[:, None], bends], axis=1)
     sizes = xp.sqrt((table**2).mean(axis=0))
     penalty = xp.pad(roughness[-3::-1], (2, 0)) ** 2 / sizes**2
-    return Spline(quantiles[0] + unit * nodes, table / sizes[None], penalty / penalty[2])
+    penalty /= penalty[2]
+    local = xp.pad(left[:, -3::-1], ((0, 0), (2, 0))) * xp.sqrt(penalty)[None]
+    return Spline(quantiles[0] + unit * nodes, table / sizes[None], penalty, local)

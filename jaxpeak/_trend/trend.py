@@ -23,10 +23,11 @@ from jaxpeak._results.fit import Fit
 from jaxpeak._results.uncertainty import critical_value
 from jaxpeak._trend import printing
 from jaxpeak._trend.along import Along, PeakAt
+from jaxpeak._trend.covariates import Labels
 from jaxpeak._trend.curves import Curve, Formula, Linear, Spline, Tilt
 from jaxpeak._trend.motion import Motion
 from jaxpeak._trend.program import Track
-from jaxpeak._trend.rows import Labels, Usable, as_covariates
+from jaxpeak._trend.rows import Usable
 
 # Rounding, and spreading values over their step, scatter rows by 0.41 steps. A peak no wider
 # than this has no width of its own.
@@ -36,6 +37,14 @@ _LEAST_STEPS = 0.45
 _ASTRAY, _SLICE = 1.5, 0.5
 # Points this share of x's range beyond its ends still count as inside the data.
 _NEARLY_INSIDE = 0.01
+_BEND = (
+    "The residuals bend, so the model does not follow the data, and may fit only a part of them. "
+    "Plot them, and give model='smooth' or a function that can bend so."
+)
+_GAP = (
+    "The curve crosses a stretch of x where it has next to no rows, as it does at a jump. Plot "
+    "the data, and fit the two sides apart."
+)
 _MESSAGES = {
     Status.AMBIGUOUS: (
         "The data leave the curve in doubt: another fits about as well, or too few rows fix it. "
@@ -86,6 +95,8 @@ class Trend:
     @property
     def _message(self) -> str:
         status = Status(int(self.status))
+        if status != Status.COLLAPSED and self._along.track.misfits:
+            return _GAP if self._kind == "smooth" else _BEND
         return _MESSAGES.get(status, status.message)
 
     @property
@@ -107,16 +118,20 @@ class Trend:
         readout, offset = xp.eye(along.coefficients.size, dtype=along.coefficients.dtype), 0.0
         if isinstance(curve, Linear):
             readout, offset = along.frame.scale * curve.readout, along.frame.centre * readout[0]
-        elif curve.linear is not None:
-            readout = curve.linear.readout
-        errors = [root(((readout @ x) * readout).sum(axis=1)) for x in along.covariances]
+        else:
+            readout = (readout if curve.linear is None else curve.linear.readout) * curve.units[
+                None
+            ]
+        size = xp.abs(readout).max(axis=1)  # Its square may not fit into float32.
+        scaled = readout / size[:, None]
+        errors = [size * root(((scaled @ x) * scaled).sum(axis=1)) for x in along.covariances]
         return readout @ along.coefficients + offset, *errors
 
     def _shaped(self, vector: Array) -> Any:
         """As the user's parameters, or with the user's column names."""
         curve = self._along.curve
         if isinstance(curve, Formula) and curve.function is not None:
-            return curve.function.layout.unravel(vector)
+            return curve.function.source.layout.unravel(vector)
         if self._labels.is_table and not is_traced(vector) and vector.ndim == 1:
             import pandas  # type: ignore[import-untyped]
 
@@ -158,22 +173,9 @@ class Trend:
         """`x` as (points, covariates), and the shape of an answer for it."""
         if np.ndim(self.status):
             raise ValueError("This trend is a batch. Use jax.vmap(lambda trend: trend.at(x)).")
-        names, is_table, _, unit = self._labels
-        if is_table and hasattr(x, "columns"):
-            own = {str(name): name for name in x.columns}
-            for missing in sorted({*names} - own.keys()):
-                raise ValueError(
-                    f"x has no column {missing!r}; the trend was fitted to {', '.join(names)}."
-                )
-            x = x[[own[name] for name in names]]
-        values = as_covariates(x, unit)
+        values = self._labels.points(x)
         values = values if isinstance(values, jax.Array) else on_host(values)
-        has_axis = len(names) > 1 or values.shape[1:] == (1,)
-        if has_axis and values.shape[-1:] != (len(names),):
-            raise ValueError(
-                f"x must have {len(names)} columns, as in the fit; got shape {values.shape}."
-            )
-        return self._like(values.reshape(-1, len(names))), values.shape[: values.ndim - has_axis]
+        return self._like(values.reshape(-1, values.shape[-1])), values.shape[:-1]
 
     def _like(self, values: Array) -> Array:
         """In the kind of array that the trend holds, unless it is traced."""
@@ -208,8 +210,14 @@ class Trend:
             beyond = np.maximum(low - np.asarray(points), np.asarray(points) - high)
             if count := np.any(beyond > _NEARLY_INSIDE * (high - low), axis=1).sum():
                 warn(f"{count} of {len(points)} points lie outside the range of the data's x.")
-        found = self._for(points).peak_at(points)
+        found = self._at(points)
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:])[()], found)
+
+    @in_numpy
+    @usual_promotion()
+    def _at(self, points: Array) -> PeakAt:
+        """At (points, terms)."""
+        return self._for(points).peak_at(points, self._labels)
 
     def _by_row(self, method: Any, x: Any, y: Any, sigma: Any) -> Array:
         (points, shape), unit = self._points(x), self._along.residuals._unit

@@ -27,6 +27,8 @@ _LIGHT, LIGHT_COST, _LIGHT_ROW_COST = 0.3, 8.0, 0.25
 _STANDS_OUT = 0.35
 # A scale that tilts can take in a cluster at one end. It pays up to this much for each row.
 _TILT_ROW_COST = 0.08
+# For setting any row aside, as in `fit`. A few precise rows always have a part that fits better.
+_BACKGROUND_COST = 5.0
 
 
 class Trial(NamedTuple):
@@ -57,7 +59,9 @@ def _judged(model: Model, state: State, details: Details) -> Trial:
     shared = 1 - divide(amount @ state.owned[PEAK] ** 2, size * masses[0])
     light = lightness * (LIGHT_COST + _LIGHT_ROW_COST * size * shared)
     tilt = jnp.abs(state.peak.log_scale.coefficients[1:]).sum()
+    aside = divide(amount, model.rows.unit) @ (1 - state.owned[PEAK])
     score = amount @ log_density - chance - light - _TILT_ROW_COST * size * jnp.minimum(tilt, 1)
+    score -= _BACKGROUND_COST * jnp.minimum(aside, 1)
     # A minority exactly on a curve is a spike, whose likelihood has no bound.
     spike = is_collapsed(jnp.exp(-narrowness[0])) & (masses[0] < 0.5)
     score = jnp.where(jnp.isfinite(score) & ~spike, score, -jnp.inf)

@@ -8,9 +8,11 @@ import numpy as np
 import numpyro.distributions as dist
 import optax
 import pytest
+from derivatives import errors_of_the_gradient
 from scipy import interpolate, optimize, stats
 
 import jaxpeak
+from jaxpeak import FitWarning
 from jaxpeak._family.probe import spec_of
 from jaxpeak._trend.motion import motion_of
 from jaxpeak._trend.spline import KNOT_LEVELS, _b_splines, spline_over
@@ -148,3 +150,26 @@ def test_jit_vmap_and_grad(line):
     # Random steps alone can cancel, and leave less than float32 resolves.
     step = 2e-3 * (np.random.default_rng(0).normal(size=250) + np.sign(gradient))
     assert gradient @ step == pytest.approx((slope(y + step)[0] - slope(y - step)[0]) / 2, rel=0.05)
+
+
+@pytest.mark.parametrize("mass", [1, 0.7])
+def test_a_jump_warns_and_leaves_the_rest_of_the_curve_smooth(mass):
+    rng, x = np.random.default_rng(0), np.arange(600) / 3
+    y = np.where(rng.random(600) < mass, rng.normal(10 * (x >= 120), 0.3), rng.uniform(-9, 20, 600))
+    with pytest.warns(FitWarning, match="jump"):
+        trend = jaxpeak.fit_trend(x, y)
+    assert np.abs(trend.at(x).loc - 10 * (x >= 120))[np.abs(x - 120) > 25].max() < 0.25
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["linear", "smooth"])
+def test_the_gradient_matches_finite_differences(x64, model):
+    def loc(y, x):
+        return jaxpeak.fit_trend(x, y, model=model).at(0.5).loc
+
+    samples = []
+    for rng in map(np.random.default_rng, range(10)):
+        x, tail = rng.random(250), (rng.random(250) < 0.3) * rng.exponential(8, 250)
+        samples.append((rng.normal(wave(x) if model == "smooth" else 6 * x) + tail, x))
+    errors = errors_of_the_gradient(loc, samples)
+    assert np.median(errors) < 1e-3 and np.quantile(errors, 0.9) < 0.02

@@ -181,3 +181,22 @@ def test_far_values_and_a_light_peak():
     for others, mass in (1e9 * rng.random(1000), 0.6), (rng.uniform(-10, 20, 1000), 0.15):
         trend = fit_line(x, np.where(draw < mass, y, others))
         assert (trend.coefficients[1], trend.mass) == pytest.approx((10, mass), abs=0.15, rel=0)
+
+
+@pytest.mark.parametrize("noise", [0.1, 1, 3])
+@pytest.mark.parametrize("lowest", [-5, -1])
+def test_a_line_through_a_parabola_warns(noise, lowest):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(lowest, 5, 300)
+    with pytest.warns(FitWarning, match="residuals bend"):
+        assert not fit_line(x, rng.normal(x**2, noise)).converged
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_exactly_on_a_line_are_its_members(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(0, 10, 200)
+    y = np.append(rng.uniform(0, 20, 40), 1 + 2 * x[40:])
+    with pytest.warns(FitWarning, match="no measurable width"):
+        trend = fit_line(x, y)
+    np.testing.assert_array_equal(trend.membership(x, y) > 0.5, np.arange(200) >= 40)

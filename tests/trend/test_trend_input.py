@@ -24,7 +24,7 @@ LINEAR = {"model": "linear"}
     ("x", "y", "options", "message"),
     [
         (X[:30], Y, {}, "x has 30 rows, but y has 40"),
-        (X, Y, {"sigma": X[:3]}, "sigma has 3 rows"),
+        (X, Y, {"sigma": X[:3]}, "sigma has 3 entries"),
         (X, Y, {"sigma": X}, "sigma must be finite and not negative"),
         (X, Y, {"weights": X}, "not negative"),
         (X[:5], Y[:5], {}, "too few usable rows"),
@@ -39,6 +39,13 @@ LINEAR = {"model": "linear"}
         (X, Y, {"model": lambda p, x: p * x}, "give both or neither"),
         (X, Y, {"model": lambda p, x: jnp.log(p * x), "start": 1.0}, "not finite"),
         (X, Y, {"model": lambda p, x: p * x[:3], "start": 1.0}, "one value for each row"),
+        (X, Y, {"model": lambda p, x: p * (x - x.mean()), "start": 1.0}, "each row on its own"),
+        (X, 1e40 * Y, {"model": lambda p, x: p * x, "start": 1.0}, "too large or small"),
+        (X, Y, {"counts": np.full(40, 1 / 40)}, "look like densities"),
+        (*np.mgrid[:8, :5].reshape(2, -1) / 10, {"counts": np.full(40, 2.5)}, "like densities"),
+        (np.zeros((40, 2000)), Y, LINEAR, "up to 500 covariates"),
+        (pd.Series(["a", "b"] * 20), Y, {}, "cannot follow categories"),
+        (pd.Series(["2023-01-01", "2023-01-02"] * 20), Y, LINEAR, "to_datetime"),
         (X, Y, {"m_step": optax.adam(0.1)}, "m_step is for a function"),
         (X, Y, {"family": Family(dist.Normal, loc=0)}, "cannot be fixed"),
         (X, Y, {"family": dist.Beta}, "cannot follow a trend"),
@@ -91,7 +98,8 @@ def test_a_point_outside_the_data_warns(line):
 
 def test_printing_and_plotting(line):
     x, y, _ = line
-    trend = jaxpeak.fit_trend(pd.Series(x, name="$age <b>"), y, **LINEAR)
+    trend = jaxpeak.fit_trend(pd.Series(x, name="$age <b>\x1b"), y, **LINEAR)
+    assert "\x1b" not in str(trend) + str(trend.at(1)) and "\\x1b" in str(trend)
     slope = str(trend).splitlines()[3].split()
     assert float(slope[2]) == pytest.approx(trend.coefficients[1], abs=1e-3)
     assert "$age &lt;b&gt;" in trend._repr_html_() and "95% interval" in str(trend.at([1, 2]))
