@@ -29,7 +29,8 @@ _PATIENCE, _OUT_OF_REACH = 20.0, 12.0
 # While much is unexplained, tempering hides what each further component gains. So the search also
 # goes on from a trial that gains this much without tempering.
 _PROMISING_GAIN = 10.0
-# For dividing residuals of which a trend has set none aside. A slight misfit puts them in clusters.
+# For more than one hill in residuals of which a trend has set none aside. A slight misfit puts a
+# few precise rows in clusters.
 _CLEAN_BAND_COST = 8.0
 
 
@@ -106,8 +107,8 @@ def _try(model: Model, task: Task, old: State, leader: Array, proposal: Proposal
     missing = jnp.maximum(task.request.peaks * task.request.exactly - structure.active.sum(), 0)
     forfeit = 1e4 * missing.astype(leader.dtype)
     if task.request.band is not None:
-        divided = task.request.band.clean & (structure.present.sum() > 1)
-        forfeit += jnp.where(divided, _CLEAN_BAND_COST, 0 * forfeit)
+        more = (structure.active.sum() > 1) | structure.present[-1]
+        forfeit += jnp.where(task.request.band.clean & more, _CLEAN_BAND_COST, 0 * forfeit)
     handicap = cost_of_parts(structure, model.summary.size) + forfeit
 
     def settled(now: Progress) -> Array:

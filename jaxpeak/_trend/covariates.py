@@ -22,6 +22,14 @@ def _is_table(x: Any) -> bool:
     return hasattr(x, "columns") and hasattr(x, "iloc")
 
 
+def _as_plain(x: Any, unit: Unit) -> Array | None:
+    """None unless all of it is numbers."""
+    try:
+        return as_numbers(x, "x", unit)
+    except TypeError:
+        return None
+
+
 def _categories(column: Any) -> list[Any] | None:
     """The levels of a pandas Categorical, in their order."""
     levels = getattr(getattr(column, "dtype", None), "categories", None)
@@ -78,8 +86,8 @@ class Days(NamedTuple):
         return "days" + f" since {self.origin}" * bool(self.origin) + " UTC" * self.zoned
 
     def encode(self, column: Any, name: str) -> np.ndarray:
-        if np.asarray(column).dtype.kind in "iuf":
-            return Numbers().encode(column, name)
+        if (days := _as_plain(column, None)) is not None:
+            return on_host(days)[..., None]
         if self.origin is None:
             values = np.asarray(column)
             values = values if values.dtype.kind == "m" else _items(values)
@@ -192,14 +200,14 @@ class Labels(NamedTuple):
     """What the covariates came with."""
 
     columns: tuple[str, ...]
-    codings: tuple[Coding, ...] | None  # None if all are numbers.
+    codings: tuple[Coding, ...]
     is_table: bool  # They were a pandas DataFrame.
     is_matrix: bool
     unit: Unit
 
     @property
     def _coded(self) -> list[tuple[str, Coding]]:
-        return list(zip(self.columns, self.codings or [Numbers()] * len(self.columns), strict=True))
+        return list(zip(self.columns, self.codings, strict=True))
 
     @property
     def names(self) -> list[str]:
@@ -208,12 +216,12 @@ class Labels(NamedTuple):
 
     @property
     def has_levels(self) -> bool:
-        return any(isinstance(coding, Levels) for _, coding in self._coded)
+        return any(isinstance(coding, Levels) for coding in self.codings)
 
     @property
     def calendar(self) -> Days | None:
         """The coding of a lone column of dates."""
-        first = self._coded[0][1]
+        first = self.codings[0]
         return (
             first if len(self.columns) == 1 and isinstance(first, Days) and first.origin else None
         )
@@ -246,7 +254,7 @@ class Labels(NamedTuple):
                 texts.append([to_precision(value, step) for value in values])
         return texts
 
-    def _encoded(self, x: Any) -> np.ndarray:
+    def encode(self, x: Any) -> np.ndarray:
         parts = [
             coding.encode(column, printable(name))
             for column, (name, coding) in zip(
@@ -263,9 +271,8 @@ class Labels(NamedTuple):
                 fitted = printable(", ".join(self.columns))
                 raise ValueError(f"x has no column {missing!r}; the trend was fitted to {fitted}.")
             x = x[[own[name] for name in self.columns]]
-        if self.codings is not None and (self.has_levels or not _holds_numbers(x)):
-            return self._encoded(x)
-        values = as_numbers(x, "x", self.unit)
+        if self.has_levels or (values := _as_plain(x, self.unit)) is None:
+            return self.encode(x)
         _require_two_axes(values.shape)
         if len(self.columns) == 1 and values.shape[1:] != (1,):
             return values[..., None]
@@ -273,23 +280,13 @@ class Labels(NamedTuple):
         return values
 
 
-def _holds_numbers(x: Any) -> bool:
-    try:
-        as_numbers(x, "x", unit_of(x))
-    except TypeError:
-        return False
-    return True
-
-
 def coded(x: Any, used: np.ndarray, linear: bool) -> tuple[Array, Labels]:
     """The covariates as (rows, terms). `used` marks the rows in which levels are looked for."""
     kinds = x.dtypes if _is_table(x) else [getattr(x, "dtype", None)]
-    plain = not (linear and any(hasattr(kind, "categories") for kind in kinds)) and _holds_numbers(
-        x
-    )
-    unit = unit_of(x)
-    values = as_numbers(x, "x", unit) if plain else x.compute() if is_dask(x) else x
-    shape = np.shape(values)
+    unit, categorical = unit_of(x), any(hasattr(kind, "categories") for kind in kinds)
+    plain = None if linear and categorical else _as_plain(x, unit)
+    x = x.compute() if plain is None and is_dask(x) else x
+    shape = np.shape(x if plain is None else plain)
     _require_two_axes(shape)
     if not shape or 0 in shape:
         raise ValueError("x must be a sequence with one entry, or one row, for each value of y.")
@@ -302,9 +299,10 @@ def coded(x: Any, used: np.ndarray, linear: bool) -> tuple[Array, Labels]:
         names = tuple(f"x{i + 1}" for i in range(shape[1]))
     else:
         names = (name if isinstance(name := getattr(x, "name", None), str) else "x",)
-    labels = Labels(names, None, _is_table(x), len(shape) == 2, unit)
-    if not plain:
-        columns = zip(_split(values, len(names)), map(printable, names), strict=True)
-        labels = labels._replace(codings=tuple(_coding(*pair, used, linear) for pair in columns))
+    codings: tuple[Coding, ...] = (Numbers(),) * len(names)
+    if plain is None:
+        columns = zip(_split(x, len(names)), map(printable, names), strict=True)
+        codings = tuple(_coding(column, name, used, linear) for column, name in columns)
+    labels = Labels(names, codings, _is_table(x), len(shape) == 2, unit)
     require_few_terms(len(labels.names), "covariates, counting each level of a category")
-    return values.reshape(used.size, -1) if plain else labels._encoded(values), labels
+    return labels.encode(x) if plain is None else plain.reshape(used.size, -1), labels

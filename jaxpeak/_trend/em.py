@@ -134,9 +134,8 @@ class Model(NamedTuple):
         return Basis(Design(tilt), jnp.ones_like(tilt[0]).at[0].set(0), _TILT_CAUTION)
 
     def centre_basis(self, design: Design) -> Basis:
-        if self.supple and isinstance(self.curve, Spline):
-            return Basis(design, self.curve.penalty, roughness=self.curve.roughness)
-        return Basis(design, self.curve.penalty)
+        roughness = self.curve.roughness if isinstance(self.curve, Spline) else None
+        return Basis(design, self.curve.penalty, roughness=roughness)
 
     def regress(self, term: Term, weights: Array) -> tuple[Term, Array]:
         """One step of weighted least squares, and the covariance."""

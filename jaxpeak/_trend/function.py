@@ -1,5 +1,7 @@
 """The user's function, as it was when the trend was fitted."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -50,6 +52,19 @@ class Source(NamedTuple):
         return jnp.broadcast_to(values, (len(x),)).astype(parameters.dtype)
 
 
+@usual_promotion()
+def _on_each_row(jaxpr: Any, arrays: list[Array], parameters: Array, x: Array) -> Array:
+    *arrays, own = (
+        jnp.asarray(array, variable.aval.dtype)
+        for array, variable in zip(
+            [*arrays, parameters], [*jaxpr.constvars, jaxpr.invars[0]], strict=True
+        )
+    )
+    values = jax.vmap(lambda row: jax.core.eval_jaxpr(jaxpr, arrays, own, row[None])[0][0])
+    return values(x.astype(own.dtype)).astype(parameters.dtype)
+
+
+@dataclasses.dataclass(frozen=True)
 class Function:
     """What a `Source` traces to on one row. A later change to a variable has no effect on it.
 
@@ -57,40 +72,30 @@ class Function:
     reads are no part of it, but arguments.
     """
 
-    def __init__(self, source: Source) -> None:
-        shapes = (source.layout.size,), (1, source.columns or 1)
-        arguments = [jax.ShapeDtypeStruct(shape, source.dtype) for shape in shapes]
-        traced = jax.make_jaxpr(lambda *given: source(*given))(*arguments)
-        self.source, self._jaxpr, self._arrays = source, traced.jaxpr, traced.consts
-        arrays = [jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype) for x in traced.consts]
-        with_slopes = jax.jit(lambda *given: (self(*given), jax.jacfwd(self, 1)(*given)))
-        digest = digest_of(with_slopes.lower(arrays, *arguments))
-        self._key = digest or source.call, source[1:]
+    source: Source = dataclasses.field(compare=False)
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+    key: Any
 
-    @classmethod
-    def of(cls, source: Source) -> tuple["Function", list[Array]]:
-        """The function, and the arrays that it reads."""
-        function = cls(source)
-        arrays, function._arrays = function._arrays, []  # They may be tracers.
-        return function, [x if isinstance(x, jax.Array) else np.array(x) for x in arrays]
-
-    @usual_promotion()
     def __call__(self, arrays: list[Array], parameters: Array, x: Array) -> Array:
         """From (parameters,) and (rows, covariates) to (rows,)."""
+        return _on_each_row(self.jaxpr, arrays, parameters, x)
 
-        def one(row: Array) -> Array:
-            return jax.core.eval_jaxpr(self._jaxpr, arrays, own, row[None])[0][0]
+    def __reduce__(self) -> tuple[Any, tuple[Source]]:
+        return _traced_again, (self.source,)  # A jaxpr cannot be pickled.
 
-        pairs = zip(arrays, self._jaxpr.constvars, strict=True)
-        arrays = [jnp.asarray(array, variable.aval.dtype) for array, variable in pairs]
-        own = parameters.astype(self.source.dtype)
-        return jax.vmap(one)(x.astype(own.dtype)).astype(parameters.dtype)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Function) and self._key == other._key
+def traced(source: Source) -> tuple[Function, list[Array]]:
+    """The function as it is now, and the arrays that it reads."""
+    shapes = (source.layout.size,), (1, source.columns or 1)
+    arguments = [jax.ShapeDtypeStruct(shape, source.dtype) for shape in shapes]
+    closed = jax.make_jaxpr(lambda *given: source(*given))(*arguments)
+    arrays = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
+    values = functools.partial(_on_each_row, closed.jaxpr)
+    with_slopes = jax.jit(lambda *given: (values(*given), jax.jacfwd(values, 1)(*given)))
+    read = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in closed.jaxpr.constvars]
+    key = digest_of(with_slopes.lower(read, *arguments)) or source.call
+    return Function(source, closed.jaxpr, (key, *source[1:])), arrays
 
-    def __hash__(self) -> int:
-        return hash(self._key)
 
-    def __reduce__(self) -> tuple[type, tuple[Source]]:
-        return Function, (self.source,)
+def _traced_again(source: Source) -> Function:
+    return traced(source)[0]

@@ -14,7 +14,7 @@ from jaxpeak._numerics.units import Frame
 from jaxpeak._results.text import printable
 from jaxpeak._trend.covariates import Labels, require_few_terms
 from jaxpeak._trend.curves import Curve, Formula, Linear, Tilt
-from jaxpeak._trend.function import Function, Layout, Source
+from jaxpeak._trend.function import Function, Layout, Source, traced
 from jaxpeak._trend.motion import Motion
 from jaxpeak._trend.rows import Usable, densest_half, quantiles
 from jaxpeak._trend.spline import KNOT_LEVELS, spline_over
@@ -72,7 +72,7 @@ def check_model(model: Any, start: Any, labels: Labels, motion: Motion, dtype: n
     layout = Layout(tree, tuple(leaf.shape for leaf in leaves))
     require_few_terms(flat.size, "parameters")
     columns = covariates if labels.is_matrix or labels.has_levels else None
-    function, arrays = Function.of(Source(model, layout, columns, dtype))
+    function, arrays = traced(Source(model, layout, columns, dtype))
     return Request(False, function, flat, flat.size, tuple(arrays))
 
 

@@ -39,6 +39,8 @@ _STAND_IN_WIDTH, _LOOSENED = 40.0, 5.0
 # EM has settled when the curve moves by less than this share of its standard error. Parts that the
 # data hardly determine can creep along for ever, so in the end a larger share will do.
 _TIGHT, _LOOSE = 1e-4, 0.02
+# In float64 it goes on to this, so that finite differences see the fixed point and not the loop.
+_TIGHTEST = 1e-6
 # Beyond this many rows that share grows with them, or their steps would grow in number too.
 _MOST_EXACTING = 3e5
 # The end is after this many passes over a row in all, but within these numbers of iterations.
@@ -161,6 +163,7 @@ def _settle(model: Model, state: State, max_iter: Array) -> Run:
     """EM on all rows, until the peak's curve and scale have stopped moving."""
     amount, size = model.rows.amount, state.peak.centre.coefficients.size
     patient = int(np.clip(_PATIENCE // amount.size, *_PATIENT_STEPS))
+    tight = (_TIGHTEST if amount.dtype == np.float64 else _TIGHT) ** 2
     loose = _LOOSE**2 * jnp.maximum(amount.sum() / _MOST_EXACTING, 1)
 
     def advance(old: tuple[State, Details, Array]) -> tuple[tuple[State, Details, Array], Array]:
@@ -170,7 +173,7 @@ def _settle(model: Model, state: State, max_iter: Array) -> Run:
             jnp.stack([peak.values - before.values, peak.total - before.total]) / peak.total[None]
         )
         round_off = 4 * jnp.finfo(amount.dtype).eps * (1 + 1 / peak.total)
-        limit = size * jnp.where(count < patient, _TIGHT**2, loose) + weight @ round_off**2
+        limit = size * jnp.where(count < patient, tight, loose) + weight @ round_off**2
         return (state, details, count + 1), (jnp.clip(moves, -10, 10) ** 2 @ weight).sum() < limit
 
     start = state, model.blank_details(state), jnp.int32(0)

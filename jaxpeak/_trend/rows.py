@@ -45,6 +45,7 @@ def as_sample_with_errors(
     return sample, alongside(sample.values, sigma, "sigma")
 
 
+@np.errstate(all="ignore")  # Bad counts and weights are refused later.
 def as_columns(x: Any, sample: Sample, sigma: Array | None, linear: bool) -> tuple[Columns, Labels]:
     """With the covariates as numbers."""
     used = np.ones(sample.values.size, bool)

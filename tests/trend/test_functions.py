@@ -26,18 +26,22 @@ def decay(params, x):
 def test_a_function_in_any_units():
     y = 5 * np.exp(-0.4 * X) + NOISE
     best, covariance = optimize.curve_fit(lambda x, a, k: a * np.exp(-k * x), X, y)
+    found = []
     for size, length in (1, 1), (1e15, 1), (1e25, 1e-9), (1e-18, 1e9):
         units = np.array([size, 1 / length])
         trend = jaxpeak.fit_trend(X * length, y * size, model=decay, start=[4, 0.5] * units)
-        np.testing.assert_allclose(trend.coefficients / units, best, rtol=1e-3)
-        np.testing.assert_allclose(trend.stderr / units, np.diag(covariance) ** 0.5, rtol=0.3)
+        found.append([trend.coefficients / units, trend.stderr / units])
+    np.testing.assert_allclose(found[1:], found[:1] * 3, rtol=1e-4)
+    (coefficients, errors), *_ = found
+    np.testing.assert_allclose(errors, np.diag(covariance) ** 0.5, rtol=0.3)
+    assert np.all(np.abs(coefficients - best) < errors)
     assert pickle.loads(pickle.dumps(trend)).at(5e9).loc == trend.at(5e9).loc
 
 
 @pytest.mark.slow
 def test_a_function_that_reads_a_variable_is_fitted_and_kept_as_it_was():
     def model(slope, x):
-        return slope * x**power + offset[0]
+        return slope * x**power + jnp.sum(offset)
 
     trends = []
     for power, offset in (1, np.array([1.0])), (2, np.array([1.0])), (2, np.array([7.0])):
