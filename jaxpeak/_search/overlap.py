@@ -30,8 +30,8 @@ _VALLEY = (0.4, 0.75)
 # For the share of a component beyond a hard edge, where it answers to no data. Without it, a
 # piece of a very wide normal would be a cheaper floor than the background.
 _UNSEEN_COST = 12.0
-# So few values do not yet show a floor.
-_FEWEST_IN_FLOOR = 5.0
+# So few values do not yet show a floor. They could be the tails of a broad hill.
+_FEWEST_IN_FLOOR = 40.0
 # Whoever counts the peaks does not mean a few strays by one. Each gets this many values in advance.
 _PSEUDO_MEMBERS = 4.0
 
