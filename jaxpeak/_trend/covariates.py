@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpeak._data.convert import Unit, as_numbers, is_dask, on_host, unit_of
-from jaxpeak._numerics.arrays import Array
+from jaxpeak._numerics.arrays import Array, is_traced
 from jaxpeak._results.printing import to_precision
 from jaxpeak._results.text import printable
 
@@ -274,6 +274,7 @@ class Labels(NamedTuple):
         if self.has_levels or (values := _as_plain(x, self.unit)) is None:
             return self.encode(x)
         _require_two_axes(values.shape)
+        values = values if is_traced(values) else on_host(values)  # JAX would compile for each n.
         if len(self.columns) == 1 and values.shape[1:] != (1,):
             return values[..., None]
         _require_columns(values.shape, len(self.columns))

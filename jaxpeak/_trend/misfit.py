@@ -15,8 +15,8 @@ _LARGE_BEND, _CERTAIN_BEND = 0.15, 14.0
 # It does so too if, in this many refits, it takes in this share of all rows, and at least so many.
 _REFITS, _TAKEN_SHARE, _TAKEN_ROWS = 8, 0.15, 6.0
 # Gaps are sought in runs of these many nodes. In one, the curve holds less than this share of what
-# it holds elsewhere, with a chi-squared that chance does not reach in any of the runs.
-_RUNS, _EMPTY, _CERTAIN_GAP = (4, 8, 16, 32, 64, 128), 0.25, 25.0
+# it holds elsewhere, with a chi-squared that chance reaches once in 100,000 runs.
+_RUNS, _EMPTY, _CERTAIN_GAP = (4, 8, 16, 32, 64, 128), 0.25, 18.0
 # A gap matters if the curve moves by this many scales in it, or if it is this many nodes long.
 _FAR, _LONG = 4.0, 64
 

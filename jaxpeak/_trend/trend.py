@@ -174,7 +174,6 @@ class Trend:
         if np.ndim(self.status):
             raise ValueError("This trend is a batch. Use jax.vmap(lambda trend: trend.at(x)).")
         values = self._labels.points(x)
-        values = values if isinstance(values, jax.Array) else on_host(values)
         return self._like(values.reshape(-1, values.shape[-1])), values.shape[:-1]
 
     def _like(self, values: Array) -> Array:
