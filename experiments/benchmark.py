@@ -31,6 +31,15 @@ if sys.argv[2] == "Dask":
 began = time.perf_counter()
 assert jaxpeak.fit(y).n == y.size
 """
+STACK = """
+import sys, time, dask.array, jaxpeak, numpy
+y, reduce = numpy.load(sys.argv[1], mmap_mode="r"), jaxpeak.peak_stats
+y = y[:, :8, :8] if sys.argv[2] == "corner" else y
+if sys.argv[2] == "Dask":
+    y = dask.array.random.default_rng(0).standard_normal(y.shape, chunks=(-1, 16, -1), dtype="f4")
+began = time.perf_counter()
+assert reduce(y, axis=0).converged.mean() > 0.99
+"""
 COMMAND = """
 import sys, time
 from jaxpeak._cli.main import main
@@ -188,6 +197,18 @@ def large_files(sizes, folder):
             )
 
 
+def large_stack(side, folder):
+    """100 frames. The first run compiles, and the others load."""
+    path, frame = Path(folder) / "stack.npy", np.random.default_rng(0).normal(size=side**2 + 100)
+    frames = np.lib.format.open_memmap(path, "w+", np.float32, (100, side, side))
+    for i in range(len(frames)):
+        frames[i] = frame[i : i + side**2].reshape(side, side)
+    frames.flush()
+    del frames
+    for source in "corner", "memory map", "Dask":
+        yield source, *map(float, python("-c", STACK + REPORT, path, source, cache=folder).split())
+
+
 if __name__ == "__main__":
     quick = study.start(__doc__).quick
     with tempfile.TemporaryDirectory() as folder:
@@ -199,3 +220,5 @@ if __name__ == "__main__":
             ["n", "From", "Seconds", "Peak memory (MB)"],
             [*large_files(sizes, folder), long_table(10**6 if quick else 10**7, folder)],
         )
+        header = ["From", "Seconds", "Peak memory (MB)"]
+        study.table("peak_stats of a stack", header, large_stack(64 if quick else 2048, folder))

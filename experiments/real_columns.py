@@ -77,13 +77,17 @@ def has_one_hill(y):
     return diptest.diptest(some + jitter)[1] > 0.1
 
 
-def by_fit(y):
+def by_fit(y, estimator=jaxpeak.fit):
     try:
-        fit = jaxpeak.fit(y)
+        fit = estimator(y)
     except ValueError:  # A half can be constant.
         return Estimate(np.nan, np.nan, np.nan, False)
     low, high = fit.interval()["loc"]
     return Estimate(fit.loc, (high - low) / (2 * _CRITICAL), fit.mass, fit.converged)
+
+
+def by_peak_stats(y):
+    return by_fit(y, jaxpeak.peak_stats)
 
 
 @np.errstate(all="ignore")
@@ -150,11 +154,11 @@ def main():
     units = np.array([interquartile(y) for y in samples])
     one_hill = np.array([has_one_hill(y) for y in samples])
     by_method = []
-    for method in by_fit, by_local_normal:
+    for method in by_fit, by_peak_stats, by_local_normal:
         groups = (x for seed, y in enumerate(samples) for x in variants(y, seed))
         estimates = np.reshape(study.on_all_cores(method, groups), (len(samples), 4, -1))
         by_method.append(figures(estimates, units, one_hill))
-    header = ["Figure", "`fit`", "Local normal"]
+    header = ["Figure", "`fit`", "`peak_stats`", "Local normal"]
     study.table(f"{len(samples)} real columns", header, zip(FIGURES, *by_method, strict=True))
 
 

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from jaxpeak._numerics.status import FitWarning, Status
     from jaxpeak._paper.api import gradient_ascent, plugin_em, sequential_em
     from jaxpeak._paper.kde import kde, log_likelihood
+    from jaxpeak._peak_stats.api import peak_stats
+    from jaxpeak._peak_stats.result import PeakStats
     from jaxpeak._results.fit import Fit, Peaks
     from jaxpeak._search.api import bootstrap, fit, fit_histogram, fit_peaks
     from jaxpeak._trend.api import fit_trend
@@ -24,6 +26,7 @@ __all__ = [
     "Family",
     "Fit",
     "FitWarning",
+    "PeakStats",
     "Peaks",
     "Status",
     "Trend",
@@ -36,6 +39,7 @@ __all__ = [
     "gradient_ascent",
     "kde",
     "log_likelihood",
+    "peak_stats",
     "plot",
     "plugin_em",
     "sequential_em",
@@ -45,6 +49,8 @@ __all__ = [
 # Names load on first use, so that `jaxpeak --help` need not import JAX.
 _HOMES = {
     "_search.api": ("bootstrap", "fit", "fit_histogram", "fit_peaks"),
+    "_peak_stats.api": ("peak_stats",),
+    "_peak_stats.result": ("PeakStats",),
     "_trend.api": ("fit_trend",),
     "_trend.trend": ("Trend",),
     "_family.family": ("Family",),

@@ -25,6 +25,8 @@ CALLS = {
         {"model": "smooth", "family": dist.Normal, "max_iter": 500}
         | dict.fromkeys(["start", "m_step", "counts", "weights", "sigma"]),
     ),
+    "peak_stats": ("y axis", {"axis": None}),
+    "PeakStats.interval": ("self level", {"level": 0.95}),
     "bootstrap": ("key y n_draws", {"n_draws": 500}),
     "plugin_em": ("y", PAPER | {"init": "kmeans"}),
     "sequential_em": ("y n_peaks", {}),

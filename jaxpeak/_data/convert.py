@@ -5,6 +5,7 @@ what they offer, so no optional library is imported unless the caller has handed
 """
 
 import decimal
+import mmap
 import numbers
 import sys
 from typing import Any, TypeAlias
@@ -162,3 +163,13 @@ def as_values(data: Any, name: str, unit: Unit) -> Array:
     """A JAX array as it is; all else as NumPy float64, which keeps a large offset's digits."""
     values = as_numbers(data, name, unit)
     return values if isinstance(values, jax.Array) else on_host(values)
+
+
+def release_pages(*arrays: Array) -> None:
+    """Drop the pages of memory-mapped files, which would otherwise stay resident."""
+    for array in arrays:
+        # A copy-on-write map would lose its changes.
+        if isinstance(array, np.memmap) and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+            source = getattr(array, "_mmap", None)
+            if source is not None:
+                source.madvise(mmap.MADV_DONTNEED)

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxpeak._data.convert import as_numbers, is_dask, on_host, unit_of
 from jaxpeak._numerics.arrays import Array, is_traced
+from jaxpeak._numerics.status import Status
 
-# Values of a Dask array that are loaded at a time, at most; unless one lane has more.
+# Values that are loaded at a time, at most; unless one lane has more.
 _VALUES_AT_A_TIME = 1 << 24
 
 
@@ -35,6 +36,10 @@ class Lanes(NamedTuple):
     def number(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def length(self) -> int:
+        return self.arrays["y"].size // self.number
+
     def lane(self, flat_index: int) -> dict[str, Array]:
         index = np.unravel_index(flat_index, self.shape)
         return {name: array[index].ravel() for name, array in self.arrays.items()}
@@ -47,26 +52,25 @@ class Lanes(NamedTuple):
         }
         return {name: array.reshape(self.number, -1) for name, array in arrays.items()}
 
-    def in_memory(self) -> "list[Lanes]":
-        """Consecutive parts, each of which is small enough to be `loaded`."""
+    def parts(self, most_values: int) -> "list[Lanes]":
+        """Consecutive parts with no more than so many values, or else with one lane."""
         size = self.arrays["y"].size
-        if (
-            not any(map(is_dask, self.arrays.values()))
-            or size <= _VALUES_AT_A_TIME
-            or not self.shape
-        ):
+        if size <= most_values or not self.shape:
             return [self]
-        step = _VALUES_AT_A_TIME * self.shape[0] // size
+        step = most_values * self.shape[0] // size
         picks = (
             [slice(i, i + step) for i in range(0, self.shape[0], step)]
             if step
             else range(self.shape[0])
         )
-        parts = [{name: array[pick] for name, array in self.arrays.items()} for pick in picks]
+        picked = ({name: array[pick] for name, array in self.arrays.items()} for pick in picks)
         axes = len(self.shape) - (not step)
-        return [
-            piece for part in parts for piece in Lanes(part, part["y"].shape[:axes]).in_memory()
-        ]
+        parts = (Lanes(part, part["y"].shape[:axes]) for part in picked)
+        return [piece for part in parts for piece in part.parts(most_values)]
+
+    def loadable(self) -> "list[Lanes]":
+        """Consecutive parts, each of which is small enough to be `loaded`."""
+        return self.parts(_VALUES_AT_A_TIME)
 
     def loaded(self) -> "Lanes":
         arrays = {
@@ -110,3 +114,18 @@ def as_lanes(axis: Any, y: Any, **alongside: Any) -> Lanes:
     others = [i for i in range(values.ndim) if i not in axes]
     moved = {name: array.transpose([*others, *axes]) for name, array in arrays.items()}
     return Lanes(moved, tuple(values.shape[i] for i in others))
+
+
+def remarks_on(status: np.ndarray, missing: int) -> list[str]:
+    """What a warning should say of all lanes, which have this many `missing` values together."""
+    remarks = [f"Left out {missing:,} values that are NaN, infinite or masked."] * bool(missing)
+    codes, counts = np.unique(status[status != Status.CONVERGED], return_counts=True)
+    if not codes.size:
+        return remarks
+    if not status.ndim:
+        return [*remarks, Status(codes[0]).message]
+    kinds = ", ".join(f"{n:,} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+    return [
+        *remarks,
+        f"{counts.sum():,} of {status.size:,} lanes are doubtful ({kinds}); see status.",
+    ]

@@ -1,7 +1,6 @@
 """Reduce a sample to atoms where it lies: in memory, on disk, in Dask, on devices or in a trace."""
 
 import functools
-import mmap
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxpeak._data import tally as cells
 from jaxpeak._data.buckets import Buckets
 from jaxpeak._data.cleaning import Layout, Sought, fine_layout
-from jaxpeak._data.convert import is_dask, on_host
+from jaxpeak._data.convert import is_dask, on_host, release_pages
 from jaxpeak._data.sample import (
     Sample,
     centred,
@@ -76,16 +75,6 @@ def _add(first: Any, second: Any) -> Any:
     return jax.tree.map(np.add, first, second)
 
 
-def _release(sample: Sample) -> None:
-    """Drop the pages of memory-mapped files, which would otherwise stay resident."""
-    for array in sample:
-        # A copy-on-write map would lose its changes.
-        if isinstance(array, np.memmap) and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
-            source = getattr(array, "_mmap", None)
-            if source is not None:
-                source.madvise(mmap.MADV_DONTNEED)
-
-
 def _fold_chunks(function: Any, combine: Any, sample: Sample, mapper: Any = map) -> Any:
     """Combine in a fixed order, so that the result does not depend on the threads."""
     starts = range(0, max(sample.values.size, 1), _CHUNK)
@@ -96,7 +85,7 @@ def _fold_chunks(function: Any, combine: Any, sample: Sample, mapper: Any = map)
     def parts() -> Iterator[Any]:
         for start in range(0, len(chunks), _CHUNKS_HELD):
             yield from mapper(function, chunks[start : start + _CHUNKS_HELD])
-            _release(sample)
+            release_pages(*sample)
 
     return functools.reduce(combine, parts())
 
@@ -169,7 +158,7 @@ def _take(sample: Sample, index: np.ndarray) -> Sample:
     parts = []
     for start in range(0, index.size, _PILOT_VALUES_HELD):
         parts.append(jax.tree.map(lambda x, i=start: x[index[i : i + _PILOT_VALUES_HELD]], sample))
-        _release(sample)
+        release_pages(*sample)
     return jax.tree.map(lambda *pieces: np.concatenate([on_host(p) for p in pieces]), *parts)
 
 

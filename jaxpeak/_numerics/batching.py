@@ -1,8 +1,9 @@
 """Many fits at once: under `vmap`, or on threads."""
 
+import itertools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -96,23 +97,32 @@ def batchable(
     return lambda *arguments: result(*alike(arguments))
 
 
-def stacked(function: Callable[[int], Any], count: int, unit: str) -> Any:
-    """`function(i)` for every i below `count`, on all cores, stacked as NumPy arrays."""
-    leaves, tree = jax.tree.flatten(function(0))
-    stacks = [np.empty((count, *np.shape(leaf)), np.asarray(leaf).dtype) for leaf in leaves]
+def progress_bar(total: int, unit: str) -> tqdm:
+    """It shows only once the work has proved long."""
+    return tqdm(total=total, unit=unit, unit_scale=total >= 1000, delay=LONG_WORK, leave=False)
+
+
+def on_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """`map` on all cores, in the caller's precision."""
     precise = jax.config.values["jax_enable_x64"]
 
-    def fill(i: int) -> None:
+    def call(item: Any) -> Any:
         with jax.enable_x64(precise):  # A thread does not inherit its caller's scope.
-            row = jax.tree.leaves(function(i)) if i else leaves
-        for stack, leaf in zip(stacks, row, strict=True):
-            stack[i] = leaf
+            return function(item)
 
-    with (
-        ThreadPoolExecutor(cores()) as pool,
-        tqdm(total=count, unit=unit, delay=LONG_WORK, leave=False) as bar,
-    ):
-        for first in range(0, count, _WAITING):
-            for _ in pool.map(fill, range(first, min(first + _WAITING, count))):
-                bar.update()
+    with ThreadPoolExecutor(cores()) as pool:
+        for first in range(0, len(items), _WAITING):
+            yield from pool.map(call, items[first : first + _WAITING])
+
+
+def stacked(function: Callable[[int], Any], count: int, unit: str) -> Any:
+    """`function(i)` for every i below `count`, on all cores, stacked as NumPy arrays."""
+    first = function(0)
+    leaves, tree = jax.tree.flatten(first)
+    stacks = [np.empty((count, *np.shape(leaf)), np.asarray(leaf).dtype) for leaf in leaves]
+    with progress_bar(count, unit) as bar:
+        for i, row in enumerate(itertools.chain([first], on_threads(function, range(1, count)))):
+            for stack, leaf in zip(stacks, jax.tree.leaves(row), strict=True):
+                stack[i] = leaf
+            bar.update()
     return jax.tree.unflatten(tree, stacks)

@@ -27,6 +27,12 @@ def all_finite(tree: Any) -> Array:
     return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
+def first_that_holds(*cases: tuple[Array, Status]) -> Array:
+    """The code of the first case whose condition is true; else that of convergence."""
+    codes = [jnp.int32(status.value) for _, status in cases]
+    return jnp.select([holds for holds, _ in cases], codes, jnp.int32(Status.CONVERGED.value))
+
+
 def unless_broken(status: Array, *results: Array) -> Array:
     """A loop's status, which may not claim convergence for results that are not finite."""
     broken = ~all_finite(results) & (status == Status.CONVERGED.value)

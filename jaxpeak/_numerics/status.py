@@ -33,7 +33,7 @@ class Status(enum.IntEnum):
 
 
 class FitWarning(UserWarning):
-    """Values were left out, or a fit ended with a status other than `Status.CONVERGED`."""
+    """Values were left out, a fit has a status other than `CONVERGED`, or it will take long."""
 
 
 _held = contextvars.ContextVar("held", default=False)
@@ -85,8 +85,8 @@ _MESSAGES = {
     ),
     Status.SPIKE: (
         "Repeats of a single value (a detection limit or a missing-value code?), or values that "
-        "the family cannot produce, outweigh the peak. They were counted as background. Remove "
-        "them if they are not measurements, or choose another family."
+        "the family cannot produce, outweigh the peak or distort it. Remove them if they are not "
+        "measurements, or fit another family."
     ),
     Status.CROWDED: (
         "Every slot holds a peak, so there may be more. Raise max_peaks, or give n_peaks."

@@ -19,7 +19,7 @@ from jaxpeak._numerics.status import Status
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.distributions import PeakMixture, Table, Tabulated
 from jaxpeak._results.estimates import Estimates
-from jaxpeak._results.printing import as_html, as_text
+from jaxpeak._results.printing import Page, Printed, fit_page
 
 
 class Details(NamedTuple):
@@ -36,7 +36,7 @@ class Details(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Result(Estimates):
+class Result(Estimates, Printed):
     """The fields and methods that `Fit` and `Peaks` share."""
 
     params: dict[str, Array]
@@ -89,11 +89,11 @@ class Result(Estimates):
         shares = shares[..., :-1] / xp.maximum(shares.sum(axis=-1, keepdims=True), 1)
         return xp.where(namespace(values).isnan(values)[..., None], np.nan, shares)
 
-    def __repr__(self) -> str:
-        return as_text(self)
+    def _page(self) -> Page:
+        return fit_page(self)
 
-    def _repr_html_(self) -> str:
-        return as_html(self)
+    def _opening(self) -> str:
+        return f"{type(self).__name__}({self._spec.distribution.__name__}, "
 
 
 @jax.tree_util.register_dataclass

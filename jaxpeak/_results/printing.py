@@ -3,7 +3,8 @@
 import html
 import math
 import textwrap
-from typing import Any
+from collections.abc import Container
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +18,13 @@ _NOTABLE_SENSITIVITY = 1.0
 _NOTABLE_MASS = 0.01
 # A hill's form is worth one once its normal core misses it by about 3%.
 _NOTABLE_SKEW, _NOTABLE_TAIL, _NOTABLE_FLATNESS = 0.08, 0.04, 0.2
-LINE_WIDTH = 88
+_LINE_WIDTH = 88
+
+
+class Page(NamedTuple):
+    title: str
+    rows: list[list[str]]  # The first is the header.
+    notes: list[str]
 
 
 def to_precision(value: float, error: float) -> str:
@@ -51,17 +58,17 @@ def _title(result: Any) -> str:
     return f"{peaks} in {int(result.n):,} values: {Status(int(result.status)).name.lower()}"
 
 
-def _rows(result: Any) -> list[list[str]]:
+def estimate_rows(result: Any, params: dict[str, Any], fixed: Container[str]) -> list[list[str]]:
+    """A header, and a row for each of the parameters and for the mass."""
     limits, several = result.interval(0.95), hasattr(result, "count")
-    estimates = result.params | {"mass": result.mass}
     rows = [["peak"] * several + ["", "estimate", "stderr", "95% interval"]]
     for peak in range(_peak_count(result)):
-        for line, name in enumerate((*result._spec.names, "mass")):
-            columns = estimates[name], result.stderr[name], *limits[name]
+        for line, (name, estimate) in enumerate((params | {"mass": result.mass}).items()):
+            columns = estimate, result.stderr[name], *limits[name]
             value, error, low, high = (float(np.atleast_1d(x)[peak]) for x in columns)
             unit = max(error, (high - low) / 8) if name == "mass" else error
             cells = [to_precision(x, unit) for x in (value, error, low, high)]
-            if name in result._spec.fixed:
+            if name in fixed:
                 cells[1:] = ["fixed", ""]
             label = [str(peak + 1) if line == 0 else ""] * several
             rows.append([*label, name, *cells[:2], " to ".join(cells[2:])])
@@ -122,11 +129,12 @@ def is_concrete(result: Any) -> bool:
     return not is_traced(result) and all(isinstance(x, kinds) for x in jax.tree.leaves(result))
 
 
-def _opening(result: Any) -> str:
-    return f"{type(result).__name__}({result._spec.distribution.__name__}, "
+def fit_page(result: Any) -> Page:
+    params = {name: result.params[name] for name in result._spec.names}
+    return Page(_title(result), estimate_rows(result, params, result._spec.fixed), _notes(result))
 
 
-def placeholder(result: Any, opening: str) -> str | None:
+def _placeholder(result: Any, opening: str) -> str | None:
     """A line for results that have no single table: traced, batched, or mapped to other leaves."""
     if not is_concrete(result):
         return f"{opening}abstract)"
@@ -135,30 +143,33 @@ def placeholder(result: Any, opening: str) -> str | None:
     return None
 
 
-@np.errstate(all="ignore")  # A doubtful fit may hold infinities.
-def as_text(result: Any) -> str:
-    if line := placeholder(result, _opening(result)):
-        return line
-    rows = _rows(result)
-    table = aligned(rows) if rows[1:] else []
-    notes = [textwrap.fill(note, LINE_WIDTH) for note in _notes(result)]
-    return "\n".join([_title(result), *table, *notes])
+class Printed:
+    """A result that shows itself as a table, in a terminal and in a notebook."""
 
+    def _page(self) -> Page:
+        raise NotImplementedError
 
-@np.errstate(all="ignore")
-def as_html(result: Any) -> str:
-    if line := placeholder(result, _opening(result)):
-        return f"<code>{html.escape(line)}</code>"
-    return page(_title(result), _rows(result), _notes(result))
+    def _opening(self) -> str:
+        return f"{type(self).__name__}("
 
+    @np.errstate(all="ignore")  # A doubtful fit may hold infinities.
+    def __repr__(self) -> str:
+        if line := _placeholder(self, self._opening()):
+            return line
+        title, rows, notes = self._page()
+        table = aligned(rows) if rows[1:] else []
+        return "\n".join([title, *table, *(textwrap.fill(note, _LINE_WIDTH) for note in notes)])
 
-def page(title: str, rows: list[list[str]], notes: list[str]) -> str:
-    """HTML for a table, whose first row is its header."""
-    lines = [
-        "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-        for i, row in enumerate(rows)
-        for tag in ["td" if i else "th"]
-    ]
-    table = f"<table><thead>{''.join(lines[:1])}</thead><tbody>{''.join(lines[1:])}</tbody></table>"
-    remarks = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
-    return f"<p><b>{html.escape(title)}</b></p>{table}{remarks}"
+    @np.errstate(all="ignore")
+    def _repr_html_(self) -> str:
+        if line := _placeholder(self, self._opening()):
+            return f"<code>{html.escape(line)}</code>"
+        title, rows, notes = self._page()
+        lines = [
+            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for i, row in enumerate(rows)
+            for tag in ["td" if i else "th"]
+        ]
+        table = f"<table><thead>{lines[0]}</thead><tbody>{''.join(lines[1:])}</tbody></table>"
+        remarks = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+        return f"<p><b>{html.escape(title)}</b></p>{table}{remarks}"

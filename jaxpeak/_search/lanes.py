@@ -9,12 +9,15 @@ import jax
 import numpy as np
 
 from jaxpeak._data.convert import on_host
-from jaxpeak._data.lanes import Lanes, as_lanes
+from jaxpeak._data.lanes import Lanes, as_lanes, remarks_on
 from jaxpeak._data.sample import as_sample
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, working_dtype
 from jaxpeak._numerics.batching import stacked
 from jaxpeak._numerics.status import Status, held_warnings, warn
 from jaxpeak._search.plan import Plan
+
+# A fit takes about this long on a small machine, and a caller may wait this long without advice.
+_SECONDS_PER_LANE, _PATIENCE = 0.012, 60.0
 
 
 def _fit_one(plan: Plan, lane: dict[str, Array]) -> Any:
@@ -32,7 +35,7 @@ class _Reader:
     """Hands out lanes in about their order, with at most two parts of a lazy array in memory."""
 
     def __init__(self, lanes: Lanes) -> None:
-        self.parts, self.lock = lanes.in_memory(), threading.Lock()
+        self.parts, self.lock = lanes.loadable(), threading.Lock()
         self.starts = np.cumsum([0, *(part.number for part in self.parts)])
         self.held: dict[int, Lanes] = {}
 
@@ -63,21 +66,18 @@ def _fit_concrete(plan: Plan, lanes: Lanes) -> Any:
     first, model = next(((i, fit) for i in range(lanes.number) if (fit := attempt(i))), (0, None))
     if model is None:
         raise ValueError(f"No lane can be fitted. In the first: {refusals[0]}")
+    if (seconds := lanes.number * _SECONDS_PER_LANE) > _PATIENCE:
+        warn(
+            f"{lanes.number:,} lanes may take {seconds / 60:,.0f} min. For the densest normal peak "
+            "of each, jaxpeak.peak_stats(y, axis) is hundreds of times faster."
+        )
     void = _void(model)
 
     def fit_lane(index: int) -> Any:
         return (attempt(index) if index > first else model if index == first else None) or void
 
     results = stacked(fit_lane, lanes.number, "lane")
-    codes, counts = np.unique(results.status[~results.converged], return_counts=True)
-    remarks = [f"Left out {sum(missing):,} values that are NaN, infinite or masked."] * any(missing)
-    if codes.size:
-        kinds = ", ".join(
-            f"{n:,} {Status(code).name}" for code, n in zip(codes, counts, strict=True)
-        )
-        remarks.append(
-            f"{counts.sum():,} of {lanes.number:,} lanes are doubtful ({kinds}); see status."
-        )
+    remarks = remarks_on(results.status, sum(missing))
     if refusals:
         place = tuple(map(int, np.unravel_index(min(refusals), lanes.shape)))
         remarks.append(f"In lane {place}: {refusals[min(refusals)]}")

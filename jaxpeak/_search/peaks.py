@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxpeak._data.summary import Summary
 from jaxpeak._numerics.arrays import Array, divide
+from jaxpeak._numerics.loop import first_that_holds
 from jaxpeak._numerics.status import Status
 from jaxpeak._results.answer import as_estimates
 from jaxpeak._search.model import Model, State, Structure
@@ -100,11 +101,6 @@ def is_collapsed(summary: Summary, peaks: Array) -> Array:
         * (peaks * jnp.where(summary.in_window[None], summary.pooled(peaks), peaks)).sum(axis=1)
         > peaks.sum(axis=1) ** 2
     )
-
-
-def _first_that_holds(*cases: tuple[Array, Status]) -> Array:
-    codes = [jnp.int32(status.value) for _, status in cases]
-    return jnp.select([holds for holds, _ in cases], codes, jnp.int32(Status.CONVERGED.value))
 
 
 class _Outlines(NamedTuple):
@@ -213,7 +209,7 @@ def read(
             > (_NEAR * widths + summary.cells.width[summit])[first]
         )
         missed &= ~(outermost & is_peak[second])
-    status = _first_that_holds(
+    status = first_that_holds(
         (is_peak[first] & (summary.commonest > jnp.where(is_peak, mass, 0).max()), Status.SPIKE),
         ((collapsed[slots] & used).any(), Status.COLLAPSED),
         (~is_peak[first] | (request.exactly & ~used.all()), Status.NO_PEAK),

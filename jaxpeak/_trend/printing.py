@@ -1,22 +1,12 @@
 """Trends as short tables."""
 
-import html
-import textwrap
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpeak._numerics.status import Status
-from jaxpeak._results.printing import (
-    LINE_WIDTH,
-    aligned,
-    form_note,
-    is_concrete,
-    page,
-    placeholder,
-    to_precision,
-)
+from jaxpeak._results.printing import Page, aligned, form_note, is_concrete, to_precision
 from jaxpeak._results.text import printable
 
 # A smooth trend is shown at this many places, and a longer table is cut to this many rows.
@@ -97,7 +87,7 @@ def _point_rows(peak: Any) -> list[list[str]]:
     return _escaped(rows)
 
 
-def _parts(trend: Any) -> tuple[str, list[list[str]], list[str]]:
+def trend_page(trend: Any) -> Page:
     along, names = trend._along, map(printable, trend._labels.columns)
     family, status = along.motion.spec.distribution.__name__, Status(int(trend.status))
     kind = {"smooth": "smooth in", "linear": "linear in", "function": "a function of"}[trend._kind]
@@ -106,7 +96,7 @@ def _parts(trend: Any) -> tuple[str, list[list[str]], list[str]]:
     )
     notes = [] if trend.converged else [trend._message]
     if status == Status.BAD_INPUT:
-        return title, [], notes
+        return Page(title, [], notes)
     if trend._kind == "smooth":
         rows = _point_rows(trend.at(places(trend)))
         notes.append(
@@ -123,26 +113,11 @@ def _parts(trend: Any) -> tuple[str, list[list[str]], list[str]]:
             notes.append("The scale changes with x. It is given in the middle of x's range.")
     if (crossing := float((1 - along.track.mass) * along.track.second_share)) >= 0.005:
         notes.append(f"About {crossing:.0%} of the rows follow another curve, and were set aside.")
-    return (
+    return Page(
         title,
         rows,
         [*notes, *filter(None, [form_note(along.residuals, 0, float(along.frame.centre))])],
     )
-
-
-@np.errstate(all="ignore")  # A doubtful fit may hold infinities.
-def as_text(trend: Any) -> str:
-    if line := placeholder(trend, "Trend("):
-        return line
-    title, rows, notes = _parts(trend)
-    return "\n".join([title, *aligned(rows), *(textwrap.fill(note, LINE_WIDTH) for note in notes)])
-
-
-@np.errstate(all="ignore")
-def as_html(trend: Any) -> str:
-    if line := placeholder(trend, "Trend("):
-        return f"<code>{html.escape(line)}</code>"
-    return page(*_parts(trend))
 
 
 @np.errstate(all="ignore")

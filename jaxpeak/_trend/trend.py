@@ -20,6 +20,7 @@ from jaxpeak._numerics.status import Status, warn
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.estimates import checked_level
 from jaxpeak._results.fit import Fit
+from jaxpeak._results.printing import Page, Printed
 from jaxpeak._results.uncertainty import critical_value
 from jaxpeak._trend import printing
 from jaxpeak._trend.along import Along, PeakAt
@@ -63,7 +64,7 @@ _MESSAGES = {
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Trend:
+class Trend(Printed):
     """A peak that moves with covariates: an immutable pytree of arrays.
 
     Attributes:
@@ -264,11 +265,8 @@ class Trend:
         """
         return self._by_row(Along.z_scores, x, y, sigma)
 
-    def __repr__(self) -> str:
-        return printing.as_text(self)
-
-    def _repr_html_(self) -> str:
-        return printing.as_html(self)
+    def _page(self) -> Page:
+        return printing.trend_page(self)
 
 
 def _status(along: Along, rows: Usable) -> Array:

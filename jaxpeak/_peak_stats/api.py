@@ -1,0 +1,166 @@
+"""`peak_stats`: read the lanes part by part, and fit them in blocks on all cores."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeak._data.convert import release_pages
+from jaxpeak._data.lanes import Lanes, as_lanes, remarks_on
+from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
+from jaxpeak._numerics.batching import cores, on_threads, progress_bar
+from jaxpeak._numerics.devices import on_any_mesh
+from jaxpeak._numerics.status import Status, warn
+from jaxpeak._numerics.units import Frame
+from jaxpeak._peak_stats.points import FEWEST_VALUES, SIZES, Points, as_points
+from jaxpeak._peak_stats.program import Settings, solve
+from jaxpeak._peak_stats.result import PeakStats
+
+# Points in one call of the program, so that its arrays stay in a core's cache.
+_BLOCK = 1 << 16
+# Values that a thread sorts at a time.
+_PART = 1 << 20
+# A longer lane is sorted in parts, and thinned to this many values.
+_LONGEST = 1 << 21
+
+
+def _sorted_rows(part: Array, lanes: int) -> tuple[Array, Array]:
+    """(lanes, length), with infinity for what is missing; and the number of values in each."""
+    rows = np.array(np.ma.getdata(part), np.result_type(part.dtype, np.float32))
+    missing = ~np.isfinite(rows)
+    if np.ma.is_masked(part):
+        missing |= part.mask
+    n = np.full(lanes, rows.size // lanes, np.int32)
+    if missing.any():
+        rows[missing] = np.inf
+        n -= missing.reshape(lanes, -1).sum(axis=1, dtype=np.int32)
+    rows = np.ascontiguousarray(rows).reshape(lanes, -1)
+    rows.sort(axis=1)
+    return rows, n
+
+
+def _in_units(stats: PeakStats, frame: Frame, n: Array) -> PeakStats:
+    errors = stats.stderr | {name: stats.stderr[name] * frame.scale for name in ("loc", "scale")}
+    loc, scale = frame.restore(stats.loc), stats.scale * frame.scale
+    return dataclasses.replace(stats, loc=loc, scale=scale, stderr=errors, n=n)
+
+
+def _solved_in_blocks(points: Points, frame: Frame, n: Array) -> PeakStats:
+    """All blocks have one shape, whatever the number of lanes. Empty lanes fill the last."""
+    width = _BLOCK // len(points.values)
+
+    def block(first: int, x: Array) -> Array:
+        x = x[..., first : first + width]
+        spare = [(0, 0)] * (x.ndim - 1) + [(0, width - x.shape[-1])]
+        return np.ascontiguousarray(x) if x.shape[-1] == width else np.pad(x, spare)
+
+    blocks = (jax.tree.map(functools.partial(block, i), points) for i in range(0, n.size, width))
+    found = [jax.tree.map(np.asarray, solve(Settings(), block)) for block in blocks]
+    stats = jax.tree.map(lambda *parts: np.concatenate(parts)[: n.size], *found)
+    return _in_units(stats, in_precision(frame, np.dtype(float)), n)
+
+
+def _over_parts(function: Callable[[Lanes], Any], lanes: Lanes, bar: Any) -> Iterator[Any]:
+    """`function` of consecutive parts of the lanes, of which only a few are in memory."""
+    for stretch in lanes.loadable():
+        values = stretch.arrays["y"]
+        turns = math.ceil(values.size / (cores() * _PART))
+        even = values.size // (turns * cores()) + stretch.length  # So that no core idles.
+        yield from on_threads(function, stretch.loaded().parts(max(even, _BLOCK)))
+        release_pages(values)
+        bar.update(values.size)
+
+
+def _of_long_lane(values: Array, dtype: np.dtype, bar: Any) -> PeakStats:
+    """Evenly spaced quantiles stand for each part of the lane, and then for all of it."""
+
+    def quantiles(part: Lanes) -> tuple[Array, Array]:
+        (row,), (n,) = _sorted_rows(part.arrays["y"], 1)
+        size = min(n, SIZES[-1])
+        ranks = (np.arange(size) + 0.5) * (n / max(size, 1))
+        return row[ranks.astype(int)], np.full(size, n / max(size, 1))
+
+    parts = _over_parts(quantiles, Lanes({"y": values}, values.shape), bar)
+    values, counts = map(np.concatenate, zip(*parts, strict=True))
+    order, n = np.argsort(values), round(counts.sum())
+    size = min(n, _LONGEST)
+    picks = np.searchsorted(np.cumsum(counts[order]), (np.arange(size) + 0.5) * (n / max(size, 1)))
+    row = np.append(values[order[picks]], [np.inf] * FEWEST_VALUES)
+    points, frame = as_points(row[None], np.array([size], np.int32), dtype)
+    return _solved_in_blocks(points._replace(n=np.array([n], dtype)), frame, np.array([n]))
+
+
+def _on_host(lanes: Lanes, dtype: np.dtype) -> PeakStats:
+    values = lanes.arrays["y"]
+
+    def of_part(part: Lanes) -> PeakStats:
+        rows, n = _sorted_rows(part.arrays["y"], part.number)
+        return _solved_in_blocks(*as_points(rows, n, dtype), n)
+
+    def empty(leaf: Array) -> Array:
+        return np.empty(lanes.number, float if leaf.dtype.kind == "f" else leaf.dtype)
+
+    with progress_bar(values.size, " values") as bar:
+        parts = (
+            (_of_long_lane(values[index], dtype, bar) for index in np.ndindex(lanes.shape))
+            if lanes.length > _LONGEST
+            else _over_parts(of_part, lanes, bar)
+        )
+        done = 0
+        for part in parts:
+            if not done:
+                stats = jax.tree.map(empty, part)
+            for whole, leaf in zip(jax.tree.leaves(stats), jax.tree.leaves(part), strict=True):
+                whole[done : done + leaf.size] = leaf
+            done += part.n.size
+    return stats
+
+
+def _traced(lanes: Lanes, dtype: np.dtype) -> PeakStats:
+    rows = lanes.as_rows()["y"].astype(dtype)
+    n = jnp.isfinite(rows).sum(axis=1, dtype=jnp.int32)
+    rows = jnp.sort(jnp.where(jnp.isfinite(rows), rows, jnp.inf), axis=1)
+    points, frame = as_points(rows, n, dtype)
+    return _in_units(solve(Settings(), points), frame, n)
+
+
+@on_any_mesh
+def peak_stats(y: Any, axis: Any = None) -> PeakStats:
+    """Find the densest normal peak of each lane of an array, fast and with nothing to tune.
+
+    It does the job of sigma clipping. For one sample, or where other values overlap the peak,
+    `fit` is more accurate. NaN, infinite and masked values are left out. One warning counts them
+    and the doubtful lanes; under `jit`, `vmap` or `grad`, these show only in `n` and `status`.
+
+    Args:
+        y: Any array that `fit` takes. A memory map or a Dask array is read part by part.
+        axis: The axis or the axes along which each lane runs. `None` pools all values.
+
+    >>> import jaxpeak, numpy as np
+    >>> frames = np.random.default_rng(0).normal(100, 2, (100, 2, 2))
+    >>> frames[:20] += 500
+    >>> stats = jaxpeak.peak_stats(frames, axis=0)
+    >>> stats.loc.round().tolist(), stats.mass.round(1).tolist()
+    ([[100.0, 100.0], [100.0, 100.0]], [[0.8, 0.8], [0.8, 0.8]])
+    """
+    lanes = as_lanes(axis, y)
+    values = lanes.arrays["y"]
+    dtype = working_dtype(values)
+    if lanes.length < FEWEST_VALUES:
+        raise ValueError(f"A lane needs at least {FEWEST_VALUES} values, but has {lanes.length}.")
+    stats = _traced(lanes, dtype) if is_traced(values) else _on_host(lanes, dtype)
+    stats = jax.tree.map(lambda x: x.reshape(lanes.shape)[()], stats)
+    if is_traced(values):
+        return stats
+    if not lanes.shape and stats.status == Status.BAD_INPUT:
+        raise ValueError(
+            f"y needs at least {FEWEST_VALUES} finite, unmasked values; got {stats.n}."
+        )
+    if remarks := remarks_on(stats.status, values.size - int(stats.n.sum())):
+        warn(" ".join(remarks))
+    return stats if namespace(values) is np else jax.device_put(in_precision(stats, dtype))

@@ -1,0 +1,101 @@
+"""Sorted lanes as a bounded number of points, in standard units. For NumPy and JAX alike."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeak._numerics.arrays import Array, constant, namespace
+from jaxpeak._numerics.units import FARTHEST, Frame
+
+FEWEST_VALUES = 3
+# Longer than any stretch between two points.
+NO_STRETCH = 8 * FARTHEST
+# Points in a lane. Each number has its own program.
+SIZES = 16, 32, 64, 128, 256, 1024, 16384
+# A longer lane than this is averaged in groups. With 2 * sqrt(n) of them or more, that costs
+# nothing beside the standard error.
+_LONGEST_UNGROUPED = 256
+
+
+class Points(NamedTuple):
+    values: Array  # (points, lanes), rising, and padded with `FARTHEST`. All weigh the same.
+    count: Array  # The points of each lane, without that padding.
+    n: Array  # The values that they stand for.
+    step: Array  # Of rounding; zero without ties.
+
+    def at(self, *ranks: Array) -> Array:
+        """The points at these ranks, counted from zero, as (ranks, lanes)."""
+        return jnp.take_along_axis(self.values, jnp.stack(ranks).astype(jnp.int32), axis=0)
+
+    def stretches(self, span: Array) -> Array:
+        """The way from each point to the one `span` further, as (points, lanes)."""
+        last = jnp.arange(len(self.values), dtype=jnp.int32)[:, None] + span.astype(jnp.int32)[None]
+        ends = jnp.take_along_axis(self.values, last, axis=0, mode="clip")
+        return jnp.where(last < self.count.astype(jnp.int32)[None], ends - self.values, NO_STRETCH)
+
+
+def _groups(rows: Array, n: Array, size: int) -> tuple[Array, Array]:
+    """The mean and the least value of equal groups, as (size, lanes); infinite for an empty one."""
+    xp, (lanes, length) = namespace(rows), rows.shape
+    if xp is np and n.min() == length:
+        n = n[:1]  # All lanes are full, and share their borders.
+    per_group = xp.maximum(n.astype(float) / size, 1)[:, None]
+    ranks = xp.minimum((per_group * xp.arange(size + 1.0)[None] + 0.5).astype(n.dtype), n[:, None])
+    counts, ranks = xp.diff(ranks, axis=1).astype(rows.dtype), xp.minimum(ranks, length - 1)
+    if xp is np:
+        starts = (ranks + length * np.arange(lanes)[:, None]).ravel()
+        ends = rows.ravel()[starts].reshape(lanes, -1)
+        sums = np.add.reduceat(rows.ravel(), starts).reshape(lanes, -1)
+        # The last border cuts off the padding; or in a full lane, a value of the last group.
+        sums[:, -2] += np.where((n == length) & (counts[:, -1] > 1), sums[:, -1], 0)
+        least = ends[:, :-1]
+        means = np.where(least == ends[:, 1:], least, sums[:, :-1] / counts)  # Ties stay exact.
+    else:
+        least, rank = jnp.take_along_axis(rows, ranks[:, :-1], 1), jnp.arange(length, dtype=n.dtype)
+        group = jax.vmap(lambda starts: jnp.searchsorted(starts, rank, "right") - 1)(ranks[:, :-1])
+        # Sums of differences, since a scatter in float32 drifts.
+        above = jnp.where(rank[None] < n[:, None], rows - jnp.take_along_axis(least, group, 1), 0)
+        excess = jax.vmap(lambda x, i: jax.ops.segment_sum(x, i, size))(above, group)
+        means = least + excess / jnp.maximum(counts, 1)
+    return xp.where(counts > 0, means, np.inf).T, xp.where(counts > 0, least, np.inf).T
+
+
+def _frame(values: Array, count: Array) -> Frame:
+    """About the median, in units of the way to the nearer quartile; or with ties, of the range."""
+    xp = namespace(values)
+    ranks = xp.arange(5, dtype=count.dtype)[:, None] * xp.maximum(count - 1, 0)[None] // 4
+    least, low, median, high, most = xp.take_along_axis(constant(values), ranks, axis=0)
+    gaps = xp.stack([median - low, high - median, most - least])
+    unit = xp.where(gaps > 0, gaps, np.inf).min(axis=0)
+    return Frame(xp.where(count > 0, median, 0), xp.where(unit < np.inf, unit, 1))
+
+
+def _rounding_step(values: Array) -> Array:
+    """The least gap between the sorted values of a lane that has ties. One if all are equal."""
+    xp = namespace(values)
+    gaps = values[1:] - values[:-1]
+    tied = ((gaps == 0) & (values[1:] < FARTHEST)).any(axis=0)
+    least = xp.where(gaps > 0, gaps, FARTHEST).min(axis=0)
+    return xp.where(tied, xp.where(least < FARTHEST / 2, least, 1), 0)
+
+
+@np.errstate(all="ignore")
+def as_points(rows: Array, n: Array, dtype: np.dtype) -> tuple[Points, Frame]:
+    """From sorted `rows` (lanes, length), in which infinity follows the first `n` values."""
+    xp, length = namespace(rows), rows.shape[1]
+    wanted = min(length, max(_LONGEST_UNGROUPED, 2 * length**0.5), SIZES[-1])
+    size = next(size for size in SIZES if size >= wanted)
+    means, least = _groups(rows, n, size) if length > size else (rows.T, None)
+    count = xp.minimum(n, size)
+    frame = _frame(means, count)
+
+    def standard(x: Array) -> Array:
+        x = np.ascontiguousarray(x) if xp is np else x
+        return Frame(frame.centre[None], frame.scale[None]).standardise(x).astype(dtype)
+
+    values = standard(means)
+    step = _rounding_step(values if least is None else standard(least))
+    values = xp.pad(values, ((0, size - len(values)), (0, 0)), constant_values=FARTHEST)
+    return Points(values, count.astype(dtype), n.astype(dtype), step), frame

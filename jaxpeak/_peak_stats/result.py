@@ -1,0 +1,70 @@
+"""`PeakStats`: a few numbers for each lane."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxpeak._numerics.arrays import Array, divide, namespace, usual_promotion
+from jaxpeak._numerics.rowwise import in_numpy
+from jaxpeak._numerics.status import Status
+from jaxpeak._results.estimates import checked_level
+from jaxpeak._results.printing import Page, Printed, estimate_rows
+from jaxpeak._results.uncertainty import critical_value
+
+# Degrees of freedom for each value of the peak. Half, since a few values that lie close by chance
+# can pass for all of it.
+_FREEDOM_PER_VALUE = 0.5
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class PeakStats(Printed):
+    """The densest normal peak of each lane. Each field has one entry for each lane.
+
+    >>> import jaxpeak, numpy as np
+    >>> jaxpeak.peak_stats(np.random.default_rng(0).normal(size=(4, 500)), axis=1)
+    PeakStats(batch of (4,), 4 converged)
+    """
+
+    loc: Array
+    scale: Array
+    mass: Array
+    stderr: dict[str, Array]
+    n: Array
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED.value
+
+    @in_numpy
+    @usual_promotion()
+    @np.errstate(all="ignore")
+    def interval(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
+        """The ends of the intervals for `"loc"`, `"scale"` and `"mass"`.
+
+        They allow for sampling error, and not for what a background under the peak adds.
+
+        >>> import jaxpeak, numpy as np
+        >>> stats = jaxpeak.peak_stats(np.random.default_rng(0).normal(5, 1, 900))
+        >>> low, high = stats.interval()["loc"]
+        >>> bool(low < 5 < high)
+        True
+        """
+        xp, n = namespace(self), self.n.astype(self.mass.dtype)
+        critical = critical_value(checked_level(level), _FREEDOM_PER_VALUE * self.mass * n)
+        margin, of_mass = critical * self.stderr["loc"], critical * self.stderr["mass"]
+        factor = xp.exp(critical * divide(1, self.scale) * self.stderr["scale"])
+        return {
+            "loc": (self.loc - margin, self.loc + margin),
+            "scale": (self.scale / factor, self.scale * factor),
+            "mass": (xp.maximum(self.mass - of_mass, 0), xp.minimum(self.mass + of_mass, 1)),
+        }
+
+    def _page(self) -> Page:
+        status = Status(int(self.status))
+        title = f"Normal peak in {int(self.n):,} values: {status.name.lower()}"
+        rows = estimate_rows(self, {"loc": self.loc, "scale": self.scale}, ())
+        return Page(title, rows, [] if self.converged else [status.message])

@@ -1,0 +1,149 @@
+"""How `peak_stats` reads its lanes, and passes through JAX's transformations."""
+
+import astropy.units as u
+import dask.array as da
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from astropy.nddata import CCDData
+from derivatives import errors_of_the_gradient
+
+import jaxpeak
+from jaxpeak import FitWarning, Status, peak_stats
+
+
+def sky(*shape, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.normal(100, 5, shape) + (rng.random(shape) < 0.2) * rng.exponential(40, shape)
+
+
+def assert_same(found, expected, rtol=1e-4):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=rtol), found, expected)
+
+
+def lane(stats, index):
+    return jax.tree.map(lambda x: x[index], stats)
+
+
+def test_axes_are_as_in_numpy():
+    y = sky(10, 3, 12, 4)
+    stats = peak_stats(y, (0, -2))
+    assert stats.loc.shape == stats.interval()["mass"][0].shape == (3, 4)
+    assert_same(lane(stats, (2, 1)), peak_stats(y[:, 2, :, 1].ravel()))
+    assert_same(peak_stats(y), peak_stats(y.ravel(), 0))
+
+
+@pytest.mark.parametrize("length", [12, 100, 257, 3000])
+def test_bad_lanes_get_a_status_and_spoil_no_other(length):
+    y = sky(7, length)
+    expected, short = peak_stats(y[0]), peak_stats(y[6, :10])
+    y[1], y[2], y[3, 2:], y[4], y[6, 10:] = np.nan, 7.5, np.inf, -np.inf, np.nan
+    y[5] = np.where(np.arange(length) % 2, 1.7e308, -1.7e308)
+    with pytest.warns(FitWarning, match="Left out .* 5 of 7 lanes are doubtful") as caught:
+        stats = peak_stats(y, 1)
+    assert len(caught) == 1
+    assert_same([lane(stats, 0), lane(stats, 6)], [expected, short])
+    assert stats.n[[1, 3, 4]].tolist() == [0, 2, 0] and np.isnan(stats.loc[[1, 3, 4]]).all()
+    assert np.all(stats.status[[1, 3, 4]] == Status.BAD_INPUT)
+    assert (stats.loc[2], stats.scale[2], stats.status[2]) == (7.5, 0, Status.COLLAPSED)
+
+
+CONTAINERS = {
+    "masked": np.ma.masked_array,
+    "big-endian": lambda y, mask: np.where(mask, np.nan, y).astype(">f4"),
+    "masked integers": lambda y, mask: np.ma.masked_array(y.astype(">i2"), mask),
+    "CCDData": lambda y, mask: CCDData(y, mask=mask, unit="adu"),
+    "quantity": lambda y, mask: np.where(mask, np.inf, y) * u.Jy,
+    "Dask": lambda y, mask: da.ma.masked_array(da.from_array(y, (30, 2)), mask),
+    "JAX": lambda y, mask: jnp.asarray(np.where(mask, np.nan, y)),
+}
+
+
+@pytest.mark.parametrize("name", CONTAINERS)
+def test_containers_give_the_same_and_stay_unchanged(name):
+    y, mask = sky(120, 5).round(), np.broadcast_to(np.arange(120)[:, None] >= 100, (120, 5))
+    before = y.copy()
+    with pytest.warns(FitWarning, match="Left out 100 values"):
+        stats = peak_stats(CONTAINERS[name](y, mask), 0)
+    assert_same(stats, peak_stats(before[:100], 0))
+    assert isinstance(stats.loc, jax.Array if name == "JAX" else np.ndarray)
+    np.testing.assert_array_equal(y, before)
+
+
+@pytest.fixture
+def small_parts(monkeypatch):
+    monkeypatch.setattr("jaxpeak._data.lanes._VALUES_AT_A_TIME", 150_000)
+    monkeypatch.setattr("jaxpeak._peak_stats.api._LONGEST", 200_000)
+
+
+@pytest.mark.parametrize("lazy", [np.asanyarray, lambda y: da.from_array(y, (7, 20, 33))])
+def test_a_stack_in_many_parts_keeps_its_order(tmp_path, small_parts, lazy):
+    levels = 50.0 * np.arange(4200).reshape(60, 70)
+    np.save(tmp_path / "stack.npy", sky(100, 60, 70) + levels)
+    stats = peak_stats(lazy(np.load(tmp_path / "stack.npy", mmap_mode="r")), 0)
+    np.testing.assert_allclose(stats.loc, 100 + levels, atol=4)
+
+
+def test_a_very_long_lane_is_thinned_whatever_its_order(small_parts):
+    y = np.sort(np.random.default_rng(0).normal(10.3, 0.8, 900_000)).round()
+    stats = peak_stats(np.append(y, np.full(100_000, 500)).reshape(100, -1))
+    assert stats.n == 1_000_000 and stats.stderr["loc"] == pytest.approx(0.8 / 900, rel=0.3)
+    np.testing.assert_allclose([stats.loc, stats.scale, stats.mass], [10.3, 0.8, 0.9], atol=0.004)
+
+
+def test_new_shapes_compile_nothing(compilations):
+    peak_stats(sky(100, 3), 0), peak_stats(sky(3000))
+    compilations.clear()
+    for shape in (90, 2, 5), (128, 700), (70,), (300, 3), (5000, 2):
+        assert peak_stats(sky(*shape), 0).interval()["loc"][0].shape == shape[1:]
+    assert not compilations
+
+
+@pytest.mark.parametrize(
+    ("y", "axis", "error", "match"),
+    [
+        ([], None, ValueError, "empty"),
+        (np.ones((2, 9)), 0, ValueError, "at least 3 values"),
+        ([1, 2, np.nan, np.nan], None, ValueError, "at least 3 finite"),
+        (np.ones(9), 1, ValueError, "out of bounds"),
+        (np.ones(9), 0.5, TypeError, "whole number"),
+        (["a", "b", "c"], None, TypeError, "text"),
+    ],
+)
+def test_bad_input_names_its_cause(y, axis, error, match):
+    with pytest.raises(error, match=match):
+        peak_stats(y, axis)
+
+
+@pytest.mark.parametrize("length", [100, 700])
+def test_jit_vmap_and_grad_agree_with_plain_calls(length):
+    y = sky(5, length)
+    y[1, 60:], y[2], y[3] = np.nan, np.nan, 4
+    with pytest.warns(FitWarning):
+        expected = peak_stats(y, 1)
+
+    def loc(y):
+        stats = peak_stats(y)
+        return stats.loc, (stats, stats.interval())
+
+    gradient, found = jax.jit(jax.vmap(jax.grad(loc, has_aux=True)))(y)
+    assert_same(found, (expected, expected.interval()), rtol=1e-3)
+    np.testing.assert_allclose(gradient.sum(axis=1), [1, 1, 0, 1, 1], atol=1e-3)
+    assert np.abs(np.asarray(gradient)[y > 220]).max() < 1e-9
+
+
+@pytest.mark.parametrize("length", [20, pytest.param(700, marks=pytest.mark.slow)])
+def test_the_gradient_matches_finite_differences(x64, length):
+    def total(y):
+        stats = peak_stats(y)
+        return stats.loc + stats.scale + stats.mass
+
+    assert np.quantile(errors_of_the_gradient(total, sky(20, length)), 0.9) < 1e-6
+
+
+def test_a_long_run_of_fit_points_to_peak_stats(monkeypatch):
+    y = sky(2, 100)
+    monkeypatch.setattr("jaxpeak._search.lanes._SECONDS_PER_LANE", 45.0)
+    with pytest.warns(FitWarning, match="2 lanes may take 2 min.*peak_stats"):
+        jaxpeak.fit(y, axis=1)

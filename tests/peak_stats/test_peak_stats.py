@@ -1,0 +1,114 @@
+"""What `peak_stats` finds, against known truth and other estimators."""
+
+import numpy as np
+import pytest
+from astropy.stats import sigma_clipped_stats
+from scipy import optimize
+
+from jaxpeak import FitWarning, Status, peak_stats
+
+# Among thousands of lanes, a few are doubtful.
+pytestmark = pytest.mark.filterwarnings("ignore:.*lanes are doubtful")
+
+
+def rmse(x):
+    return np.sqrt(np.mean(np.square(x)))
+
+
+@pytest.mark.parametrize("length", [12, 100, 3000])
+@pytest.mark.parametrize("share", [0, 0.2])
+def test_intervals_cover_on_clean_lanes_and_where_the_rest_lies_apart(length, share):
+    rng, shape = np.random.default_rng(0), (500, length)
+    y = rng.normal(7, 2, shape) + (rng.random(shape) < share) * rng.uniform(25, 60, shape)
+    stats = peak_stats(y, 1)
+    for name, truth in {"loc": 7, "scale": 2, "mass": 1 - share}.items():
+        low, high = stats.interval()[name]
+        assert np.mean((low <= truth) & (truth <= high)) > 0.9
+    assert np.median(stats.stderr["loc"]) < 1.4 * 2 / np.sqrt((1 - share) * length)
+    assert stats.converged.mean() > 0.99
+
+
+@pytest.mark.parametrize(("length", "most"), [(12, 1.05), (100, 1), (3000, 0.75)])
+def test_the_level_under_sources_is_better_than_the_clipped_median(length, most):
+    rng, shape = np.random.default_rng(1), (length, 600)
+    y = rng.normal(size=shape) + (rng.random(shape) < 0.25) * rng.exponential(6, shape)
+    assert rmse(peak_stats(y, 0).loc) < most * rmse(sigma_clipped_stats(y, axis=0)[1])
+
+
+def test_where_the_fits_agree_it_minimises_the_gamma_divergence():
+    rng = np.random.default_rng(2)
+    y, gamma = np.append(rng.normal(size=200), rng.normal(30, 3, 40)), 0.2 * (240 / 15) ** 0.25
+
+    def divergence(x):
+        weight = np.exp(-gamma * ((y - x[0]) / np.exp(x[1])) ** 2 / 2).mean()
+        return gamma / (1 + gamma) * x[1] - np.log(weight)
+
+    (loc, log_scale), stats = optimize.minimize(divergence, [0, 0]).x, peak_stats(y)
+    np.testing.assert_allclose([stats.loc, stats.scale], [loc, np.exp(log_scale)], atol=0.01)
+
+
+def test_the_densest_peak_may_be_a_minority():
+    rng = np.random.default_rng(3)
+    for rest in rng.uniform(-20, 60, 1800), rng.normal(20, 4, 1800):
+        stats = peak_stats(np.append(rng.normal(size=1200), rest))
+        np.testing.assert_allclose([stats.loc, stats.scale, stats.mass], [0, 1, 0.4], atol=0.1)
+
+
+@pytest.mark.parametrize("length", [100, 3000])
+@pytest.mark.parametrize(("unit", "offset"), [(-1, 0), (1e-3, 1.7e9), (1e-200, 0), (1e200, 0)])
+def test_units_and_offsets_change_nothing(length, unit, offset):
+    y = np.random.default_rng(4).standard_t(3, length)
+    plain, moved = peak_stats(y), peak_stats(y * unit + offset)
+    found = (moved.loc - offset) / unit, moved.scale / abs(unit), moved.mass
+    np.testing.assert_allclose(found, [plain.loc, plain.scale, plain.mass], atol=1e-3)
+
+
+@pytest.mark.parametrize("noise", [0.2, 0.4, 0.6, 0.9, 3])
+def test_counts_with_little_noise_are_right_or_flagged(noise):
+    rng, levels = np.random.default_rng(5), np.linspace(100, 101, 21)
+    y = rng.normal(levels, noise, (3000, 21)) + (rng.random((3000, 21)) < 0.05) * 900
+    stats = peak_stats(y.round().astype(">u2"), 0)
+    if noise > 0.5:
+        assert stats.converged.all()
+        np.testing.assert_allclose([stats.loc - levels, stats.scale - noise], 0, atol=0.08 * noise)
+    else:
+        assert np.all(stats.status == Status.COLLAPSED) and np.abs(stats.loc - levels).max() <= 0.6
+
+
+@pytest.mark.parametrize("length", [100, 3000])
+@pytest.mark.parametrize("code", [0, 65535, 1e38])
+def test_a_saturated_or_blank_part_is_no_peak(length, code):
+    y = np.random.default_rng(6).normal(1000, 30, length).round()
+    y[: int(0.4 * length)] = code
+    stats = peak_stats(y)
+    assert abs(stats.loc - 1000) < 3 * stats.stderr["loc"] and abs(stats.mass - 0.6) < 0.05
+
+
+DOUBTFUL = {
+    "cut by saturation": (lambda rng: np.minimum(rng.normal(size=3000), 0.8), Status.SPIKE),
+    "counts cut by saturation": (
+        lambda rng: np.minimum(rng.normal(0, 9, 3000), 5).round(),
+        Status.SPIKE,
+    ),
+    "filled with zeros": (
+        lambda rng: rng.normal(size=3000) * (rng.random(3000) > 0.2),
+        Status.SPIKE,
+    ),
+    "uniform": (lambda rng: rng.random(3000), Status.NO_PEAK),
+    "twins": (lambda rng: rng.normal([0, 9], 1, (1500, 2)), Status.AMBIGUOUS),
+    "constant": (lambda rng: np.full(3000, 0.1), Status.COLLAPSED),
+}
+
+
+@pytest.mark.parametrize("name", DOUBTFUL)
+def test_a_doubtful_sample_says_why(name):
+    draw, status = DOUBTFUL[name]
+    with pytest.warns(FitWarning, match=status.message[:20]):
+        stats = peak_stats(draw(np.random.default_rng(7)))
+    assert stats.status == status and status.name.lower() in repr(stats)
+
+
+def test_one_lane_prints_its_table():
+    stats = peak_stats(np.random.default_rng(8).normal(50, 2, 3000))
+    assert repr(stats).startswith("Normal peak in 3,000 values: converged")
+    assert f"<td>{stats.loc:.3f}</td>" in stats._repr_html_()
