@@ -99,7 +99,9 @@ def _warped(anchors: _Anchors, ends: Array, step: Callable[[Array], Array], size
     influence = weight / (width * (1 / xp.hypot(1, scaled(centre)) @ (weight / width)))
     span = xp.arcsinh((high - low) / width)
     spokes = xp.sinh(xp.linspace(-1, 1, _TABLE_POINTS, dtype=width.dtype)[:, None] * span[None])
-    table = xp.sort(xp.clip(centre[None] + width[None] * spokes, low, high).ravel())
+    # An anchor that is not needed lies anywhere, and jumps with the data. It must leave no trace.
+    table = xp.where(weight[None] > 0, centre[None] + width[None] * spokes, low)
+    table = xp.sort(xp.clip(table, low, high).ravel())
     warp = xp.arcsinh(scaled(table)) @ influence
     even = warp[0] + (warp[-1] - warp[0]) * xp.linspace(0, 1, size, dtype=width.dtype)
     return xp.interp(even, warp, table)
