@@ -80,8 +80,8 @@ _MESSAGES = {
         "figures describe only the best candidate. Plot the data before you use them."
     ),
     Status.AMBIGUOUS: (
-        "Another peak is nearly as heavy, or a heavier broad one lies under this one or beside it. "
-        "Choose with near=, or get both from fit_peaks."
+        "Another peak is nearly as heavy, a heavier broad one lies under this one, or this one is "
+        "only the shoulder of a taller one. Choose with near=, or get both from fit_peaks."
     ),
     Status.SPIKE: (
         "Repeats of a single value (a detection limit or a missing-value code?), or values that "

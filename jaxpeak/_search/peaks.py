@@ -25,8 +25,8 @@ _LEAST_LOAD, _TALLER = 0.1, 5.0
 # share of that at the summit.
 _NARROWER, _FALL = 3.0, 0.7
 # A hill is the shoulder of a taller peak if, on the way there, the density stays above this share
-# of that at its own summit. Only this share of its mass then counts against that peak.
-_NO_VALLEY, _SHOULDER_CLAIM = 0.97, 0.5
+# of that at its own summit.
+_NO_VALLEY = 0.97
 # A peak is near a value within this many of its widths. But a value that lies this many times the
 # data's range beyond them asks for the outermost of several peaks.
 _NEAR, _FAR_BEYOND = 4.0, 10.0
@@ -112,9 +112,8 @@ class _Outlines(NamedTuple):
     collapsed: Array
     is_peak: Array
     is_ledge: Array  # Light, and on one side the density goes on as high: a piece of a slope.
-    # Positive for one that would be a peak but for a taller one, of which it is the pedestal or the
-    # shoulder. It is the share of its claim that still casts doubt on the taller one.
-    overshadowed: Array
+    is_pedestal: Array  # A peak but for the far taller one that stands on it.
+    is_shoulder: Array  # No valley parts it from a taller peak.
 
 
 @jax.jit
@@ -130,7 +129,7 @@ def _outlines(model: Model, active: Array, fitted: Array, cores: Array) -> _Outl
     # Of censored values alone, nothing is known but their number.
     is_peak &= peaks @ summary.in_window.astype(mass.dtype) > _LEAST_LOAD * mass
     if not model.components.drops_continua:
-        return _Outlines(mass, height, summit, collapsed, is_peak, is_peak & False, 0 * mass)
+        return _Outlines(mass, height, summit, collapsed, is_peak, *[is_peak & False] * 3)
 
     # In the matrices, rows are the peaks that may be carried and columns the hills under them.
     loads = (active & ~collapsed)[:, None] & (mass[:, None] > _LEAST_LOAD * mass[None])
@@ -154,16 +153,8 @@ def _outlines(model: Model, active: Array, fitted: Array, cores: Array) -> _Outl
     valley = jnp.where(between, total[None, None], jnp.inf).min(axis=2)
     taller = loads & is_peak[:, None] & (height[:, None] > height[None])
     is_shoulder = (taller & (valley > _NO_VALLEY * total[summit][None])).any(axis=0)
-    rivalry = jnp.where(towers.any(axis=0), 1, jnp.where(is_shoulder, _SHOULDER_CLAIM, 0))
-    return _Outlines(
-        mass,
-        height,
-        summit,
-        collapsed,
-        is_peak,
-        is_ledge,
-        jnp.where(is_peak, rivalry, 0).astype(mass.dtype),
-    )
+    is_pedestal = is_peak & towers.any(axis=0)
+    return _Outlines(mass, height, summit, collapsed, is_peak, is_ledge, is_pedestal, is_shoulder)
 
 
 def read(
@@ -172,7 +163,7 @@ def read(
     """Rank the components of a fitted model, and say what is doubtful about the choice."""
     summary, components, active = model.summary, model.components, structure.active
     theta, cores = cores_of(model, state.theta, state.log_mass[:-1], structure.formed, fitted[:-1])
-    mass, height, summit, collapsed, is_peak, is_ledge, overshadowed = _outlines(
+    mass, height, summit, collapsed, is_peak, is_ledge, is_pedestal, is_shoulder = _outlines(
         model, active, fitted, cores
     )
     claim, summits = mass * components.claim(state.theta), summary.cells.centre[summit]
@@ -184,7 +175,7 @@ def read(
         claim = on_band * components.claim(state.theta) * jnp.sqrt(divide(height, mass))
     merit, chooses = jnp.log(claim + 1e-9), not request.peaks and request.near is None
     if chooses:
-        is_peak &= overshadowed == 0
+        is_peak &= ~is_pedestal
         merit = jnp.where(
             is_peak, components.merit(state.theta, jnp.where(is_peak, claim, 0)), merit
         )
@@ -197,7 +188,7 @@ def read(
 
     error = 2 * jax.lax.rsqrt((mass[first] + mass[second]) * summary.size)
     tie = is_peak[second] & (merit[first] - merit[second] < jnp.maximum(2 * error, _TIE))
-    outweighed = (overshadowed * claim > claim[first] * jnp.exp(2 * error)).any()
+    outweighed = (is_pedestal & (claim > claim[first] * jnp.exp(2 * error))).any()
     crowded = active.all() | (is_peak.sum() > request.peaks)
     widths = divide(cores.sum(axis=1), 2.5 * height)
     missed = jnp.array(False)
@@ -213,7 +204,7 @@ def read(
         (is_peak[first] & (summary.commonest > jnp.where(is_peak, mass, 0).max()), Status.SPIKE),
         ((collapsed[slots] & used).any(), Status.COLLAPSED),
         (~is_peak[first] | (request.exactly & ~used.all()), Status.NO_PEAK),
-        ((tie | outweighed) & chooses, Status.AMBIGUOUS),
+        ((tie | outweighed | is_shoulder[first]) & chooses, Status.AMBIGUOUS),
         (is_ledge[first] & chooses, Status.NO_PEAK),
         (crowded & (request.peaks > 0 and not request.exactly), Status.CROWDED),
     )

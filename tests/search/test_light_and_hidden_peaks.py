@@ -45,7 +45,7 @@ def test_a_flat_floor_goes_on_under_the_peak():
 
 
 @pytest.mark.filterwarnings("ignore::jaxpeak.FitWarning")
-def test_a_shoulder_without_a_summit_is_not_the_peak():
+def test_a_shoulder_without_a_summit_does_not_pass_for_the_peak():
     wrong = 0
     for rng in map(np.random.default_rng, range(20)):
         y = np.append(rng.gamma(2, 1, 600), rng.normal(8, 5, 1000))
