@@ -18,7 +18,7 @@ from numpy_em import numpy_em
 from peers import bic_mixture
 
 import jaxpeak
-from jaxpeak._cli.reader import read_column
+from jaxpeak._cli.reading.reader import read_column
 
 FIRST_FIT = "import jaxpeak, numpy; jaxpeak.fit(numpy.random.default_rng(0).normal(size=1000))"
 # Fits a file, or as many lazily drawn values. `REPORT` adds the seconds and the peak memory in MB.

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from jaxpeak._results.fit import Fit, Peaks
     from jaxpeak._search.api import bootstrap, fit, fit_histogram, fit_peaks
     from jaxpeak._trend.api import fit_trend
-    from jaxpeak._trend.trend import Trend
+    from jaxpeak._trend.results.trend import Trend
 
 __version__ = "0.1.0"
 __all__ = [
@@ -52,7 +52,7 @@ _HOMES = {
     "_peak_stats.api": ("peak_stats",),
     "_peak_stats.result": ("PeakStats",),
     "_trend.api": ("fit_trend",),
-    "_trend.trend": ("Trend",),
+    "_trend.results.trend": ("Trend",),
     "_family.family": ("Family",),
     "_paper.api": ("gradient_ascent", "plugin_em", "sequential_em"),
     "_paper.kde": ("kde", "log_likelihood"),

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 import jaxpeak
-from jaxpeak._cli.cells import ReadError
-from jaxpeak._cli.reader import read_column
-from jaxpeak._cli.request import Column
+from jaxpeak._cli.reading.cells import ReadError
+from jaxpeak._cli.reading.reader import read_column
+from jaxpeak._cli.reading.request import Column
 from jaxpeak._results.text import printable
 
 FAMILIES = (

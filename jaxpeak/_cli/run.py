@@ -14,8 +14,8 @@ from tqdm import tqdm
 
 import jaxpeak
 from jaxpeak._cli import output, trends
-from jaxpeak._cli.cells import is_missing, is_number
-from jaxpeak._cli.request import Column
+from jaxpeak._cli.reading.cells import is_missing, is_number
+from jaxpeak._cli.reading.request import Column
 from jaxpeak._frontends.canvas import new_figure
 from jaxpeak._numerics.batching import LONG_WORK
 from jaxpeak._results.text import printable

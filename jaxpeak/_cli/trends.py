@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxpeak._cli import output
-from jaxpeak._cli.request import Covariate
+from jaxpeak._cli.reading.request import Covariate
 from jaxpeak._results.printing import aligned
 from jaxpeak._results.text import printable
-from jaxpeak._trend.printing import places
+from jaxpeak._trend.results.printing import places
 
 # Points in the JSON's curve: enough to interpolate between.
 _JSON_POINTS = 65

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpeak._data.censoring import uncensor
-from jaxpeak._data.convert import as_numbers, on_host
-from jaxpeak._data.histogram import as_histogram, is_histogram
-from jaxpeak._data.sample import Sample, as_sample, loaded
+from jaxpeak._data.checking.convert import as_numbers, on_host
+from jaxpeak._data.checking.histogram import as_histogram, is_histogram
+from jaxpeak._data.checking.sample import Sample, as_sample, loaded
+from jaxpeak._data.summarising.censoring import uncensor
 from jaxpeak._frontends.bins import choose_edges
 from jaxpeak._frontends.canvas import (
     BACKGROUND_COLOUR,
@@ -21,7 +21,7 @@ from jaxpeak._numerics.rowwise import to_host
 from jaxpeak._numerics.status import Status
 from jaxpeak._results.fit import Fit, Peaks
 from jaxpeak._results.printing import to_precision
-from jaxpeak._trend.trend import Trend
+from jaxpeak._trend.results.trend import Trend
 
 # The view holds this central share of the data, but reaches no further from the peaks than this
 # many of their widths unless most of the data are there.

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpeak._data.convert import as_numbers
-from jaxpeak._data.sample import loaded
+from jaxpeak._data.checking.convert import as_numbers
+from jaxpeak._data.checking.sample import loaded
 from jaxpeak._frontends.canvas import (
     BACKGROUND_COLOUR,
     DATA_COLOUR,
@@ -15,9 +15,9 @@ from jaxpeak._frontends.canvas import (
 )
 from jaxpeak._numerics.arrays import usual_promotion
 from jaxpeak._results.text import printable
-from jaxpeak._trend.covariates import Labels
-from jaxpeak._trend.rows import as_columns, as_sample_with_errors
-from jaxpeak._trend.trend import Trend
+from jaxpeak._trend.checking.covariates import Labels
+from jaxpeak._trend.checking.rows import as_columns, as_sample_with_errors
+from jaxpeak._trend.results.trend import Trend
 
 # More rows than this would only hide each other; and the points on each curve.
 _MOST_ROWS, _CURVE_POINTS = 20_000, 400

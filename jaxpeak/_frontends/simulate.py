@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
-from jaxpeak._data.options import is_key, whole_number
+from jaxpeak._data.checking.options import is_key, whole_number
 from jaxpeak._numerics.arrays import Array
 from jaxpeak._numerics.batching import cores
 from jaxpeak._numerics.devices import outside_mesh

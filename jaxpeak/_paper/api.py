@@ -4,9 +4,9 @@ from typing import Any
 
 import numpyro.distributions as dist
 
-from jaxpeak._data.convert import on_host, unit_of
-from jaxpeak._data.em_options import check_em_options
-from jaxpeak._data.options import (
+from jaxpeak._data.checking.convert import on_host, unit_of
+from jaxpeak._data.checking.em_options import check_em_options
+from jaxpeak._data.checking.options import (
     MOST_PEAKS,
     check_family,
     check_kernel,
@@ -16,7 +16,7 @@ from jaxpeak._data.options import (
     whole_number,
     with_defaults,
 )
-from jaxpeak._data.sample import (
+from jaxpeak._data.checking.sample import (
     FEWEST_VALUES,
     alongside,
     as_sample,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._data.convert import Unit
+from jaxpeak._data.checking.convert import Unit
 from jaxpeak._numerics.arrays import Array, constant, is_traced, usual_promotion
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.distributions import Table, Tabulated

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpeak._data.convert import Unit, on_host, unit_of
-from jaxpeak._data.options import (
+from jaxpeak._data.checking.convert import Unit, on_host, unit_of
+from jaxpeak._data.checking.options import (
     check_family,
     check_kernel,
     parameter_values,
@@ -18,7 +18,7 @@ from jaxpeak._data.options import (
     real_number,
     whole_number,
 )
-from jaxpeak._data.sample import Sample, alongside, as_sample, require
+from jaxpeak._data.checking.sample import Sample, alongside, as_sample, require
 from jaxpeak._em.background import fft_background, grid_over, smoother
 from jaxpeak._em.steps import e_step
 from jaxpeak._family.probe import NORMAL

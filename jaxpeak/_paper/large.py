@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 
-from jaxpeak._data.cleaning import Layout, within_support
-from jaxpeak._data.mesh import graded_nodes
-from jaxpeak._data.passes import tally_large
-from jaxpeak._data.sample import Sample, require_enough
-from jaxpeak._data.tally import Atoms, paired_atoms
-from jaxpeak._data.window import densest_half
+from jaxpeak._data.checking.sample import Sample, require_enough
+from jaxpeak._data.summarising.cleaning import Layout, within_support
+from jaxpeak._data.summarising.mesh import graded_nodes
+from jaxpeak._data.summarising.passes import tally_large
+from jaxpeak._data.summarising.tally import Atoms, paired_atoms
+from jaxpeak._data.summarising.window import densest_half
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array
 from jaxpeak._numerics.units import FARTHEST

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpeak._data.passes import LARGEST_EXACT
-from jaxpeak._data.sample import (
+from jaxpeak._data.checking.sample import (
     Sample,
     centred,
     loaded,
@@ -14,7 +13,8 @@ from jaxpeak._data.sample import (
     require_valid_amounts,
     warn_left_out,
 )
-from jaxpeak._data.tally import Atoms
+from jaxpeak._data.summarising.passes import LARGEST_EXACT
+from jaxpeak._data.summarising.tally import Atoms
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, root, select
 from jaxpeak._numerics.units import Frame

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._data.em_options import EmOptions
+from jaxpeak._data.checking.em_options import EmOptions
 from jaxpeak._em.background import ExactBackground, FftBackground, fft_background
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array

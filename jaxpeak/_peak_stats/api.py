@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._data.convert import release_pages
-from jaxpeak._data.lanes import Lanes, as_lanes, remarks_on
+from jaxpeak._data.checking.convert import release_pages
+from jaxpeak._data.checking.lanes import Lanes, as_lanes, remarks_on
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
 from jaxpeak._numerics.batching import cores, on_threads, progress_bar
 from jaxpeak._numerics.devices import on_any_mesh

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._data.convert import Unit
-from jaxpeak._data.sample import Sample
+from jaxpeak._data.checking.convert import Unit
+from jaxpeak._data.checking.sample import Sample
 from jaxpeak._family.family import Family
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import biject_to, constraints
 
-from jaxpeak._data.convert import Unit, as_values
+from jaxpeak._data.checking.convert import Unit, as_values
 from jaxpeak._numerics.arrays import Array, divide, in_precision, namespace, root, usual_promotion
 from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._numerics.rowwise import ROWS, rowwise

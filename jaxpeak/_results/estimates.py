@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpeak._data.convert import Unit, as_values, on_host
-from jaxpeak._data.options import real_number
+from jaxpeak._data.checking.convert import Unit, as_values, on_host
+from jaxpeak._data.checking.options import real_number
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import (
     Array,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpeak._data.convert import Unit, as_values
+from jaxpeak._data.checking.convert import Unit, as_values
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import (
     Array,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpyro
 
-from jaxpeak._data.convert import Unit, as_values
+from jaxpeak._data.checking.convert import Unit, as_values
 from jaxpeak._family.quantiles import has_icdf, invert_cdf
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, namespace, usual_promotion

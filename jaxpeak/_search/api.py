@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpyro.distributions as dist
 
-from jaxpeak._data.convert import unit_of
-from jaxpeak._data.histogram import as_histogram
-from jaxpeak._data.lanes import ONE_SAMPLE
-from jaxpeak._data.options import MOST_PEAKS, is_key, whole_number, with_defaults
-from jaxpeak._data.sample import Sample, as_sample
+from jaxpeak._data.checking.convert import unit_of
+from jaxpeak._data.checking.histogram import as_histogram
+from jaxpeak._data.checking.lanes import ONE_SAMPLE
+from jaxpeak._data.checking.options import MOST_PEAKS, is_key, whole_number, with_defaults
+from jaxpeak._data.checking.sample import Sample, as_sample
 from jaxpeak._numerics.arrays import Array, working_dtype
 from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.devices import on_any_mesh

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._data.summary import Summary
+from jaxpeak._data.summarising.summary import Summary
 from jaxpeak._numerics.arrays import Array
 from jaxpeak._numerics.status import Status
 from jaxpeak._results.uncertainty import with_errors

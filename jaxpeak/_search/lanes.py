@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpeak._data.convert import on_host
-from jaxpeak._data.lanes import Lanes, as_lanes, remarks_on
-from jaxpeak._data.sample import as_sample
+from jaxpeak._data.checking.convert import on_host
+from jaxpeak._data.checking.lanes import Lanes, as_lanes, remarks_on
+from jaxpeak._data.checking.sample import as_sample
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, working_dtype
 from jaxpeak._numerics.batching import stacked
 from jaxpeak._numerics.status import Status, held_warnings, warn

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._data.summary import Summary
+from jaxpeak._data.summarising.summary import Summary
 from jaxpeak._em.background import FftBackground, SmallBackground, smoother
 from jaxpeak._em.steps import e_step
 from jaxpeak._family.components import PRIOR_REACH, Components

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._data.summary import Summary
+from jaxpeak._data.summarising.summary import Summary
 from jaxpeak._numerics.arrays import Array, divide
 from jaxpeak._search.model import Structure
 from jaxpeak._search.overlap import overlaps

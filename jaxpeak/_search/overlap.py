@@ -7,7 +7,7 @@ component lies mostly where it can be seen. Rows are components, and then the ba
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._data.summary import Summary
+from jaxpeak._data.summarising.summary import Summary
 from jaxpeak._numerics.arrays import Array, divide
 
 # Evidence is weighed as if there were at most this many values. Beyond that, every flaw of the

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._data.summary import Summary
+from jaxpeak._data.summarising.summary import Summary
 from jaxpeak._numerics.arrays import Array, divide
 from jaxpeak._numerics.loop import first_that_holds
 from jaxpeak._numerics.status import Status

@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpeak._data.checked import Checked, summary_of
-from jaxpeak._data.cleaning import Sought
-from jaxpeak._data.convert import Unit
-from jaxpeak._data.em_options import EmOptions, check_em_options
-from jaxpeak._data.histogram import Histogram, histogram_summary
-from jaxpeak._data.options import (
+from jaxpeak._data.checking.convert import Unit
+from jaxpeak._data.checking.em_options import EmOptions, check_em_options
+from jaxpeak._data.checking.histogram import Histogram
+from jaxpeak._data.checking.options import (
     check_bounds,
     check_family,
     check_kernel,
@@ -20,7 +18,10 @@ from jaxpeak._data.options import (
     real_number,
     whole_number,
 )
-from jaxpeak._data.sample import Sample, require
+from jaxpeak._data.checking.sample import Sample, require
+from jaxpeak._data.summarising.cleaning import Sought
+from jaxpeak._data.summarising.of_histogram import histogram_summary
+from jaxpeak._data.summarising.of_sample import Checked, summary_of
 from jaxpeak._family.family import Family
 from jaxpeak._numerics.arrays import Array, in_precision, namespace
 from jaxpeak._results.answer import Answer, build_result

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._data.em_options import EmOptions
-from jaxpeak._data.summary import Summary
+from jaxpeak._data.checking.em_options import EmOptions
+from jaxpeak._data.summarising.summary import Summary
 from jaxpeak._family.hills import components_of
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, divide, is_traced

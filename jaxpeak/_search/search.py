@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._data.summary import Summary
+from jaxpeak._data.summarising.summary import Summary
 from jaxpeak._numerics.arrays import Array, select
 from jaxpeak._numerics.devices import alike
 from jaxpeak._numerics.loop import iterate

@@ -6,9 +6,14 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpeak._data.convert import unit_of
-from jaxpeak._data.options import MOST_ITERATIONS, check_m_step, whole_number, with_defaults
-from jaxpeak._data.sample import FEWEST_VALUES, Sample
+from jaxpeak._data.checking.convert import unit_of
+from jaxpeak._data.checking.options import (
+    MOST_ITERATIONS,
+    check_m_step,
+    whole_number,
+    with_defaults,
+)
+from jaxpeak._data.checking.sample import FEWEST_VALUES, Sample
 from jaxpeak._numerics.arrays import in_precision, is_traced, namespace, working_dtype
 from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.devices import on_any_mesh
@@ -18,11 +23,8 @@ from jaxpeak._results.fit import Fit
 from jaxpeak._search.api import fit
 from jaxpeak._search.peaks import Band
 from jaxpeak._search.plan import Plan
-from jaxpeak._trend import program
-from jaxpeak._trend.em import Rows
-from jaxpeak._trend.models import Setup, check_model, set_up
-from jaxpeak._trend.motion import Motion, motion_of
-from jaxpeak._trend.rows import (
+from jaxpeak._trend.checking.models import Setup, check_model, set_up
+from jaxpeak._trend.checking.rows import (
     Usable,
     as_columns,
     as_sample_with_errors,
@@ -32,7 +34,10 @@ from jaxpeak._trend.rows import (
     require_resolved,
     usable_rows,
 )
-from jaxpeak._trend.trend import Trend, assemble
+from jaxpeak._trend.estimation import program
+from jaxpeak._trend.estimation.em import Rows
+from jaxpeak._trend.model.location_scale import Motion, motion_of
+from jaxpeak._trend.results.trend import Trend, assemble
 
 _MAX_ITER = 500
 # A row with less than this share left beside a crossing curve is that curve's. Its residual would

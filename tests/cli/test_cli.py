@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import jaxpeak
-from jaxpeak._cli.cells import ReadError
 from jaxpeak._cli.main import main
-from jaxpeak._cli.reader import read_column
+from jaxpeak._cli.reading.cells import ReadError
+from jaxpeak._cli.reading.reader import read_column
 
 VALUES = [1.5, -2.25, 1234.5, 4.0]
 CLEAN = "name,Größe\na,1.5\nb,-2.25\nc,1234.5\nd,4\n"

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import jaxpeak
-from jaxpeak._cli.cells import ReadError
 from jaxpeak._cli.main import main
-from jaxpeak._cli.reader import read_column
+from jaxpeak._cli.reading.cells import ReadError
+from jaxpeak._cli.reading.reader import read_column
 
 
 @pytest.fixture

@@ -5,9 +5,9 @@ import gzip
 import numpy as np
 import pytest
 
-from jaxpeak._cli import delimited, text
-from jaxpeak._cli.cells import ReadError
-from jaxpeak._cli.reader import read_column
+from jaxpeak._cli.reading import delimited, text
+from jaxpeak._cli.reading.cells import ReadError
+from jaxpeak._cli.reading.reader import read_column
 
 N = 6000
 VALUES = np.random.default_rng(0).normal(50, 30, N).round(2)

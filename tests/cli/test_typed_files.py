@@ -16,10 +16,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from jaxpeak._cli import text
-from jaxpeak._cli.cells import ReadError
 from jaxpeak._cli.main import main
-from jaxpeak._cli.reader import read_column
+from jaxpeak._cli.reading import text
+from jaxpeak._cli.reading.cells import ReadError
+from jaxpeak._cli.reading.reader import read_column
 
 LABELS = [
     "a;1;b",

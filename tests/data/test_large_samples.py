@@ -10,9 +10,9 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from problems import SCENARIOS
 
 import jaxpeak
-from jaxpeak._data.checked import summary_of
-from jaxpeak._data.passes import _running_total, reduce_sample
-from jaxpeak._data.sample import Sample
+from jaxpeak._data.checking.sample import Sample
+from jaxpeak._data.summarising.of_sample import summary_of
+from jaxpeak._data.summarising.passes import _running_total, reduce_sample
 from jaxpeak._family.probe import NORMAL, spec_of
 
 
@@ -37,9 +37,9 @@ def test_a_memory_map(large, tmp_path):
 
 def test_neither_chunks_nor_threads_change_the_answer(large, monkeypatch):
     fit = jaxpeak.fit(large)
-    monkeypatch.setattr("jaxpeak._data.passes._CHUNK", 1000)
+    monkeypatch.setattr("jaxpeak._data.summarising.passes._CHUNK", 1000)
     threaded = jaxpeak.fit(large)
-    monkeypatch.setattr("jaxpeak._data.passes._MOST_THREADS", 1)
+    monkeypatch.setattr("jaxpeak._data.summarising.passes._MOST_THREADS", 1)
     assert jaxpeak.fit(large).params == threaded.params
     assert_same(fit, threaded)
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxpeak
 from jaxpeak import Status
-from jaxpeak._data.buckets import Buckets
+from jaxpeak._data.summarising.buckets import Buckets
 from jaxpeak._numerics.grid import two_points
 
 NAMES = "loc", "scale", "mass"
@@ -141,7 +141,7 @@ def test_a_peak_within_one_cell_of_a_large_sample_says_so(large):
 
 
 def test_a_memory_map_and_a_dask_array_are_not_loaded(large, tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxpeak._data.passes._CHUNK", 1 << 14)
+    monkeypatch.setattr("jaxpeak._data.summarising.passes._CHUNK", 1 << 14)
     block = np.tile(large, 4).astype(">f4")
     options = {"bandwidth": jaxpeak.kde(block).bandwidth}
     expected = estimates(jaxpeak.plugin_em(block, **options))

@@ -73,7 +73,7 @@ def test_containers_give_the_same_and_stay_unchanged(name):
 
 @pytest.fixture
 def small_parts(monkeypatch):
-    monkeypatch.setattr("jaxpeak._data.lanes._VALUES_AT_A_TIME", 150_000)
+    monkeypatch.setattr("jaxpeak._data.checking.lanes._VALUES_AT_A_TIME", 150_000)
     monkeypatch.setattr("jaxpeak._peak_stats.api._LONGEST", 200_000)
 
 

@@ -173,7 +173,7 @@ def test_one_warning_sums_up_masks_and_doubtful_lanes(stack):
 
 @pytest.mark.parametrize("at_a_time", [100, 700, 10**6])
 def test_a_lazy_stack_with_weights_is_read_in_parts(stack, monkeypatch, at_a_time):
-    monkeypatch.setattr("jaxpeak._data.lanes._VALUES_AT_A_TIME", at_a_time)
+    monkeypatch.setattr("jaxpeak._data.checking.lanes._VALUES_AT_A_TIME", at_a_time)
     weights = np.linspace(1, 2, 200)
     fits = jaxpeak.fit(da.from_array(stack, (1, 70, 2)), axis=1, weights=weights)
     expected = [[jaxpeak.fit(lane, weights=weights).loc for lane in frame.T] for frame in stack]

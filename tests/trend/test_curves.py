@@ -14,8 +14,8 @@ from scipy import interpolate, optimize, stats
 import jaxpeak
 from jaxpeak import FitWarning
 from jaxpeak._family.probe import spec_of
-from jaxpeak._trend.motion import motion_of
-from jaxpeak._trend.spline import KNOT_LEVELS, _b_splines, spline_over
+from jaxpeak._trend.model.location_scale import motion_of
+from jaxpeak._trend.model.spline import KNOT_LEVELS, _b_splines, spline_over
 from jaxpeak.families import BoxCoxNormal
 
 PLACES = np.linspace(0.05, 0.95, 19)

@@ -11,7 +11,7 @@ import pytest
 from scipy import optimize
 
 import jaxpeak
-from jaxpeak._data.options import check_m_step
+from jaxpeak._data.checking.options import check_m_step
 from jaxpeak._family.probe import spec_of
 
 X = np.linspace(0, 10, 200)

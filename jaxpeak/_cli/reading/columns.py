@@ -1,0 +1,74 @@
+"""What every reader does with the cells of the wanted columns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxpeak._cli.reading.cells import Merged, Numbers, ReadError, Unevaluated, cell_of
+from jaxpeak._cli.reading.dates import compact_dates, to_dates
+from jaxpeak._cli.reading.request import Column, Covariate, Groups
+
+# Each group takes a whole fit, so this many take some minutes.
+MOST_GROUPS = 10_000
+# The first cells of a column, which tell whether it holds dates.
+JUDGED_CELLS = 500
+
+
+class Labeller:
+    """Numbers the distinct cells of a column, in memory that grows only with their text."""
+
+    def __init__(self, flag: str) -> None:
+        self._flag, self._codes = flag, dict[str, int]()
+
+    @property
+    def labels(self) -> list[str]:
+        return list(self._codes)
+
+    def _code(self, value: Any) -> int:
+        if isinstance(cell := cell_of(value), Unevaluated):
+            raise cell.error
+        code = self._codes.setdefault(cell, len(self._codes))
+        if self._flag == "by" and code >= MOST_GROUPS:
+            raise ReadError(
+                f"the column of --by has over {MOST_GROUPS:,} groups, which is the limit. For a "
+                "column of measurements, give --against; otherwise split the file."
+            )
+        return code
+
+    def codes(self, values: Sequence[Any]) -> np.ndarray:
+        values = [value.top if isinstance(value, Merged) else value for value in values]
+        known = {value: self._code(value) for value in dict.fromkeys(values)}
+        return np.fromiter(map(known.__getitem__, values), np.int32, len(values))
+
+
+def _covariate(read: Numbers | Groups | np.ndarray, name: str) -> tuple[Covariate, list[str]]:
+    """From numbers, from labels that are dates, or from NumPy's dates; and a note on them."""
+    if isinstance(read, np.ndarray):
+        return Covariate(read, name), []
+    if isinstance(read, Groups):
+        dates, example = to_dates(read.labels)
+        dates = dates[read.members]
+    elif found := compact_dates(values := read.exact("--against")):
+        dates, example = found
+    else:
+        return Covariate(values, name), []
+    return Covariate(dates, name), [f"Read {name or '--against'} as dates: {example}."]
+
+
+def column_of(
+    names: list[str], chosen: dict[str, int], read: dict[str, Any], notes: list[str]
+) -> Column:
+    """Join the columns that were `read` for each flag."""
+    (values, censored), against, more = read["column"], None, list[str]()
+    if "against" in read:
+        against, more = _covariate(read["against"], names[chosen["against"]])
+    return Column(
+        values,
+        names[chosen["column"]],
+        notes + more,
+        censored if censored.any() else None,
+        read["counts"].exact("--counts") if "counts" in read else None,
+        read.get("by"),
+        against,
+    )

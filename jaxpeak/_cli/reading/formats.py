@@ -1,0 +1,115 @@
+"""Files of typed columns: NumPy's and Parquet."""
+
+import importlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from jaxpeak._cli.reading.cells import Numbers, ReadError, cell_of, decimal_mark, to_numbers
+from jaxpeak._cli.reading.columns import JUDGED_CELLS, Labeller, column_of
+from jaxpeak._cli.reading.dates import INSTANT, mostly_dates
+from jaxpeak._cli.reading.request import Column, Groups, Request, choose
+
+
+def optional(module: str, kind: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.split(".")[0]
+        raise ReadError(
+            f"{kind} files need {package}, from jaxpeak's extra 'files'. Install it with: "
+            f"pip install {package}"
+        ) from None
+
+
+def _values(array: np.ndarray) -> list[Any]:
+    """As Python objects. NumPy would give finer times as integers."""
+    unit = {"M": INSTANT, "m": "timedelta64[us]"}.get(array.dtype.kind)
+    return (array.astype(unit) if unit else array).tolist()
+
+
+def _as_labels(array: np.ndarray, flag: str) -> Groups:
+    labeller = Labeller(flag)
+    members = labeller.codes(_values(array))
+    return Groups(labeller.labels, members)
+
+
+def _as_numbers(array: np.ndarray, decimal: str | None) -> Numbers:
+    """Text is read as in a text file, with its rows for lines."""
+    if array.dtype.kind not in "OUSMm":
+        filled = array.astype(float).filled(np.nan) if np.ma.is_masked(array) else array  # type: ignore[attr-defined]
+        return Numbers(filled, np.zeros(0, np.int8))
+    cells = list(enumerate(map(cell_of, _values(array)), 1))
+    return to_numbers(cells, decimal or decimal_mark(cells, ",") or ".")
+
+
+def _from_columns(
+    names: list[str], numeric: list[int], load: Callable[[int], np.ndarray], request: Request
+) -> Column:
+    def read(flag: str, array: np.ndarray) -> Numbers | Groups | np.ndarray:
+        if flag == "against" and array.dtype.kind in "Mm":
+            return array
+        dated = flag == "against" and mostly_dates(
+            list(map(cell_of, array[:JUDGED_CELLS].tolist()))
+        )
+        return (
+            _as_labels(array, flag)
+            if flag == "by" or dated
+            else _as_numbers(array, request.decimal)
+        )
+
+    chosen = choose(names, numeric, request)
+    return column_of(names, chosen, {flag: read(flag, load(i)) for flag, i in chosen.items()}, [])
+
+
+def from_npy(source: Path | IO[bytes], request: Request) -> Column:
+    try:
+        array = np.load(source, mmap_mode="r" if isinstance(source, Path) else None)
+    except (ValueError, EOFError) as error:
+        raise ReadError(f"the .npy file is damaged or holds Python objects ({error})") from None
+    if array.dtype.names:
+        names = list(array.dtype.names)
+        numeric = [i for i, name in enumerate(names) if array.dtype[name].kind in "iuf"]
+        return _from_columns(names, numeric, lambda i: array[names[i]], request)
+    if array.ndim not in (1, 2):
+        raise ReadError(f"the array has shape {array.shape}; save one with one or two dimensions.")
+    columns = array.T if array.ndim == 2 else array[None]
+    return _from_columns(
+        [""] * len(columns), list(range(len(columns))), columns.__getitem__, request
+    )
+
+
+def _in_numpy(column: Any, types: Any) -> np.ndarray:
+    """An Arrow column, without the loss of a large integer's digits or of a time zone."""
+    if types.is_dictionary(column.type):  # Its missing entries would not show.
+        column = column.cast(column.type.value_type)
+    if types.is_integer(column.type) and column.null_count:
+        return np.ma.masked_array(np.asarray(column.fill_null(0)), np.asarray(column.is_null()))
+    if getattr(column.type, "tz", None):
+        return np.array(column.to_pylist(), object)
+    return np.asarray(column)
+
+
+def from_parquet(file: IO[bytes], request: Request) -> Column:
+    parquet, arrow = optional("pyarrow.parquet", "Parquet"), optional("pyarrow", "Parquet")
+    tests = arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_decimal
+    try:
+        table = parquet.ParquetFile(file)
+        schema = table.schema_arrow
+        names, index = schema.names, (schema.pandas_metadata or {}).get("index_columns", [])
+        numeric = [
+            i
+            for i, field in enumerate(schema)
+            if any(test(field.type) for test in tests) and field.name not in index
+        ]
+
+        def load(i: int) -> np.ndarray:
+            namesakes = table.read([names[i]])
+            place = namesakes.schema.get_all_field_indices(names[i])[names[:i].count(names[i])]
+            return _in_numpy(namesakes.column(place), arrow.types)
+
+        return _from_columns(names, numeric, load, request)
+    except (arrow.ArrowException, OSError, UnicodeError) as error:
+        raise ReadError(f"the Parquet file is damaged ({error})") from None

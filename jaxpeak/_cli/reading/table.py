@@ -1,0 +1,250 @@
+"""From the rows of a file to its table: comments, titles and header."""
+
+import itertools
+import re
+import statistics
+import unicodedata
+from typing import NamedTuple
+
+from jaxpeak._cli.reading.cells import ReadError, is_missing, is_number, looks_numeric, tidy
+from jaxpeak._cli.reading.splitting import SPACES, Row, find_delimiter, is_data, split
+
+_SUMMARY = re.compile(r"((grand |sub)?totals?|summe?|gesamt|mean|average|median):?", re.IGNORECASE)
+_SUMMARY_ROWS = 4
+# Numbers are names if they are years or count on evenly, as under this share of the rows below do.
+_YEARS, _BY_CHANCE = range(1900, 2101), 0.05
+_COMMENT = re.compile(r"\s*#(?![,;\t]|N/?A|NV|[A-Z/0]+[!?])")
+
+
+class Table(NamedTuple):
+    names: list[str]  # Empty strings if there is no header.
+    rows: list[Row]
+    delimiter: str
+    skipped: list[int]  # Lines of text above the header.
+    comments: list[int]
+
+
+def _comments(lines: list[str]) -> dict[int, str]:
+    """The lines that start with #, by index. "#N/A" and "#,x" are no comments."""
+    return {i: line for i, line in enumerate(lines) if _COMMENT.match(line)}
+
+
+def _refuse_odd_rows(rows: list[Row], width: int, delimiter: str) -> None:
+    for row in rows:
+        if any(row.cells[width:]) or (len(row.cells) < width and delimiter == SPACES):
+            raise ReadError(
+                f"line {row.line} has {len(row.cells)} fields where {width} are expected. Quote "
+                "values that hold the delimiter, or correct the line."
+            )
+
+
+def parse_more(
+    lines: list[str], offset: int, table: Table, strict: bool = True
+) -> tuple[list[Row], list[int]]:
+    """The rows and the comment lines of a later part of the table, after `offset` lines."""
+    comments, delimiter = _comments(lines), table.delimiter
+    for i in _data_among(comments, table.rows, delimiter, headed=False):
+        del comments[i]
+    lines = ["" if i in comments else line for i, line in enumerate(lines)]
+    rows = split([*lines, "", ""], delimiter, offset)
+    if strict:
+        _refuse_open_quotes(rows, lines, delimiter, offset)
+        _refuse_odd_rows(rows, len(table.names), delimiter)
+    return rows, [offset + i + 1 for i in comments]
+
+
+def parse(lines: list[str], decimal: str | None, wanted: list[str], several: bool) -> Table:
+    """Find the header and the data rows. Text above the header is a title, and is skipped."""
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
+    comments = _comments(lines)  # They are blanked, not removed, to keep the line numbers.
+    lines = ["" if i in comments or (i == 0 and declared) else line for i, line in enumerate(lines)]
+    if not any(map(tidy, lines)) and not any(re.match(r"\s*#\d", x) for x in comments.values()):
+        raise ReadError("there are no values in it.")
+    # Where every id starts with #, the lines that look like comments are all the data there are.
+    bare = not any(looks_numeric(word) for line in lines for word in re.split(r"[\s,;|\"]", line))
+    judged = [comments.get(i, line) for i, line in enumerate(lines)] if bare else lines
+    delimiter = declared[1] if declared else find_delimiter(judged, decimal, several)
+    for i in _data_among(comments, split(lines, delimiter), delimiter):
+        lines[i] = comments.pop(i)
+    # An unclosed quotation mark swallows this last line too.
+    rows = split([*lines, "", ""], delimiter)
+    _refuse_open_quotes(rows, lines, delimiter)
+    # `numpy.savetxt` writes the header as a comment.
+    before = [i for i in comments if rows and i < rows[0].line][-1:]
+    spare = [row for i in before for row in split([comments[i].lstrip("# ")], delimiter, i)]
+    return _table(rows, wanted, delimiter, [i + 1 for i in comments], spare)
+
+
+def sheet_table(rows: list[Row], wanted: list[str]) -> Table:
+    """As `parse`, for the rows of a spreadsheet."""
+    if not rows:
+        raise ReadError("there are no values in it.")
+    comments = {
+        row.line
+        for row in rows
+        if _COMMENT.match(row.cells[0])
+        and not any(row.cells[1:])
+        and not row.cells[0][1:].isdecimal()
+    }
+    return _table(
+        [row for row in rows if row.line not in comments], wanted, "\t", sorted(comments), []
+    )
+
+
+def _table(
+    rows: list[Row], wanted: list[str], delimiter: str, comments: list[int], spare: list[Row]
+) -> Table:
+    """`spare` rows are comments, which are the header if there is no other."""
+    if not any(map(is_data, rows)):
+        raise ReadError(
+            f"there are no numbers in it; line {rows[-1].line if rows else 1} is text or empty."
+        )
+    width = statistics.mode(len(row.cells) for row in rows if is_data(row))
+    first = _first_data_row(rows, width, wanted)
+    above = rows[:first] or [row for row in spare if len(row.cells) == width]
+    header = _header(above, wanted)
+    if (header is None or sum(map(bool, header.cells)) < min(width, max(width - 1, 2))) and (
+        _numbers_are_names(rows[first], rows[first + 1 :], wanted)
+    ):
+        header = rows[first]
+        first = _next_data_row(rows, first)
+        above = rows[:first]
+    names = header.cells if header else []
+    if len(names) == width - 1 and not is_number(rows[first].cells[0]) and names:
+        names = ["", *names]  # R leaves the column of row names out of the header.
+    width = len(names) or width
+    _refuse_odd_rows(rows[first:], width, delimiter)
+    # Text between the header and the data, such as a line of units, is skipped like a title.
+    skipped = [row.line for row in above if row is not header]
+    ignored = [line for line in comments if not header or line != header.line]
+    return Table(names or [""] * width, rows[first:], delimiter, skipped, ignored)
+
+
+def _counts_on(row: Row) -> bool:
+    """Whether its numbers are rising years, or several in even steps."""
+    numbers = [cell for cell in row.cells if looks_numeric(cell)]
+    if not all(re.fullmatch(r"\d{1,9}(\.\d+)?", cell) for cell in numbers):
+        return False
+    values = list(map(float, numbers))
+    steps = {round(after - before, 9) for before, after in itertools.pairwise(values)}
+    years = all(value in _YEARS for value in values) and min(steps, default=1) > 0
+    return bool(values) and (years or (len(values) > 2 and len(steps) == 1 and min(steps) > 0))
+
+
+def _numbers_are_names(row: Row, below: list[Row], wanted: list[str]) -> bool:
+    """Whether a first row with numbers is a header, such as `site,2023,2024`."""
+    if not any(map(is_data, below)):
+        return False
+    positions = {str(i + 1) for i in range(len(row.cells))}
+    if any(name in row.cells and name not in positions for name in wanted):
+        return True
+    return _counts_on(row) and sum(map(_counts_on, below)) <= _BY_CHANCE * len(below)
+
+
+def _shape_of(cells: list[str]) -> list[bool]:
+    """Which fields after the first could hold a value."""
+    return [looks_numeric(cell) or is_missing(cell) for cell in cells[1:]]
+
+
+def _fits(cells: list[str], model: Row) -> bool:
+    """Whether a line has the fields of a row of the table, and values where that has numbers."""
+    if len(cells) != len(model.cells):
+        return False
+    pairs = zip(_shape_of(cells), model.cells[1:], strict=True)
+    return all(holds_value or not is_number(cell) for holds_value, cell in pairs)
+
+
+def _data_among(
+    comments: dict[int, str], rows: list[Row], delimiter: str, headed: bool = True
+) -> list[int]:
+    """The lines that start with # but are rows of the table, such as those with an id like #12."""
+    marked = {i: row for i, line in comments.items() for row in split([line], delimiter)}
+    data = [row for row in rows if is_data(row)] or [r for r in marked.values() if is_data(r)]
+    if not data:
+        return []
+    width = statistics.mode(len(row.cells) for row in data)
+    model = next(row for row in data if len(row.cells) == width)
+    start = (
+        rows[0].line if rows and not is_data(rows[0]) and headed else 0
+    )  # No data precede a header.
+    return [
+        i
+        for i, row in marked.items()
+        if i >= start and row.cells[0] != "#" and is_data(row) and _fits(row.cells, model)
+    ]
+
+
+def _refuse_open_quotes(rows: list[Row], lines: list[str], delimiter: str, offset: int = 0) -> None:
+    """A quoted cell may hold line breaks, but not rows of the table, nor the end of the file."""
+    for before, row in zip([rows[-1], *rows], rows, strict=False) if rows else ():
+        first, last = row.line - offset, row.last_line - offset
+        inside = [line.replace('"', "") for line in lines[first:last]]
+        swallowed = [r for r in split(inside, delimiter) if is_data(r)] if inside else []
+        # The last line of a sound cell also holds the fields after it.
+        swallowed = [r for r in swallowed if _fits(r.cells, before if is_data(before) else row)]
+        opening = split([lines[first - 1].replace('"', "")], delimiter) if swallowed else []
+        if last > len(lines) or (opening and len(opening[0].cells) >= len(row.cells)):
+            raise ReadError(
+                f"line {row.line} opens a quotation mark that takes in the rows below it. "
+                "Close it, or delete it."
+            )
+
+
+def same_name(name: str, wanted: str) -> bool:
+    """Whether two column names differ only in letter case, spacing or Unicode form."""
+    one, other = (
+        re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", x).casefold()).strip()
+        for x in (name, wanted)
+    )
+    return one == other
+
+
+def _may_be_data(row: Row) -> bool:
+    """Whether a row below a header holds values, even missing or spoilt ones such as "ca. 12"."""
+    spoilt = any(
+        is_number(word) for cell in row.cells for word in cell.split()[:1] + cell.split()[-1:]
+    )
+    return spoilt or is_data(row) or all(map(is_missing, row.cells))
+
+
+def _next_data_row(rows: list[Row], header: int) -> int:
+    return next((i for i in range(header + 1, len(rows)) if _may_be_data(rows[i])), header + 1)
+
+
+def _names_any(row: Row, wanted: list[str]) -> bool:
+    return any(same_name(cell, name) for name in wanted for cell in row.cells)
+
+
+def _first_data_row(rows: list[Row], width: int, wanted: list[str]) -> int:
+    words = [name for name in wanted if not is_number(name)]
+    for i, row in enumerate(rows[:-1]):
+        if _names_any(row, words):
+            return _next_data_row(rows, i)
+    first = next(i for i, row in enumerate(rows) if is_data(row) and len(row.cells) >= width)
+    while first:
+        row = rows[first - 1]
+        under_header = (
+            first > 1 and len(rows[first - 2].cells) >= width and all(rows[first - 2].cells)
+        )
+        if not (
+            is_data(row) or all(map(is_missing, row.cells)) or (under_header and _may_be_data(row))
+        ):
+            break
+        first -= 1
+    return first
+
+
+def refuse_summary_rows(rows: list[Row]) -> None:
+    """A spreadsheet's last rows may hold a total or the like, which is no measurement."""
+    for row in rows[-_SUMMARY_ROWS:]:
+        for cell in filter(_SUMMARY.fullmatch, row.cells):
+            if not any(cell in earlier.cells for earlier in rows[:-_SUMMARY_ROWS]):
+                raise ReadError(
+                    f"line {row.line} looks like a summary ({cell!r}). Delete the line."
+                )
+
+
+def _header(above: list[Row], wanted: list[str]) -> Row | None:
+    """The row that names a wanted column, or else the last of the fullest rows."""
+    named = [row for row in above if _names_any(row, wanted)]
+    return max(reversed(named or above), key=lambda row: sum(map(bool, row.cells)), default=None)

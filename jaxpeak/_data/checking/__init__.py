@@ -1,0 +1,1 @@
+"""From a user's containers and options to a checked sample."""

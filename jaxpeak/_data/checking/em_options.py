@@ -1,0 +1,52 @@
+"""The options that every estimator shares and that may be traced."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpeak._data.checking.convert import Unit
+from jaxpeak._data.checking.options import MOST_ITERATIONS, positive_number, whole_number
+from jaxpeak._family.family import Family
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import Array, namespace
+from jaxpeak._numerics.units import Frame
+
+
+class EmOptions(NamedTuple):
+    fixed: dict[str, Array]
+    start: dict[str, Array]
+    bandwidth: Array | None
+    tol: Array
+    max_iter: Array
+
+    def standardised(self, spec: FamilySpec, frame: Frame, valid: Array) -> "EmOptions":
+        """In standard units. Input that is not `valid` gets one iteration."""
+        return EmOptions(
+            fixed=spec.standardise(self.fixed, frame),
+            start=spec.standardise(self.start, frame),
+            bandwidth=None if self.bandwidth is None else self.bandwidth / frame.scale,
+            tol=self.tol,
+            max_iter=namespace(valid).where(valid, self.max_iter, 1).astype("int32"),
+        )
+
+
+def check_em_options(
+    spec: FamilySpec,
+    family: Family,
+    unit: Unit,
+    dtype: np.dtype,
+    bandwidth: Any,
+    tol: Any,
+    max_iter: Any,
+) -> tuple[EmOptions, Array]:
+    """The options in the data's units, and whether they are valid."""
+    max_iter = whole_number(max_iter, "max_iter", 1, MOST_ITERATIONS)
+    bandwidth, valid_bandwidth = positive_number(bandwidth, "bandwidth", unit)
+    # The default is as tight as the precision allows: 3e-6 in float32, 3e-13 in float64.
+    tol = np.finfo(dtype).eps ** 0.8 if tol is None else tol
+    tol, valid_tol = positive_number(tol, "tol", or_zero=True)
+    fixed, start = family.fixed, family.start
+    valid = valid_bandwidth & valid_tol
+    for name, value in (fixed | start).items():
+        valid = valid & spec.ranges[spec.names.index(name)].contains(value)
+    return EmOptions(fixed, start, bandwidth, tol, max_iter), valid

@@ -1,0 +1,199 @@
+"""A sample: values with their counts and weights, and the checks that it must pass."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeak._data.checking.convert import as_numbers, is_dask, on_host, unit_of
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import Array, constant, divide, in_precision, is_traced, namespace
+from jaxpeak._numerics.status import warn
+
+# A peak has three unknowns.
+FEWEST_VALUES = 4
+# Counts are checked for being a density's heights if a plot could have this many bars. Their area
+# is then one to within this, since the bins' widths must be guessed from their centres.
+_MOST_BARS, _NORMALISED_WITHIN = 100_000, 0.01
+
+
+class Sample(NamedTuple):
+    """Values with their optional `counts` and `weights`."""
+
+    values: Array
+    counts: Array | None = None
+    weights: Array | None = None
+
+    def amounts(self) -> tuple[Array, Array]:
+        """How often each value occurs and how much it weighs in all; zero where it is unusable."""
+        xp = namespace(self)
+        usable = xp.isfinite(self.values)
+        if self.weights is not None:
+            usable &= self.weights != 0
+        repeats = xp.ones_like(self.values) if self.counts is None else self.counts
+        repeats = xp.where(usable, repeats, 0)
+        if self.weights is None:
+            return repeats, repeats
+        return repeats, repeats * xp.where(usable, self.weights, 0)
+
+    def squares(self, repeats: Array, weight: Array) -> Array:
+        """For each value, the sum of the squared weights of its repeats; from `amounts`."""
+        return weight if self.weights is None else divide(weight**2, repeats)
+
+    def invalid_amounts(self) -> Array:
+        """How many counts and weights of usable values are negative or not finite."""
+        xp = namespace(self)
+        given = [x for x in (self.counts, self.weights) if x is not None]
+        return sum(xp.sum(xp.isfinite(self.values) & ~((x >= 0) & (x < xp.inf))) for x in given)
+
+    def largest_weight(self) -> Array:
+        xp = namespace(self)
+        if self.weights is None:
+            return 1.0
+        return constant(xp.max(xp.where(xp.isfinite(self.values), self.weights, 0)))
+
+    def reweighted(self, largest: Array) -> "Sample":
+        """Divide the weights by the largest, so that their squares cannot overflow."""
+        if self.weights is None:
+            return self
+        xp = namespace(self.weights, largest)
+        return self._replace(weights=self.weights / xp.where(largest > 0, largest, 1))
+
+
+def as_column(data: Any, name: str) -> Array:
+    """A one-dimensional array of real numbers, in the unit that it came in."""
+    data = as_numbers(data, name, unit_of(data))
+    if data.ndim == 2 and data.shape[1] == 1:
+        data = data[:, 0]
+    if data.ndim == 0:
+        raise ValueError(f"{name} must be a sequence of numbers, not a single {data.dtype} value.")
+    if data.ndim > 1:
+        raise ValueError(
+            f"{name} must be one-dimensional, but has shape {data.shape}. To fit each row, use "
+            "fit(y, axis=1) or jax.vmap; to pool them, give axis=None or flatten the array."
+        )
+    if data.size == 0:
+        raise ValueError(f"{name} is empty.")
+    return data
+
+
+def as_sample(y: Any, counts: Any = None, weights: Any = None) -> Sample:
+    """Check shapes and types, which are known even under a transformation."""
+    values = as_column(y, "y")
+    counts, weights = alongside(values, counts, "counts"), alongside(values, weights, "weights")
+    if (
+        counts is not None
+        and 1 < counts.size <= _MOST_BARS
+        and not (is_traced(values, counts) or is_dask(values) or is_dask(counts))
+    ):
+        with np.errstate(all="ignore"):
+            refuse_densities(counts, np.abs(np.gradient(on_host(values))))
+    return Sample(values, counts, weights)
+
+
+@np.errstate(all="ignore")
+def refuse_densities(counts: Array, widths: np.ndarray) -> None:
+    """Heights of a normalised histogram would pass for a tiny sample, with huge errors."""
+    heights = on_host(counts)
+    totals = np.array([heights.sum(), heights @ widths])
+    if np.any(heights % 1 > 0) and np.any(np.abs(totals - 1) < _NORMALISED_WITHIN):
+        raise ValueError(
+            "counts look like densities or shares, which do not say how many values there were. "
+            "Convert them with counts=n * heights / heights.sum(), for n values in even bins."
+        )
+
+
+def alongside(values: Array, data: Any, name: str) -> Array | None:
+    """An optional column with one entry for each value."""
+    if data is None:
+        return None
+    column = as_column(data, name)
+    if column.size != values.size:
+        raise ValueError(f"{name} has {column.size} entries, but y has {values.size}.")
+    return column
+
+
+def loaded(columns: Any, dtype: np.dtype) -> Any:
+    """A pytree's columns as NumPy float64 or, if any is traced, JAX arrays of this precision."""
+    if any(map(is_dask, jax.tree.leaves(columns))):
+        import dask
+
+        leaves, tree = jax.tree.flatten(columns)  # In one go, so that they share their work.
+        columns = jax.tree.unflatten(tree, dask.compute(*leaves, traverse=False))
+    if not is_traced(columns):
+        return jax.tree.map(on_host, columns)
+
+    def is_sample(x: Any) -> bool:
+        return isinstance(x, Sample)
+
+    columns = jax.tree.map(
+        lambda x: ready_for_jax(x, dtype) if is_sample(x) else x, columns, is_leaf=is_sample
+    )
+    return jax.tree.map(
+        lambda x: jnp.asarray(x if isinstance(x, jax.Array) else on_host(x), dtype), columns
+    )
+
+
+def ready_for_jax(sample: Sample, dtype: np.dtype) -> Sample:
+    """Cast the columns that JAX does not hold yet. Weights are scaled first, to fit the type."""
+    sample = Sample(*(x if x is None or isinstance(x, jax.Array) else on_host(x) for x in sample))
+    if isinstance(sample.weights, np.ndarray):
+        sizes = np.abs(sample.weights)
+        sample = sample.reweighted(np.max(sizes, where=np.isfinite(sizes), initial=0))
+    return in_precision(sample, dtype)
+
+
+def centred(sample: Sample, spec: FamilySpec) -> tuple[Sample, Array]:
+    """Subtract an origin from values that a cast to the working precision could round."""
+    values = sample.values
+    if not any(role.shifts for role in spec.roles):
+        return sample, 0.0
+    if isinstance(values, jax.Array):
+        if not jnp.issubdtype(values.dtype, jnp.integer):
+            return sample, 0.0
+        # The mean is a rough origin, but on the spot, and exact as an integer and as a float.
+        origin = constant(jnp.round(jnp.mean(values.astype(jnp.float32))))
+        whole = origin.astype(values.dtype)
+        # A difference in halves, since the whole one may overflow.
+        halves = (values // 2).astype(int) - (whole // 2).astype(int)
+        rest = (values % 2).astype(float) - (whole % 2).astype(float)
+        return sample._replace(values=2 * halves.astype(float) + rest), whole.astype(float)
+    values = on_host(values)
+    finite = values[np.isfinite(values)]
+    origin = float(np.quantile(finite, 0.5, method="lower")) if finite.size else 0.0
+    return sample._replace(values=values - origin), origin
+
+
+def require(condition: Array, message: str) -> Array:
+    """Raise if `condition` is known to be false; if it is traced, return it for the status."""
+    if not is_traced(condition) and not condition:
+        raise ValueError(message)
+    return condition
+
+
+def require_valid_amounts(invalid: Array) -> Array:
+    return require(invalid == 0, "counts and weights must be finite and not negative.")
+
+
+def require_enough(size: Array, varied: Array, fewest: int = FEWEST_VALUES) -> Array:
+    """Check the number of usable values, and that they are not all equal."""
+    enough = require(
+        size >= fewest,
+        f"y has too few usable values: at least {fewest} must be finite and carry weight.",
+    )
+    return enough & require(varied, "y is constant: all its usable values are equal.")
+
+
+def require_support(spec: FamilySpec, distinct: Array) -> Array:
+    """Check the number of different values that the family could have produced."""
+    return require(
+        distinct > 1,
+        f"y has almost no values in {tuple(spec.support)}, the support of "
+        f"{spec.distribution.__name__}. Choose another family, or change the units.",
+    )
+
+
+def warn_left_out(missing: Array, total: int) -> None:
+    if not is_traced(missing) and missing:
+        warn(f"Left out {int(missing)} of {total} values that are NaN, infinite or masked.")

@@ -1,0 +1,1 @@
+"""From a checked sample, wherever it lies, to its counts on a mesh."""

@@ -1,0 +1,139 @@
+"""Tell what the model must explain from what is set aside: spikes, strays and far groups."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpeak._data.summarising import mesh, ties
+from jaxpeak._data.summarising.tally import Atoms
+from jaxpeak._data.summarising.window import (
+    before_wide_gaps,
+    densest_half,
+    fences,
+    wide_gap,
+)
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import Array, constant, is_traced, namespace, sum_by_index
+from jaxpeak._numerics.units import FARTHEST, Frame, Interval
+
+# Cells for one pass over a large sample: some twenty for each node of the final mesh.
+FINE_CELLS, _FINE_ANCHORS = 4096, 64
+
+
+class Sought(enum.Enum):
+    """What a fit looks for, which decides how much of the sample it must model."""
+
+    CORE = enum.auto()  # The heaviest normal peak, which no far group can be or reach.
+    MAIN = enum.auto()  # The heaviest peak, whose tails may reach far.
+    ANY = enum.auto()  # A peak that may be light, and lie anywhere.
+
+
+class Cleaned(NamedTuple):
+    """Atoms in standard units, sorted into what is modelled and what is set aside."""
+
+    frame: Frame
+    everything: Atoms
+    spikes: Array  # The share of each atom that belongs to a spike.
+    heap_spacing: Array  # Zero for an atom that is no heap.
+    modelled: Array  # Whether the atom lies within the fences and the family's support.
+    fences: Array
+    reach: Array  # How far out a further value would still have been modelled.
+    resolution: Array
+    kept: Atoms
+    far: Array  # The weight beyond wide gaps, below and above. `everything` is without it.
+    commonest: Array  # The weight of the commonest value, or of all outside the family's support.
+
+    def within(self, ends: Array) -> Array:
+        """Whether each atom is modelled and lies between `ends`."""
+        values = self.everything.values
+        return self.modelled & (values >= ends[0]) & (values <= ends[1])
+
+
+def ties_of(atoms: Atoms, resolution: Array | None) -> tuple[Array, Array, Array]:
+    """The rounding step; and by atom, the share that is no spike and the spacing of its heaps."""
+    xp = namespace(atoms, resolution)
+    ones = xp.ones_like(atoms.weight)
+    if not is_traced(atoms) and atoms.repeats.max() <= 1:  # A shortcut for the commonest case.
+        return np.float64(0) if resolution is None else resolution, ones, 0 * ones
+    step = ties.detect_resolution(atoms) if resolution is None else resolution
+    index, kept, spacing = ties.read_ties(atoms, step)
+    lost, spacing = sum_by_index(index, xp.stack([1 - kept, spacing], axis=1), ones.size).T
+    return step, 1 - lost, spacing
+
+
+def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, sought: Sought) -> Cleaned:
+    """Standardise, and tell spikes and strays from the values that the model must explain.
+
+    For `Sought.CORE`, small groups beyond a wide gap are strays, and leave no trace in the rest.
+    """
+    xp = namespace(atoms, resolution)
+    far, commonest = xp.zeros(2, atoms.weight.dtype), atoms.weight.max()
+    if sought is Sought.CORE:
+        inside = before_wide_gaps(atoms)
+        outside, low_side = xp.where(inside, 0, atoms.weight), atoms.values < atoms.quantile(0.5)
+        far = xp.stack([xp.where(side, outside, 0).sum() for side in (low_side, ~low_side)])
+        if is_traced(inside) or not inside.all():
+            atoms = atoms.thinned(inside.astype(far.dtype))
+    step, share, spacing = ties_of(atoms, resolution)
+    possible = spec.support.contains(atoms.values)
+    rest = constant(atoms.thinned(share * possible.astype(share.dtype)))
+    # Among a few distinct values, what is left beside a spike can have no width of its own.
+    width, whole_range = densest_half(rest), constant(atoms.values[-1] - atoms.values[0])
+    frame = spec.frame(rest.quantile(0.5), xp.where(width > 0, width, whole_range))
+    atoms, rest = (a._replace(values=frame.standardise(a.values)) for a in (atoms, rest))
+    step = step / frame.scale
+    unbounded = rest._replace(values=spec.support.unbound(rest.values))
+    unbounded_step = constant(step) * spec.support.slope(rest.quantile(0.5))
+    limits = fences(unbounded, unbounded_step, sought is Sought.ANY)
+    low, high = limits = spec.support.bound(xp.stack(limits))
+    modelled = possible & (atoms.values >= low) & (atoms.values <= high)
+    kept = atoms.thinned(share * modelled.astype(share.dtype))
+    reach = limits
+    if sought is Sought.CORE:
+        ends = kept.values[xp.asarray([0, -1])] + xp.asarray([-1, 1], far.dtype) * wide_gap(kept)
+        reach = constant(xp.clip(ends, low, high))
+    impossible = xp.where(possible, 0, atoms.weight).sum()
+    spacing, commonest = (
+        xp.where(modelled, spacing / frame.scale, 0),
+        xp.maximum(commonest, impossible),
+    )
+    return Cleaned(
+        frame, atoms, 1 - share, spacing, modelled, limits, reach, step, kept, far, commonest
+    )
+
+
+class Layout(NamedTuple):
+    """How a large sample is tallied, in the data's units."""
+
+    edges: Array
+    resolution: Array  # The tally cannot show it, since a cell may hold several steps.
+
+
+def fine_layout(pilot: Atoms, spec: FamilySpec, sought: Sought) -> Layout:
+    """Lay out the tally of a large sample, from the atoms of a small part of it."""
+    # A group that is far and small in the pilot may not be so in the whole sample.
+    cleaned = clean(pilot, spec, None, Sought.MAIN if sought is Sought.CORE else sought)
+    xp = namespace(pilot)
+    kept = cleaned.kept
+    ends = within_support(xp.clip(cleaned.fences, -FARTHEST, FARTHEST), kept, spec.support)
+    nodes = mesh.graded_nodes(
+        kept, ends, 0.0, spec.support, FINE_CELLS - 2, _FINE_ANCHORS, sought is Sought.ANY
+    )
+    # Two more cells keep the values just past the fences apart from those far past them.
+    # They end with the support: measured from a far edge, a zero would lose all its digits.
+    beyond = nodes[-1] - nodes[0]
+    nodes = xp.clip(xp.concatenate([nodes[:1] - beyond, nodes, nodes[-1:] + beyond]), *spec.support)
+    frame = cleaned.frame
+    return constant(Layout(xp.sort(frame.restore(nodes)), cleaned.resolution * frame.scale))
+
+
+def within_support(ends: Array, kept: Atoms, support: Interval, room: float = 1e-3) -> Array:
+    """Keep the ends from the limits of the support by a share of the outermost values' distance."""
+    xp = namespace(ends)
+    low, high = ends
+    if support.low > -xp.inf:
+        low = xp.maximum(low, support.low + room * (kept.values[0] - support.low))
+    if support.high < xp.inf:
+        high = xp.minimum(high, support.high - room * (support.high - kept.values[-1]))
+    return xp.stack([low, high])

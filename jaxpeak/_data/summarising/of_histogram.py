@@ -1,0 +1,110 @@
+"""The summary of a histogram, whose bins are merged or divided into the cells of the mesh."""
+
+import functools
+
+import jax
+import numpy as np
+
+from jaxpeak._data.checking.convert import on_host
+from jaxpeak._data.checking.histogram import Histogram
+from jaxpeak._data.checking.sample import (
+    Sample,
+    centred,
+    loaded,
+    require,
+)
+from jaxpeak._data.summarising import mesh
+from jaxpeak._data.summarising.cleaning import Sought, clean, within_support
+from jaxpeak._data.summarising.of_sample import Checked, checked_atoms
+from jaxpeak._data.summarising.summary import Binned, assemble, graded_nodes
+from jaxpeak._data.summarising.tally import Atoms
+from jaxpeak._data.summarising.window import Window
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import (
+    Array,
+    constant,
+    divide,
+    in_precision,
+    is_traced,
+    namespace,
+    sum_by_index,
+)
+
+
+def _cells_in_bins(nodes: Array, edges: Array) -> tuple[Array, Array]:
+    """The borders of the cells, and a row for each run of cells between two of the edges.
+
+    A node moves onto an edge if each is the other's nearest. So bins finer than the mesh are
+    merged, and a wider one becomes a pool of cells, of which the model sees only the total.
+    """
+    xp, index = namespace(nodes, edges), np.arange(nodes.size, dtype=np.int32)
+
+    def nearest(among: Array, to: Array) -> Array:
+        return xp.searchsorted(constant(among[1:] + among[:-1]) / 2, constant(to))
+
+    edge = edges[nearest(edges, nodes)]
+    on_edge = nearest(nodes, edge) == index
+    pool = xp.cumsum(on_edge[:-1].astype("int32"))
+    return xp.where(on_edge, edge, nodes), (pool[None] == index[:, None]).astype(edges.dtype)
+
+
+def _summarise(spec: FamilySpec, size: int, sought: Sought, histogram: Histogram) -> Checked:
+    counts, edges, variances = histogram
+    xp, support = namespace(histogram), spec.support
+    valid = require(
+        xp.all(xp.isfinite(edges)) & xp.all(xp.diff(edges) > 0),
+        "edges must be finite and increasing. Leave out bins for underflow and overflow.",
+    )
+    valid &= require(
+        xp.all((counts >= 0) & (counts < np.inf) & (variances >= 0)),
+        "counts must be finite and not negative. Do not subtract a background first.",
+    )
+    valid &= require(xp.sum(counts > 0) > 1, "The counts must fill at least two bins.")
+    # As one value each, the bins cannot pass for ties.
+    atoms = Atoms((edges[1:] + edges[:-1]) / 2, xp.ones_like(counts), counts, variances).thinned(1)
+    n = counts.sum() * (counts.sum() / variances.sum())
+    atoms, valid = checked_atoms(atoms, n, valid, spec)
+    if is_traced(valid):
+        edges = xp.where(valid, edges, xp.linspace(atoms.values[0], atoms.values[-1], edges.size))
+    cleaned = clean(atoms, spec, xp.zeros((), edges.dtype), sought)
+    kept, edges = cleaned.kept, cleaned.frame.standardise(edges)
+
+    # The outer edges are bounds, unless they lie so far out that they cut nothing off.
+    outer = xp.stack([edges[0], edges[-1]])
+    hard = (outer >= cleaned.fences[0]) & (outer <= cleaned.fences[1])
+    bins = xp.clip(xp.searchsorted(edges, constant(kept.values)), 1, edges.size - 1)
+    ends = xp.where(hard, outer, xp.stack([edges[bins[0] - 1], edges[bins[-1]]]))
+    inside = within_support(ends, kept, support, room=1e-3)
+    grain = xp.diff(edges)[bins - 1] @ kept.weight / kept.weight.sum()
+    nodes = graded_nodes(kept, inside, grain / 2, support, size + 1, sought)
+    borders, pools = _cells_in_bins(nodes, xp.clip(edges, *inside))
+
+    width, total = xp.diff(borders), kept.weight.sum()
+    cell = xp.clip(xp.searchsorted(borders, constant(kept.values)) - 1, 0, width.size - 1)
+    amounts = xp.stack([kept.weight / total, kept.square / total / total, 0 * kept.weight], axis=1)
+    # The search's first guess is that a bin's count is spread evenly over its cells.
+    spread = divide(pools * width[None], (pools @ width)[:, None])
+    amounts = spread.T @ pools @ sum_by_index(cell, amounts, width.size)
+    cells = mesh.Cells(borders[:-1] + width / 2, width**2 / 12, width)
+    # An edge at the end of the family's support hides nothing.
+    window = Window(inside, hard & (inside == ends))
+    summary = assemble(cleaned, support, Binned(cells, amounts, window, 0 * grain, grain), None)
+    pools = xp.pad(pools > 0, ((0, 0), (mesh.OUTER_CELLS,) * 2))
+    return Checked(summary._replace(pools=pools), cleaned.frame, n, valid)
+
+
+_compiled = functools.partial(jax.jit, static_argnums=(0, 1, 2))(_summarise)
+
+
+def histogram_summary(
+    histogram: Histogram, spec: FamilySpec, dtype: np.dtype, size: int, sought: Sought
+) -> Checked:
+    """Summarise on `size` cells: in NumPy if all is concrete, else in JAX."""
+    if not is_traced(histogram):
+        with np.errstate(all="ignore"):
+            return _summarise(spec, size, sought, jax.tree.map(on_host, histogram))
+    (edges, *_), origin = centred(Sample(histogram.edges), spec)
+    checked = _compiled(
+        spec, size, sought, in_precision(loaded(histogram._replace(edges=edges), dtype), dtype)
+    )
+    return checked._replace(frame=checked.frame._replace(centre=checked.frame.centre + origin))

@@ -1,0 +1,105 @@
+"""From a user's sample to its summary, with the checks that need a pass over the values."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeak._data.checking.sample import Sample, centred, require, require_enough, require_support
+from jaxpeak._data.summarising.censoring import Pools, uncensor
+from jaxpeak._data.summarising.cleaning import Sought, clean
+from jaxpeak._data.summarising.passes import Reduced, reduce_sample
+from jaxpeak._data.summarising.summary import Summary, summarise
+from jaxpeak._data.summarising.tally import Atoms
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, select
+from jaxpeak._numerics.units import Frame
+
+
+class Checked(NamedTuple):
+    summary: Summary
+    frame: Frame
+    n: Array
+    valid: Array
+
+
+def _within(atoms: Atoms, bounds: Array | None) -> Array:
+    if bounds is None:
+        return True
+    xp, first, last = namespace(atoms, bounds), atoms.values[0], atoms.values[-1]
+    # A value stored in float32 may have been rounded across the bound at which it was cut.
+    slack = 1e-6 * xp.minimum(xp.maximum(xp.abs(first), xp.abs(last)), 100 * (last - first))
+    return require(
+        (first >= bounds[0] - slack) & (last <= bounds[1] + slack),
+        "y has values outside bounds, which says where the data were cut off. Remove those values, "
+        "or widen bounds.",
+    )
+
+
+def _stand_in(atoms: Atoms, spec: FamilySpec) -> Atoms:
+    """Harmless data in place of a bad row, whose NaNs would spread through shared gradients."""
+    xp = namespace(atoms)
+    values = spec.support.bound(
+        xp.linspace(-1, 1, atoms.values.size, dtype=atoms.values.dtype) ** 3
+    )
+    return Atoms(values, *[xp.ones_like(values)] * 3)
+
+
+def checked_atoms(atoms: Atoms, n: Array, valid: Array, spec: FamilySpec) -> tuple[Atoms, Array]:
+    """The atoms, or under a transformation a stand-in if they cannot be fitted; and which."""
+    xp, occupied = namespace(atoms), atoms.weight > 0
+    valid &= require_enough(n, xp.sum(occupied) > 1)
+    valid &= require_support(spec, xp.sum(occupied & spec.support.contains(atoms.values)))
+    return select(valid, atoms, _stand_in(atoms, spec)) if is_traced(valid) else atoms, valid
+
+
+def _check_and_summarise(
+    spec: FamilySpec,
+    size: int,
+    sought: Sought,
+    reduced: Reduced,
+    bounds: Array | None,
+    resolution: Array | None,
+    pools: Pools | None,
+) -> Checked:
+    atoms, n, valid, detected = reduced
+    atoms, valid = checked_atoms(atoms, n, valid & _within(atoms, bounds), spec)
+    if is_traced(valid):
+        pools = jax.tree.map(lambda x: jnp.where(valid, x, 0), pools)
+    cleaned = clean(atoms, spec, detected if resolution is None else resolution, sought)
+    summary = summarise(cleaned, spec.support, size, sought, bounds, pools)
+    return Checked(summary, cleaned.frame, n, valid)
+
+
+_compiled = functools.partial(jax.jit, static_argnums=(0, 1, 2))(_check_and_summarise)
+
+
+def summary_of(
+    sample: Sample,
+    spec: FamilySpec,
+    dtype: np.dtype,
+    size: int,
+    bounds: Array | None,
+    resolution: Array | None,
+    sought: Sought = Sought.MAIN,
+    censored: Any = None,
+) -> Checked:
+    """Summarise on `size` cells: in NumPy if all is concrete, else in JAX."""
+    traced, origin = is_traced(sample, bounds, resolution, censored), 0.0
+    if traced:
+        sample, origin = centred(sample, spec)
+        bounds = None if bounds is None else bounds - origin
+    pools, valid = None, True
+    with np.errstate(all="ignore"):  # Values near 1e308 overflow harmlessly.
+        if censored is not None:
+            sample, pools, more, valid = uncensor(sample, censored, resolution, dtype)
+        reduced = reduce_sample(sample, spec, dtype, sought)
+        arguments = reduced._replace(valid=reduced.valid & valid), bounds, resolution, pools
+        if traced:
+            checked = _compiled(spec, size, sought, *in_precision(arguments, dtype))
+        else:
+            checked = _check_and_summarise(spec, size, sought, *arguments)
+    n = checked.n if censored is None else checked.n.astype(more.dtype) + more
+    return checked._replace(frame=checked.frame._replace(centre=checked.frame.centre + origin), n=n)

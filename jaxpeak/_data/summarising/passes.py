@@ -1,0 +1,340 @@
+"""Reduce a sample to atoms where it lies: in memory, on disk, in Dask, on devices or in a trace."""
+
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxpeak._data.checking.convert import is_dask, on_host, release_pages
+from jaxpeak._data.checking.sample import (
+    Sample,
+    centred,
+    loaded,
+    ready_for_jax,
+    require,
+    require_enough,
+    require_support,
+    require_valid_amounts,
+    warn_left_out,
+)
+from jaxpeak._data.summarising import tally as cells
+from jaxpeak._data.summarising.buckets import Buckets
+from jaxpeak._data.summarising.cleaning import Layout, Sought, fine_layout
+from jaxpeak._data.summarising.window import effective_size
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import Array, constant, is_traced
+from jaxpeak._numerics.batching import cores
+from jaxpeak._numerics.devices import outside_mesh
+from jaxpeak._numerics.grid import in_blocks
+
+# Up to this size every distinct value is an atom. Beyond it, a pilot sample lays out fine cells.
+LARGEST_EXACT, _PILOT_SIZE = 16384, 8192
+# A light peak shows only in a pilot of up to this size.
+_FINE_PILOT_SIZE = 65536
+# A pilot with fewer effective values (mostly NaN, or very uneven weights) is drawn again, larger.
+_LEAST_PILOT, _PILOT_GROWTH, _LARGEST_PILOT = 512, 16, 1 << 25
+# Values per chunk on the host: enough that a chunk's start costs little.
+_CHUNK = 1 << 20
+# NumPy works on them without the interpreter's lock. More threads than this would queue for it.
+_MOST_THREADS = 4
+# A memory map's pages are handed back after this many chunks, or pilot values.
+_CHUNKS_HELD, _PILOT_VALUES_HELD = 16, 128
+
+
+class Reduced(NamedTuple):
+    atoms: cells.Atoms
+    n: Array  # The number of values used, exactly.
+    valid: Array
+    resolution: Array | None = None  # If a pilot has found it.
+
+
+class Tallied(NamedTuple):
+    sums: cells.Tally
+    layout: Layout
+    n: Array
+
+
+LayOut = Callable[[cells.Atoms], Layout]  # From the atoms of a pilot sample.
+
+
+class _Pass(NamedTuple):
+    """What one pass finds in one part of the sample. The parts add up."""
+
+    sums: cells.Tally
+    used: Array
+    missing: Array
+    invalid: Array  # Counts and weights.
+
+
+def _add(first: Any, second: Any) -> Any:
+    return jax.tree.map(np.add, first, second)
+
+
+def _fold_chunks(function: Any, combine: Any, sample: Sample, mapper: Any = map) -> Any:
+    """Combine in a fixed order, so that the result does not depend on the threads."""
+    starts = range(0, max(sample.values.size, 1), _CHUNK)
+    chunks = [Sample(*(None if x is None else x[i : i + _CHUNK] for x in sample)) for i in starts]
+    # A thread does not inherit its caller's handling of overflow.
+    function = np.errstate(all="ignore")(function)
+
+    def parts() -> Iterator[Any]:
+        for start in range(0, len(chunks), _CHUNKS_HELD):
+            yield from mapper(function, chunks[start : start + _CHUNKS_HELD])
+            release_pages(*sample)
+
+    return functools.reduce(combine, parts())
+
+
+def _fold(function: Callable[[Sample], Any], combine: Any, sample: Sample) -> Any:
+    """Combine `function` of every chunk, without holding more than a few of them.
+
+    For Dask arrays the result is delayed.
+    """
+    if not is_dask(sample.values):
+        if sample.values.size <= _CHUNK:
+            return _fold_chunks(function, combine, sample)
+        with ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
+            return _fold_chunks(function, combine, sample, pool.map)
+    import dask
+
+    # Optimised one by one, columns from a common source would each compute it.
+    blocks = [
+        [None] * sample.values.npartitions if x is None else x.to_delayed(optimize_graph=False)
+        for x in sample
+    ]
+    fold_block = dask.delayed(functools.partial(_fold_block, function, combine))
+    parts = [fold_block(*arrays) for arrays in zip(*blocks, strict=True)]
+    while len(parts) > 1:
+        pairs = zip(parts[0::2], parts[1::2], strict=False)
+        parts = [dask.delayed(combine)(*pair) for pair in pairs] + parts[len(parts) // 2 * 2 :]
+    return parts[0]
+
+
+def _fold_block(function: Any, combine: Any, *arrays: Any) -> Any:
+    return _fold_chunks(function, combine, Sample(*arrays))
+
+
+def _aligned(sample: Sample) -> Sample:
+    """All Dask arrays with the same chunks, or none."""
+    lazy = next((x for x in sample if is_dask(x)), None)
+    if lazy is None:
+        return Sample(*(np.asarray(x) if isinstance(x, jax.Array) else x for x in sample))
+    import dask.array
+
+    return Sample(*(x if x is None else dask.array.asarray(x).rechunk(lazy.chunks) for x in sample))
+
+
+def _spread_indices(size: int, count: int) -> np.ndarray:
+    """One random index from each of `count` equal stretches: no order or period can bias them."""
+    starts = np.linspace(0, size, min(count, size) + 1).astype(np.int64)
+    return np.random.default_rng(0).integers(starts[:-1], starts[1:])
+
+
+def _take_from_blocks(sample: Sample, index: np.ndarray) -> Sample:
+    import dask
+
+    starts = np.cumsum([0, *sample.values.chunks[0]])
+    wanted = np.split(index, np.searchsorted(index, starts[1:-1]))
+
+    def tasks(column: Array) -> list[Any]:
+        blocks = zip(column.to_delayed(optimize_graph=False), wanted, starts, strict=False)
+        return [dask.delayed(_take_column)(block, at - start) for block, at, start in blocks]
+
+    columns = dask.compute(*(None if x is None else tasks(x) for x in sample))
+    return Sample(*(None if parts is None else np.concatenate(parts) for parts in columns))
+
+
+def _take(sample: Sample, index: np.ndarray) -> Sample:
+    if is_dask(sample.values):
+        return _take_from_blocks(sample, index)
+    if not any(isinstance(x, np.memmap) for x in sample):
+        picked = (None if x is None else _take_column(x, index) for x in sample)
+        return Sample(*picked)
+    parts = []
+    for start in range(0, index.size, _PILOT_VALUES_HELD):
+        parts.append(jax.tree.map(lambda x, i=start: x[index[i : i + _PILOT_VALUES_HELD]], sample))
+        release_pages(*sample)
+    return jax.tree.map(lambda *pieces: np.concatenate([on_host(p) for p in pieces]), *parts)
+
+
+def _take_column(array: Array, index: np.ndarray) -> np.ndarray:
+    if not isinstance(array, jax.Array):
+        return on_host(array[index])
+    picked = np.empty(index.size)
+    for shard in array.addressable_shards:
+        start, stop, _ = shard.index[0].indices(array.size)
+        here = (index >= start) & (index < stop)
+        with outside_mesh():  # A caller's mesh has no room for an array on one device.
+            picked[here] = shard.data[index[here] - start]
+    return picked
+
+
+def _pilot_size(sample: Sample, sought: Sought) -> int:
+    if sought is not Sought.ANY:
+        return _PILOT_SIZE
+    return int(np.clip(sample.values.size // 2, _PILOT_SIZE, _FINE_PILOT_SIZE))
+
+
+def _pilot(sample: Sample, sought: Sought) -> tuple[cells.Atoms, float]:
+    """The atoms of a small part of the sample, and the weight that counts as one."""
+    size, count = sample.values.size, _pilot_size(sample, sought)
+    while True:
+        part = _take(sample, _spread_indices(size, count))
+        require_valid_amounts(part.invalid_amounts())
+        atoms = cells.exact_atoms(part.reweighted(part.largest_weight()))
+        enough = np.sum(atoms.weight > 0) > 1 and _independent_values(part) >= _LEAST_PILOT
+        if enough or count >= min(size, _LARGEST_PILOT):
+            return atoms, float(part.largest_weight())
+        count *= _PILOT_GROWTH
+
+
+def _independent_values(part: Sample) -> float:
+    """The effective number of entries, however many values each stands for."""
+    _, weight = part.reweighted(part.largest_weight()).amounts()
+    return effective_size(cells.Atoms(part.values, weight, weight, weight**2))
+
+
+def _plain_pass(buckets: Buckets, chunk: Sample) -> _Pass:
+    sums = cells.tally_by_buckets(chunk.values, buckets)
+    return _Pass(sums, sums.repeats.sum(), chunk.values.size - sums.repeats.sum(), 0)
+
+
+def _weighted_pass(edges: np.ndarray, largest_weight: float, chunk: Sample) -> _Pass:
+    chunk = jax.tree.map(on_host, chunk).reweighted(largest_weight)
+    sums = cells.tally(chunk, edges)
+    return _Pass(
+        sums, sums.repeats.sum(), np.sum(~np.isfinite(chunk.values)), chunk.invalid_amounts()
+    )
+
+
+def _pass_in_jax(sample: Sample, edges: Array) -> _Pass:
+    repeats, _ = sample.amounts()
+    # float32 cannot count past 2^24.
+    used = repeats.sum() if sample.counts is not None else jnp.sum(repeats > 0)
+    missing = jnp.sum(~jnp.isfinite(sample.values))
+    return _Pass(cells.tally(sample, edges), used, missing, sample.invalid_amounts())
+
+
+@functools.partial(jax.jit, static_argnames="sharding")
+def _pass_on_devices(sample: Sample, edges: Array, sharding: NamedSharding | None) -> _Pass:
+    sample = loaded(sample, edges.dtype)
+    if sharding is None:
+        return _pass_in_jax(sample, edges)
+    return jax.shard_map(
+        lambda shard, edges: jax.lax.psum(_pass_in_jax(shard, edges), sharding.spec[0]),
+        mesh=sharding.mesh,
+        in_specs=(sharding.spec, PartitionSpec()),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )(sample, edges)
+
+
+def _split_sharding(values: jax.Array) -> NamedSharding | None:
+    split = isinstance(values.sharding, NamedSharding) and not values.is_fully_replicated
+    return values.sharding if split else None  # type: ignore[return-value]
+
+
+def _stays_on_devices(values: Array) -> bool:
+    """Whether NumPy could read the array only by copying it."""
+    if not isinstance(values, jax.Array):
+        return False
+    return _split_sharding(values) is not None or next(iter(values.devices())).platform != "cpu"
+
+
+def _tally_on_devices(
+    sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dtype, sought: Sought
+) -> tuple[_Pass, Layout]:
+    sharding, origin = sample.values.sharding, 0.0
+    if jnp.issubdtype(sample.values.dtype, jnp.integer):
+        sample, origin = centred(sample, spec)
+    sample = jax.device_put(ready_for_jax(sample, dtype), sharding)
+    pilot, unit_weight = _pilot(sample, sought)
+    layout = lay_out(pilot)
+    edges = np.clip(layout.edges, np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype)
+    found = _pass_on_devices(sample.reweighted(unit_weight), edges, _split_sharding(sample.values))
+    found, edges = jax.tree.map(on_host, (found, edges))
+    return found, layout._replace(edges=edges + float(origin))
+
+
+def _tally_on_host(sample: Sample, lay_out: LayOut, sought: Sought) -> tuple[_Pass, Layout]:
+    sample = _aligned(sample)
+    pilot, unit_weight = _pilot(sample, sought)
+    layout = lay_out(pilot)
+    if sample.counts is None and sample.weights is None:
+        found = _fold(functools.partial(_plain_pass, Buckets.over(layout.edges)), _add, sample)
+    else:
+        found = _fold(functools.partial(_weighted_pass, layout.edges, unit_weight), _add, sample)
+    return found.compute() if is_dask(sample.values) else found, layout
+
+
+def tally_large(
+    sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dtype, sought: Sought = Sought.MAIN
+) -> Tallied:
+    """Sum a concrete sample over cells where it lies, and raise if its amounts are bad."""
+    if _stays_on_devices(sample.values):
+        found, layout = _tally_on_devices(sample, lay_out, spec, dtype, sought)
+    else:
+        found, layout = _tally_on_host(sample, lay_out, sought)
+    require_valid_amounts(found.invalid)
+    require(
+        np.isfinite(found.sums.square).all(),
+        "weights are too uneven: a few of them outweigh all the others by many powers of ten.",
+    )
+    warn_left_out(found.missing, sample.values.size)
+    return Tallied(found.sums, layout, found.used)
+
+
+def _checked_layout(spec: FamilySpec, sought: Sought, pilot: cells.Atoms) -> Layout:
+    # The pilot is the whole sample by now, if it has found no two different values.
+    require_enough(np.inf if pilot.repeats.sum() else 0, np.sum(pilot.weight > 0) > 1)
+    require_support(spec, np.sum((pilot.weight > 0) & spec.support.contains(pilot.values)))
+    return fine_layout(pilot, spec, sought)
+
+
+def _running_total(amounts: Array) -> Array:
+    """`cumsum` by blocks. Of a sharded axis, XLA would gather the whole and take seconds."""
+    within = jnp.cumsum(in_blocks(amounts), axis=1)
+    before = jnp.pad(jnp.cumsum(within[:-1, -1]), (1, 0))
+    return (within + before[:, None]).ravel()[: amounts.size]
+
+
+@functools.partial(jax.jit, static_argnames=("spec", "sought"))
+def _reduce_traced(sample: Sample, spec: FamilySpec, sought: Sought) -> Reduced:
+    valid = sample.invalid_amounts() == 0
+    sample = sample.reweighted(sample.largest_weight())
+    if sample.values.size <= LARGEST_EXACT:
+        atoms = cells.exact_atoms(sample)
+        return Reduced(atoms, atoms.repeats.sum(), valid)
+    # The pilot is spread over the cumulative weight, so that padding takes no part of it.
+    repeats, weight = constant(sample.amounts())
+    plain = sample.counts is None and sample.weights is None
+    amounts = (repeats > 0).astype(jnp.int32) if plain else weight
+    cumulative = _running_total(amounts).astype(weight.dtype)
+    levels = (_spread_indices(1 << 22, _pilot_size(sample, sought)) + 0.5) / (1 << 22)
+    index = jnp.searchsorted(cumulative, cumulative[-1] * levels.astype(weight.dtype))
+    pilot = cells.exact_atoms(Sample(constant(sample.values)[index]))
+    edges, resolution = fine_layout(pilot, spec, sought)
+    found = _pass_in_jax(sample, edges)
+    return Reduced(cells.atoms_of(found.sums, edges), found.used, valid, resolution)
+
+
+def reduce_sample(
+    sample: Sample, spec: FamilySpec, dtype: np.dtype, sought: Sought = Sought.MAIN
+) -> Reduced:
+    """The atoms of a sample. Concrete input gives NumPy float64 atoms, and raises if it is bad."""
+    if is_traced(sample):
+        return _reduce_traced(loaded(sample, dtype), spec, sought)
+    if sample.values.size > LARGEST_EXACT:
+        lay_out = functools.partial(_checked_layout, spec, sought)
+        sums, layout, n = tally_large(sample, lay_out, spec, dtype, sought)
+        return Reduced(cells.atoms_of(sums, layout.edges), n, True, layout.resolution)
+    sample = loaded(sample, dtype)
+    require_valid_amounts(sample.invalid_amounts())
+    warn_left_out(np.sum(~np.isfinite(sample.values)), sample.values.size)
+    atoms = cells.exact_atoms(sample.reweighted(sample.largest_weight()))
+    return Reduced(atoms, atoms.repeats.sum(), True)

@@ -1,0 +1,212 @@
+"""The fixed-size summary of a sample that `fit` and `fit_peaks` work on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpeak._data.summarising import mesh, ties
+from jaxpeak._data.summarising.censoring import Pools
+from jaxpeak._data.summarising.cleaning import Cleaned, Sought, within_support
+from jaxpeak._data.summarising.tally import Atoms
+from jaxpeak._data.summarising.window import (
+    Window,
+    find_window,
+    on_ladder,
+    quartiles_of,
+    steadied,
+)
+from jaxpeak._numerics.arrays import Array, constant, divide, namespace
+from jaxpeak._numerics.units import FARTHEST, Interval
+
+# One anchor quantile for this many nodes: 28 by default, enough to find a peak holding 10%.
+_NODES_PER_ANCHOR = 5
+# The background's bandwidth is constant within about this many interquartile ranges of the
+# median, and grows in proportion to the distance beyond.
+_EVEN_RANGE = 1.5
+
+
+class Summary(NamedTuple):
+    """Counts on a mesh, in standard units. Shares are of the weight that the model covers."""
+
+    cells: mesh.Cells
+    shares: Array
+    variances: Array  # The sampling variance of each share.
+    in_window: Array
+    observed: Array  # False beyond a hard edge, where an empty cell is no evidence.
+    position: Array  # The coordinate in which the background is smoothed.
+    span: Array  # Each cell's width in that coordinate.
+    stretch: Array  # Standard units per unit of that coordinate, at the median.
+    size: Array  # The effective number of values that the model covers.
+    spikes: Array  # Shares set aside as spikes, by node.
+    strays: Array  # Shares beyond the window, below and above.
+    commonest: Array  # The share of the commonest value, or of all that the family cannot produce.
+    window: Window
+    resolution: Array
+    pools: (
+        Array | None
+    )  # Rows mark cells of which only the total is seen: a bin, or a censored end.
+
+    def pooled(self, by_cell: Array) -> Array:
+        """With its pool's total in each cell that is in one."""
+        if self.pools is None:
+            return by_cell
+        pools = self.pools.astype(by_cell.dtype)
+        return (
+            by_cell * (1 - pools.sum(axis=0)).reshape((1,) * (by_cell.ndim - 1) + (-1,))
+            + (by_cell @ pools.T) @ pools
+        )
+
+    @property
+    def pool_sizes(self) -> Array:
+        """For each cell, how many its pool has; one if it is in none."""
+        return self.pooled(namespace(self.shares).ones_like(self.shares))
+
+    @property
+    def hard_edges(self) -> Array:
+        """Whether values beyond each end of the window went unrecorded."""
+        return ~self.observed[np.array([0, -1])]
+
+    @property
+    def whole(self) -> Array:
+        """The weight of the whole sample, with spikes and strays, in units of `shares`."""
+        return self.shares.sum() + self.spikes.sum() + self.strays.sum()
+
+
+class Binned(NamedTuple):
+    """The cells inside the window."""
+
+    cells: mesh.Cells
+    amounts: Array  # Columns of shares, their variances, and spikes.
+    window: Window
+    resolution: Array
+    grain: Array  # The finest detail that rounding, heaps or bins leave.
+
+
+def _window(
+    cleaned: Cleaned, support: Interval, bounds: Array | None, pools: Pools | None
+) -> Window:
+    xp, kept = namespace(cleaned, bounds, pools), cleaned.kept
+    ends, hard = find_window(kept, cleaned.resolution)
+    extremes = xp.stack([kept.values[0], kept.values[-1]])
+    half_step = xp.asarray([-0.5, 0.5], ends.dtype) * cleaned.resolution
+
+    def cut_at(limits: Array) -> tuple[Array, Array]:
+        limits = cleaned.frame.standardise(limits)
+        # A limit far from every value cuts nothing off, and would only waste nodes.
+        cuts = (limits >= cleaned.fences[0]) & (limits <= cleaned.fences[1])
+        # A rounded value at a limit stands for its whole rounding interval.
+        limits = xp.where(
+            xp.abs(limits - extremes) < xp.abs(half_step), extremes + half_step, limits
+        )
+        return xp.where(cuts, limits, ends), cuts
+
+    if bounds is not None:
+        ends, hard = cut_at(bounds)
+    if pools is not None:
+        ends, cuts = cut_at(pools.limits)
+        hard = xp.where(pools.shares > 0, cuts, hard)
+    return steadied(Window(within_support(ends, kept, support, room=0.4), hard), kept, support)
+
+
+def graded_nodes(
+    kept: Atoms, ends: Array, grain: Array, support: Interval, size: int, sought: Sought
+) -> Array:
+    """The nodes inside the window, for a mesh of `size` cells in all."""
+    inner_size, anchors = size - 2 * mesh.OUTER_CELLS, size // _NODES_PER_ANCHOR
+    return mesh.graded_nodes(kept, ends, grain, support, inner_size, anchors, sought is Sought.ANY)
+
+
+def summarise(
+    cleaned: Cleaned,
+    support: Interval,
+    size: int,
+    sought: Sought,
+    bounds: Array | None,
+    pools: Pools | None,
+) -> Summary:
+    """Bin the atoms on a mesh of `size` cells."""
+    xp = namespace(cleaned)
+    kept, step, everything = cleaned.kept, cleaned.resolution, cleaned.everything
+    window, total = _window(cleaned, support, bounds, pools), kept.weight.sum()
+    weight, values = everything.weight / total, everything.values
+    grain = step + cleaned.heap_spacing @ weight
+    nodes = graded_nodes(kept, window.ends, grain, support, size, sought)
+    # A lattice far finer than the mesh changes nothing, and its index would outgrow float32.
+    step = xp.where(step > 0.02 * xp.min(xp.diff(nodes)), step, 0)
+    nodes = mesh.snap_to_lattice(nodes, ties.lattice_origin(kept), step)
+    ends = xp.stack([nodes[0] - step / 2, nodes[-1] + step / 2])
+    ends = within_support(ends, kept, support, room=0.2)
+
+    regular = xp.where(cleaned.modelled, 1 - cleaned.spikes, 0)
+    spiked = xp.where(cleaned.within(ends), cleaned.spikes, 0)
+    amounts = [weight * regular, everything.square / total / total * regular, weight * spiked]
+    amounts, blur = mesh.bin_with_heaps(
+        values, xp.stack(amounts, 1), cleaned.heap_spacing, nodes, ends
+    )
+    cells = mesh.inner_cells(nodes, step)
+    cells = cells._replace(blur=cells.blur + blur)
+    return assemble(
+        cleaned, support, Binned(cells, amounts, Window(ends, window.hard), step, step), pools
+    )
+
+
+def assemble(cleaned: Cleaned, support: Interval, binned: Binned, pools: Pools | None) -> Summary:
+    """Add the cells beyond the window, and the coordinate in which the background is smoothed."""
+    xp, kept, everything = namespace(cleaned), cleaned.kept, cleaned.everything
+    inner, amounts, (ends, hard), step, grain = binned
+    last_width = inner.width[xp.sum(inner.width > 0) - 1]
+    # Beyond a hard edge the cells hold what a peak would have had there, however far it reaches.
+    extent = ends[1] - ends[0]
+    room = extent * on_ladder((cleaned.reach - ends) * xp.asarray([-1, 1], ends.dtype) / extent)
+    room = xp.where(hard, FARTHEST, room)
+    below = mesh.outer_cells(ends[0], inner.width[0], -1, support, room[0])
+    above = mesh.outer_cells(ends[1], last_width, 1, support, room[1])
+    cells = mesh.Cells(*(xp.concatenate(parts) for parts in zip(below, inner, above, strict=True)))
+    index = xp.arange(cells.width.size)
+    outer = xp.stack([index < mesh.OUTER_CELLS, index >= index.size - mesh.OUTER_CELLS])
+    shares, variances, spikes = xp.pad(amounts, ((mesh.OUTER_CELLS,) * 2, (0, 0))).T
+
+    lost = xp.where(cleaned.within(ends), 0, xp.where(cleaned.modelled, cleaned.spikes, 1))
+    low_side, total = everything.values < kept.values[0], kept.weight.sum()
+    strays = cleaned.far + xp.where(
+        xp.stack([low_side, ~low_side]), (everything.weight * lost)[None], 0
+    ).sum(axis=1)
+    strays, commonest = strays / total, cleaned.commonest / total
+
+    quartiles = quartiles_of(kept, support)
+    slope = support.slope(support.bound(quartiles[1]))
+    even_range = _EVEN_RANGE * (quartiles[2] - quartiles[0] + grain * slope / 2)
+    distance = (support.unbound(cells.centre) - quartiles[1]) / even_range
+    in_window = ~outer.any(axis=0) & (cells.width > 0)
+    span = cells.width * support.slope(cells.centre) / (even_range * xp.hypot(1, distance))
+    unseen, in_pools = outer & hard[:, None], None
+    if pools is not None:
+        exact = everything.weight.sum() + cleaned.far.sum()
+        in_pools = unseen & (pools.shares > 0)[:, None]
+        unseen, modelled = unseen & ~in_pools, in_pools.any(axis=1)
+        # The search's first guess is that a pool falls off from the window as a tail does.
+        guess = xp.where(in_pools, constant(span / (1 + 4 * distance**2) ** 2)[None], 0)
+        guess = divide(guess, guess.sum(axis=1, keepdims=True))
+        shares += exact / total * pools.shares @ guess
+        variances += (exact / total) ** 2 * pools.variances @ guess
+        strays += xp.where(modelled, 0, exact / total * pools.shares)
+        whole = shares.sum()
+        shares, spikes, strays, commonest = (x / whole for x in (shares, spikes, strays, commonest))
+        variances /= whole**2
+    return Summary(
+        cells=cells,
+        shares=shares,
+        variances=variances,
+        in_window=in_window,
+        observed=~unseen.any(axis=0),
+        position=xp.arcsinh(distance),
+        span=xp.where(in_window, span, 0),
+        stretch=even_range / slope,
+        size=divide(1, variances.sum()),
+        spikes=spikes,
+        strays=strays,
+        commonest=commonest,
+        window=Window(ends, hard),
+        resolution=step,
+        pools=in_pools,
+    )

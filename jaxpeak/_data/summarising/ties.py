@@ -1,0 +1,116 @@
+"""What repeated values mean: rounding, heaps on round numbers, or a spike such as a code."""
+
+from typing import NamedTuple
+
+from jaxpeak._data.summarising.tally import Atoms
+from jaxpeak._data.summarising.window import densest_half
+from jaxpeak._numerics.arrays import Array, constant, divide, largest, namespace
+
+# The step is the smallest gap between neighbours that are at least this common, relative to the
+# commonest pair. Rarer neighbours may be stray values that were never rounded.
+_COMMON_PAIR = 0.25
+# Values are rounded if this share of them lies within this many steps of a lattice.
+_ON_LATTICE, _LATTICE_SLACK = 0.9, 0.05
+# A spike is this many times as common as its neighbours allow, plus a margin for chance.
+_SPIKE_RATIO, _SPIKE_MARGIN = 3.0, 4.0
+# Heaps and spikes are sought among this many of the commonest values. Rarer ones hold so little
+# that they pass for noise.
+MOST_HEAPS = 48
+# Heaps are like each other up to this many widths of the densest half apart.
+_HEAP_REACH = 3.0
+# A heap is this many times as common as its neighbours allow, beyond a margin for chance.
+_HEAP_RATIO = 1.4
+# In a tail, neighbours may be this share of their distance from the median apart.
+_TAIL_REACH = 0.5
+
+
+def _shifted(x: Array, by: int) -> Array:
+    """`x[i + by]`, with zeros beyond the ends."""
+    xp = namespace(x)
+    zeros = xp.zeros(abs(by), x.dtype)
+    return xp.concatenate([zeros, x, zeros])[abs(by) + by :][: x.size]
+
+
+def _pair_repeats(atoms: Atoms) -> Array:
+    return namespace(atoms).minimum(atoms.repeats, _shifted(atoms.repeats, 1))
+
+
+def lattice_origin(atoms: Atoms) -> Array:
+    """A value that is surely on the lattice: one of the commonest pair of neighbours."""
+    return atoms.values[namespace(atoms).argmax(_pair_repeats(atoms))]
+
+
+def detect_resolution(atoms: Atoms) -> Array:
+    """The step to which the values were rounded, or zero."""
+    atoms = constant(atoms)
+    xp = namespace(atoms)
+    pairs = _pair_repeats(atoms)
+    gaps = _shifted(atoms.values, 1) - atoms.values
+    common = (pairs >= _COMMON_PAIR * pairs.max()) & (pairs > 0) & (gaps > 0)
+    step = xp.where(common.any(), xp.min(xp.where(common, gaps, xp.inf)), 1)
+    offsets = (atoms.values - lattice_origin(atoms)) / step
+    # One gap carries the round-off of two values; a regression over nearby values removes it.
+    index = xp.where(xp.abs(offsets) < 1 / _LATTICE_SLACK**2, xp.round(offsets), 0)
+    weight = xp.where(xp.abs(offsets - index) < _LATTICE_SLACK, atoms.repeats * index, 0)
+    correction = 1 + divide(weight @ (offsets - index), weight @ index)
+    offsets = offsets / correction
+    on_lattice = xp.abs(offsets - xp.round(offsets)) < _LATTICE_SLACK
+    # Rounding leaves one value at a point. Between two far codes, the whole sample crowds at one.
+    for side in -1, 1:
+        close = xp.abs(_shifted(offsets, side) - offsets) < 2 * _LATTICE_SLACK
+        on_lattice &= ~(close & (_shifted(atoms.repeats, side) >= atoms.repeats))
+    # One spike says nothing about rounding, so no value counts for more than the commonest pair.
+    votes = xp.minimum(atoms.repeats, pairs.max())
+    agreed = xp.sum(xp.where(on_lattice, votes, 0)) >= _ON_LATTICE * votes.sum()
+    return xp.where(agreed & (atoms.repeats.max() > 1), step * correction, 0)
+
+
+class Ties(NamedTuple):
+    """What the commonest values stand for."""
+
+    index: Array  # Of their atoms.
+    kept: Array  # The share of each that is left when a spike is cut down to its neighbours.
+    spacing: Array  # For a heap, the distance to the next one like it; else zero.
+
+
+def read_ties(atoms: Atoms, resolution: Array) -> Ties:
+    """Tell heaps, which have others like them nearby, from spikes, which have none."""
+    atoms, resolution = constant((atoms, resolution))
+    xp, (values, repeats, _, _) = namespace(atoms, resolution), atoms
+    ranked = largest(repeats, min(MOST_HEAPS + 1, repeats.size))
+    index, own = ranked[:MOST_HEAPS], repeats[ranked[:MOST_HEAPS]]
+    # Only a value within reach vouches for another, or two far codes would vouch for each other.
+    far_out = _TAIL_REACH * xp.abs(values[index] - atoms.quantile(0.5))
+    reach = xp.maximum(xp.maximum(_HEAP_REACH * densest_half(atoms), 1.5 * resolution), far_out)
+
+    def allowed_by(side: int) -> tuple[Array, Array]:
+        # A log-concave peak can rise to a value no faster than it rose to the one before.
+        gap = xp.abs(_shifted(values, side) - values)[index]
+        near = xp.where(gap <= reach, _shifted(repeats, side)[index], 0)
+        rise = xp.maximum(near / (_shifted(repeats, 2 * side)[index] + 1), 1)
+        return near, near * xp.where(gap < 1.5 * resolution, rise, 1)
+
+    (left, from_left), (right, from_right) = allowed_by(-1), allowed_by(1)
+    least_alike = (own - _SPIKE_MARGIN) / _SPIKE_RATIO
+    distance = xp.abs(values[None] - values[index, None])
+    nearby = (repeats > 0)[None] & (distance > 0) & (distance <= reach[:, None])
+    patterned = (nearby & (repeats[None] >= least_alike[:, None])).sum(axis=1) > 1
+    allowed = xp.maximum(from_left, from_right)
+    spike = ~patterned & (allowed < least_alike)
+    # A heap stands out from the steps beside it, and reaches to the next value that is its equal.
+    least_equal = own / _HEAP_RATIO - xp.sqrt(own)
+    equal = nearby & (repeats[None] >= least_equal[:, None])
+    spacing = xp.where(equal, distance, xp.inf).min(axis=1)
+    spacing = xp.where(
+        equal.any(axis=1),
+        spacing,
+        xp.where(nearby & (repeats[None] >= least_alike[:, None]), distance, xp.inf).min(axis=1),
+    )
+    # Equally common values are all heaps or none, whichever of them made the list.
+    listed = (own > repeats[ranked[-1]]) | (repeats.size <= MOST_HEAPS)
+    heap = patterned & listed & (least_equal > 1) & (spacing > 1.5 * resolution)
+    # Spreading a value does less harm than cutting it, so here one side's word is enough.
+    heap &= (xp.minimum(from_left, from_right) < least_equal) | (resolution == 0)
+    # At the end of the range a spike keeps nothing: a code such as -9999 has no true neighbours.
+    kept = xp.where(spike & (xp.sum(repeats > 0) > 2), divide(xp.minimum(left, right), own), 1)
+    return Ties(index, kept, xp.where(heap, spacing, 0))

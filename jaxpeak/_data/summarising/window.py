@@ -1,0 +1,182 @@
+"""The range that the model covers, and whether the data were cut off at its ends."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpeak._data.summarising.tally import Atoms
+from jaxpeak._numerics.arrays import Array, constant, divide, namespace
+from jaxpeak._numerics.units import Interval
+
+# Beyond this many widths of the densest half, float32 cannot resolve a peak of that width.
+_RESOLVABLE = 1e5
+# Under this share of the values, beyond a gap of this many interquartile ranges, can neither be
+# the main peak nor reach under it.
+_MINORITY, _WIDE_GAP = 0.1, 5.0
+# Values further than this many central ranges outside the central range are strays.
+_FENCE = 3.0
+# The central range leaves out this share on each side, or these few values if that is more,
+# but never more than the last share.
+_TAIL_SHARE, _TAIL_VALUES, _LARGEST_TAIL = 0.02, 2.5, 0.3
+# Where a light peak may be the one that is sought, that share is no more than this many values,
+# unless they are under this share, which is too little for a component.
+_LIGHT_VALUES, _LIGHTEST_SHARE = 8.0, 2e-4
+# An end is a hard edge if its outermost values are at most this much sparser than the next ones.
+# The ratio is 1 at a cut and about 4 in a normal tail.
+_HARD_EDGE_RATIO = 2.0
+# With fewer values, the ratio is too noisy to tell a cut from a tail.
+_FEWEST_FOR_EDGES = 60
+# A soft end extends this many of the outermost gaps past the last value.
+_SOFT_MARGIN = 2.0
+# Distances that only lay out the mesh are rounded to powers of this: too fine to cost accuracy.
+_RUNG = 1.02
+# Quantiles that lay out the mesh are means over this many levels, which share their derivative out
+# among many values. For the quartiles, those levels reach this far to each side.
+_AVERAGED_LEVELS, _QUARTILE_REACH = 64, 0.05
+
+
+class Window(NamedTuple):
+    """The two ends, and for each whether values beyond it could not have been recorded."""
+
+    ends: Array
+    hard: Array
+
+
+def effective_size(atoms: Atoms) -> Array:
+    """Kish's effective sample size."""
+    total = atoms.weight.sum()
+    return total * divide(total, atoms.square.sum())
+
+
+def densest_half(atoms: Atoms) -> Array:
+    """The width of the narrowest range that holds half of the weight, and over one value."""
+    xp = namespace(atoms)
+    levels = xp.linspace(0.001, 0.499, 11, dtype=atoms.values.dtype)
+    widths = atoms.quantile(levels + 0.5) - atoms.quantile(levels)
+    largest = xp.finfo(widths.dtype).max
+    whole = xp.minimum(atoms.values[-1] - atoms.values[0], largest)
+    return xp.min(xp.where(widths > 0, widths, whole))
+
+
+def wide_gap(atoms: Atoms) -> Array:
+    """The width from which a gap cuts off what lies beyond it."""
+    xp = namespace(atoms)
+    # A spike may hold both quartiles, and says nothing about the width of the rest.
+    usual = atoms.repeats < xp.maximum(atoms.repeats.max(), 2)
+    usual |= xp.sum(~usual) > 1
+    low, high = atoms._replace(weight=xp.where(usual, atoms.weight, 0)).central_range(0.25)
+    return xp.where(high > low, _WIDE_GAP * (high - low), xp.inf)
+
+
+def before_wide_gaps(atoms: Atoms) -> Array:
+    """Which atoms are not a small minority beyond a wide gap."""
+    atoms = constant(atoms)
+    xp = namespace(atoms)
+    gaps, inside = xp.diff(atoms.values), xp.ones(atoms.values.size, bool)
+    # The second look is no longer swayed by what the first has set aside.
+    for _ in range(2):
+        wide = gaps > wide_gap(atoms._replace(weight=xp.where(inside, atoms.weight, 0)))
+        if xp is np and not wide.any():
+            break
+        cumulative = xp.cumsum(xp.where(inside, atoms.weight, 0))
+        below, minority = cumulative[:-1] / cumulative[-1], _MINORITY * (1 - 1e-4)
+        first = xp.where(wide & (below < minority), atoms.values[1:], -xp.inf).max()
+        last = xp.where(wide & (below > 1 - minority), atoms.values[:-1], xp.inf).min()
+        inside &= (atoms.values >= first) & (atoms.values <= last)
+    return inside
+
+
+def fences(atoms: Atoms, resolution: Array, light_peaks: bool) -> tuple[Array, Array]:
+    """The limits beyond which values count as background without being modelled."""
+    atoms = constant(atoms)
+    xp = namespace(atoms)
+    reach = _RESOLVABLE * densest_half(atoms)
+    median = atoms.quantile(0.5)
+    near = (xp.abs(atoms.values - median) <= reach).astype(atoms.values.dtype)
+    atoms = atoms._replace(weight=atoms.weight * near, square=atoms.square * near)
+    one_value = divide(1, effective_size(atoms))
+    light = xp.clip(_LIGHT_VALUES * one_value, _LIGHTEST_SHARE, _TAIL_SHARE)
+    tail = xp.clip(_TAIL_VALUES * one_value, light if light_peaks else _TAIL_SHARE, _LARGEST_TAIL)
+    low, high = atoms.central_range(tail)
+    # Few values give a narrow central range, so their fence stands further out.
+    margin = _FENCE * (high - low + resolution) / (1 - 2 * tail) ** 2
+    margin = xp.where(margin > 0, margin, reach)
+    return xp.maximum(low - margin, median - reach), xp.minimum(high + margin, median + reach)
+
+
+def smooth_quantile(atoms: Atoms, levels: Array) -> Array:
+    """Quantiles that move continuously with the values and their weights."""
+    xp = namespace(atoms, levels)
+    share = atoms.weight / atoms.weight.sum()
+    # The padding atoms are put past level 1, to keep the levels strictly increasing.
+    padding = xp.cumsum((share <= 0).astype(share.dtype))
+    return xp.interp(levels, xp.cumsum(share) - share / 2 + padding, atoms.values)
+
+
+def mean_quantile(atoms: Atoms, levels: Array, reach: float) -> Array:
+    """The mean of `smooth_quantile` within `reach` of each level. No one value sways it."""
+    xp = namespace(atoms, levels)
+    offsets = xp.linspace(-reach, reach, _AVERAGED_LEVELS, dtype=levels.dtype)
+    nearby = levels.reshape(-1, 1) + offsets[None]
+    return smooth_quantile(atoms, nearby).mean(axis=1).reshape(levels.shape)
+
+
+def quartiles_of(atoms: Atoms, support: Interval) -> Array:
+    """On the scale on which the support is unbounded."""
+    levels = namespace(atoms).asarray([0.25, 0.5, 0.75], atoms.values.dtype)
+    return support.unbound(mean_quantile(atoms, levels, _QUARTILE_REACH))
+
+
+def on_ladder(ratio: Array) -> Array:
+    """A positive ratio, rounded up to a power of `_RUNG`. Its derivative is truly zero."""
+    xp = namespace(ratio)
+    return _RUNG ** xp.ceil(xp.log(xp.clip(constant(ratio), 1e-30, 1e30)) / math.log(_RUNG))
+
+
+def steadied(window: Window, atoms: Atoms, support: Interval) -> Window:
+    """With soft ends that follow the bulk of the values, and not the last few.
+
+    A soft end only lays out the mesh. Through it, a far value would pull on the peak.
+    """
+    xp = namespace(window, atoms)
+    low, middle, high = quartiles_of(atoms, support)
+    spread, distance = high - low, support.unbound(window.ends) - middle
+    rounded = middle + xp.sign(distance) * spread * on_ladder(divide(xp.abs(distance), spread))
+    return window._replace(
+        ends=xp.where(window.hard | (spread <= 0), window.ends, support.bound(rounded))
+    )
+
+
+def find_window(atoms: Atoms, resolution: Array) -> Window:
+    """Extend the range of the atoms a little, and test each end for a hard edge."""
+    xp = namespace(atoms, resolution)
+    dtype = atoms.values.dtype
+    count = xp.sum(atoms.weight > 0)
+    last = xp.maximum(count - 1, 0)
+    extremes = atoms.values[xp.stack([0 * last, last])]
+    outwards = xp.asarray([-1, 1], dtype)
+    depth = xp.minimum(3, last)
+    inner = atoms.values[xp.stack([depth, last - depth])]
+    gap = divide(outwards * (extremes - inner), depth.astype(dtype))
+
+    size = constant(effective_size(atoms))
+    share = xp.minimum(0.7 / xp.sqrt(size), 0.1)  # The outermost 0.7 sqrt(n) values.
+    # Each end atom may hold far more than that, if the values are rounded.
+    outermost = atoms.weight[xp.stack([0 * last, last])] / atoms.weight.sum()
+    share = xp.maximum(share, constant(outermost) / 2)
+    near, far = (
+        smooth_quantile(atoms, (1 + outwards) / 2 - outwards * s) for s in (share, 3 * share)
+    )
+    outer_spacing = outwards * (extremes - near) + resolution / 2
+    inner_spacing = outwards * (near - far) / 2
+    hard = (outer_spacing < _HARD_EDGE_RATIO * inner_spacing) & (size >= _FEWEST_FOR_EDGES)
+    hard &= outer_spacing < constant(wide_gap(atoms))  # A thin tail can end anywhere.
+    # A tail that rounding squeezed into a few values is no edge, however abruptly it ends.
+    hard &= (
+        (resolution == 0)
+        | (outermost * size > xp.sqrt(size) / 4)
+        | (outer_spacing > 3 * resolution)
+    )
+    margin = xp.where(hard, xp.where(resolution > 0, resolution, gap) / 2, _SOFT_MARGIN * gap)
+    return Window(extremes + outwards * margin, hard)

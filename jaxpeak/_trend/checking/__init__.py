@@ -1,0 +1,1 @@
+"""From the user's columns and `model` option to checked rows and a kind of curve."""

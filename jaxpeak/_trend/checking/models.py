@@ -1,0 +1,188 @@
+"""The curve that the `model` option asks for, fitted to the spread of the covariates."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeak._data.checking.convert import as_values
+from jaxpeak._data.checking.sample import require
+from jaxpeak._numerics.arrays import Array, constant, divide, in_precision, namespace
+from jaxpeak._numerics.units import Frame
+from jaxpeak._results.text import printable
+from jaxpeak._trend.checking.covariates import Labels, require_few_terms
+from jaxpeak._trend.checking.rows import Usable, densest_half, quantiles
+from jaxpeak._trend.model.curves import Curve, Formula, Linear, Tilt
+from jaxpeak._trend.model.function import Function, Layout, Source, traced
+from jaxpeak._trend.model.location_scale import Motion
+from jaxpeak._trend.model.spline import KNOT_LEVELS, spline_over
+
+# A few rows far out in x could choose the curve alone. So a row's say in the search falls steeply
+# from this many widths of x's densest half away from that half's middle.
+_CENTRAL = 1.25
+# It keeps at least this say; more with a function, whose far rows may fix a parameter of their own.
+_LEAST_SAY, _LEAST_SAY_IN_FUNCTION = 0.01, 0.2
+# A scale tilts within this many of those widths. Further on it would grow to take in any outlier.
+_TILT_REACH = 2.0
+# A function's values for this many rows must agree this well with those for each row alone.
+_PROBED_ROWS, _PROBE_TOLERANCE = 16, 1e-3
+
+
+class Request(NamedTuple):
+    """The checked `model` and `start`."""
+
+    smooth: bool
+    function: Function | None
+    start: Array | None
+    parameters: int
+    arrays: tuple[Array, ...] = ()  # Those that the function reads.
+
+
+def check_model(model: Any, start: Any, labels: Labels, motion: Motion, dtype: np.dtype) -> Request:
+    covariates = len(labels.names)
+    if not callable(model) and not (isinstance(model, str) and model in ("smooth", "linear")):
+        raise ValueError(
+            f"model must be 'smooth', 'linear' or a function f(params, x); got {model!r}."
+        )
+    if callable(model) == (start is None):
+        raise TypeError("start holds the first parameters of a function: give both or neither.")
+    if model == "smooth":
+        if labels.has_levels:
+            raise ValueError("A smooth trend cannot follow categories. Give model='linear'.")
+        if covariates > 1:
+            raise ValueError(
+                f"A smooth trend takes one covariate, but x has {covariates}. Give model='linear'."
+            )
+        return Request(True, None, None, 2)
+    if motion.place is None:
+        raise TypeError(
+            f"{motion.spec.distribution.__name__} has no loc for the model to give. Use "
+            "model='smooth', or a family with one, such as LogNormal."
+        )
+    if model == "linear":
+        return Request(False, None, None, covariates + 1)
+    leaves, tree = jax.tree.flatten(start)
+    leaves = [as_values(leaf, "start", None) for leaf in leaves]
+    if not sum(leaf.size for leaf in leaves):
+        raise ValueError("start holds no parameters.")
+    xp = namespace(leaves)
+    flat = xp.concatenate([leaf.astype(float).ravel() for leaf in leaves])
+    layout = Layout(tree, tuple(leaf.shape for leaf in leaves))
+    require_few_terms(flat.size, "parameters")
+    columns = covariates if labels.is_matrix or labels.has_levels else None
+    function, arrays = traced(Source(model, layout, columns, dtype))
+    return Request(False, function, flat, flat.size, tuple(arrays))
+
+
+def _listed(labels: Labels, which: Array) -> str:
+    if namespace(which) is not np:
+        return ""
+    return printable(", ".join(np.array(labels.names)[which]))
+
+
+def _decorrelated(scaled: Array, amount: Array, labels: Labels) -> tuple[Array, Array]:
+    """The matrix that whitens these columns, and whether they are independent."""
+    xp, share = namespace(scaled, amount), divide(amount, amount.sum())
+    centred = scaled - (share @ scaled)[None]
+    sizes = xp.sqrt(share @ centred**2)
+    centred = divide(centred, sizes[None])
+    variances, directions = xp.linalg.eigh(centred.T @ (share[:, None] * centred))
+    least = xp.finfo(scaled.dtype).eps ** 0.8
+    independent = require(
+        variances[0] > least,
+        f"The covariates {_listed(labels, xp.abs(directions[:, 0]) > 0.01)} are collinear, with "
+        "each other or with the intercept. Leave one of them out.",
+    )
+    return divide(
+        directions / xp.sqrt(xp.maximum(variances, least))[None], sizes[:, None]
+    ), independent
+
+
+class Setup(NamedTuple):
+    curve: Curve
+    tilt: Tilt
+    start: Array
+    centrality: Array
+    valid: Array
+
+
+def _in_own_units(
+    formula: Formula, start: Array, x: Array, dtype: np.dtype
+) -> tuple[Formula, Array, Array]:
+    """In units in which each coefficient moves the curve about as far as y spreads.
+
+    Also returns the start in them, and whether the curve can be computed there.
+    """
+    xp, precision = namespace(formula, start, x), np.finfo(dtype)
+    size = formula.frame.scale * (xp.exp(formula.frame.centre) if formula.logarithmic else 1)
+    valid = require(
+        (size > precision.tiny / precision.eps) & (size < precision.max * precision.eps),
+        f"The model gives y in its own units, which are too large or small for {dtype.name}. "
+        "Rescale y, or enable float64.",
+    )
+    fixed, guess = constant((formula, xp.where(start == 0, 1, xp.abs(start))))
+    fixed, arguments = dataclasses.replace(fixed, units=guess), (constant(start) / guess, x)
+    slopes = xp.abs(fixed.jacobian(*arguments)).mean(axis=0)
+    units = guess / xp.where(slopes > 0, slopes, 1)
+    valid &= require(
+        xp.isfinite(fixed.values(*arguments)).all(),
+        "model(start, x) is not finite. Give a start at which it is.",
+    )
+    return dataclasses.replace(formula, units=units), start / units, valid
+
+
+def _require_row_by_row(function: Function, request: Request, x: Array) -> Array:
+    """The fit calls a function on parts of the rows, and later on new ones."""
+    some = x[np.linspace(0, len(x) - 1, _PROBED_ROWS).astype(int)]
+    given = in_precision(constant((request.start, some)), function.source.dtype)
+    given = jax.tree.map(jnp.asarray, given)
+    together, alone = constant((function.source(*given), function([*request.arrays], *given)))
+    differs = jnp.abs(together - alone) > _PROBE_TOLERANCE * jnp.abs(together).max()
+    return require(
+        ~differs.any(),
+        "model must treat each row on its own, but its value for one depends on the others. "
+        "Compute such things as x.mean() beforehand.",
+    )
+
+
+def set_up(
+    request: Request, rows: Usable, frame: Frame, labels: Labels, motion: Motion, dtype: np.dtype
+) -> Setup:
+    xp, (x, amount) = namespace(rows), constant((rows.x, rows.amount))
+    centre, spread = map(xp.stack, zip(*(densest_half(c, amount) for c in x.T), strict=True))
+    varied = spread > 0
+    valid = require(
+        varied.all() if request.function is None else varied.any(),
+        f"The covariate {_listed(labels, ~varied)} is constant, so nothing can depend on it."
+        + " The intercept is added for you." * (not request.smooth and request.function is None),
+    )
+    spread = xp.where(varied, spread, 1)
+    tilt = Tilt(centre, _TILT_REACH * spread)
+    if request.smooth:
+        levels = np.linspace(0, 1, KNOT_LEVELS)
+        found = xp.where(valid, quantiles(x[:, 0], amount, levels), levels.astype(x.dtype))
+        spline = spline_over(found)
+        return Setup(spline, tilt, xp.zeros_like(spline.penalty), xp.ones_like(amount), valid)
+
+    scaled = xp.clip((x - centre[None]) / spread[None], -1e12, 1e12)
+    centrality = xp.clip(xp.abs(scaled).max(axis=1) / _CENTRAL, 1, 1e3) ** -4
+    least = _LEAST_SAY if request.function is None else _LEAST_SAY_IN_FUNCTION
+    centrality = xp.maximum(centrality, least)
+    if (function := request.function) is not None:
+        valid &= _require_row_by_row(function, request, x)
+        formula = Formula(function, motion.place_is_positive, None, frame, [*request.arrays], 1.0)
+        formula, start, defined = _in_own_units(formula, request.start, x, dtype)
+        return Setup(formula, tilt, start, centrality, valid & defined)
+    whitening, independent = _decorrelated(
+        scaled, amount / xp.maximum((scaled**2).max(axis=1), 1), labels
+    )
+    linear, start = Linear(centre, whitening / spread[:, None]), xp.zeros_like(centre)
+    if not motion.place_is_positive:
+        return Setup(linear, tilt, xp.pad(start, (1, 0)), centrality, valid & independent)
+    start = xp.concatenate([xp.exp(frame.centre)[None], start])
+    formula, start, defined = _in_own_units(
+        Formula(None, True, linear, frame, [], 1.0), start, x, dtype
+    )
+    return Setup(formula, tilt, start, centrality, valid & independent & defined)

@@ -1,0 +1,200 @@
+"""From the user's columns to checked rows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpeak._data.checking.convert import as_numbers, on_host, unit_of
+from jaxpeak._data.checking.sample import (
+    FEWEST_VALUES,
+    Sample,
+    alongside,
+    as_sample,
+    loaded,
+    refuse_densities,
+    require,
+    require_support,
+    require_valid_amounts,
+)
+from jaxpeak._data.summarising.cleaning import ties_of
+from jaxpeak._data.summarising.tally import exact_atoms
+from jaxpeak._family.spec import FamilySpec
+from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, select
+from jaxpeak._numerics.status import warn
+from jaxpeak._trend.checking.covariates import Labels, coded
+
+# The range of x must hold this many of the steps that the working precision resolves.
+_FEWEST_STEPS = 1000
+
+
+class Columns(NamedTuple):
+    x: Array  # (rows, covariates)
+    sample: Sample
+    sigma: Array | None
+
+
+def as_sample_with_errors(
+    y: Any, counts: Any, weights: Any, sigma: Any
+) -> tuple[Sample, Array | None]:
+    """Check shapes and types, which are known even under a transformation."""
+    sample = as_sample(y, counts, weights)
+    if sigma is not None:
+        sigma = as_numbers(sigma, "sigma", unit_of(y))
+        sigma = sigma + np.zeros(sample.values.size, sigma.dtype) if sigma.ndim == 0 else sigma
+    return sample, alongside(sample.values, sigma, "sigma")
+
+
+@np.errstate(all="ignore")  # Bad counts and weights are refused later.
+def as_columns(x: Any, sample: Sample, sigma: Array | None, linear: bool) -> tuple[Columns, Labels]:
+    """With the covariates as numbers."""
+    used = np.ones(sample.values.size, bool)
+    if concrete := not is_traced(sample):
+        sample = loaded(sample, np.dtype(float))
+        used = sample.amounts()[1] != 0
+    covariates, labels = coded(x, used, linear)
+    if concrete and sample.counts is not None and not is_traced(covariates):
+        # The heights of a histogram in x and y have a volume of one.
+        grid = [np.unique(c[np.isfinite(c)]) for c in (*on_host(covariates).T, sample.values)]
+        cell = np.prod([np.median(np.diff(c)) for c in grid if c.size > 1])
+        refuse_densities(sample.counts, np.full(used.size, cell))
+    return Columns(covariates, sample, sigma), labels
+
+
+def require_resolved(columns: Columns, dtype: np.dtype) -> None:
+    """Beside a traced column, x is cast to JAX's precision. That could erase timestamps."""
+    if is_traced(columns) and not is_traced(columns.x):
+        x = on_host(columns.x)
+        x = x[np.isfinite(x).all(axis=1)]
+        low, high = x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)
+        blurred = (high > low) & (high - low < _FEWEST_STEPS * np.finfo(dtype).eps * np.abs(low))
+        require(
+            not blurred.any(),
+            f"x lies too far from zero for {dtype.name}, which jit, vmap and grad use here. "
+            "Subtract a typical value from it first.",
+        )
+
+
+def quantiles(column: Array, amount: Array, levels: Any) -> Array:
+    """Of the rows that have an amount."""
+    xp = namespace(column, amount)
+    order = xp.argsort(constant(column))
+    cumulative = xp.cumsum(constant(amount)[order])
+    # The small step keeps off the exact steps of the cumulative amount.
+    wanted = cumulative[-1] * xp.clip(xp.asarray(levels, column.dtype) - 1e-5, 1e-30, 1)
+    found = column[order[xp.minimum(xp.searchsorted(cumulative, wanted), column.size - 1)]]
+    return xp.where(np.asarray(levels) < 1, found, xp.where(amount > 0, column, -xp.inf).max())
+
+
+def densest_half(column: Array, amount: Array) -> tuple[Array, Array]:
+    """Its middle and its width. If half of the rows share one value, the whole range stands in."""
+    xp, found = namespace(column, amount), quantiles(column, amount, np.linspace(0, 1, 41))
+    widths = found[20:] - found[:21]
+    first = xp.argmin(widths)
+    whole = found[-1] - found[0]
+    return found[first] + widths[first] / 2, xp.where(widths[first] > 0, widths[first], whole)
+
+
+def even_noise(size: int) -> np.ndarray:
+    """From -1/2 to 1/2. Multiples of the golden ratio fill that evenly in any run of rows."""
+    return np.arange(1, size + 1) * (5**0.5 - 1) / 2 % 1 - 0.5
+
+
+class Usable(NamedTuple):
+    """Rows that are finite throughout. Those that were not have no repeats."""
+
+    x: Array
+    y: Array  # On the scale on which the family's support is unbounded.
+    known: Array  # The standard deviation of y's known error and its rounding, on that scale.
+    repeats: Array  # Without those that a spike holds, or that the family cannot produce.
+    unit: Array  # The weight of one repeat. All add up to the effective sample size.
+    n: Array
+    modelled: Array  # The share of the sample that `repeats` holds.
+    commonest: Array  # The share of the largest spike, or of all that the family cannot produce.
+    resolution: Array
+    valid: Array
+
+    @property
+    def amount(self) -> Array:
+        return self.repeats * self.unit
+
+
+class _Complete(NamedTuple):
+    x: Array
+    y: Array
+    repeats: Array
+    unit: Array
+    sigma: Array
+
+
+def _complete(columns: Columns, fewest: int) -> tuple[_Complete, Array]:
+    """Put a usable row, without repeats, in the place of each that lacks something."""
+    x, sample, sigma = columns
+    xp = namespace(columns)
+    sigma = xp.zeros_like(sample.values) if sigma is None else sigma
+    present = xp.isfinite(x).all(axis=1) & xp.isfinite(sample.values) & ~xp.isnan(sigma)
+    if not is_traced(present) and not present.all():
+        warn(
+            f"Left out {np.sum(~present)} of {present.size} rows with a NaN, infinite or masked "
+            "entry."
+        )
+    sample = sample._replace(values=xp.where(present, sample.values, xp.nan))
+    valid = require_valid_amounts(sample.invalid_amounts())
+    sound = ~present | ((sigma >= 0) & (sigma < xp.inf))
+    valid &= require(sound.all(), "sigma must be finite and not negative.")
+    sample = sample.reweighted(sample.largest_weight())
+    repeats, amount = sample.amounts()
+    usable = amount > 0
+    enough = (repeats.sum() >= fewest) & (usable.sum() > fewest - FEWEST_VALUES)
+    valid &= require(
+        enough,
+        f"There are too few usable rows: this model needs {fewest} that are finite and carry "
+        "weight.",
+    )
+    stand_in = xp.argmax(usable)
+    x = xp.where(usable[:, None], x, constant(x[stand_in])[None])
+    y, sigma = (xp.where(usable, c, constant(c[stand_in])) for c in (sample.values, sigma))
+    valid &= require(y.max() > y.min(), "y is constant: all its usable values are equal.")
+    unit = xp.ones_like(y) if sample.weights is None else xp.where(usable, sample.weights, 1)
+    return _Complete(x, y, repeats, unit, sigma), valid
+
+
+def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype) -> Usable:
+    """In NumPy float64, or in JAX if anything is traced."""
+    rows, valid = _complete(loaded(columns, dtype), fewest)
+    xp, noise = namespace(rows), even_noise(rows.y.size).astype(rows.y.dtype)
+    valid &= require_support(spec, xp.sum((rows.repeats > 0) & spec.support.contains(rows.y)))
+    if is_traced(valid):  # A bad row's NaNs would spread through the gradients of a batch.
+        ones, values = xp.ones_like(rows.y), spec.support.bound(xp.asarray(noise))
+        rows = select(valid, rows, _Complete(xp.ones_like(rows.x), values, ones, ones, 0 * ones))
+    x, y, repeats, unit, sigma = rows
+    unit = unit * (repeats @ unit) / (repeats @ unit**2)
+
+    atoms = exact_atoms(constant(Sample(y, repeats)))
+    step, kept, spacing = constant(ties_of(atoms, None))
+    atom = xp.searchsorted(atoms.values, constant(y))
+    # Rounded values lie in level rows, each of which a thin band would fit. Spreading them over
+    # their step removes the rows. That and the rounding each add a twelfth of its square.
+    steps = xp.maximum(step, spacing[atom])
+    if xp is not np or steps.any():  # Dealt out by rank, so that the rows' order has no say.
+        noise = xp.asarray(noise)[xp.argsort(xp.lexsort(constant((x[:, 0], y, repeats <= 0))))]
+    possible, spread = spec.support.contains(y), y + steps * noise
+    y = xp.where(spec.support.contains(spread), spread, y)
+    y = xp.where(possible, y, constant(y[xp.argmax(possible)]))
+    known = xp.sqrt(sigma**2 + steps**2 / 6 + xp.finfo(y.dtype).tiny) * spec.support.slope(y)
+
+    modelled, size = xp.where(possible, repeats * kept[atom], 0), repeats @ unit
+    spikes = divide((atoms.repeats * (1 - kept)).max(), atoms.repeats.sum())
+    commonest = xp.maximum(spikes, xp.where(possible, 0, repeats) @ unit / size)
+    y = spec.support.unbound(y)
+    return Usable(
+        x, y, known, modelled, unit, repeats.sum(), modelled @ unit / size, commonest, step, valid
+    )
+
+
+def padded(tree: Any, size: int) -> Any:
+    """Repeat the last row, up to one of a few sizes, so that samples share their programs."""
+    # Small programs run in no time, so there the sizes are further apart.
+    target = next((x for x in (256, 1024, 4096) if size <= x), 1 << (size - 1).bit_length())
+    index = np.minimum(np.arange(target), size - 1)
+    return jax.tree.map(lambda x: x[index], tree), np.arange(target) < size

@@ -1,0 +1,1 @@
+"""The search for the curve, and EM on all rows."""

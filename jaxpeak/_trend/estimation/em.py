@@ -1,0 +1,268 @@
+"""The plug-in EM, with a regression for its M-step.
+
+Each row belongs to a normal peak around the curve, to a second curve, to a background that
+follows the trend, or to a floor that ignores it. The E-step judges a row by the fit of all the
+others, so that no curve earns anything by bending towards it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak._em.background import FftBackground, smoother
+from jaxpeak._em.steps import e_step, optax_m_step
+from jaxpeak._numerics.arrays import Array, constant, divide
+from jaxpeak._numerics.grid import place
+from jaxpeak._trend.model.curves import Curve, Formula, Spline
+from jaxpeak._trend.model.regression import Basis, Design, Term, inverse, scored
+
+# The background's bandwidth in scales of the peak, too wide to take its place. It grows in
+# proportion beyond this many scales, so that a grid of this many nodes reaches ten thousand.
+BANDWIDTH, _EVEN_RANGE, _NODES = 2.5, 8.0, 128
+# The floor is the same estimate of y itself, at a scale of at least this share of y's densest
+# half. This share of it has Cauchy's density instead, under which no lone outlier is impossible.
+_FLOOR_DETAIL, _STRAYS = 0.05, 0.1
+# But no more rows than this: in a large sample, Cauchy's hump under the peak would tip its slope.
+_MOST_STRAYS = 50.0
+# Rows that the floor, and the peak, hold in advance, so that neither can vanish.
+_PRIOR_ROWS = 0.5
+# A row that fixes the curve alone is still judged with this share of its own information left.
+_LEAST_FREEDOM = 0.02
+# A second band fades from where it is this many times as remote from its own rows as the peak is.
+_REMOTE = 2.0
+# A scale tilts only where that gains this much in chi-squared, as chance does once in 200 samples.
+_TILT_CAUTION = 8.0
+# The most that a log-scale changes anywhere in one step.
+_SCALE_STEP = 1.0
+# Marquardt's dampings, all of which a Gauss-Newton step tries.
+_DAMPINGS = (0.0, 1e-5, 1e-4, 1e-3, 0.03, 1.0, 30.0, 1e3)
+# A scale within this many round-off errors of zero is none.
+_LEAST_SCALE = 100.0
+# The rows of `State.owned`.
+PEAK, SECOND, FOLLOWING, FLOOR = range(4)
+
+
+def least_scale(dtype: Any) -> float:
+    return _LEAST_SCALE * float(jnp.finfo(dtype).eps)
+
+
+def is_collapsed(scale: Array) -> Array:
+    return scale < least_scale(scale.dtype)
+
+
+class Rows(NamedTuple):
+    """The data, with y in standard units. Rows that pad or cannot be used have no amount."""
+
+    x: Array  # As the curve encodes it.
+    y: Array
+    known: Array  # The variance of y's known error.
+    amount: Array
+    unit: Array  # The weight of one of the row's repeats.
+    tilt: Array  # x as `Tilt` encodes it.
+
+
+class Band(NamedTuple):
+    """A curve, and the scatter around it."""
+
+    centre: Term
+    log_scale: Term
+
+
+class State(NamedTuple):
+    """What EM iterates."""
+
+    bands: Band  # Stacked: the peak's, and a second one if there is room for it.
+    log_odds: Term  # Of the peak's mass.
+    owned: Array  # Responsibilities, with a row for each part of the model.
+
+    @property
+    def peak(self) -> Band:
+        return jax.tree.map(lambda x: x[PEAK], self.bands)
+
+
+class Seen(NamedTuple):
+    """The rows, as one band sees them."""
+
+    values: Array
+    covariance: Array  # Of the curve's coefficients, if the responsibilities were known.
+    scale: Array
+    scale_covariance: Array
+    total: Array  # The standard deviation with the known error.
+    leverage: Array
+    remoteness: Array  # How far each x is from the band's own, which have 1 on average.
+    z: Array
+    density: Array  # Under the fit of the other rows.
+
+
+class Details(NamedTuple):
+    """What one iteration saw."""
+
+    bands: Seen
+    mass: Array
+    odds_covariance: Array
+
+    @property
+    def peak(self) -> Seen:
+        return jax.tree.map(lambda x: x[PEAK], self.bands)
+
+
+class Model(NamedTuple):
+    """The rows and the kind of curve, with what may vary along it."""
+
+    curve: Curve
+    rows: Rows
+    widens: bool  # Whether the family lets the scale vary.
+    supple: bool = False  # Whether the scale and the mass may bend as a smooth curve does.
+    optimiser: Any = None
+
+    @property
+    def odds_basis(self) -> Basis:
+        if self.supple and isinstance(self.curve, Spline):
+            return Basis(self.curve.design(self.rows.x), self.curve.penalty_to_constant)
+        return Basis(Design(self.rows.tilt[:, :1]))
+
+    @property
+    def scale_basis(self) -> Basis:
+        """A line's scale may tilt, since a band of even width would cut a fan at a random slope."""
+        tilt = self.rows.tilt
+        if not self.widens:
+            return Basis(Design(tilt[:, :1]))
+        if self.supple and isinstance(self.curve, Spline):
+            return self.odds_basis
+        return Basis(Design(tilt), jnp.ones_like(tilt[0]).at[0].set(0), _TILT_CAUTION)
+
+    def centre_basis(self, design: Design) -> Basis:
+        roughness = self.curve.roughness if isinstance(self.curve, Spline) else None
+        return Basis(design, self.curve.penalty, roughness=roughness)
+
+    def regress(self, term: Term, weights: Array) -> tuple[Term, Array]:
+        """One step of weighted least squares, and the covariance."""
+        curve, (x, y, *_) = self.curve, self.rows
+        values, design = curve.linearised(term.coefficients, x)
+        pulls = weights * (y - values)
+        if not isinstance(curve, Formula):
+            return scored(term, self.centre_basis(design), pulls, weights)
+
+        def loss(coefficients: Array) -> Array:
+            errors = jnp.where(weights > 0, y - curve.at(coefficients, x), 0)
+            return jnp.nan_to_num(weights @ errors**2, nan=jnp.inf)
+
+        gram, old = design.gram(weights), term.coefficients
+        covariances = jax.vmap(inverse, (None, 0))(gram, jnp.array(_DAMPINGS, y.dtype))
+        if self.optimiser is not None:
+            size = self.rows.amount.sum()
+            information = (gram + 1e-4 * jnp.diag(jnp.diag(gram) + 1e-12)) / size
+            free = jnp.ones(old.size, bool)
+            moved = optax_m_step(
+                self.optimiser, lambda b: -loss(b) / size / 2, old, free, information
+            )
+            return term._replace(coefficients=moved), covariances[0]
+        trials = jnp.concatenate([old[None] + covariances @ design.pull(pulls), old[None]])
+        losses = jax.vmap(loss)(constant(trials))
+        # Near the bottom, round-off hides the differences; the least damped step then wins.
+        best = jnp.argmax(losses <= constant(losses.min()) * (1 + 1e-4))
+        return term._replace(coefficients=trials[best]), covariances[0]
+
+    def _refit(self, band: Band, responsibility: Array) -> tuple[Band, Seen]:
+        rows, basis = self.rows, self.scale_basis
+        round_off = (4 * jnp.finfo(rows.y.dtype).eps * (1 + jnp.minimum(jnp.abs(rows.y), 1e3))) ** 2
+
+        def variances(log_scale: Term) -> tuple[Array, Array]:
+            own = jnp.exp(2 * jnp.clip(basis.design.times(log_scale.coefficients), -18, 18))
+            return own, own + rows.known + round_off
+
+        weight, (own, total) = rows.amount * responsibility, variances(band.log_scale)
+        centre, covariance = self.regress(band.centre, weight / total)
+        values, design = self.curve.linearised(centre.coefficients, rows.x)
+        doubt = jnp.clip(design.variances(covariance), 0, 1e12)
+        freedom = jnp.maximum(1 - rows.unit * responsibility * doubt / total, _LEAST_FREEDOM)
+        errors = jnp.clip(rows.y - values, -1e12, 1e12)
+
+        # One row's worth of push keeps the scale from zero where known errors explain all.
+        share, push = own / total, divide(weight, weight.sum())
+        squares = jnp.minimum(errors**2 / total, 1e4)
+        gradients = weight * share * (squares - freedom) + push
+        # Far below its place, the scale would overshoot by the expected information.
+        information = 2 * weight * share**2 * jnp.maximum(push @ squares, 1) + 2 * push
+        log_scale, scale_covariance = scored(
+            band.log_scale, basis, gradients, information, _SCALE_STEP
+        )
+
+        own, total = variances(log_scale)
+        wider = total + doubt / freedom
+        distance = jnp.clip(errors / freedom * jax.lax.rsqrt(wider), -1e4, 1e4)
+        density = jnp.exp(-(distance**2) / 2) * jax.lax.rsqrt(2 * math.pi * wider)
+        scale, total = jnp.sqrt(own), jnp.sqrt(total)
+        z = jnp.clip(errors / total, -1e12, 1e12)
+        remoteness = divide(doubt / total**2, push @ (doubt / total**2))
+        seen = Seen(
+            values, covariance, scale, scale_covariance, total, 1 - freedom, remoteness, z, density
+        )
+        return Band(centre, log_scale), seen
+
+    def _background(self, z: Array, responsibility: Array, bandwidth: Array) -> Array:
+        """The paper's density estimate of `z`, times the rows it holds, less each row's own."""
+        rows, one = self.rows, jnp.ones((), z.dtype)
+        position, first = _EVEN_RANGE * jnp.arcsinh(z / _EVEN_RANGE), -(_NODES - 1) / 2 * one
+        nodes, spectrum = smoother(first, one, bandwidth, "gaussian", _NODES)
+        background = FftBackground(nodes, place(position, first, one, _NODES), spectrum)
+        weight = rows.amount * responsibility
+        density = weight.sum() * background.density(background.collect(weight))
+        own = rows.unit * responsibility / (bandwidth * math.sqrt(2 * math.pi))
+        return jnp.maximum(density - own, 0) / jnp.hypot(1, z / _EVEN_RANGE)
+
+    def _mass(self, log_odds: Term, responsibility: Array) -> tuple[Term, Array, Array]:
+        amount, basis = self.rows.amount, self.odds_basis
+        size = amount.sum()
+        target = (size * responsibility + _PRIOR_ROWS) / (size + 2 * _PRIOR_ROWS)
+        if basis.penalty is None:
+            mass = divide(amount @ target, size)
+            log_odds = log_odds._replace(coefficients=jax.scipy.special.logit(mass)[None])
+            return log_odds, jnp.full_like(amount, mass), jnp.zeros((1, 1), amount.dtype)
+        mass = jax.nn.sigmoid(basis.design.times(log_odds.coefficients))
+        # Never less than the gradient, so that no row asks for a leap.
+        information = amount * jnp.maximum(mass * (1 - mass), jnp.abs(target - mass) / 4)
+        log_odds, covariance = scored(log_odds, basis, amount * (target - mass), information)
+        return log_odds, jax.nn.sigmoid(basis.design.times(log_odds.coefficients)), covariance
+
+    def expect(
+        self, details: Details, owned: Array, bandwidth: Array = BANDWIDTH
+    ) -> tuple[Array, Array]:
+        """The E-step: responsibilities, and the log-density of each row.
+
+        `bandwidth` is that of the background which follows the trend.
+        """
+        y, amount, peak, mass = self.rows.y, self.rows.amount, details.peak, details.mass
+        held = owned @ amount
+        typical = jnp.exp(divide((amount * owned[PEAK]) @ jnp.log(peak.total), held[PEAK]))
+        unit = jnp.hypot(typical, _FLOOR_DETAIL)
+        following, floor = jax.vmap(self._background)(
+            jnp.stack([peak.z, y / unit]),
+            owned[FOLLOWING:],
+            jnp.array([bandwidth, BANDWIDTH], y.dtype),
+        )
+        stray_share = jnp.minimum(_STRAYS, divide(_MOST_STRAYS, held[FLOOR]))
+        strays = (stray_share * held[FLOOR] + _PRIOR_ROWS) / (math.pi * (1 + y**2))
+        per_row = jnp.maximum(1 - mass, 1e-7) / (held[SECOND:].sum() + _PRIOR_ROWS)
+        # A second band's rows may be a cluster in x. It then has no claim on those elsewhere.
+        remoteness = details.bands.remoteness
+        presence = jnp.minimum(divide(_REMOTE * remoteness[PEAK], remoteness[-1]), 1) ** 2
+        # Without a second band, this reads the peak's density and gives it no rows.
+        others = held[SECOND] * presence * details.bands.density[-1], following / peak.total
+        parts = jnp.stack([mass * peak.density, *(per_row * x for x in others)])
+        shares, rest, mixture = e_step(parts, per_row * ((1 - stray_share) * floor / unit + strays))
+        return jnp.concatenate([shares, rest[None]]), jnp.log(mixture)
+
+    def step(self, state: State) -> tuple[State, Details]:
+        """An M-step, and then an E-step."""
+        count = len(state.bands.centre.coefficients)
+        bands, seen = jax.vmap(self._refit)(state.bands, state.owned[:count])
+        log_odds, *mass = self._mass(state.log_odds, state.owned[PEAK])
+        details = Details(seen, *mass)
+        return State(bands, log_odds, self.expect(details, state.owned)[0]), details
+
+    def blank_details(self, state: State) -> Details:
+        """For a loop to start with."""
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(self.step, state)[1])

@@ -1,0 +1,281 @@
+"""The compiled program that finds a curve: the search on some rows, then EM on all of them."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeak._numerics.arrays import Array, constant, divide, kept_first
+from jaxpeak._numerics.batching import batchable
+from jaxpeak._numerics.compiled import kept
+from jaxpeak._numerics.implicit import differentiable, iterative_solve
+from jaxpeak._numerics.loop import Run, iterate, unless_broken
+from jaxpeak._numerics.status import Status
+from jaxpeak._trend.estimation.em import (
+    PEAK,
+    SECOND,
+    Band,
+    Details,
+    Model,
+    Rows,
+    Seen,
+    State,
+    is_collapsed,
+    least_scale,
+)
+from jaxpeak._trend.estimation.misfit import bends, crosses_a_gap
+from jaxpeak._trend.estimation.search import search
+from jaxpeak._trend.estimation.trial import Trial
+from jaxpeak._trend.model.curves import Curve, Spline
+from jaxpeak._trend.model.regression import Basis, Design, Term, inverse, prior_precision, stiffest
+
+# Rows that the search looks at: enough for a curve of twenty degrees of freedom at a mass of 0.3.
+_SEARCH_ROWS = 1024
+# EM on all rows starts from a background this many scales wide, and with the logarithm of each
+# smoothing this far below its limit.
+_STAND_IN_WIDTH, _LOOSENED = 40.0, 5.0
+# EM has settled when the curve moves by less than this share of its standard error. Parts that the
+# data hardly determine can creep along for ever, so in the end a larger share will do.
+_TIGHT, _LOOSE = 1e-4, 0.02
+# In float64 it goes on to this, so that finite differences see the fixed point and not the loop.
+_TIGHTEST = 1e-6
+# Beyond this many rows that share grows with them, or their steps would grow in number too.
+_MOST_EXACTING = 3e5
+# The end is after this many passes over a row in all, but within these numbers of iterations.
+_PATIENCE, _PATIENT_STEPS = 2**18, (30, 200)
+# An optimiser has stalled if Gauss-Newton would move the curve on by this many standard errors.
+_STALLED = 0.3
+# A smooth curve with an error of this many scales could as well have followed other rows, unless
+# it holds this share of them.
+_VAGUE, _CLEAN = 0.36, 0.9
+
+
+class Settings(NamedTuple):
+    """The options that shape the program."""
+
+    widens: bool
+    optimiser: Any
+    own_function: bool
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.optimiser is None and not self.own_function
+
+
+class Inputs(NamedTuple):
+    curve: Curve
+    rows: Rows
+    centrality: Array  # The say of each row in the search; less where its x is far out.
+    start: Array
+    max_iter: Array
+
+
+class Estimate(NamedTuple):
+    coefficients: Array
+    covariance: Array
+
+
+class Track(NamedTuple):
+    """The curve and what goes with it, in y's standard units."""
+
+    centre: Estimate
+    doubt: Array  # The covariance that the choice of curve adds to it.
+    log_scale: Estimate
+    log_odds: Estimate
+    second: Band  # One that crosses the peak's.
+    second_share: Array  # Of the rows that are not the peak's.
+    mass: Array  # On average, as this EM has it.
+    typical: Array  # The peak's standard deviation, with the known errors.
+    known: Array  # Their typical variance.
+    round_off: Array  # How far from the curve a row may lie that is exactly on it.
+    lift: Array  # The coefficients' answer to a rise of all residuals by one standard deviation.
+    level: Array  # The peak's mean residual,
+    level_variance: Array  # and the part of the curve's variance that such a rise explains.
+    freedom: Array
+    misfits: Array  # Whether the residuals show that this kind of curve cannot follow the rows.
+    status: Array
+    iterations: Array
+
+
+class Residuals(NamedTuple):
+    z: Array
+    kept: Array  # The share of each row that is not the crossing curve's.
+
+
+class _Solution(NamedTuple):
+    state: State
+    details: Details
+    crosses: Array
+    doubt: Array
+    status: Array
+    iterations: Array
+
+
+def _model(settings: Settings, inputs: Inputs) -> Model:
+    return Model(inputs.curve, inputs.rows, settings.widens, supple=True)
+
+
+def _search_rows(inputs: Inputs) -> Rows:
+    """One usable row at random from each of equal stretches, so that no order can bias them."""
+    rows, size = inputs.rows, min(_SEARCH_ROWS, inputs.rows.y.size)
+    usable = rows.amount > 0
+    edges = jnp.floor(jnp.arange(size + 1, dtype=float) * (usable.sum(dtype=float) / size))
+    offsets = jnp.floor(jnp.diff(edges) * np.random.default_rng(0).random(size).astype(edges.dtype))
+    some = kept_first(usable)[(edges[:-1] + offsets).astype(jnp.int32)]
+    rows, say = jax.tree.map(lambda x: x[some], (rows, inputs.centrality))
+    amount = jnp.where(jnp.diff(edges) > 0, rows.amount * say, 0)
+    return rows._replace(amount=amount, unit=rows.unit * say)
+
+
+def _on_all_rows(model: Model, trial: Trial) -> State:
+    """The search's answer, with the responsibilities that it gives to every row."""
+    rows, state = model.rows, trial.state
+    plain = model._replace(supple=False)
+
+    def freed(term: Term, old: Basis, new: Basis) -> Term:
+        """The same function in a suppler basis, held no more firmly than it needs to be."""
+        if new.penalty is None or not isinstance(model.curve, Spline):
+            return term
+        targets, gram = old.design.times(term.coefficients), new.design.gram(rows.amount)
+        found = inverse(gram + jnp.diag(new.penalty)) @ new.design.pull(rows.amount * targets)
+        firmest = stiffest(new.penalty, rows.amount.sum()) - _LOOSENED
+        return Term(found, jnp.minimum(firmest, -jnp.log(new.penalty @ found**2 + 1e-12)))
+
+    def handed_over(band: Band, covariance: Array) -> tuple[Band, Array, Array]:
+        values, design = model.curve.linearised(band.centre.coefficients, rows.x)
+        log_scale = plain.scale_basis.design.times(band.log_scale.coefficients)
+        variance = jnp.exp(2 * log_scale) + rows.known + 1e-14
+        wider = variance + jnp.clip(design.variances(covariance), 0, 1e12)
+        band = band._replace(log_scale=freed(band.log_scale, plain.scale_basis, model.scale_basis))
+        return band, jax.scipy.stats.norm.pdf(rows.y, values, jnp.sqrt(wider)), variance
+
+    bands, densities, variances = jax.vmap(handed_over)(state.bands, trial.covariances)
+    # Until EM has its own background, one that is level near the peak stands in.
+    rest = jnp.maximum(1 - trial.masses.sum(), 1e-3) / (_STAND_IN_WIDTH * jnp.sqrt(variances[:1]))
+    owned = jnp.concatenate([jnp.nan_to_num(trial.masses[:, None] * densities), rest / 2, rest / 2])
+    log_odds = freed(state.log_odds, plain.odds_basis, model.odds_basis)
+    return State(bands, log_odds, owned / owned.sum(axis=0)[None])
+
+
+def _settle(model: Model, state: State, max_iter: Array) -> Run:
+    """EM on all rows, until the peak's curve and scale have stopped moving."""
+    amount, size = model.rows.amount, state.peak.centre.coefficients.size
+    patient = int(np.clip(_PATIENCE // amount.size, *_PATIENT_STEPS))
+    tight = (_TIGHTEST if amount.dtype == np.float64 else _TIGHT) ** 2
+    loose = _LOOSE**2 * jnp.maximum(amount.sum() / _MOST_EXACTING, 1)
+
+    def advance(old: tuple[State, Details, Array]) -> tuple[tuple[State, Details, Array], Array]:
+        (state, details), before, count = model.step(old[0]), old[1].peak, old[2]
+        peak, weight = details.peak, amount * state.owned[PEAK]
+        moves = (
+            jnp.stack([peak.values - before.values, peak.total - before.total]) / peak.total[None]
+        )
+        round_off = 4 * jnp.finfo(amount.dtype).eps * (1 + 1 / peak.total)
+        limit = size * jnp.where(count < patient, tight, loose) + weight @ round_off**2
+        return (state, details, count + 1), (jnp.clip(moves, -10, 10) ** 2 @ weight).sum() < limit
+
+    start = state, model.blank_details(state), jnp.int32(0)
+    return iterate(advance, start, max_iter, watch=lambda now: now[0].owned @ amount)
+
+
+def _solve(settings: Settings, inputs: Inputs) -> _Solution:
+    given = Term(inputs.start, jnp.zeros((), inputs.start.dtype))
+    choice = search(Model(inputs.curve, _search_rows(inputs), settings.widens), given)
+    model = _model(settings, inputs)._replace(optimiser=settings.optimiser)
+    (state, details, _), iterations, status, _ = _settle(
+        model, _on_all_rows(model, choice.trial), inputs.max_iter
+    )
+    if settings.optimiser is not None:  # One that has stalled stops moving too.
+        gap = model._replace(optimiser=None).step(state)[1].peak.values - details.peak.values
+        stalled = (model.rows.amount * state.owned[PEAK]) @ (
+            gap / details.peak.total
+        ) ** 2 > _STALLED**2
+        status = jnp.where(stalled, Status.MAX_ITER.value, status)
+    status = jnp.where(choice.ambiguous, Status.AMBIGUOUS.value, status)
+    return _Solution(state, details, choice.crosses, choice.doubt, status, iterations)
+
+
+def _sandwich(model: Model, state: State, peak: Seen, design: Design) -> Array:
+    """The covariance of the curve, from residuals that leave their own row out.
+
+    Rows that may not be the peak's take from its information (Louis, 1982). The penalty counts as
+    a prior, which makes the intervals allow for the bias of smoothing (Wahba, 1983).
+    """
+    rows, responsibility = model.rows, state.owned[PEAK]
+    weight, z = rows.amount * responsibility, jnp.clip(peak.z, -30, 30)
+    left = divide(weight @ (1 - (1 - responsibility) * z**2), weight.sum())
+    gram = design.gram(jnp.maximum(left, 0.1) * weight / peak.total**2)
+    prior = prior_precision(state.peak.centre, model.centre_basis(design))
+    if model.curve.penalty is not None:
+        # The data cannot rule out a bend that is as large as its own error.
+        prior /= 1 + prior[2, 2] / gram[2, 2]
+    bread = inverse(gram + prior)
+    pulls = responsibility * z / (peak.total * (1 - peak.leverage))
+    # A row that the curve passes through says little of the scatter; the model fills that in.
+    squares = (1 - peak.leverage) * pulls**2 + peak.leverage * responsibility / peak.total**2
+    return bread @ (design.gram(rows.amount * rows.unit * squares) + prior) @ bread
+
+
+def _track(model: Model, state: State, details: Details, solution: _Solution) -> Track:
+    rows, peak = model.rows, details.peak
+    design = model.curve.linearised(state.peak.centre.coefficients, rows.x)[1]
+    weight, held = rows.amount * state.owned[PEAK], state.owned @ rows.amount
+    share, covariance = divide(weight, weight.sum()), _sandwich(model, state, peak, design)
+    mean_slope = design.pull(share / peak.total)
+    typical, precise = jnp.exp(share @ jnp.log(peak.total)), share / peak.total**2
+    precise = divide(precise, precise.sum())
+    status = solution.status
+    if model.curve.penalty is not None:
+        variance = share @ jnp.minimum(
+            design.variances(covariance + solution.doubt) / peak.total**2, 2 * _VAGUE**2
+        )
+        vague = (variance > _VAGUE**2) & (weight.sum() < _CLEAN * rows.amount.sum())
+        status = jnp.where(vague, Status.AMBIGUOUS.value, status)
+        at_nodes = design.matrix @ state.peak.centre.coefficients / typical
+        misfits = crosses_a_gap(design, rows, state.owned[PEAK], at_nodes)
+    else:
+        misfits = bends(design, rows, state.owned[PEAK], peak)
+    status = jnp.where(misfits, Status.AMBIGUOUS.value, status)
+    status = jnp.where(is_collapsed(typical), Status.COLLAPSED.value, status)
+    return Track(
+        centre=Estimate(state.peak.centre.coefficients, covariance),
+        doubt=solution.doubt,
+        log_scale=Estimate(state.peak.log_scale.coefficients, peak.scale_covariance),
+        log_odds=Estimate(state.log_odds.coefficients, details.odds_covariance),
+        second=jax.tree.map(lambda x: x[SECOND], state.bands),
+        second_share=jnp.where(solution.crosses, divide(held[SECOND], held[SECOND:].sum()), 0),
+        mass=divide(rows.amount @ details.mass, rows.amount.sum()),
+        typical=typical,
+        known=precise @ rows.known,
+        round_off=jnp.where(is_collapsed(typical), least_scale(typical.dtype), 0 * typical),
+        lift=peak.covariance @ mean_slope * weight.sum(),
+        level=share @ peak.z,
+        level_variance=mean_slope @ covariance @ mean_slope,
+        freedom=divide(rows.amount, rows.unit) @ peak.leverage,
+        misfits=misfits,
+        status=unless_broken(status, covariance, typical),
+        iterations=solution.iterations,
+    )
+
+
+def _report(
+    settings: Settings, inputs: Inputs, solution: _Solution, *, derivatives: bool = False
+) -> tuple[Track, Residuals]:
+    model, solution = _model(settings, inputs), constant(solution)
+    state, details = solution.state, solution.details
+    if derivatives:
+        stepped = model.step(differentiable(lambda x: model.step(x)[0], state, iterative_solve))
+        state, details = jax.tree.map(lambda x, y: x + (y - constant(y)), (state, details), stepped)
+    track = _track(model, state, details, solution)
+    z = details.peak.z * jax.lax.rsqrt(1 - details.peak.leverage)
+    return track, Residuals(z, 1 - jnp.where(solution.crosses, state.owned[SECOND], 0))
+
+
+@kept
+def track(settings: Settings, inputs: Inputs) -> tuple[Track, Residuals]:
+    """The main curve through these rows, and their residuals from it."""
+    solution = batchable(functools.partial(_solve, settings))(constant(inputs))
+    plain = functools.partial(_report, settings)
+    return batchable(plain, functools.partial(plain, derivatives=True))(inputs, solution)

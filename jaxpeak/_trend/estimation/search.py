@@ -1,0 +1,65 @@
+"""The choice of the main curve, and of a second one that would otherwise drag it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak._numerics.arrays import Array, select
+from jaxpeak._trend.estimation.doubt import Rival, weigh
+from jaxpeak._trend.estimation.em import PEAK, Model
+from jaxpeak._trend.estimation.pairs import NEEDLE, pair_trials, ranked
+from jaxpeak._trend.estimation.starts import starts
+from jaxpeak._trend.estimation.trial import LIGHT_COST, Trial, fitted, joined, launched, pick
+from jaxpeak._trend.model.regression import Term
+
+
+class Choice(NamedTuple):
+    trial: Trial  # Its second band has no rows if it is not needed.
+    crosses: Array  # Whether that band's distance from the peak changes along x.
+    ambiguous: Array
+    doubt: Array  # The covariance of the coefficients that the other trials add.
+
+
+def _two_rounds(model: Model, given: Term) -> Trial:
+    """Trials of one curve on all rows, and then on those that the best of them leaves."""
+
+    def one_round(amount: Array, _: None) -> tuple[Array, Trial]:
+        weighted = model._replace(rows=model.rows._replace(amount=amount))
+        trials = jax.lax.map(
+            lambda start: fitted(weighted, launched(weighted, start)), starts(weighted, given)
+        )
+        return amount * (1.001 - trials.state.owned[trials.score.argmax(), PEAK]), trials
+
+    return jax.lax.scan(one_round, model.rows.amount, length=2)[1]
+
+
+def _as_rival(trial: Trial) -> Rival:
+    coefficients = trial.state.peak.centre.coefficients
+    return Rival(trial.score, trial.log_density, coefficients, trial.values[0], trial.masses[0])
+
+
+def search(model: Model, given: Term) -> Choice:
+    """The likeliest curve is not always the main one: a thin, light band can beat it."""
+    rounds = _two_rounds(model, given)
+    first, second = (pick(pick(rounds, i), rounds.score[i].argmax()) for i in (0, 1))
+    trials = pair_trials(model, first, second)
+    alone = pick(trials, 0)
+    pairs = jax.vmap(lambda trial: ranked(model, trial))(pick(trials, slice(1, None)))
+    pair = pick(pairs, pairs.trial.score.argmax())
+    # A background can hold a parallel or a level band as well, so the likelihood has no say here.
+    overruled = pair.apart & pair.swapped
+    paired = overruled | (pair.trial.score > alone.score)
+    trial = select(paired, pair.trial, alone)
+
+    crossing = pairs.trial._replace(score=jnp.where(pairs.crosses, pairs.trial.score, -jnp.inf))
+    rivals = joined(*map(jax.vmap(_as_rival), (pick(rounds, 0), crossing)))
+    peak = trial.state.owned[PEAK], trial.totals[0], trial.freedom[0]
+    rivalled, doubt = weigh(model.rows, _as_rival(trial), *peak, rivals)
+
+    widths = trial.totals @ model.rows.amount
+    kept = paired & (NEEDLE * widths[1] > widths[0])
+    trial = trial._replace(masses=jnp.where(jnp.array([True, kept]), trial.masses, 0))
+    passed_over = (rounds.score + rounds.excuse)[0].max() > first.score + first.excuse + LIGHT_COST
+    ambiguous = pair.tie | passed_over | (rivalled & ~overruled)
+    return Choice(trial, pair.crosses & kept, ambiguous, jnp.where(overruled, 0, doubt))

@@ -1,0 +1,1 @@
+"""`Trend`: the peak at any x, its coefficients and its printed table."""

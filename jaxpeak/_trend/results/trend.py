@@ -1,0 +1,310 @@
+"""`Trend`: what `fit_trend` returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeak._data.checking.convert import as_values, on_host
+from jaxpeak._numerics.arrays import (
+    Array,
+    is_traced,
+    namespace,
+    root,
+    usual_promotion,
+)
+from jaxpeak._numerics.rowwise import in_numpy
+from jaxpeak._numerics.status import Status, warn
+from jaxpeak._numerics.units import Frame
+from jaxpeak._results.estimates import checked_level
+from jaxpeak._results.fit import Fit
+from jaxpeak._results.printing import Page, Printed
+from jaxpeak._results.uncertainty import critical_value
+from jaxpeak._trend.checking.covariates import Labels
+from jaxpeak._trend.checking.rows import Usable
+from jaxpeak._trend.estimation.program import Track
+from jaxpeak._trend.model.curves import Curve, Formula, Linear, Spline, Tilt
+from jaxpeak._trend.model.location_scale import Motion
+from jaxpeak._trend.results import printing
+from jaxpeak._trend.results.conditional import Along, PeakAt
+
+# Rounding, and spreading values over their step, scatter rows by 0.41 steps. A peak no wider
+# than this has no width of its own.
+_LEAST_STEPS = 0.45
+# The curve and the peak of its residuals are two readings of the data if they lie this many scales
+# apart, as no family's loc does from its mean; or if the peak has only this share of its mass.
+_ASTRAY, _SLICE = 1.5, 0.5
+# Points this share of x's range beyond its ends still count as inside the data.
+_NEARLY_INSIDE = 0.01
+_BEND = (
+    "The residuals bend, so the model does not follow the data, and may fit only a part of them. "
+    "Plot them, and give model='smooth' or a function that can bend so."
+)
+_GAP = (
+    "The curve crosses a stretch of x where it has next to no rows, as it does at a jump. Plot "
+    "the data, and fit the two sides apart."
+)
+_MESSAGES = {
+    Status.AMBIGUOUS: (
+        "The data leave the curve in doubt: another fits about as well, or too few rows fix it. "
+        "Plot them, and fit their groups apart or give a simpler model."
+    ),
+    Status.COLLAPSED: (
+        "The peak has no measurable width: its rows lie on the curve to within y's rounding or "
+        "JAX's precision. Look for an exact relation or very coarse values, or enable float64."
+    ),
+    Status.MAX_ITER: (
+        "The fit ran out of iterations. Raise max_iter, give a better start or, with an optax "
+        "optimiser, change its learning rate."
+    ),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Trend(Printed):
+    """A peak that moves with covariates: an immutable pytree of arrays.
+
+    Attributes:
+        mass: The share of all rows that belongs to the peak.
+        status: A `Status` code.
+        iterations: The EM iterations on all rows.
+        n: The number of rows used.
+
+    >>> import jaxpeak, numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.uniform(0, 6, 1000)
+    >>> trend = jaxpeak.fit_trend(x, rng.normal(np.sin(x), 0.1))
+    >>> trend.at([1.6, 4.7]).loc.round(1).tolist()
+    [1.0, -1.0]
+    """
+
+    mass: Array
+    status: Array
+    iterations: Array
+    n: Array
+    _along: Along
+    _labels: Labels = dataclasses.field(metadata={"static": True})
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `Status.CONVERGED`: the loop settled and nothing is in doubt."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def _message(self) -> str:
+        status = Status(int(self.status))
+        if status != Status.COLLAPSED and self._along.track.misfits:
+            return _GAP if self._kind == "smooth" else _BEND
+        return _MESSAGES.get(status, status.message)
+
+    @property
+    def _kind(self) -> str:
+        curve = self._along.curve
+        if isinstance(curve, Spline):
+            return "smooth"
+        return "function" if isinstance(curve, Formula) and curve.function else "linear"
+
+    def _estimates(self) -> tuple[Array, Array, Array]:
+        """The coefficients, their standard errors and their whole errors, along a last axis."""
+        along, curve = self._along, self._along.curve
+        if isinstance(curve, Spline):
+            raise AttributeError("A smooth trend has no coefficients to read. Use trend.at(x).")
+        if np.ndim(self.status):
+            with usual_promotion():
+                return jax.vmap(Trend._estimates)(self)
+        xp = namespace(along)
+        readout, offset = xp.eye(along.coefficients.size, dtype=along.coefficients.dtype), 0.0
+        if isinstance(curve, Linear):
+            readout, offset = along.frame.scale * curve.readout, along.frame.centre * readout[0]
+        else:
+            readout = (readout if curve.linear is None else curve.linear.readout) * curve.units[
+                None
+            ]
+        size = xp.abs(readout).max(axis=1)  # Its square may not fit into float32.
+        scaled = readout / size[:, None]
+        errors = [size * root(((scaled @ x) * scaled).sum(axis=1)) for x in along.covariances]
+        return readout @ along.coefficients + offset, *errors
+
+    def _shaped(self, vector: Array) -> Any:
+        """As the user's parameters, or with the user's column names."""
+        curve = self._along.curve
+        if isinstance(curve, Formula) and curve.function is not None:
+            return curve.function.source.layout.unravel(vector)
+        if self._labels.is_table and not is_traced(vector) and vector.ndim == 1:
+            import pandas  # type: ignore[import-untyped]
+
+            return pandas.Series(np.asarray(vector), ["intercept", *self._labels.names])
+        return vector
+
+    @property
+    def coefficients(self) -> Any:
+        """The intercept and slopes, as a Series if x was a DataFrame; or a function's pytree."""
+        return self._shaped(self._estimates()[0])
+
+    @property
+    def stderr(self) -> Any:
+        """The standard errors of the `coefficients`, in their form."""
+        return self._shaped(self._estimates()[1])
+
+    def _limits(self, level: float) -> tuple[Array, Array]:
+        values, _, errors = self._estimates()
+        freedom = self._along.size * self.mass - values.shape[-1]
+        margin = critical_value(checked_level(level), freedom)[..., None] * errors
+        return values - margin, values + margin
+
+    @usual_promotion()
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and the upper confidence limits of the `coefficients`, each in their form.
+
+        They also allow for the doubt about what lies under the peak, and about the choice of curve.
+
+        >>> import jaxpeak, numpy as np
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 400))
+        >>> low, high = jaxpeak.fit_trend(x, 3 * x + noise, model="linear").interval()
+        >>> bool(low[1] < 3 < high[1])
+        True
+        """
+        low, high = self._limits(level)
+        return self._shaped(low), self._shaped(high)
+
+    def _points(self, x: Any) -> tuple[Array, tuple[int, ...]]:
+        """`x` as (points, covariates), and the shape of an answer for it."""
+        if np.ndim(self.status):
+            raise ValueError("This trend is a batch. Use jax.vmap(lambda trend: trend.at(x)).")
+        values = self._labels.points(x)
+        return self._like(values.reshape(-1, values.shape[-1])), values.shape[:-1]
+
+    def _like(self, values: Array) -> Array:
+        """In the kind of array that the trend holds, unless it is traced."""
+        if namespace(self) is np and not is_traced(values):
+            return on_host(values)
+        return jnp.asarray(values, jax.dtypes.canonicalize_dtype(self.mass.dtype))
+
+    def _for(self, *arrays: Any) -> Along:
+        """The trend's own arrays, in JAX if any of these is."""
+        if namespace(self) is np and is_traced(arrays):
+            return jax.tree.map(jnp.asarray, self._along)
+        return self._along
+
+    @in_numpy
+    @usual_promotion()
+    def at(self, x: Any) -> PeakAt:
+        """The peak at each `x`. A point outside the data draws a warning.
+
+        The result has `loc`, `scale`, `mass`, `params`, `stderr`, `sensitivity`, `peak`,
+        `interval()` and `quantile()` as a `Fit` has, with one entry for each point.
+
+        >>> import jaxpeak, numpy as np
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 1000))
+        >>> trend = jaxpeak.fit_trend(x, 3 * x + noise, model="linear")
+        >>> limit, low, high = trend.at(1.0).quantile(0.975)
+        >>> print(f"{limit:.0f}")
+        5
+        """
+        points, shape = self._points(x)
+        if not is_traced(points, self):
+            low, high = np.asarray(self._along.extent)
+            beyond = np.maximum(low - np.asarray(points), np.asarray(points) - high)
+            if count := np.any(beyond > _NEARLY_INSIDE * (high - low), axis=1).sum():
+                warn(f"{count} of {len(points)} points lie outside the range of the data's x.")
+        found = self._at(points)
+        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:])[()], found)
+
+    @in_numpy
+    @usual_promotion()
+    def _at(self, points: Array) -> PeakAt:
+        """At (points, terms)."""
+        return self._for(points).peak_at(points, self._labels)
+
+    def _by_row(self, method: Any, x: Any, y: Any, sigma: Any) -> Array:
+        (points, shape), unit = self._points(x), self._along.residuals._unit
+        columns = [
+            None if c is None else self._like(as_values(c, n, unit))
+            for c, n in ((y, "y"), (sigma, "sigma"))
+        ]
+        shapes = [shape, *(column.shape for column in columns if column is not None)]
+        try:
+            whole = np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise ValueError(
+                f"x, y and sigma must have one entry for each row; got shapes {shapes}."
+            ) from None
+        xp = namespace(points, columns)
+        points = xp.broadcast_to(points.reshape(*shape, -1), (*whole, points.shape[1]))
+        y, sigma = (None if c is None else xp.broadcast_to(c, whole).ravel() for c in columns)
+        with np.errstate(all="ignore"):
+            found = method(self._for(points, columns), points.reshape(y.size, -1), y, sigma)
+        return found.reshape(whole)[()]
+
+    @in_numpy
+    @usual_promotion()
+    def membership(self, x: Any, y: Any, sigma: Any = None) -> Array:
+        """The probability that each row belongs to the peak. `sigma` defaults to a typical one.
+
+        >>> import jaxpeak, numpy as np
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 400))
+        >>> trend = jaxpeak.fit_trend(x, 3 * x + noise, model="linear")
+        >>> trend.membership([1, 1], [3, 30]).round().tolist()
+        [1.0, 0.0]
+        """
+        return self._by_row(Along.membership, x, y, sigma)
+
+    @in_numpy
+    @usual_promotion()
+    def z_scores(self, x: Any, y: Any, sigma: Any = None) -> Array:
+        """Each row's normal score under the peak: `(y - loc) / scale` in the normal family.
+
+        >>> import jaxpeak, numpy as np
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 1000))
+        >>> trend = jaxpeak.fit_trend(x, 3 * x + noise, model="linear")
+        >>> trend.z_scores([1, 1], [1, 5]).round().tolist()
+        [-2.0, 2.0]
+        """
+        return self._by_row(Along.z_scores, x, y, sigma)
+
+    def _page(self) -> Page:
+        return printing.trend_page(self)
+
+
+def _status(along: Along, rows: Usable) -> Array:
+    """The gravest of what the curve, its residuals and y's ties have to say."""
+    xp, (track, peak), support = (
+        namespace(along),
+        (along.track, along.residuals),
+        along.motion.spec.support,
+    )
+    step = rows.resolution * support.slope(support.bound(along.frame.centre))
+    astray = xp.abs(along.motion.centre(peak.params)) > _ASTRAY * along.unit
+    astray |= along.mass < _SLICE * track.mass * rows.modelled
+    collapsed = (track.status == Status.COLLAPSED.value) | (along.unit < _LEAST_STEPS * step)
+    status = xp.where(astray, Status.AMBIGUOUS.value, track.status)
+    status = xp.where(peak.converged, status, peak.status)
+    status = xp.where(collapsed, Status.COLLAPSED.value, status)
+    status = xp.where(rows.commonest > along.mass, Status.SPIKE.value, status)
+    return xp.where(rows.valid, status, Status.BAD_INPUT.value).astype(xp.int32)[()]
+
+
+def assemble(
+    track: Track,
+    peak: Fit,
+    curve: Curve,
+    tilt: Tilt,
+    frame: Frame,
+    rows: Usable,
+    motion: Motion,
+    labels: Labels,
+) -> Trend:
+    """The curve's shape from `track`, and its level, width, form and mass from the `peak`."""
+    along = Along.of(track, peak, curve, tilt, frame, rows, motion)
+    xp, status = namespace(along), _status(along, rows)
+    if is_traced(rows.valid):
+        along = jax.tree.map(
+            lambda x: (
+                jnp.where(rows.valid, x, jnp.nan) if jnp.issubdtype(x.dtype, jnp.floating) else x
+            ),
+            along,
+        )
+    return Trend(along.mass, status, track.iterations, xp.round(rows.n).astype(int), along, labels)
