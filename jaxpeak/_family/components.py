@@ -14,7 +14,7 @@ from jaxpeak._numerics.arrays import Array, divide
 # overlap, and never pulls harder than about four values do.
 _SIMILAR_SCALES = 40.0
 # A prior lets go of a parameter beyond this distance, so that what plainly differs is left alone.
-PRIOR_REACH = 0.25
+PRIOR_RANGE = 0.25
 
 
 class Prior(NamedTuple):
@@ -28,7 +28,7 @@ class Prior(NamedTuple):
 class Components:
     """A family as the search sees it. A family's `_components` may name a subclass.
 
-    A component may be `formed`: free to depart from the family's form in the way that the
+    A component may be `free_form`: free to depart from the family's form in the way that the
     subclass defines. Methods take one component's `theta`, unless they say otherwise.
     """
 
@@ -40,18 +40,18 @@ class Components:
     drops_continua: ClassVar[bool] = True  # Whether a far taller peak makes a hill its background.
 
     def start(
-        self, quartiles: Array, formed: Array, upright: Array, given: dict[str, Array]
+        self, quartiles: Array, free_form: Array, symmetric: Array, given: dict[str, Array]
     ) -> Array:
-        """Parameters for a component with about these quartiles; if `upright`, without a skew."""
+        """Parameters for a component with about these quartiles; if `symmetric`, without a skew."""
         return start_theta(self.spec, bump_between(self.spec.support.unbound(quartiles)), given)
 
-    def log_density(self, theta: Array, formed: Array, points: Points) -> Array:
+    def log_density(self, theta: Array, free_form: Array, points: Points) -> Array:
         """Up to a constant, which the component's mass absorbs."""
         return self.spec.log_density(theta, points)
 
-    def with_scores(self, theta: Array, formed: Array, points: Points) -> tuple[Array, Array]:
+    def with_scores(self, theta: Array, free_form: Array, points: Points) -> tuple[Array, Array]:
         """`log_density`, and its gradient (parameters, points)."""
-        log_density, slope = jax.linearize(lambda t: self.log_density(t, formed, points), theta)
+        log_density, slope = jax.linearize(lambda t: self.log_density(t, free_form, points), theta)
         return log_density, jax.vmap(slope)(jnp.eye(theta.size, dtype=theta.dtype))
 
     def limits(self, theta: Array, points: Points) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ class Components:
         """The unformed component that is reported for this one, and the log of its share."""
         return theta, jnp.zeros((), theta.dtype)
 
-    def as_member(self, theta: Array, formed: Array) -> Array:
+    def as_member(self, theta: Array, free_form: Array) -> Array:
         """A core's parameters in the user's family."""
         return theta[: len(self.spec.names)]
 
@@ -70,7 +70,7 @@ class Components:
         """How far a component leans beyond what the family allows."""
         return jnp.zeros_like(theta[..., 0])
 
-    def claim(self, theta: Array) -> Array:
+    def counted_share(self, theta: Array) -> Array:
         """The share of each component, in rows, that counts towards its being the main peak."""
         return jnp.ones_like(theta[:, 0])
 
@@ -84,7 +84,7 @@ class Components:
                 ~jnp.eye(mass.size, dtype=bool) & (mass > 0)[None],
             )
             gaps = theta[None, :, column] - theta[:, None, column]
-            likeness = jnp.where(others, 1 / (1 + (gaps / PRIOR_REACH) ** 2), 0)
+            likeness = jnp.where(others, 1 / (1 + (gaps / PRIOR_RANGE) ** 2), 0)
             centre = centre.at[:, column].set(
                 theta[:, column] + divide((likeness * gaps).sum(axis=1), likeness.sum(axis=1))
             )
@@ -99,6 +99,6 @@ class Components:
         """What counts against a model whose heaviest component is this one."""
         return jnp.zeros((), theta.dtype)
 
-    def merit(self, theta: Array, mass: Array) -> Array:
+    def priority(self, theta: Array, mass: Array) -> Array:
         """The claim of each component, in rows, to be reported; on the scale of a log-mass."""
         return jnp.log(mass + 1e-9)

@@ -62,25 +62,25 @@ class Hills(Components):
     form_cost = 4.0  # Chance gains this much with two parameters once in fifty samples.
 
     def start(
-        self, quartiles: Array, formed: Array, upright: Array, given: dict[str, Array]
+        self, quartiles: Array, free_form: Array, symmetric: Array, given: dict[str, Array]
     ) -> Array:
         low, median, high = quartiles
         lean = jnp.log((high - median) / (median - low)) / QUARTILE
-        skew = jnp.where(formed & ~upright, jnp.clip(lean, -2, 2), 0)
+        skew = jnp.where(free_form & ~symmetric, jnp.clip(lean, -2, 2), 0)
         width = (high - low) / (2 * QUARTILE) / jnp.cosh(skew * QUARTILE / 2)
         # A log-normal's summit lies before its median, and it is narrower there.
         summit = median - width * skew * expm1_over(-(skew**2))
         # Quartiles say nothing of the tail. From a normal one, far values would drag the start.
         tail = jnp.where(
-            formed & (not self.light_tailed), 0.2 * jnp.exp(-((skew / _MOST_SHIFT) ** 2)), 0
+            free_form & (not self.light_tailed), 0.2 * jnp.exp(-((skew / _MOST_SHIFT) ** 2)), 0
         )
         theta = jnp.stack([summit, jnp.log(width) - skew**2, skew, tail])
         return self.spec.unconstrain(given, theta)
 
-    def log_density(self, theta: Array, formed: Array, points: Points) -> Array:
-        return self.with_scores(theta, formed, points)[0]
+    def log_density(self, theta: Array, free_form: Array, points: Points) -> Array:
+        return self.with_scores(theta, free_form, points)[0]
 
-    def with_scores(self, theta: Array, formed: Array, points: Points) -> tuple[Array, Array]:
+    def with_scores(self, theta: Array, free_form: Array, points: Points) -> tuple[Array, Array]:
         """Written out, since this is the inner loop. The tail bends z to v, the skew v to u."""
         summit, log_scale, skew, tail = theta
         distance, variance = points.values - summit, jnp.exp(2 * log_scale)
@@ -137,7 +137,7 @@ class Hills(Components):
     def skew(self, theta: Array) -> Array:
         return theta[..., 2]
 
-    def claim(self, theta: Array) -> Array:
+    def counted_share(self, theta: Array) -> Array:
         """A long side is no part of it, and a heavy tail also holds its neighbours' strays."""
         return jnp.exp(-(theta[:, 2] ** 2) / 2) * (1 - _STRAYS * 2 * jnp.maximum(theta[:, 3], 0))
 

@@ -28,7 +28,7 @@ _LIMITS = np.array([[0.025], [0.975]])
 
 def _drawn_rows(trend: Trend, x: Any, y: Any, **others: Any) -> tuple[Any, Any, Any, int]:
     """x, y and sigma of the rows that the fit used, or of some at random; and how many it used."""
-    points, unit = trend._points(x)[0], trend._along.residuals._unit
+    points, unit = trend._points(x)[0], trend._model.residuals._unit
     if others["sigma"] is not None:
         others["sigma"] = as_numbers(others["sigma"], "sigma", unit)
     given = as_sample_with_errors(as_numbers(y, "y", unit), **others)
@@ -48,12 +48,12 @@ def _label_across(ax: Any, labels: Labels) -> None:
 
 def _curve(trend: Trend, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The centre, the ends of its interval, and the limits."""
-    peak, motion = trend._at(points), trend._along.motion
+    peak, loc_scale = trend._at(points), trend._model.loc_scale
     limits = np.asarray(peak.quantile(_LIMITS)[0])
-    if motion.place is None or motion.positive != motion.place_is_positive:
+    if loc_scale.loc_name is None or loc_scale.positive != loc_scale.loc_is_positive:
         centre, *ends = peak.quantile(0.5, level=0.95)  # No parameter is a place on the axis.
     else:
-        centre, ends = peak.params[motion.place], [*peak.interval()[motion.place]]
+        centre, ends = peak.params[loc_scale.loc_name], [*peak.interval()[loc_scale.loc_name]]
     return np.asarray(centre), np.asarray(ends), limits
 
 
@@ -83,7 +83,7 @@ def plot_trend(ax: Any, trend: Trend, x: Any, y: Any, residuals: bool, **others:
     )
     size = np.clip(600 / np.sqrt(y.size), 2, 30)
     style = {"cmap": colours, "vmin": 0, "vmax": 1, "s": size / 1.5, "linewidths": 0}
-    membership = trend._along.membership(points, y, sigma)
+    membership = trend._model.membership(points, y, sigma)
     if sigma is not None:
         ax.errorbar(across[in_view], y[in_view], sigma[in_view], ls="", color=DATA_COLOUR, zorder=0)
     label = "rows" + f" ({', '.join(remarks)})" * bool(remarks)
@@ -98,7 +98,7 @@ def plot_trend(ax: Any, trend: Trend, x: Any, y: Any, residuals: bool, **others:
         ax.tick_params(labelbottom=False)
         panel = ax.inset_axes([0, -0.33, 1, 0.28], sharex=ax, ylim=(-6, 6), ylabel="z-score")
         panel.axhspan(-2, 2, color=DATA_COLOUR, alpha=0.5, linewidth=0)
-        panel.scatter(across, trend._along.z_scores(points, y, sigma), c=membership, **style)
+        panel.scatter(across, trend._model.z_scores(points, y, sigma), c=membership, **style)
     lowest = panel if residuals else ax
     if lone:
         _label_across(lowest, labels)

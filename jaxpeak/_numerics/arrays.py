@@ -72,7 +72,7 @@ def sum_by_index(index: Array, amounts: Array, size: int) -> Array:
     return jax.ops.segment_sum(amounts, index, size)
 
 
-def kept_first(keep: Array) -> Array:
+def indices_of_true(keep: Array) -> Array:
     """Indices of the true entries, in order; the last one is repeated to preserve the length."""
     xp = namespace(keep)
     rank = xp.cumsum(keep.astype(xp.int32))

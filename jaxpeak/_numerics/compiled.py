@@ -148,7 +148,7 @@ def _is_plain_call(inputs: Any) -> bool:
     return not (is_traced(inputs) or placed or config.jax_disable_jit or config.jax_debug_nans)
 
 
-def kept(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def cached_program(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     """Like `jax.jit` for a function of static settings and inputs, but it outlives the process.
 
     It does so where `settings.is_built_in`: there, `repr(settings)` says all about the program.

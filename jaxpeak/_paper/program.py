@@ -9,7 +9,7 @@ import numpy as np
 from jaxpeak._em.steps import e_step
 from jaxpeak._numerics.arrays import Array, constant, is_traced, select
 from jaxpeak._numerics.batching import batchable
-from jaxpeak._numerics.compiled import kept
+from jaxpeak._numerics.compiled import cached_program
 from jaxpeak._numerics.devices import alike
 from jaxpeak._numerics.grid import convolve, place
 from jaxpeak._numerics.loop import Run, unless_broken
@@ -96,7 +96,7 @@ def _report(settings: Settings, inputs: Inputs, runs: Run) -> Answer:
     )
 
 
-@kept
+@cached_program
 def _attempt(settings: Settings, inputs: Inputs) -> tuple[Answer, Array]:
     """The answer, and whether it stands for that on the observations."""
     lanes = _LANES if settings.binned else None

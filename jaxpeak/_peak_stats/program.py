@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxpeak._numerics.arrays import Array, divide, root
-from jaxpeak._numerics.compiled import kept
+from jaxpeak._numerics.compiled import cached_program
 from jaxpeak._numerics.loop import first_that_holds
 from jaxpeak._numerics.status import Status
 from jaxpeak._peak_stats.diagnosis import has_rival, has_spike, is_clipped, is_flat
@@ -65,7 +65,7 @@ def _chosen(points: Points, fits: list[LocalFit]) -> tuple[Array, Array]:
     return estimates, jnp.sqrt(errors**2 + (_DOUBT_OF_CHOICE * doubt) ** 2)
 
 
-@kept
+@cached_program
 def solve(_: Settings, points: Points) -> PeakStats:
     """The peak of each lane, in standard units."""
     usable = points.n >= FEWEST_VALUES

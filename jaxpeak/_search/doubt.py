@@ -9,7 +9,7 @@ from jaxpeak._data.summarising.summary import Summary
 from jaxpeak._numerics.arrays import Array
 from jaxpeak._numerics.status import Status
 from jaxpeak._results.uncertainty import with_errors
-from jaxpeak._search.peaks import Reading, Request
+from jaxpeak._search.peaks import Request, Selection
 
 # Another sample would also lead the search to rivals that this one never met, so leads are taken
 # to vary this many times as much as they would between two given models.
@@ -30,7 +30,7 @@ class Rival(NamedTuple):
 
     score: Array
     mixture: Array  # Its shares of the cells.
-    reading: Reading
+    selection: Selection
 
 
 def chance_of(lead: Array, variance: Array) -> Array:
@@ -59,11 +59,15 @@ def _chances(summary: Summary, best: Rival, dispersion: Array, rivals: Rival) ->
     return chance_of(best.score - rivals.score, variance / dispersion)
 
 
-def weigh(
+def compare_with_rivals(
     summary: Summary, request: Request, best: Rival, dispersion: Array, rivals: Rival
-) -> tuple[Reading, Array]:
+) -> tuple[Selection, Array]:
     """The best reading, with the status that its rivals leave it; and the covariance they add."""
-    ours, theirs, chance = best.reading, rivals.reading, _chances(summary, best, dispersion, rivals)
+    ours, theirs, chance = (
+        best.selection,
+        rivals.selection,
+        _chances(summary, best, dispersion, rivals),
+    )
     # Each reported peak is compared with the nearest that the rival reports.
     distance = jnp.abs(theirs.summits[:, None] - ours.summits[None, :, None])
     distance = jnp.where(theirs.used[:, None], distance, jnp.inf)
@@ -73,7 +77,9 @@ def weigh(
     shifts = (nearest - ours.estimates[None]) * share_of_shift(chance)[:, None, None]
     shifts = jnp.where((peakless | elsewhere)[..., None] | ~jnp.isfinite(shifts), 0, shifts)
     # The search meets some models many times, so the largest shift counts, and not their sum.
-    doubt = with_errors(jnp.einsum("rki,rkj->kij", shifts, shifts), jnp.abs(shifts).max(axis=0))
+    model_covariance = with_errors(
+        jnp.einsum("rki,rkj->kij", shifts, shifts), jnp.abs(shifts).max(axis=0)
+    )
 
     none = (peakless[:, 0] & (chance > jnp.minimum(_NO_PEAK_CHANCE + ours.peak_mass, 0.5))).any()
     rivalled = ((elsewhere & ~peakless)[:, 0] & (chance > AMBIGUOUS_CHANCE)).any()
@@ -81,4 +87,4 @@ def weigh(
     status = jnp.where(rivalled, Status.AMBIGUOUS.value, ours.status)
     used = ours.used & ~(none & (request.peaks > 0 and not request.exactly))
     status = jnp.where(none | ours.missed, Status.NO_PEAK.value, status)
-    return ours._replace(status=status, used=used), doubt
+    return ours._replace(status=status, used=used), model_covariance

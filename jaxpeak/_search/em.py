@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxpeak._em.steps import optax_m_step, scoring_step
 from jaxpeak._numerics.arrays import Array, divide, select
 from jaxpeak._numerics.loop import Run, iterate
-from jaxpeak._search.model import Expectation, Model, Split, State, Structure
+from jaxpeak._search.model import Allocation, Expectation, Model, State, Structure
 
 # Marquardt's damping at the start and at the least, as a share of the complete data's information.
 # At 1, a step is about plain EM's.
@@ -24,7 +24,7 @@ _MOST_DAMPING = 100.0
 # The least log-scale moves with its component. Within this of it, a falling one is at that limit.
 _NEAR_LIMIT = 0.02
 # Values' worth of extra damping, which holds back components that have almost none of their own.
-_INERTIA = 10.0
+_EXTRA_DAMPING = 10.0
 # A step may lose this much log-likelihood: the background update smooths rather than maximises.
 _ALLOWED_LOSS = 0.2
 
@@ -48,7 +48,7 @@ def m_step(
 ) -> Step:
     """The damped scoring step."""
     summary, components = model.summary, model.components
-    peaks, mass = expected.split.fitted[:-1], expected.split.fitted.sum(axis=1)
+    peaks, mass = expected.allocation.fitted[:-1], expected.allocation.fitted.sum(axis=1)
     weighted = expected.scores * peaks[:, None]
     information = divide((weighted * expected.scores).sum(axis=2), mass[:-1, None])
     # No logarithm or form may leap, however little the data say of it.
@@ -70,11 +70,13 @@ def m_step(
     unit, mass = jnp.where(movable, flat(unit, 1), 1), flat(mass[:-1, None], mass)
 
     # The cells of a pool share its information between them.
-    total = summary.pooled(expected.split.fitted.sum(axis=0)) * summary.pool_sizes
+    total = summary.pooled(expected.allocation.fitted.sum(axis=0)) * summary.pool_sizes
     root_weight = jnp.where(summary.observed, jax.lax.rsqrt(total + 1e-20), 0)
-    jacobian = jnp.concatenate([weighted.reshape(-1, peaks.shape[1]), expected.split.fitted])
+    jacobian = jnp.concatenate([weighted.reshape(-1, peaks.shape[1]), expected.allocation.fitted])
     jacobian = jnp.where(movable[:, None], summary.pooled(jacobian) * root_weight[None], 0)
-    ridge = damping * (mass + _INERTIA / summary.size) / unit**2 + flat(expected.stiffness, 0)
+    ridge = damping * (mass + _EXTRA_DAMPING / summary.size) / unit**2 + flat(
+        expected.prior_information, 0
+    )
     information = jacobian @ jacobian.T + jnp.diag(jnp.where(movable, ridge, 1))
     move = scoring_step(jnp.where(movable, expected.gradient, 0), information, unit)
     target = jnp.where(stuck, limit, jnp.clip(position + move, low, high))
@@ -94,15 +96,15 @@ def optax_step(optimiser: Any, reported: Array) -> Callable[..., Step]:
         box = model.limits(state.theta)
 
         def one(k: Array) -> Array:
-            theta, allocated = state.theta[k], expected.split.allocated[k]
+            theta, allocated = state.theta[k], expected.allocation.allocated[k]
             limits = box[0][k], box[1][k]
             # The prior's part of the gradient, so that both M-steps have one fixed point.
             pull = state.with_flat(expected.gradient).theta[k]
-            pull -= expected.scores[k] @ (allocated - expected.split.fitted[k])
+            pull -= expected.scores[k] @ (allocated - expected.allocation.fitted[k])
 
             def q(new: Array) -> Array:
                 new = jnp.clip(new, *limits)
-                fitted = model.cell_shares(new, state.log_mass[k], structure.formed[k])
+                fitted = model.cell_shares(new, state.log_mass[k], structure.free_form[k])
                 total = allocated @ jnp.log(fitted + 1e-30) - fitted.sum() + pull @ new
                 return divide(total, allocated.sum())
 
@@ -119,12 +121,12 @@ class Progress(NamedTuple):
     """The state of the loop. `state` is the last that was accepted, with its next background."""
 
     state: State
-    split: Split
+    allocation: Allocation
     step: Step
     last_move: Array
-    promise: Array  # What the move would gain if the log-likelihood were linear.
+    predicted_gain: Array  # What the move would gain if the log-likelihood were linear.
     gain: Array  # By the last move and background update.
-    reshaping: Array  # The share of the sample that the last background update moved.
+    background_change: Array  # The share of the sample that the last background update moved.
     damping: Array
     least_damping: Array
     count: Array
@@ -144,11 +146,11 @@ def run_em(
     def advance(old: Progress) -> tuple[Progress, Array]:
         state = old.state.with_flat(old.state.flat() + old.step.move)
         expected = model.expect(state, structure)
-        gain = expected.split.objective - old.split.objective
+        gain = expected.allocation.objective - old.allocation.objective
         allowed = _ALLOWED_LOSS + 4 * jnp.finfo(gain.dtype).eps * size
         # If a step is too short to be at fault, the loss is the background update's.
-        accepted = (gain > -allowed) | ((old.promise < allowed) & jnp.isfinite(gain))
-        overshot = ~accepted | (size * old.step.slope(expected.gradient) < -old.promise / 2)
+        accepted = (gain > -allowed) | ((old.predicted_gain < allowed) & jnp.isfinite(gain))
+        overshot = ~accepted | (size * old.step.slope(expected.gradient) < -old.predicted_gain / 2)
         # Each overshoot raises the floor, so that the damping cannot cycle for ever.
         least = jnp.minimum(old.least_damping * jnp.where(overshot, 2, 1), _MOST_DAMPING)
         damping = jnp.clip(old.damping * jnp.where(overshot, 8, 1 / 4), least, _MOST_DAMPING)
@@ -156,18 +158,18 @@ def run_em(
         reshaped = jnp.abs(expected.refreshed.collected - state.collected).sum()
         forward = Progress(
             state=expected.refreshed,
-            split=expected.split,
+            allocation=expected.allocation,
             step=step,
             last_move=old.step.move,
-            promise=size * step.slope(expected.gradient),
+            predicted_gain=size * step.slope(expected.gradient),
             gain=gain,
-            reshaping=jnp.where(structure.present[-1], reshaped * step.mass[-1], 0),
+            background_change=jnp.where(structure.present[-1], reshaped * step.mass[-1], 0),
             damping=damping,
             least_damping=least,
             count=old.count + 1,
         )
         shorter = old._replace(
-            step=old.step._replace(move=old.step.move / 3), promise=old.promise / 3
+            step=old.step._replace(move=old.step.move / 3), predicted_gain=old.predicted_gain / 3
         )
         new = select(accepted, forward, shorter)._replace(damping=damping, least_damping=least)
         return new, accepted & settled(new)
@@ -176,6 +178,6 @@ def run_em(
     damping = zero + 4 * _FIRST_DAMPING, zero + _LEAST_DAMPING
     no_step = Step(still, still > 0, still + 1, still)
     rows = jnp.zeros((state.log_mass.size, model.summary.shares.size), zero.dtype)
-    no_split = Split(rows, rows, zero - 1e30, zero)
-    start = Progress(state, no_split, no_step, still, zero, zero, zero, *damping, jnp.int32(0))
+    no_allocation = Allocation(rows, rows, zero - 1e30, zero)
+    start = Progress(state, no_allocation, no_step, still, zero, zero, zero, *damping, jnp.int32(0))
     return iterate(advance, start, max_iter, watch=lambda _: zero)

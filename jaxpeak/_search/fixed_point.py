@@ -17,7 +17,7 @@ from jaxpeak._search.overlap import LARGEST_EVIDENCE
 _DOUBLING_STEPS, _NEGLIGIBLE = 10, 0.01
 
 
-class Settled(NamedTuple):
+class FixedPoint(NamedTuple):
     """A fixed point of EM, with what its derivative takes as constant."""
 
     structure: Structure
@@ -26,7 +26,7 @@ class Settled(NamedTuple):
     step_size: Array  # Scales each entry of the gradient to about a plain EM step.
 
 
-def settle(
+def converge(
     model: Model,
     structure: Structure,
     state: State,
@@ -47,7 +47,7 @@ def settle(
         move, last = (
             jnp.where(watched, x / now.step.unit, 0) for x in (now.step.move, now.last_move)
         )
-        calm = now.reshaping < 10 * limit + 100 * jnp.finfo(tol.dtype).eps
+        calm = now.background_change < 10 * limit + 100 * jnp.finfo(tol.dtype).eps
         # The first step may leave the peaks in place, and move only what they depend on.
         return at_rest(move, last, limit) & calm & (now.count > 1)
 
@@ -59,11 +59,11 @@ def settle(
         steepness = jnp.abs(model.expect(state, structure).gradient) * jnp.sqrt(step_size)
         stalled = (watched & step.movable & (steepness > STALLED + 10 * tol)).any()
         status = jnp.where(stalled, Status.MAX_ITER.value, status)
-    return Run(Settled(structure, state, step.movable, step_size), run.iterations, status, None)
+    return Run(FixedPoint(structure, state, step.movable, step_size), run.iterations, status, None)
 
 
 def fixed_point_map(
-    model: Model, settled: Settled, held: Array, state: State, densities: Any = None
+    model: Model, settled: FixedPoint, held: Array, state: State, densities: Any = None
 ) -> tuple[State, Expectation]:
     """A map whose fixed point is EM's. `held` gives the entries of `theta` that cannot move."""
     structure = settled.structure

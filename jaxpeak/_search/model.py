@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxpeak._data.summarising.summary import Summary
 from jaxpeak._em.background import FftBackground, SmallBackground, smoother
 from jaxpeak._em.steps import e_step
-from jaxpeak._family.components import PRIOR_REACH, Components
+from jaxpeak._family.components import PRIOR_RANGE, Components
 from jaxpeak._family.spec import Points
 from jaxpeak._numerics.arrays import Array
 from jaxpeak._numerics.grid import place
@@ -33,7 +33,7 @@ class State(NamedTuple):
     theta: Array  # (components, parameters)
     log_mass: Array  # Of each component, with its part beyond a hard edge; then the background's.
     collected: Array  # The background's weights (omega), binned on its grid.
-    tilt: Array  # The change in the log-density of its trend across the window.
+    log_slope: Array  # The change in the log-density of its trend across the window.
 
     def flat(self) -> Array:
         return jnp.concatenate([self.theta.ravel(), self.log_mass])
@@ -47,7 +47,7 @@ class Structure(NamedTuple):
     """The discrete choices, which EM leaves alone."""
 
     present: Array  # Whether each component is in use; then the background.
-    formed: Array
+    free_form: Array
     free: Array  # (components, parameters)
     power_tailed: Array | None = None  # In the final fit, the components that are not reported.
 
@@ -56,7 +56,7 @@ class Structure(NamedTuple):
         return self.present[:-1]
 
 
-class Split(NamedTuple):
+class Allocation(NamedTuple):
     """Shares of the sample by cell, in a row for each component and a last for the background."""
 
     fitted: Array
@@ -72,10 +72,10 @@ class Split(NamedTuple):
 class Expectation(NamedTuple):
     """What the E-step finds, and what the M-step needs."""
 
-    split: Split
+    allocation: Allocation
     gradient: Array  # Of the objective per value, in the order of `State.flat`.
     scores: Array  # (components, parameters, cells)
-    stiffness: Array  # The prior's information on `theta`.
+    prior_information: Array  # The prior's information on `theta`.
     refreshed: State  # With the next background.
 
 
@@ -103,42 +103,42 @@ class Model:
         low, high = self.summary.window.ends
         return jnp.clip((self.summary.cells.centre - low) / (high - low), 0, 1) - 0.5
 
-    def cell_shares(self, theta: Array, log_mass: Array, formed: Array) -> Array:
+    def cell_shares(self, theta: Array, log_mass: Array, free_form: Array) -> Array:
         """What one component puts in each cell."""
-        log_density = self.components.log_density(theta, formed, self.points)
+        log_density = self.components.log_density(theta, free_form, self.points)
         return jnp.exp(log_density + log_mass) * self.summary.cells.width
 
     def limits(self, theta: Array) -> tuple[Array, Array]:
         """The box in which each row of `theta` must stay."""
         return jax.vmap(self.components.limits, (0, None))(theta, self.points)
 
-    def trend(self, tilt: Array) -> Array:
+    def exponential(self, log_slope: Array) -> Array:
         """The exponential that the background is smoothed towards, as shares of the cells."""
         width = jnp.where(self.summary.in_window, self.summary.cells.width, 0)
-        trend = width * jnp.exp(tilt * self._across - jnp.abs(tilt) / 2)
-        return trend / trend.sum()
+        exponential = width * jnp.exp(log_slope * self._across - jnp.abs(log_slope) / 2)
+        return exponential / exponential.sum()
 
-    def _background(self, collected: Array, trend: Array) -> Array:
+    def _background(self, collected: Array, exponential: Array) -> Array:
         """Smoothing the data's ratio to the trend leaves a continuum unbiased up to its edges."""
         data, reference = (
             self.background.density(weights) + 1e-6  # Above the FFT's round-off.
-            for weights in (collected, self.background.collect(trend))
+            for weights in (collected, self.background.collect(exponential))
         )
-        background = trend * data / reference
+        background = exponential * data / reference
         return background / background.sum()
 
-    def _next_tilt(self, tilt: Array, trend: Array, leftover: Array) -> Array:
+    def _next_log_slope(self, log_slope: Array, exponential: Array, leftover: Array) -> Array:
         """A Newton step to the mean of the background's values, and of one in the middle."""
         across = self._across
-        terms = [trend * across, trend * across**2, leftover * across, leftover]
+        terms = [exponential * across, exponential * across**2, leftover * across, leftover]
         mean, square, moment, mass = jnp.stack(terms).sum(axis=1)
         step = (moment / (mass + 1 / self.summary.size) - mean) / (square - mean**2 + 1e-6)
-        reach = 3 + jnp.abs(tilt) / 2
-        return tilt + jnp.clip(step, -reach, reach)
+        reach = 3 + jnp.abs(log_slope) / 2
+        return log_slope + jnp.clip(step, -reach, reach)
 
-    def densities(self, theta: Array, formed: Array) -> tuple[Array, Array]:
+    def densities(self, theta: Array, free_form: Array) -> tuple[Array, Array]:
         """The log-densities of all components, and their scores."""
-        return jax.vmap(self.components.with_scores, (0, 0, None))(theta, formed, self.points)
+        return jax.vmap(self.components.with_scores, (0, 0, None))(theta, free_form, self.points)
 
     def _with_power_tails(
         self, which: Array, log_mass: Array, log_density: Array, scores: Array
@@ -160,9 +160,9 @@ class Model:
         self, state: State, structure: Structure, densities: tuple[Array, Array] | None = None
     ) -> Expectation:
         """The E-step, and the background update that follows from it."""
-        summary, trend = self.summary, self.trend(state.tilt)
+        summary, exponential = self.summary, self.exponential(state.log_slope)
         shares, observed = summary.shares, summary.observed
-        log_density, scores = densities or self.densities(state.theta, structure.formed)
+        log_density, scores = densities or self.densities(state.theta, structure.free_form)
         if structure.power_tailed is not None:
             log_density, scores = self._with_power_tails(
                 structure.power_tailed, state.log_mass[:-1], log_density, scores
@@ -171,7 +171,7 @@ class Model:
         peaks = jnp.where(structure.active[:, None] & (peaks > 1e-25), peaks, 0)
         scores = jnp.where(peaks[:, None] > 0, scores, 0)
         mass = jnp.where(structure.present[-1], jnp.exp(state.log_mass[-1]), 0)
-        background = mass * self._background(state.collected, trend)
+        background = mass * self._background(state.collected, exponential)
         floor = _FLOOR_COUNT / summary.size * summary.span / summary.span.sum()
         # Outside the window, a trace keeps the higher derivatives of the ratios from overflowing.
         _, rest, mixture = e_step(peaks, background + jnp.where(summary.in_window, floor, 1e-12))
@@ -185,28 +185,32 @@ class Model:
         precision = jnp.where(structure.active[:, None] & structure.free, precision, 0)
         # In a large sample the prior keeps the say that it had in the search.
         precision *= jnp.maximum(summary.size / LARGEST_EVIDENCE, 1)
-        strain = ((state.theta - centre) / PRIOR_REACH) ** 2
-        stiffness = precision / (1 + strain) / summary.size
-        log_prior = -(precision * jnp.log1p(strain)).sum() * PRIOR_REACH**2 / 2
+        deviation = ((state.theta - centre) / PRIOR_RANGE) ** 2
+        prior_information = precision / (1 + deviation) / summary.size
+        log_prior = -(precision * jnp.log1p(deviation)).sum() * PRIOR_RANGE**2 / 2
         cost, by_cost = assumptions(fitted, summary, self.components.split_cost, self.counted)
         excess = allocated - fitted - by_cost / summary.size
-        by_theta = jnp.einsum("kpc,kc->kp", scores, excess[:-1]) - stiffness * (
+        by_theta = jnp.einsum("kpc,kc->kp", scores, excess[:-1]) - prior_information * (
             state.theta - centre
         )
         by_cell = shares * (1 - jnp.log(jnp.where(shares > 0, ratio, 1))) - mixture
         leftover = jnp.where(summary.in_window, rest * mixture * ratio, 0)
         refreshed = state._replace(
             collected=self.background.collect(leftover),
-            tilt=jnp.where(structure.present[-1], self._next_tilt(state.tilt, trend, leftover), 0),
+            log_slope=jnp.where(
+                structure.present[-1],
+                self._next_log_slope(state.log_slope, exponential, leftover),
+                0,
+            ),
         )
-        split = Split(
+        allocation = Allocation(
             fitted=fitted.at[-1].add(floor),
             allocated=allocated.at[-1].set(leftover),
             log_likelihood=summary.size * jnp.where(observed, by_cell, 0).sum() + log_prior,
             cost=cost,
         )
         gradient = jnp.append(by_theta, excess.sum(axis=1))
-        return Expectation(split, gradient, scores, stiffness, refreshed)
+        return Expectation(allocation, gradient, scores, prior_information, refreshed)
 
 
 def build_model(

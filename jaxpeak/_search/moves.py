@@ -23,17 +23,19 @@ class Proposal(NamedTuple):
 
     allocated: Array
     restart: Array  # The components that take new starting values from their rows.
-    formed: Array
-    upright: Array  # Whether those start from heavy tails rather than from a skew.
+    free_form: Array
+    symmetric: Array  # Whether those start from heavy tails rather than from a skew.
     applies: Array  # Whether it changes anything.
 
-    def give(self, which: Array, part: Array, formed: Array | bool | None = None) -> "Proposal":
+    def give(self, which: Array, part: Array, free_form: Array | bool | None = None) -> "Proposal":
         """Start the component that `which` marks anew, from `part`."""
         rows = jnp.append(which, False)[:, None]
         return self._replace(
             allocated=jnp.where(rows, part[None], self.allocated),
             restart=self.restart | which,
-            formed=self.formed if formed is None else jnp.where(which, formed, self.formed),
+            free_form=self.free_form
+            if free_form is None
+            else jnp.where(which, free_form, self.free_form),
         )
 
     def only_if(self, condition: Array) -> "Proposal":
@@ -74,19 +76,19 @@ def proposals(
     summary: Summary, structure: Structure, fitted: Array, allocated: Array, forms: bool
 ) -> Proposal:
     """All moves from one fitted model, stacked."""
-    active, formed, shares = structure.active, structure.formed, summary.shares
+    active, free_form, shares = structure.active, structure.free_form, summary.shares
     slots, nothing, width = jnp.arange(active.size), jnp.zeros_like(shares), summary.cells.width
     leftover, mass = allocated[-1], allocated[:-1].sum(axis=1)
     same = Proposal(
         jnp.where(structure.present[:, None], allocated, 0),
         active & False,
-        formed,
+        free_form,
         jnp.array(False),
         jnp.array(True),
     )
 
-    def best(merit: Array, among: Array) -> Array:
-        return among & (slots == jnp.argmax(jnp.where(among, merit, -1)))
+    def best(priority: Array, among: Array) -> Array:
+        return among & (slots == jnp.argmax(jnp.where(among, priority, -1)))
 
     def part(which: Array) -> Array:
         return which.astype(shares.dtype) @ allocated[:-1]
@@ -141,14 +143,16 @@ def proposals(
         peeled.give(further, rest - larger, False).only_if(further.any() & some),
         same.with_background(jnp.where(structure.present[-1], 0, seeded)).only_if(some),
         same.give(lowest, nothing).with_background(seeded + part(lowest)).only_if(some),
-        merged._replace(upright=~same.upright),  # With nothing to merge, it fits the model itself.
+        merged._replace(
+            symmetric=~same.symmetric
+        ),  # With nothing to merge, it fits the model itself.
     ]
     if forms:
-        all_formed = added._replace(restart=vacancy | ~formed, formed=active | vacancy)
+        all_free = added._replace(restart=vacancy | ~free_form, free_form=active | vacancy)
         moves += [
-            same.give(main, part(main), ~formed).only_if(some),
-            same.give(neighbour, part(neighbour), ~formed).only_if(neighbour.any()),
+            same.give(main, part(main), ~free_form).only_if(some),
+            same.give(neighbour, part(neighbour), ~free_form).only_if(neighbour.any()),
             replaced.give(vacancy, uncovered, True),
-            all_formed._replace(upright=~same.upright),
+            all_free._replace(symmetric=~same.symmetric),
         ]
     return jax.tree.map(lambda *rows: jnp.stack(rows), *moves)

@@ -61,7 +61,7 @@ def overlaps(fitted: Array, width: Array) -> Array:
     return _cosines(fitted, fitted, width)[0]
 
 
-def _stakes(mass: Array, size: Array) -> Array:
+def _pair_weights(mass: Array, size: Array) -> Array:
     """By pair. One that is light beside the heaviest component is no main peak cut in two."""
     together = jnp.minimum(divide(mass[:, None] + mass[None], mass[:-1].max()), 1)
     return together**2 * (1 + jnp.minimum(size, LARGEST_EVIDENCE) / _DOUBLING_SIZE)
@@ -70,7 +70,7 @@ def _stakes(mass: Array, size: Array) -> Array:
 def _overlap_cost(seen: Array, above: Array, summary: Summary) -> tuple[Array, Array]:
     """Only what is `above` a floor overlaps, and a mere ripple on the floor costs nothing."""
     cosine, inverse = _cosines(above, seen, summary.cells.width)
-    slopes = _OVERLAP_COST * _stakes(above.sum(axis=1), summary.size) * cosine**2
+    slopes = _OVERLAP_COST * _pair_weights(above.sum(axis=1), summary.size) * cosine**2
     costs = (slopes * cosine).sum(axis=1)
     by_products = above * ((inverse[:, None] * slopes * inverse[None]) @ above)
     by_norms = (costs * inverse**2)[:, None] * seen**2
@@ -118,12 +118,12 @@ def slicing_cost(seen: Array, summary: Summary, skew: Array) -> Array:
     joined = jnp.pad(jnp.clip((floor - deep) / (none - deep), 0, 1), (0, 1), constant_values=1)
     touching = jnp.tanh((overlaps(seen, summary.cells.width) / _PLAIN) ** 2)
     # Rows are the heavier part of each pair. A far lighter one takes little from it.
-    load = jnp.where(
+    relative_mass = jnp.where(
         mass[:, None] > mass[None], jnp.minimum(3 * divide(mass[None], mass[:, None]), 1), 0
     )
     skewed = 1 + (_SKEWED_SLICE - 1) * jnp.minimum(jnp.abs(jnp.pad(skew, (0, 1))) / _PLAIN, 1)
     return (
         _SLICING_COST
         * skewed
-        @ (_stakes(mass, summary.size) * joined * touching * load).sum(axis=1)
+        @ (_pair_weights(mass, summary.size) * joined * touching * relative_mass).sum(axis=1)
     )

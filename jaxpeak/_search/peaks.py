@@ -53,7 +53,7 @@ class Request(NamedTuple):
     band: Band | None
 
 
-class Reading(NamedTuple):
+class Selection(NamedTuple):
     """The components to report, best first."""
 
     slots: Array
@@ -68,12 +68,12 @@ class Reading(NamedTuple):
 
 @jax.jit
 def cores_of(
-    model: Model, theta: Array, log_mass: Array, formed: Array, hills: Array
+    model: Model, theta: Array, log_mass: Array, free_form: Array, hills: Array
 ) -> tuple[Array, Array]:
     """Components, in rows, as they are reported: their family's `theta` and shares of the cells."""
     members = jax.vmap(model.components.as_member)
     if not model.components.n_forms:
-        return members(theta, formed), hills
+        return members(theta, free_form), hills
     core, log_share = jax.vmap(model.components.core)(theta)
     cells = model.summary.cells
     spread = jnp.sqrt(jnp.exp(2 * core[:, 1:2]) + cells.blur[None])
@@ -83,9 +83,9 @@ def cores_of(
     observed = model.summary.observed.astype(theta.dtype)
     excess = divide(cores @ observed, hills @ observed)
     cores = jnp.where(
-        (formed & (excess > 1))[:, None], cores / jnp.maximum(excess, 1)[:, None], cores
+        (free_form & (excess > 1))[:, None], cores / jnp.maximum(excess, 1)[:, None], cores
     )
-    return members(core, formed), cores
+    return members(core, free_form), cores
 
 
 def estimates_of(model: Model, theta: Array, cores: Array) -> Array:
@@ -157,38 +157,47 @@ def _outlines(model: Model, active: Array, fitted: Array, cores: Array) -> _Outl
     return _Outlines(mass, height, summit, collapsed, is_peak, is_ledge, is_pedestal, is_shoulder)
 
 
-def read(
+def select_peaks(
     model: Model, structure: Structure, state: State, fitted: Array, request: Request
-) -> Reading:
+) -> Selection:
     """Rank the components of a fitted model, and say what is doubtful about the choice."""
     summary, components, active = model.summary, model.components, structure.active
-    theta, cores = cores_of(model, state.theta, state.log_mass[:-1], structure.formed, fitted[:-1])
+    theta, cores = cores_of(
+        model, state.theta, state.log_mass[:-1], structure.free_form, fitted[:-1]
+    )
     mass, height, summit, collapsed, is_peak, is_ledge, is_pedestal, is_shoulder = _outlines(
         model, active, fitted, cores
     )
-    claim, summits = mass * components.claim(state.theta), summary.cells.centre[summit]
+    counted_share, summits = (
+        mass * components.counted_share(state.theta),
+        summary.cells.centre[summit],
+    )
     if request.band is not None:
         centre, width, _ = request.band
         z = (components.spec.support.unbound(summary.cells.centre) - centre) / (_BAND_REACH * width)
         on_band = fitted[:-1] @ jnp.where(summary.in_window, jnp.exp(-(z**2) / 2), 0)
         # A broad hill beside a sharp one may be the body of its tail, so height counts as well.
-        claim = on_band * components.claim(state.theta) * jnp.sqrt(divide(height, mass))
-    merit, chooses = jnp.log(claim + 1e-9), not request.peaks and request.near is None
+        counted_share = (
+            on_band * components.counted_share(state.theta) * jnp.sqrt(divide(height, mass))
+        )
+    priority, chooses = jnp.log(counted_share + 1e-9), not request.peaks and request.near is None
     if chooses:
         is_peak &= ~is_pedestal
-        merit = jnp.where(
-            is_peak, components.merit(state.theta, jnp.where(is_peak, claim, 0)), merit
+        priority = jnp.where(
+            is_peak,
+            components.priority(state.theta, jnp.where(is_peak, counted_share, 0)),
+            priority,
         )
     elif request.near is not None:
         distance = jnp.abs(summits - jnp.clip(request.near, *summary.window.ends))
-        merit = -distance / distance.max()
-    order = jnp.argsort(-(merit + jnp.where(active, 100, 0.0) + jnp.where(is_peak, 100, 0.0)))
+        priority = -distance / distance.max()
+    order = jnp.argsort(-(priority + jnp.where(active, 100, 0.0) + jnp.where(is_peak, 100, 0.0)))
     slots, (first, second) = order[: max(request.peaks, 1)], order[:2]
     used = active[slots] if request.exactly or not request.peaks else is_peak[slots]
 
     error = 2 * jax.lax.rsqrt((mass[first] + mass[second]) * summary.size)
-    tie = is_peak[second] & (merit[first] - merit[second] < jnp.maximum(2 * error, _TIE))
-    outweighed = (is_pedestal & (claim > claim[first] * jnp.exp(2 * error))).any()
+    tie = is_peak[second] & (priority[first] - priority[second] < jnp.maximum(2 * error, _TIE))
+    outweighed = (is_pedestal & (counted_share > counted_share[first] * jnp.exp(2 * error))).any()
     crowded = active.all() | (is_peak.sum() > request.peaks)
     widths = divide(cores.sum(axis=1), 2.5 * height)
     missed = jnp.array(False)
@@ -212,6 +221,6 @@ def read(
     peak_mass = jnp.where(used, estimates[slots, -1], 0).sum()
     if request.near is not None:
         peak_mass = jnp.where(is_peak, estimates[:, -1], 0).sum()
-    return Reading(
+    return Selection(
         slots, used, estimates[slots], summits[slots], widths[slots], status, missed, peak_mass
     )

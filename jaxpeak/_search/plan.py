@@ -19,9 +19,9 @@ from jaxpeak._data.checking.options import (
     whole_number,
 )
 from jaxpeak._data.checking.sample import Sample, require
-from jaxpeak._data.summarising.cleaning import Sought
+from jaxpeak._data.summarising.cleaning import Target
 from jaxpeak._data.summarising.of_histogram import histogram_summary
-from jaxpeak._data.summarising.of_sample import Checked, summary_of
+from jaxpeak._data.summarising.of_sample import Summarised, summary_of
 from jaxpeak._family.family import Family
 from jaxpeak._numerics.arrays import Array, in_precision, namespace
 from jaxpeak._results.answer import Answer, build_result
@@ -89,25 +89,25 @@ class Plan(NamedTuple):
         )
 
     @property
-    def _sought(self) -> Sought:
+    def _target(self) -> Target:
         spec = self.settings.spec
         placed = any(spec.role(name).shifts for name in spec.fixed)
         if self.settings.peaks or placed or self.near is not None:
-            return Sought.ANY
-        return Sought.CORE if spec.distribution is dist.Normal and not spec.fixed else Sought.MAIN
+            return Target.ANY
+        return Target.CORE if spec.distribution is dist.Normal and not spec.fixed else Target.MAIN
 
-    def summarise(self, sample: Sample, censored: Any) -> Checked:
-        options = self.bounds, self.resolution, self._sought, censored
+    def summarise(self, sample: Sample, censored: Any) -> Summarised:
+        options = self.bounds, self.resolution, self._target, censored
         return summary_of(sample, self.settings.spec, self.dtype, self.grid_size, *options)
 
-    def summarise_histogram(self, histogram: Histogram) -> Checked:
+    def summarise_histogram(self, histogram: Histogram) -> Summarised:
         # Its bins are all modelled, since empty ones between them are evidence too.
-        sought = Sought.MAIN if self._sought is Sought.CORE else self._sought
-        return histogram_summary(histogram, self.settings.spec, self.dtype, self.grid_size, sought)
+        target = Target.MAIN if self._target is Target.CORE else self._target
+        return histogram_summary(histogram, self.settings.spec, self.dtype, self.grid_size, target)
 
     def result(
         self,
-        checked: Checked,
+        checked: Summarised,
         like: Sample,
         solve: Callable[[program.Settings, program.Inputs], Answer] | None = None,
     ) -> Any:

@@ -12,17 +12,17 @@ from jaxpeak._family.hills import components_of
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, divide, is_traced
 from jaxpeak._numerics.batching import batchable, stacked
-from jaxpeak._numerics.compiled import kept
+from jaxpeak._numerics.compiled import cached_program
 from jaxpeak._numerics.implicit import dense_solve, differentiable
 from jaxpeak._numerics.loop import unless_broken
 from jaxpeak._numerics.status import Status
 from jaxpeak._numerics.units import Role
 from jaxpeak._results.answer import Answer
 from jaxpeak._search import report
-from jaxpeak._search.fixed_point import Settled, fixed_point_map, settle
+from jaxpeak._search.fixed_point import FixedPoint, converge, fixed_point_map
 from jaxpeak._search.model import BANDWIDTH, Model, build_model
-from jaxpeak._search.peaks import Band, Reading, Request
-from jaxpeak._search.search import Task, search
+from jaxpeak._search.peaks import Band, Request, Selection
+from jaxpeak._search.search import SearchOptions, search
 
 
 class Settings(NamedTuple):
@@ -52,9 +52,9 @@ class Inputs(NamedTuple):
 class Solution(NamedTuple):
     """Everything that loops decide. Derivatives take it as constant."""
 
-    settled: Settled
-    reading: Reading
-    doubt: Array
+    fixed_point: FixedPoint
+    selection: Selection
+    model_covariance: Array
     iterations: Array
     status: Array
 
@@ -75,8 +75,8 @@ def _model(settings: Settings, inputs: Inputs) -> Model:
     )
 
 
-def _reported(reading: Reading, theta: Array) -> Array:
-    return jnp.zeros(len(theta), bool).at[reading.slots].set(reading.used)
+def _reported(selection: Selection, theta: Array) -> Array:
+    return jnp.zeros(len(theta), bool).at[selection.slots].set(selection.used)
 
 
 def _unitless(spec: FamilySpec, values: dict[str, Array]) -> dict[str, Array]:
@@ -101,15 +101,15 @@ def _solve(settings: Settings, inputs: Inputs) -> Solution:
     spec, options, model = settings.spec, inputs.em_options, _model(settings, inputs)
     places = [value for name, value in options.fixed.items() if spec.role(name).shifts]
     near = places[0] if places and inputs.near is None and not settings.peaks else inputs.near
-    task = Task(
+    wanted = SearchOptions(
         Request(settings.peaks, settings.exactly, near, inputs.band),
         fixed=_held_everywhere(settings, inputs),
         start=_unitless(spec, options.start),
         background=options.bandwidth is not None,  # Whoever gives a bandwidth asks for one.
     )
-    (structure, state, *_, reading), doubt = search(model, task)
+    (structure, state, *_, selection), model_covariance = search(model, wanted)
 
-    reported, n_forms = _reported(reading, state.theta), model.components.n_forms
+    reported, n_forms = _reported(selection, state.theta), model.components.n_forms
     structure = structure._replace(power_tailed=structure.active & ~reported)
     theta = _held(settings, inputs, state.theta, reported)
     if spec.fixed:
@@ -119,33 +119,35 @@ def _solve(settings: Settings, inputs: Inputs) -> Solution:
         theta = jnp.where(is_form[None] & ~moves, 0, theta)
         structure = structure._replace(free=structure.free & moves)
         varies = jnp.array([*spec.free, True])
-        doubt = jnp.where((varies[:, None] & varies[None])[None], doubt, 0)
+        model_covariance = jnp.where((varies[:, None] & varies[None])[None], model_covariance, 0)
     state = state._replace(theta=theta)
-    run = settle(
+    run = converge(
         model, structure, state, reported, settings.optimiser, options.tol, options.max_iter
     )
-    status = jnp.where(reading.status == Status.CONVERGED.value, run.status, reading.status)
-    return Solution(run.state, reading, doubt, run.iterations, status)
+    status = jnp.where(selection.status == Status.CONVERGED.value, run.status, selection.status)
+    return Solution(run.state, selection, model_covariance, run.iterations, status)
 
 
 def _report(
     settings: Settings, inputs: Inputs, solution: Solution, *, derivatives: bool = False
 ) -> Answer:
     """The differentiable part: estimates, uncertainty and the background's distribution."""
-    settled, reading, doubt, iterations, status = constant(solution)
+    fixed_point, selection, model_covariance, iterations, status = constant(solution)
     model, summary, state, used = (
         _model(settings, inputs),
         inputs.summary,
-        settled.state,
-        reading.used,
+        fixed_point.state,
+        selection.used,
     )
-    held = _held(settings, inputs, state.theta, _reported(reading, state.theta))
-    slots = jnp.where(used, reading.slots, reading.slots[0])
+    held = _held(settings, inputs, state.theta, _reported(selection, state.theta))
+    slots = jnp.where(used, selection.slots, selection.slots[0])
     if derivatives:
-        step = functools.partial(fixed_point_map, model, settled, held)
+        step = functools.partial(fixed_point_map, model, fixed_point, held)
         state = differentiable(lambda state: step(state)[0], state, dense_solve)
-    reported, influence = report.with_influence(model, settled, held, state, slots)
-    spread, correlation = report.uncertainty(model, state, reported, influence, slots, doubt)
+    reported, influence = report.with_influence(model, fixed_point, held, state, slots)
+    spread, correlation = report.uncertainty(
+        model, state, reported, influence, slots, model_covariance
+    )
 
     cores, n_forms = reported.cores, model.components.n_forms
     visible = divide(cores @ summary.observed.astype(cores.dtype), cores.sum(axis=1))
@@ -173,7 +175,7 @@ def _report(
     )
 
 
-@kept
+@cached_program
 def answer(settings: Settings, inputs: Inputs) -> Answer:
     """The fit of one summary."""
     solution = batchable(functools.partial(_solve, settings))(constant(inputs))

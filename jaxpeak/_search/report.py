@@ -17,7 +17,7 @@ from jaxpeak._results.uncertainty import (
     sandwich,
     sensitivity,
 )
-from jaxpeak._search.fixed_point import Settled, fixed_point_map
+from jaxpeak._search.fixed_point import FixedPoint, fixed_point_map
 from jaxpeak._search.model import Model, State
 from jaxpeak._search.peaks import cores_of, estimates_of
 
@@ -39,16 +39,16 @@ class Reported(NamedTuple):
 
 
 def with_influence(
-    model: Model, settled: Settled, held: Array, state: State, slots: Array
+    model: Model, fixed_point: FixedPoint, held: Array, state: State, slots: Array
 ) -> tuple[Reported, Array]:
     """The peaks in `slots`, and their estimates' derivatives in the shares of the cells."""
     point, unravel = ravel_pytree(state)
-    structure, shares = settled.structure, model.summary.shares
+    structure, shares = fixed_point.structure, model.summary.shares
 
     # Each component's density depends on its own few parameters alone. Differentiating it once,
     # here, leaves the many reverse passes below only products to take.
     def densities(shift: Array) -> tuple[Any, Any]:
-        return (model.densities(state.theta + shift[None], structure.formed),) * 2
+        return (model.densities(state.theta + shift[None], structure.free_form),) * 2
 
     slopes, at_point = jax.jacfwd(densities, has_aux=True)(jnp.zeros_like(state.theta[0]))
     slopes = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), slopes)
@@ -61,17 +61,21 @@ def with_influence(
             for x, s in zip(at_point, slopes, strict=True)
         ]
         stepped, _ = fixed_point_map(
-            model.with_summary(shares=shares), settled, held, moved, nearby
+            model.with_summary(shares=shares), fixed_point, held, moved, nearby
         )
         return (point - ravel_pytree(stepped)[0],) * 2
 
     def estimates(point: Array, shares: Array) -> tuple[Array, Reported]:
         state, moved = unravel(point), model.with_summary(shares=shares)
-        chosen = state.theta[slots], state.log_mass[slots], structure.formed[slots]
+        chosen = state.theta[slots], state.log_mass[slots], structure.free_form[slots]
         theta, cores = cores_of(moved, *chosen, jax.vmap(moved.cell_shares)(*chosen))
         found = estimates_of(moved, theta, cores)
         return found, Reported(
-            found, 0 * found, theta, cores, model.expect(state, structure, at_point).split.fitted
+            found,
+            0 * found,
+            theta,
+            cores,
+            model.expect(state, structure, at_point).allocation.fitted,
         )
 
     # The implicit function theorem.
@@ -92,11 +96,16 @@ def finished(reported: Reported, stderr: Array) -> Array:
 
 
 def uncertainty(
-    model: Model, state: State, reported: Reported, influence: Array, slots: Array, rivalry: Array
+    model: Model,
+    state: State,
+    reported: Reported,
+    influence: Array,
+    slots: Array,
+    model_covariance: Array,
 ) -> tuple[Spread, Array]:
     """The three measures of doubt, and the correlation of the parameters' errors.
 
-    `rivalry` is the covariance that the choice of model adds.
+    `model_covariance` is the covariance that the choice of model adds.
     """
     summary, spec, fitted = model.summary, model.components.spec, reported.fitted
     stderr = sandwich(influence, summary.shares, summary.variances)
@@ -109,7 +118,7 @@ def uncertainty(
 
     responsibility = divide(fitted[slots], fitted.sum(axis=0)[None])
     # A continuum passes under the peak without any further assumption.
-    bumps = jnp.abs(fitted[-1] - fitted[-1].sum() * model.trend(state.tilt))
+    bumps = jnp.abs(fitted[-1] - fitted[-1].sum() * model.exponential(state.log_slope))
     others = (fitted[:-1].sum(axis=0) + bumps)[None] - fitted[slots]
     shared = jnp.where(summary.observed[None], responsibility * others, 0)
     in_core = jnp.minimum(divide(reported.cores, fitted.sum(axis=0)[None]), 1)
@@ -117,11 +126,13 @@ def uncertainty(
         spec, reported.theta, mass / covered, model.points, in_core, summary.shares, summary.size
     )
     exposure = sensitivity(influence, shared)
-    spread = Spread(stderr, paper, root(exposure**2 + jnp.diagonal(rivalry, axis1=1, axis2=2)))
+    spread = Spread(
+        stderr, paper, root(exposure**2 + jnp.diagonal(model_covariance, axis1=1, axis2=2))
+    )
     spread = spread.allowing_for_limits(spec, state.theta[slots, : len(spec.names)])
     weights = jnp.broadcast_to(summary.variances[None], shared.shape)
     parts = covariance(influence, weights, spread.stderr), covariance(influence, shared, exposure)
-    return spread, correlation(sum(parts, rivalry))
+    return spread, correlation(sum(parts, model_covariance))
 
 
 def background_table(model: Model, reported: Reported, used: Array) -> Table:

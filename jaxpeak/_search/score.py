@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxpeak._numerics.arrays import Array, divide
-from jaxpeak._search.model import Model, Split, State, Structure
+from jaxpeak._search.model import Allocation, Model, State, Structure
 from jaxpeak._search.overlap import above_floor, slicing_cost
 from jaxpeak._search.peaks import is_collapsed
 
@@ -46,32 +46,34 @@ def cost_of_parts(structure: Structure, size: Array) -> Array:
     return _COMPONENT_COST * count + background * jnp.where(count > 0, _discount(size), 1)
 
 
-def cost(model: Model, structure: Structure, state: State, split: Split) -> Array:
+def cost(model: Model, structure: Structure, state: State, allocation: Allocation) -> Array:
     """All that counts against a fitted model; infinite if it is not allowed."""
     summary, components, active = model.summary, model.components, structure.active
-    seen = jnp.where(structure.present[:, None], above_floor(split.fitted, summary), 0)
+    seen = jnp.where(structure.present[:, None], above_floor(allocation.fitted, summary), 0)
     mass = seen[:-1].sum(axis=1)
     main = jnp.argmax(mass)
     narrowness = divide(seen[:-1], mass[:, None]) ** 2 @ divide(summary.span.sum(), summary.span)
-    forms = jnp.where(structure.formed, components.form_costs(state.theta, main), 0)
+    forms = jnp.where(structure.free_form, components.form_costs(state.theta, main), 0)
     # An edge near its summit hides whether a component is skewed.
-    unseen = 1 - divide(mass, split.fitted[:-1].sum(axis=1))
+    unseen = 1 - divide(mass, allocation.fitted[:-1].sum(axis=1))
     leaning = jnp.abs(components.skew(state.theta)) + jnp.maximum(unseen - _HARMLESS_CUT, 0)
     # Spikes are gone by now, so a lesser component on a single value would take a mere heap.
     heaps = (is_collapsed(summary, seen[:-1]) & (jnp.arange(mass.size) != main)).sum(
         dtype=mass.dtype
     )
     # Alone, a steep background pays for a component too, or any skewed hill could pass for it.
-    alone = jnp.where(active.any(), 0, jnp.minimum(state.tilt**2, _COMPONENT_COST))
+    alone = jnp.where(active.any(), 0, jnp.minimum(state.log_slope**2, _COMPONENT_COST))
     total = (
         3 * _COMPONENT_COST * heaps
         + alone
         + cost_of_parts(structure, summary.size)
-        + split.cost
+        + allocation.cost
         + jnp.log(jnp.maximum(narrowness, 1)).sum()
         + forms.sum() * _discount(summary.size)
         + components.split_cost * slicing_cost(seen, summary, leaning)
         + components.cost_as_main(state.theta[main])
     )
     starved = active & (mass * summary.size < jnp.minimum(_FEWEST_VALUES, summary.size / 2))
-    return jnp.where(starved.any() | ~jnp.isfinite(total + split.log_likelihood), jnp.inf, total)
+    return jnp.where(
+        starved.any() | ~jnp.isfinite(total + allocation.log_likelihood), jnp.inf, total
+    )

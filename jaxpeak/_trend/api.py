@@ -25,7 +25,7 @@ from jaxpeak._search.peaks import Band
 from jaxpeak._search.plan import Plan
 from jaxpeak._trend.checking.models import Setup, check_model, set_up
 from jaxpeak._trend.checking.rows import (
-    Usable,
+    CheckedRows,
     as_columns,
     as_sample_with_errors,
     densest_half,
@@ -36,45 +36,47 @@ from jaxpeak._trend.checking.rows import (
 )
 from jaxpeak._trend.estimation import program
 from jaxpeak._trend.estimation.em import Rows
-from jaxpeak._trend.model.location_scale import Motion, motion_of
+from jaxpeak._trend.model.location_scale import LocationScale, as_location_scale
 from jaxpeak._trend.results.trend import Trend, assemble
 
 _MAX_ITER = 500
 # A row with less than this share left beside a crossing curve is that curve's. Its residual would
 # otherwise stretch the range that the background must cover.
-_LEAST_KEPT = 0.02
+_LEAST_OWN_SHARE = 0.02
 # The background of the curve's EM holds half a row in advance, so below this it has no real one.
 _NONE_ASIDE = 1.0
 
 
-def _inputs(setup: Setup, rows: Usable, frame: Frame, max_iter: int) -> program.Inputs:
+def _inputs(setup: Setup, rows: CheckedRows, frame: Frame, max_iter: int) -> program.Inputs:
     """In standard units, and padded. Input that is not valid gets one iteration."""
     xp, encoded = namespace(rows), setup.curve.encode(rows.x)
     y, known = frame.standardise(rows.y), xp.minimum(rows.known / frame.scale, 1e12) ** 2
     standard = Rows(encoded, y, known, rows.amount, rows.unit, setup.tilt.encode(rows.x))
-    (standard, centrality), real = padded((standard, setup.centrality), y.size)
+    (standard, search_weight), real = padded((standard, setup.search_weight), y.size)
     standard = standard._replace(amount=xp.where(real, standard.amount, 0))
     steps = xp.where(rows.valid, max_iter, 1).astype("int32")
-    return program.Inputs(setup.curve, standard, centrality, setup.start, steps)
+    return program.Inputs(setup.curve, standard, search_weight, setup.start, steps)
 
 
 def _peak_of(
     plan: Plan,
-    motion: Motion,
-    rows: Usable,
+    loc_scale: LocationScale,
+    rows: CheckedRows,
     residuals: program.Residuals,
-    track: program.Track,
+    curve_fit: program.CurveFit,
     frame: Frame,
 ) -> Fit:
     """`fit` of the residuals, which keep y's own units."""
-    xp, unit = namespace(rows, residuals), track.typical * frame.scale
-    z, kept = (x[: rows.y.size] for x in residuals)
+    xp, unit = namespace(rows, residuals), curve_fit.typical * frame.scale
+    z, own_share = (x[: rows.y.size] for x in residuals)
     # Rows exactly on the curve would leave nothing to fit.
-    z = z + xp.where(track.status == Status.COLLAPSED.value, even_noise(z.size).astype(z.dtype), 0)
-    distances = xp.clip(z * unit, -60, 60) if motion.positive else z * unit
-    counts = rows.repeats * xp.maximum(kept - _LEAST_KEPT, 0) / (1 - _LEAST_KEPT)
-    sample = Sample(motion.spec.support.bound(distances), counts, rows.unit)
-    band = Band(0 * unit, unit, (1 - track.mass) * rows.n < _NONE_ASIDE)
+    z = z + xp.where(
+        curve_fit.status == Status.COLLAPSED.value, even_noise(z.size).astype(z.dtype), 0
+    )
+    distances = xp.clip(z * unit, -60, 60) if loc_scale.positive else z * unit
+    counts = rows.repeats * xp.maximum(own_share - _LEAST_OWN_SHARE, 0) / (1 - _LEAST_OWN_SHARE)
+    sample = Sample(loc_scale.spec.support.bound(distances), counts, rows.unit)
+    band = Band(0 * unit, unit, (1 - curve_fit.mass) * rows.n < _NONE_ASIDE)
     with held_warnings():
         return plan._replace(band=band).result(plan.summarise(sample, None), sample)
 
@@ -130,33 +132,35 @@ def fit_trend(
     )
     defaults.update(family=family, resolution=0)
     plan = Plan.checked(unit_of(y), dtype, **defaults)
-    motion = motion_of(plan.settings.spec)
-    request = check_model(model, start, labels, motion, dtype)
-    if m_step is not None and request.function is None:
+    loc_scale = as_location_scale(plan.settings.spec)
+    option = check_model(model, start, labels, loc_scale, dtype)
+    if m_step is not None and option.function is None:
         raise TypeError(
             f"m_step is for a function's parameters; a {model} trend has an exact M-step."
         )
-    if sigma is not None and not motion.widens:
+    if sigma is not None and not loc_scale.scale_varies:
         raise ValueError(
             "sigma widens each row's peak, which this family, as it is fixed, cannot do."
         )
-    settings = program.Settings(motion.widens, check_m_step(m_step), request.function is not None)
+    settings = program.Settings(
+        loc_scale.scale_varies, check_m_step(m_step), option.function is not None
+    )
     max_iter = whole_number(max_iter, "max_iter", 1, MOST_ITERATIONS)
 
     with np.errstate(all="ignore"):  # Values near 1e308 overflow harmlessly.
-        if request.function is None:
+        if option.function is None:
             require_resolved(columns, dtype)
-        rows = usable_rows(columns, motion.spec, request.parameters + FEWEST_VALUES, dtype)
+        rows = usable_rows(columns, loc_scale.spec, option.parameters + FEWEST_VALUES, dtype)
         frame = Frame(*densest_half(rows.y, rows.amount))
-        setup = set_up(request, rows, frame, labels, motion, dtype)
+        setup = set_up(option, rows, frame, labels, loc_scale, dtype)
         rows = rows._replace(valid=rows.valid & setup.valid)
         inputs = in_precision(_inputs(setup, rows, frame, max_iter), dtype)
-    track, residuals = program.track(settings, inputs)
-    if not is_traced(track):
-        track, residuals = in_precision(jax.device_get((track, residuals)), np.dtype(float))
-    peak = _peak_of(plan, motion, rows, residuals, track, frame)
+    curve_fit, residuals = program.fit_curve(settings, inputs)
+    if not is_traced(curve_fit):
+        curve_fit, residuals = in_precision(jax.device_get((curve_fit, residuals)), np.dtype(float))
+    peak = _peak_of(plan, loc_scale, rows, residuals, curve_fit, frame)
 
-    trend = assemble(track, peak, setup.curve, setup.tilt, frame, rows, motion, labels)
+    trend = assemble(curve_fit, peak, setup.curve, setup.tilt, frame, rows, loc_scale, labels)
     if is_traced(trend):
         return in_precision(trend, dtype)
     if not trend.converged:

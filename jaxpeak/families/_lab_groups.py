@@ -64,8 +64,8 @@ def _excess_bend(theta: Array) -> Array:
 def _split_power(power: Array, shifted: Array) -> tuple[Array, Array]:
     """A smaller power and a shift, as a share of loc, with the same skew at the median."""
     negative = jnp.where(shifted, jnp.minimum(power, 0), 0)
-    kept = negative * jnp.exp(negative / _HANDOVER)
-    return power - negative + kept, (kept - negative) / (1 - negative)
+    remaining = negative * jnp.exp(negative / _HANDOVER)
+    return power - negative + remaining, (remaining - negative) / (1 - negative)
 
 
 def _with_same_limits(theta: Array, power: Array, share: Array) -> Array:
@@ -99,12 +99,12 @@ class LabGroups(Components):
     split_cost = 0.2
     drops_continua = False  # A log-normal group lies under every narrow one below it.
 
-    def _split(self, theta: Array, formed: Array) -> tuple[Array, Array]:
+    def _split(self, theta: Array, free_form: Array) -> tuple[Array, Array]:
         # The reported member would not keep a fixed parameter.
-        return _split_power(theta[..., 2], ~formed & (not self.spec.fixed))
+        return _split_power(theta[..., 2], ~free_form & (not self.spec.fixed))
 
     def start(
-        self, quartiles: Array, formed: Array, upright: Array, given: dict[str, Array]
+        self, quartiles: Array, free_form: Array, symmetric: Array, given: dict[str, Array]
     ) -> Array:
         low, median, high = quartiles
         below, above = jnp.log(median / low), jnp.log(high / median)
@@ -113,8 +113,8 @@ class LabGroups(Components):
         guess = {"loc": median, "scale": median * (below + above) / (2 * QUARTILE), "power": power}
         return self.spec.unconstrain(guess | given, jnp.zeros_like(quartiles))
 
-    def log_density(self, theta: Array, formed: Array, points: Points) -> Array:
-        power, share = self._split(theta, formed)
+    def log_density(self, theta: Array, free_form: Array, points: Points) -> Array:
+        power, share = self._split(theta, free_form)
         loc, scale = jnp.exp(theta[:2])
         reach = jnp.sqrt(points.blur)
         pair = jnp.stack([points.values - reach, points.values + reach])
@@ -125,8 +125,8 @@ class LabGroups(Components):
         logarithms = jnp.where(ratio > 0, logarithms, -1e6)
         return jnp.logaddexp(*logarithms) - theta[1] - math.log(8 * math.pi) / 2
 
-    def as_member(self, theta: Array, formed: Array) -> Array:
-        power, share = self._split(theta, formed)
+    def as_member(self, theta: Array, free_form: Array) -> Array:
+        power, share = self._split(theta, free_form)
         # A smaller shift changes nothing that float32 could match, and its match could be NaN.
         least = 1e-4
         matched = _with_same_limits(theta, jnp.minimum(power, 0), jnp.maximum(share, least))
@@ -140,11 +140,11 @@ class LabGroups(Components):
     def cost_as_main(self, theta: Array) -> Array:
         return _BEND_COST * jnp.log1p((_excess_bend(theta) / _HEALTHY_BEND) ** 2)
 
-    def merit(self, theta: Array, mass: Array) -> Array:
+    def priority(self, theta: Array, mass: Array) -> Array:
         """The healthy group is heavy, narrow, low or between others, and not cut off at zero."""
         gap = theta[:, None, 0] - theta[None, :, 0]
         below, above = jnp.where(jnp.stack([gap > 0, gap < 0]), mass[None, None], 0).sum(axis=2)
         flanked = jnp.minimum(20 * jnp.minimum(below, above), 1)
         signs = jnp.stack([theta[:, 1] - theta[:, 0], _excess_bend(theta), below, flanked])
-        merit = super().merit(theta, mass) + jnp.array(_SIGNS_OF_HEALTH, mass.dtype) @ signs
-        return jnp.where(mass > _LEAST_CONTENDER * mass.max(), merit, merit - 10)
+        priority = super().priority(theta, mass) + jnp.array(_SIGNS_OF_HEALTH, mass.dtype) @ signs
+        return jnp.where(mass > _LEAST_CONTENDER * mass.max(), priority, priority - 10)

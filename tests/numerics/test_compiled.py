@@ -29,7 +29,7 @@ class Settings(NamedTuple):
     is_built_in: bool = True
 
 
-@compiled.kept
+@compiled.cached_program
 def raised(settings, x):
     return jnp.sort(x) ** settings.power
 

@@ -14,7 +14,7 @@ from scipy import interpolate, optimize, stats
 import jaxpeak
 from jaxpeak import FitWarning
 from jaxpeak._family.probe import spec_of
-from jaxpeak._trend.model.location_scale import motion_of
+from jaxpeak._trend.model.location_scale import as_location_scale
 from jaxpeak._trend.model.spline import KNOT_LEVELS, _b_splines, spline_over
 from jaxpeak.families import BoxCoxNormal
 
@@ -77,16 +77,16 @@ def test_the_scale_and_the_mass_vary_only_where_the_data_do():
 
 @pytest.mark.parametrize("family", [dist.Gumbel, dist.LogNormal, dist.Weibull, BoxCoxNormal])
 def test_moving_a_family_moves_its_quantiles(family):
-    motion, levels = motion_of(spec_of(family)), jnp.array([0.1, 0.5, 0.9])
-    params = dict(zip(motion.spec.names, [1.2, 0.7, 0.3], strict=False))
-    unbound = motion.spec.support.unbound
+    loc_scale, levels = as_location_scale(spec_of(family)), jnp.array([0.1, 0.5, 0.9])
+    params = dict(zip(loc_scale.spec.names, [1.2, 0.7, 0.3], strict=False))
+    unbound = loc_scale.spec.support.unbound
 
     def level_of(params, y):
         with jax.numpy_rank_promotion("allow"):
             return family(**params).cdf(y)
 
-    y, moved = jnp.exp(levels), motion.moved(motion.widened(params, 1.5), np.float64(0.4))
-    there = motion.spec.support.bound(0.4 + 1.5 * unbound(y))
+    y, moved = jnp.exp(levels), loc_scale.moved(loc_scale.widened(params, 1.5), np.float64(0.4))
+    there = loc_scale.spec.support.bound(0.4 + 1.5 * unbound(y))
     np.testing.assert_allclose(level_of(moved, there), level_of(params, y), atol=1e-5)
 
 

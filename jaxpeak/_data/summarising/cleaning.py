@@ -21,7 +21,7 @@ from jaxpeak._numerics.units import FARTHEST, Frame, Interval
 FINE_CELLS, _FINE_ANCHORS = 4096, 64
 
 
-class Sought(enum.Enum):
+class Target(enum.Enum):
     """What a fit looks for, which decides how much of the sample it must model."""
 
     CORE = enum.auto()  # The heaviest normal peak, which no far group can be or reach.
@@ -40,7 +40,7 @@ class Cleaned(NamedTuple):
     fences: Array
     reach: Array  # How far out a further value would still have been modelled.
     resolution: Array
-    kept: Atoms
+    inliers: Atoms
     far: Array  # The weight beyond wide gaps, below and above. `everything` is without it.
     commonest: Array  # The weight of the commonest value, or of all outside the family's support.
 
@@ -57,19 +57,19 @@ def ties_of(atoms: Atoms, resolution: Array | None) -> tuple[Array, Array, Array
     if not is_traced(atoms) and atoms.repeats.max() <= 1:  # A shortcut for the commonest case.
         return np.float64(0) if resolution is None else resolution, ones, 0 * ones
     step = ties.detect_resolution(atoms) if resolution is None else resolution
-    index, kept, spacing = ties.read_ties(atoms, step)
-    lost, spacing = sum_by_index(index, xp.stack([1 - kept, spacing], axis=1), ones.size).T
+    index, regular, spacing = ties.read_ties(atoms, step)
+    lost, spacing = sum_by_index(index, xp.stack([1 - regular, spacing], axis=1), ones.size).T
     return step, 1 - lost, spacing
 
 
-def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, sought: Sought) -> Cleaned:
+def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, target: Target) -> Cleaned:
     """Standardise, and tell spikes and strays from the values that the model must explain.
 
-    For `Sought.CORE`, small groups beyond a wide gap are strays, and leave no trace in the rest.
+    For `Target.CORE`, small groups beyond a wide gap are strays, and leave no trace in the rest.
     """
     xp = namespace(atoms, resolution)
     far, commonest = xp.zeros(2, atoms.weight.dtype), atoms.weight.max()
-    if sought is Sought.CORE:
+    if target is Target.CORE:
         inside = before_wide_gaps(atoms)
         outside, low_side = xp.where(inside, 0, atoms.weight), atoms.values < atoms.quantile(0.5)
         far = xp.stack([xp.where(side, outside, 0).sum() for side in (low_side, ~low_side)])
@@ -85,13 +85,15 @@ def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, sought: Soug
     step = step / frame.scale
     unbounded = rest._replace(values=spec.support.unbound(rest.values))
     unbounded_step = constant(step) * spec.support.slope(rest.quantile(0.5))
-    limits = fences(unbounded, unbounded_step, sought is Sought.ANY)
+    limits = fences(unbounded, unbounded_step, target is Target.ANY)
     low, high = limits = spec.support.bound(xp.stack(limits))
     modelled = possible & (atoms.values >= low) & (atoms.values <= high)
-    kept = atoms.thinned(share * modelled.astype(share.dtype))
+    inliers = atoms.thinned(share * modelled.astype(share.dtype))
     reach = limits
-    if sought is Sought.CORE:
-        ends = kept.values[xp.asarray([0, -1])] + xp.asarray([-1, 1], far.dtype) * wide_gap(kept)
+    if target is Target.CORE:
+        ends = inliers.values[xp.asarray([0, -1])] + xp.asarray([-1, 1], far.dtype) * wide_gap(
+            inliers
+        )
         reach = constant(xp.clip(ends, low, high))
     impossible = xp.where(possible, 0, atoms.weight).sum()
     spacing, commonest = (
@@ -99,7 +101,7 @@ def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, sought: Soug
         xp.maximum(commonest, impossible),
     )
     return Cleaned(
-        frame, atoms, 1 - share, spacing, modelled, limits, reach, step, kept, far, commonest
+        frame, atoms, 1 - share, spacing, modelled, limits, reach, step, inliers, far, commonest
     )
 
 
@@ -110,15 +112,15 @@ class Layout(NamedTuple):
     resolution: Array  # The tally cannot show it, since a cell may hold several steps.
 
 
-def fine_layout(pilot: Atoms, spec: FamilySpec, sought: Sought) -> Layout:
+def fine_layout(pilot: Atoms, spec: FamilySpec, target: Target) -> Layout:
     """Lay out the tally of a large sample, from the atoms of a small part of it."""
     # A group that is far and small in the pilot may not be so in the whole sample.
-    cleaned = clean(pilot, spec, None, Sought.MAIN if sought is Sought.CORE else sought)
+    cleaned = clean(pilot, spec, None, Target.MAIN if target is Target.CORE else target)
     xp = namespace(pilot)
-    kept = cleaned.kept
-    ends = within_support(xp.clip(cleaned.fences, -FARTHEST, FARTHEST), kept, spec.support)
+    inliers = cleaned.inliers
+    ends = within_support(xp.clip(cleaned.fences, -FARTHEST, FARTHEST), inliers, spec.support)
     nodes = mesh.graded_nodes(
-        kept, ends, 0.0, spec.support, FINE_CELLS - 2, _FINE_ANCHORS, sought is Sought.ANY
+        inliers, ends, 0.0, spec.support, FINE_CELLS - 2, _FINE_ANCHORS, target is Target.ANY
     )
     # Two more cells keep the values just past the fences apart from those far past them.
     # They end with the support: measured from a far edge, a zero would lose all its digits.
@@ -128,12 +130,12 @@ def fine_layout(pilot: Atoms, spec: FamilySpec, sought: Sought) -> Layout:
     return constant(Layout(xp.sort(frame.restore(nodes)), cleaned.resolution * frame.scale))
 
 
-def within_support(ends: Array, kept: Atoms, support: Interval, room: float = 1e-3) -> Array:
+def within_support(ends: Array, inliers: Atoms, support: Interval, room: float = 1e-3) -> Array:
     """Keep the ends from the limits of the support by a share of the outermost values' distance."""
     xp = namespace(ends)
     low, high = ends
     if support.low > -xp.inf:
-        low = xp.maximum(low, support.low + room * (kept.values[0] - support.low))
+        low = xp.maximum(low, support.low + room * (inliers.values[0] - support.low))
     if support.high < xp.inf:
-        high = xp.minimum(high, support.high - room * (support.high - kept.values[-1]))
+        high = xp.minimum(high, support.high - room * (support.high - inliers.values[-1]))
     return xp.stack([low, high])

@@ -12,7 +12,7 @@ from jaxpeak._numerics.arrays import (
     Array,
     constant,
     divide,
-    kept_first,
+    indices_of_true,
     largest,
     namespace,
     sum_by_index,
@@ -137,7 +137,7 @@ def snap_to_lattice(nodes: Array, origin: Array, resolution: Array) -> Array:
     index = constant((nodes - origin) / step)
     index = xp.clip(xp.round(index), xp.ceil(index[0]), xp.floor(index[-1]))
     nodes = xp.where(resolution > 0, origin + step * index, nodes)
-    return nodes[kept_first(xp.concatenate([xp.ones(1, bool), nodes[1:] > nodes[:-1]]))]
+    return nodes[indices_of_true(xp.concatenate([xp.ones(1, bool), nodes[1:] > nodes[:-1]]))]
 
 
 def inner_cells(nodes: Array, resolution: Array) -> Cells:

@@ -14,8 +14,8 @@ from jaxpeak._data.checking.sample import (
     require,
 )
 from jaxpeak._data.summarising import mesh
-from jaxpeak._data.summarising.cleaning import Sought, clean, within_support
-from jaxpeak._data.summarising.of_sample import Checked, checked_atoms
+from jaxpeak._data.summarising.cleaning import Target, clean, within_support
+from jaxpeak._data.summarising.of_sample import Summarised, checked_atoms
 from jaxpeak._data.summarising.summary import Binned, assemble, graded_nodes
 from jaxpeak._data.summarising.tally import Atoms
 from jaxpeak._data.summarising.window import Window
@@ -48,7 +48,7 @@ def _cells_in_bins(nodes: Array, edges: Array) -> tuple[Array, Array]:
     return xp.where(on_edge, edge, nodes), (pool[None] == index[:, None]).astype(edges.dtype)
 
 
-def _summarise(spec: FamilySpec, size: int, sought: Sought, histogram: Histogram) -> Checked:
+def _summarise(spec: FamilySpec, size: int, target: Target, histogram: Histogram) -> Summarised:
     counts, edges, variances = histogram
     xp, support = namespace(histogram), spec.support
     valid = require(
@@ -66,22 +66,24 @@ def _summarise(spec: FamilySpec, size: int, sought: Sought, histogram: Histogram
     atoms, valid = checked_atoms(atoms, n, valid, spec)
     if is_traced(valid):
         edges = xp.where(valid, edges, xp.linspace(atoms.values[0], atoms.values[-1], edges.size))
-    cleaned = clean(atoms, spec, xp.zeros((), edges.dtype), sought)
-    kept, edges = cleaned.kept, cleaned.frame.standardise(edges)
+    cleaned = clean(atoms, spec, xp.zeros((), edges.dtype), target)
+    inliers, edges = cleaned.inliers, cleaned.frame.standardise(edges)
 
     # The outer edges are bounds, unless they lie so far out that they cut nothing off.
     outer = xp.stack([edges[0], edges[-1]])
     hard = (outer >= cleaned.fences[0]) & (outer <= cleaned.fences[1])
-    bins = xp.clip(xp.searchsorted(edges, constant(kept.values)), 1, edges.size - 1)
+    bins = xp.clip(xp.searchsorted(edges, constant(inliers.values)), 1, edges.size - 1)
     ends = xp.where(hard, outer, xp.stack([edges[bins[0] - 1], edges[bins[-1]]]))
-    inside = within_support(ends, kept, support, room=1e-3)
-    grain = xp.diff(edges)[bins - 1] @ kept.weight / kept.weight.sum()
-    nodes = graded_nodes(kept, inside, grain / 2, support, size + 1, sought)
+    inside = within_support(ends, inliers, support, room=1e-3)
+    grain = xp.diff(edges)[bins - 1] @ inliers.weight / inliers.weight.sum()
+    nodes = graded_nodes(inliers, inside, grain / 2, support, size + 1, target)
     borders, pools = _cells_in_bins(nodes, xp.clip(edges, *inside))
 
-    width, total = xp.diff(borders), kept.weight.sum()
-    cell = xp.clip(xp.searchsorted(borders, constant(kept.values)) - 1, 0, width.size - 1)
-    amounts = xp.stack([kept.weight / total, kept.square / total / total, 0 * kept.weight], axis=1)
+    width, total = xp.diff(borders), inliers.weight.sum()
+    cell = xp.clip(xp.searchsorted(borders, constant(inliers.values)) - 1, 0, width.size - 1)
+    amounts = xp.stack(
+        [inliers.weight / total, inliers.square / total / total, 0 * inliers.weight], axis=1
+    )
     # The search's first guess is that a bin's count is spread evenly over its cells.
     spread = divide(pools * width[None], (pools @ width)[:, None])
     amounts = spread.T @ pools @ sum_by_index(cell, amounts, width.size)
@@ -90,21 +92,21 @@ def _summarise(spec: FamilySpec, size: int, sought: Sought, histogram: Histogram
     window = Window(inside, hard & (inside == ends))
     summary = assemble(cleaned, support, Binned(cells, amounts, window, 0 * grain, grain), None)
     pools = xp.pad(pools > 0, ((0, 0), (mesh.OUTER_CELLS,) * 2))
-    return Checked(summary._replace(pools=pools), cleaned.frame, n, valid)
+    return Summarised(summary._replace(pools=pools), cleaned.frame, n, valid)
 
 
 _compiled = functools.partial(jax.jit, static_argnums=(0, 1, 2))(_summarise)
 
 
 def histogram_summary(
-    histogram: Histogram, spec: FamilySpec, dtype: np.dtype, size: int, sought: Sought
-) -> Checked:
+    histogram: Histogram, spec: FamilySpec, dtype: np.dtype, size: int, target: Target
+) -> Summarised:
     """Summarise on `size` cells: in NumPy if all is concrete, else in JAX."""
     if not is_traced(histogram):
         with np.errstate(all="ignore"):
-            return _summarise(spec, size, sought, jax.tree.map(on_host, histogram))
+            return _summarise(spec, size, target, jax.tree.map(on_host, histogram))
     (edges, *_), origin = centred(Sample(histogram.edges), spec)
     checked = _compiled(
-        spec, size, sought, in_precision(loaded(histogram._replace(edges=edges), dtype), dtype)
+        spec, size, target, in_precision(loaded(histogram._replace(edges=edges), dtype), dtype)
     )
     return checked._replace(frame=checked.frame._replace(centre=checked.frame.centre + origin))

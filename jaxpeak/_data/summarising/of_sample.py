@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpeak._data.checking.sample import Sample, centred, require, require_enough, require_support
 from jaxpeak._data.summarising.censoring import Pools, uncensor
-from jaxpeak._data.summarising.cleaning import Sought, clean
+from jaxpeak._data.summarising.cleaning import Target, clean
 from jaxpeak._data.summarising.passes import Reduced, reduce_sample
 from jaxpeak._data.summarising.summary import Summary, summarise
 from jaxpeak._data.summarising.tally import Atoms
@@ -18,7 +18,7 @@ from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, 
 from jaxpeak._numerics.units import Frame
 
 
-class Checked(NamedTuple):
+class Summarised(NamedTuple):
     summary: Summary
     frame: Frame
     n: Array
@@ -58,19 +58,19 @@ def checked_atoms(atoms: Atoms, n: Array, valid: Array, spec: FamilySpec) -> tup
 def _check_and_summarise(
     spec: FamilySpec,
     size: int,
-    sought: Sought,
+    target: Target,
     reduced: Reduced,
     bounds: Array | None,
     resolution: Array | None,
     pools: Pools | None,
-) -> Checked:
+) -> Summarised:
     atoms, n, valid, detected = reduced
     atoms, valid = checked_atoms(atoms, n, valid & _within(atoms, bounds), spec)
     if is_traced(valid):
         pools = jax.tree.map(lambda x: jnp.where(valid, x, 0), pools)
-    cleaned = clean(atoms, spec, detected if resolution is None else resolution, sought)
-    summary = summarise(cleaned, spec.support, size, sought, bounds, pools)
-    return Checked(summary, cleaned.frame, n, valid)
+    cleaned = clean(atoms, spec, detected if resolution is None else resolution, target)
+    summary = summarise(cleaned, spec.support, size, target, bounds, pools)
+    return Summarised(summary, cleaned.frame, n, valid)
 
 
 _compiled = functools.partial(jax.jit, static_argnums=(0, 1, 2))(_check_and_summarise)
@@ -83,9 +83,9 @@ def summary_of(
     size: int,
     bounds: Array | None,
     resolution: Array | None,
-    sought: Sought = Sought.MAIN,
+    target: Target = Target.MAIN,
     censored: Any = None,
-) -> Checked:
+) -> Summarised:
     """Summarise on `size` cells: in NumPy if all is concrete, else in JAX."""
     traced, origin = is_traced(sample, bounds, resolution, censored), 0.0
     if traced:
@@ -95,11 +95,11 @@ def summary_of(
     with np.errstate(all="ignore"):  # Values near 1e308 overflow harmlessly.
         if censored is not None:
             sample, pools, more, valid = uncensor(sample, censored, resolution, dtype)
-        reduced = reduce_sample(sample, spec, dtype, sought)
+        reduced = reduce_sample(sample, spec, dtype, target)
         arguments = reduced._replace(valid=reduced.valid & valid), bounds, resolution, pools
         if traced:
-            checked = _compiled(spec, size, sought, *in_precision(arguments, dtype))
+            checked = _compiled(spec, size, target, *in_precision(arguments, dtype))
         else:
-            checked = _check_and_summarise(spec, size, sought, *arguments)
+            checked = _check_and_summarise(spec, size, target, *arguments)
     n = checked.n if censored is None else checked.n.astype(more.dtype) + more
     return checked._replace(frame=checked.frame._replace(centre=checked.frame.centre + origin), n=n)

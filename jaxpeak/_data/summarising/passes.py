@@ -24,7 +24,7 @@ from jaxpeak._data.checking.sample import (
 )
 from jaxpeak._data.summarising import tally as cells
 from jaxpeak._data.summarising.buckets import Buckets
-from jaxpeak._data.summarising.cleaning import Layout, Sought, fine_layout
+from jaxpeak._data.summarising.cleaning import Layout, Target, fine_layout
 from jaxpeak._data.summarising.window import effective_size
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, is_traced
@@ -174,15 +174,15 @@ def _take_column(array: Array, index: np.ndarray) -> np.ndarray:
     return picked
 
 
-def _pilot_size(sample: Sample, sought: Sought) -> int:
-    if sought is not Sought.ANY:
+def _pilot_size(sample: Sample, target: Target) -> int:
+    if target is not Target.ANY:
         return _PILOT_SIZE
     return int(np.clip(sample.values.size // 2, _PILOT_SIZE, _FINE_PILOT_SIZE))
 
 
-def _pilot(sample: Sample, sought: Sought) -> tuple[cells.Atoms, float]:
+def _pilot(sample: Sample, target: Target) -> tuple[cells.Atoms, float]:
     """The atoms of a small part of the sample, and the weight that counts as one."""
-    size, count = sample.values.size, _pilot_size(sample, sought)
+    size, count = sample.values.size, _pilot_size(sample, target)
     while True:
         part = _take(sample, _spread_indices(size, count))
         require_valid_amounts(part.invalid_amounts())
@@ -247,13 +247,13 @@ def _stays_on_devices(values: Array) -> bool:
 
 
 def _tally_on_devices(
-    sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dtype, sought: Sought
+    sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dtype, target: Target
 ) -> tuple[_Pass, Layout]:
     sharding, origin = sample.values.sharding, 0.0
     if jnp.issubdtype(sample.values.dtype, jnp.integer):
         sample, origin = centred(sample, spec)
     sample = jax.device_put(ready_for_jax(sample, dtype), sharding)
-    pilot, unit_weight = _pilot(sample, sought)
+    pilot, unit_weight = _pilot(sample, target)
     layout = lay_out(pilot)
     edges = np.clip(layout.edges, np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype)
     found = _pass_on_devices(sample.reweighted(unit_weight), edges, _split_sharding(sample.values))
@@ -261,9 +261,9 @@ def _tally_on_devices(
     return found, layout._replace(edges=edges + float(origin))
 
 
-def _tally_on_host(sample: Sample, lay_out: LayOut, sought: Sought) -> tuple[_Pass, Layout]:
+def _tally_on_host(sample: Sample, lay_out: LayOut, target: Target) -> tuple[_Pass, Layout]:
     sample = _aligned(sample)
-    pilot, unit_weight = _pilot(sample, sought)
+    pilot, unit_weight = _pilot(sample, target)
     layout = lay_out(pilot)
     if sample.counts is None and sample.weights is None:
         found = _fold(functools.partial(_plain_pass, Buckets.over(layout.edges)), _add, sample)
@@ -273,13 +273,13 @@ def _tally_on_host(sample: Sample, lay_out: LayOut, sought: Sought) -> tuple[_Pa
 
 
 def tally_large(
-    sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dtype, sought: Sought = Sought.MAIN
+    sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dtype, target: Target = Target.MAIN
 ) -> Tallied:
     """Sum a concrete sample over cells where it lies, and raise if its amounts are bad."""
     if _stays_on_devices(sample.values):
-        found, layout = _tally_on_devices(sample, lay_out, spec, dtype, sought)
+        found, layout = _tally_on_devices(sample, lay_out, spec, dtype, target)
     else:
-        found, layout = _tally_on_host(sample, lay_out, sought)
+        found, layout = _tally_on_host(sample, lay_out, target)
     require_valid_amounts(found.invalid)
     require(
         np.isfinite(found.sums.square).all(),
@@ -289,11 +289,11 @@ def tally_large(
     return Tallied(found.sums, layout, found.used)
 
 
-def _checked_layout(spec: FamilySpec, sought: Sought, pilot: cells.Atoms) -> Layout:
+def _checked_layout(spec: FamilySpec, target: Target, pilot: cells.Atoms) -> Layout:
     # The pilot is the whole sample by now, if it has found no two different values.
     require_enough(np.inf if pilot.repeats.sum() else 0, np.sum(pilot.weight > 0) > 1)
     require_support(spec, np.sum((pilot.weight > 0) & spec.support.contains(pilot.values)))
-    return fine_layout(pilot, spec, sought)
+    return fine_layout(pilot, spec, target)
 
 
 def _running_total(amounts: Array) -> Array:
@@ -304,7 +304,7 @@ def _running_total(amounts: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames=("spec", "sought"))
-def _reduce_traced(sample: Sample, spec: FamilySpec, sought: Sought) -> Reduced:
+def _reduce_traced(sample: Sample, spec: FamilySpec, target: Target) -> Reduced:
     valid = sample.invalid_amounts() == 0
     sample = sample.reweighted(sample.largest_weight())
     if sample.values.size <= LARGEST_EXACT:
@@ -315,23 +315,23 @@ def _reduce_traced(sample: Sample, spec: FamilySpec, sought: Sought) -> Reduced:
     plain = sample.counts is None and sample.weights is None
     amounts = (repeats > 0).astype(jnp.int32) if plain else weight
     cumulative = _running_total(amounts).astype(weight.dtype)
-    levels = (_spread_indices(1 << 22, _pilot_size(sample, sought)) + 0.5) / (1 << 22)
+    levels = (_spread_indices(1 << 22, _pilot_size(sample, target)) + 0.5) / (1 << 22)
     index = jnp.searchsorted(cumulative, cumulative[-1] * levels.astype(weight.dtype))
     pilot = cells.exact_atoms(Sample(constant(sample.values)[index]))
-    edges, resolution = fine_layout(pilot, spec, sought)
+    edges, resolution = fine_layout(pilot, spec, target)
     found = _pass_in_jax(sample, edges)
     return Reduced(cells.atoms_of(found.sums, edges), found.used, valid, resolution)
 
 
 def reduce_sample(
-    sample: Sample, spec: FamilySpec, dtype: np.dtype, sought: Sought = Sought.MAIN
+    sample: Sample, spec: FamilySpec, dtype: np.dtype, target: Target = Target.MAIN
 ) -> Reduced:
     """The atoms of a sample. Concrete input gives NumPy float64 atoms, and raises if it is bad."""
     if is_traced(sample):
-        return _reduce_traced(loaded(sample, dtype), spec, sought)
+        return _reduce_traced(loaded(sample, dtype), spec, target)
     if sample.values.size > LARGEST_EXACT:
-        lay_out = functools.partial(_checked_layout, spec, sought)
-        sums, layout, n = tally_large(sample, lay_out, spec, dtype, sought)
+        lay_out = functools.partial(_checked_layout, spec, target)
+        sums, layout, n = tally_large(sample, lay_out, spec, dtype, target)
         return Reduced(cells.atoms_of(sums, layout.edges), n, True, layout.resolution)
     sample = loaded(sample, dtype)
     require_valid_amounts(sample.invalid_amounts())

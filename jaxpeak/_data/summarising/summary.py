@@ -6,14 +6,14 @@ import numpy as np
 
 from jaxpeak._data.summarising import mesh, ties
 from jaxpeak._data.summarising.censoring import Pools
-from jaxpeak._data.summarising.cleaning import Cleaned, Sought, within_support
+from jaxpeak._data.summarising.cleaning import Cleaned, Target, within_support
 from jaxpeak._data.summarising.tally import Atoms
 from jaxpeak._data.summarising.window import (
     Window,
     find_window,
-    on_ladder,
     quartiles_of,
-    steadied,
+    rounded_up,
+    with_smooth_ends,
 )
 from jaxpeak._numerics.arrays import Array, constant, divide, namespace
 from jaxpeak._numerics.units import FARTHEST, Interval
@@ -85,9 +85,9 @@ class Binned(NamedTuple):
 def _window(
     cleaned: Cleaned, support: Interval, bounds: Array | None, pools: Pools | None
 ) -> Window:
-    xp, kept = namespace(cleaned, bounds, pools), cleaned.kept
-    ends, hard = find_window(kept, cleaned.resolution)
-    extremes = xp.stack([kept.values[0], kept.values[-1]])
+    xp, inliers = namespace(cleaned, bounds, pools), cleaned.inliers
+    ends, hard = find_window(inliers, cleaned.resolution)
+    extremes = xp.stack([inliers.values[0], inliers.values[-1]])
     half_step = xp.asarray([-0.5, 0.5], ends.dtype) * cleaned.resolution
 
     def cut_at(limits: Array) -> tuple[Array, Array]:
@@ -105,37 +105,41 @@ def _window(
     if pools is not None:
         ends, cuts = cut_at(pools.limits)
         hard = xp.where(pools.shares > 0, cuts, hard)
-    return steadied(Window(within_support(ends, kept, support, room=0.4), hard), kept, support)
+    return with_smooth_ends(
+        Window(within_support(ends, inliers, support, room=0.4), hard), inliers, support
+    )
 
 
 def graded_nodes(
-    kept: Atoms, ends: Array, grain: Array, support: Interval, size: int, sought: Sought
+    inliers: Atoms, ends: Array, grain: Array, support: Interval, size: int, target: Target
 ) -> Array:
     """The nodes inside the window, for a mesh of `size` cells in all."""
     inner_size, anchors = size - 2 * mesh.OUTER_CELLS, size // _NODES_PER_ANCHOR
-    return mesh.graded_nodes(kept, ends, grain, support, inner_size, anchors, sought is Sought.ANY)
+    return mesh.graded_nodes(
+        inliers, ends, grain, support, inner_size, anchors, target is Target.ANY
+    )
 
 
 def summarise(
     cleaned: Cleaned,
     support: Interval,
     size: int,
-    sought: Sought,
+    target: Target,
     bounds: Array | None,
     pools: Pools | None,
 ) -> Summary:
     """Bin the atoms on a mesh of `size` cells."""
     xp = namespace(cleaned)
-    kept, step, everything = cleaned.kept, cleaned.resolution, cleaned.everything
-    window, total = _window(cleaned, support, bounds, pools), kept.weight.sum()
+    inliers, step, everything = cleaned.inliers, cleaned.resolution, cleaned.everything
+    window, total = _window(cleaned, support, bounds, pools), inliers.weight.sum()
     weight, values = everything.weight / total, everything.values
     grain = step + cleaned.heap_spacing @ weight
-    nodes = graded_nodes(kept, window.ends, grain, support, size, sought)
+    nodes = graded_nodes(inliers, window.ends, grain, support, size, target)
     # A lattice far finer than the mesh changes nothing, and its index would outgrow float32.
     step = xp.where(step > 0.02 * xp.min(xp.diff(nodes)), step, 0)
-    nodes = mesh.snap_to_lattice(nodes, ties.lattice_origin(kept), step)
+    nodes = mesh.snap_to_lattice(nodes, ties.lattice_origin(inliers), step)
     ends = xp.stack([nodes[0] - step / 2, nodes[-1] + step / 2])
-    ends = within_support(ends, kept, support, room=0.2)
+    ends = within_support(ends, inliers, support, room=0.2)
 
     regular = xp.where(cleaned.modelled, 1 - cleaned.spikes, 0)
     spiked = xp.where(cleaned.within(ends), cleaned.spikes, 0)
@@ -152,12 +156,12 @@ def summarise(
 
 def assemble(cleaned: Cleaned, support: Interval, binned: Binned, pools: Pools | None) -> Summary:
     """Add the cells beyond the window, and the coordinate in which the background is smoothed."""
-    xp, kept, everything = namespace(cleaned), cleaned.kept, cleaned.everything
+    xp, inliers, everything = namespace(cleaned), cleaned.inliers, cleaned.everything
     inner, amounts, (ends, hard), step, grain = binned
     last_width = inner.width[xp.sum(inner.width > 0) - 1]
     # Beyond a hard edge the cells hold what a peak would have had there, however far it reaches.
     extent = ends[1] - ends[0]
-    room = extent * on_ladder((cleaned.reach - ends) * xp.asarray([-1, 1], ends.dtype) / extent)
+    room = extent * rounded_up((cleaned.reach - ends) * xp.asarray([-1, 1], ends.dtype) / extent)
     room = xp.where(hard, FARTHEST, room)
     below = mesh.outer_cells(ends[0], inner.width[0], -1, support, room[0])
     above = mesh.outer_cells(ends[1], last_width, 1, support, room[1])
@@ -167,13 +171,13 @@ def assemble(cleaned: Cleaned, support: Interval, binned: Binned, pools: Pools |
     shares, variances, spikes = xp.pad(amounts, ((mesh.OUTER_CELLS,) * 2, (0, 0))).T
 
     lost = xp.where(cleaned.within(ends), 0, xp.where(cleaned.modelled, cleaned.spikes, 1))
-    low_side, total = everything.values < kept.values[0], kept.weight.sum()
+    low_side, total = everything.values < inliers.values[0], inliers.weight.sum()
     strays = cleaned.far + xp.where(
         xp.stack([low_side, ~low_side]), (everything.weight * lost)[None], 0
     ).sum(axis=1)
     strays, commonest = strays / total, cleaned.commonest / total
 
-    quartiles = quartiles_of(kept, support)
+    quartiles = quartiles_of(inliers, support)
     slope = support.slope(support.bound(quartiles[1]))
     even_range = _EVEN_RANGE * (quartiles[2] - quartiles[0] + grain * slope / 2)
     distance = (support.unbound(cells.centre) - quartiles[1]) / even_range

@@ -8,7 +8,14 @@ import numpy as np
 from jaxpeak._data.checking.convert import on_host
 from jaxpeak._data.checking.sample import Sample
 from jaxpeak._data.summarising.buckets import Buckets
-from jaxpeak._numerics.arrays import Array, constant, divide, kept_first, namespace, sum_by_index
+from jaxpeak._numerics.arrays import (
+    Array,
+    constant,
+    divide,
+    indices_of_true,
+    namespace,
+    sum_by_index,
+)
 from jaxpeak._numerics.grid import BLOCK, in_blocks, two_points
 
 
@@ -34,7 +41,7 @@ class Atoms(NamedTuple):
         """Keep this share of each atom, and move the emptied ones to the end."""
         xp = namespace(self, share)
         keep = self.weight * share > 0
-        order = kept_first(keep)
+        order = indices_of_true(keep)
         real = xp.arange(keep.size) < keep.sum()
         return Atoms(self.values[order], *(xp.where(real, (x * share)[order], 0) for x in self[1:]))
 

@@ -69,7 +69,7 @@ class Ties(NamedTuple):
     """What the commonest values stand for."""
 
     index: Array  # Of their atoms.
-    kept: Array  # The share of each that is left when a spike is cut down to its neighbours.
+    regular: Array  # The share of each that is left when a spike is cut down to its neighbours.
     spacing: Array  # For a heap, the distance to the next one like it; else zero.
 
 
@@ -112,5 +112,5 @@ def read_ties(atoms: Atoms, resolution: Array) -> Ties:
     # Spreading a value does less harm than cutting it, so here one side's word is enough.
     heap &= (xp.minimum(from_left, from_right) < least_equal) | (resolution == 0)
     # At the end of the range a spike keeps nothing: a code such as -9999 has no true neighbours.
-    kept = xp.where(spike & (xp.sum(repeats > 0) > 2), divide(xp.minimum(left, right), own), 1)
-    return Ties(index, kept, xp.where(heap, spacing, 0))
+    regular = xp.where(spike & (xp.sum(repeats > 0) > 2), divide(xp.minimum(left, right), own), 1)
+    return Ties(index, regular, xp.where(heap, spacing, 0))

@@ -30,7 +30,7 @@ _FEWEST_FOR_EDGES = 60
 # A soft end extends this many of the outermost gaps past the last value.
 _SOFT_MARGIN = 2.0
 # Distances that only lay out the mesh are rounded to powers of this: too fine to cost accuracy.
-_RUNG = 1.02
+_ROUNDING_RATIO = 1.02
 # Quantiles that lay out the mesh are means over this many levels, which share their derivative out
 # among many values. For the quartiles, those levels reach this far to each side.
 _AVERAGED_LEVELS, _QUARTILE_REACH = 64, 0.05
@@ -128,13 +128,15 @@ def quartiles_of(atoms: Atoms, support: Interval) -> Array:
     return support.unbound(mean_quantile(atoms, levels, _QUARTILE_REACH))
 
 
-def on_ladder(ratio: Array) -> Array:
-    """A positive ratio, rounded up to a power of `_RUNG`. Its derivative is truly zero."""
+def rounded_up(ratio: Array) -> Array:
+    """To a power of `_ROUNDING_RATIO`, so that its derivative is truly zero."""
     xp = namespace(ratio)
-    return _RUNG ** xp.ceil(xp.log(xp.clip(constant(ratio), 1e-30, 1e30)) / math.log(_RUNG))
+    return _ROUNDING_RATIO ** xp.ceil(
+        xp.log(xp.clip(constant(ratio), 1e-30, 1e30)) / math.log(_ROUNDING_RATIO)
+    )
 
 
-def steadied(window: Window, atoms: Atoms, support: Interval) -> Window:
+def with_smooth_ends(window: Window, atoms: Atoms, support: Interval) -> Window:
     """With soft ends that follow the bulk of the values, and not the last few.
 
     A soft end only lays out the mesh. Through it, a far value would pull on the peak.
@@ -142,7 +144,7 @@ def steadied(window: Window, atoms: Atoms, support: Interval) -> Window:
     xp = namespace(window, atoms)
     low, middle, high = quartiles_of(atoms, support)
     spread, distance = high - low, support.unbound(window.ends) - middle
-    rounded = middle + xp.sign(distance) * spread * on_ladder(divide(xp.abs(distance), spread))
+    rounded = middle + xp.sign(distance) * spread * rounded_up(divide(xp.abs(distance), spread))
     return window._replace(
         ends=xp.where(window.hard | (spread <= 0), window.ends, support.bound(rounded))
     )

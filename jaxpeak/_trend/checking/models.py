@@ -13,24 +13,24 @@ from jaxpeak._numerics.arrays import Array, constant, divide, in_precision, name
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.text import printable
 from jaxpeak._trend.checking.covariates import Labels, require_few_terms
-from jaxpeak._trend.checking.rows import Usable, densest_half, quantiles
-from jaxpeak._trend.model.curves import Curve, Formula, Linear, Tilt
+from jaxpeak._trend.checking.rows import CheckedRows, densest_half, quantiles
+from jaxpeak._trend.model.curves import Curve, Formula, Linear, ScaleDesign
 from jaxpeak._trend.model.function import Function, Layout, Source, traced
-from jaxpeak._trend.model.location_scale import Motion
+from jaxpeak._trend.model.location_scale import LocationScale
 from jaxpeak._trend.model.spline import KNOT_LEVELS, spline_over
 
 # A few rows far out in x could choose the curve alone. So a row's say in the search falls steeply
 # from this many widths of x's densest half away from that half's middle.
 _CENTRAL = 1.25
 # It keeps at least this say; more with a function, whose far rows may fix a parameter of their own.
-_LEAST_SAY, _LEAST_SAY_IN_FUNCTION = 0.01, 0.2
+_LEAST_WEIGHT, _LEAST_WEIGHT_IN_FUNCTION = 0.01, 0.2
 # A scale tilts within this many of those widths. Further on it would grow to take in any outlier.
-_TILT_REACH = 2.0
+_TILT_RANGE = 2.0
 # A function's values for this many rows must agree this well with those for each row alone.
 _PROBED_ROWS, _PROBE_TOLERANCE = 16, 1e-3
 
 
-class Request(NamedTuple):
+class ModelOption(NamedTuple):
     """The checked `model` and `start`."""
 
     smooth: bool
@@ -40,7 +40,9 @@ class Request(NamedTuple):
     arrays: tuple[Array, ...] = ()  # Those that the function reads.
 
 
-def check_model(model: Any, start: Any, labels: Labels, motion: Motion, dtype: np.dtype) -> Request:
+def check_model(
+    model: Any, start: Any, labels: Labels, loc_scale: LocationScale, dtype: np.dtype
+) -> ModelOption:
     covariates = len(labels.names)
     if not callable(model) and not (isinstance(model, str) and model in ("smooth", "linear")):
         raise ValueError(
@@ -55,14 +57,14 @@ def check_model(model: Any, start: Any, labels: Labels, motion: Motion, dtype: n
             raise ValueError(
                 f"A smooth trend takes one covariate, but x has {covariates}. Give model='linear'."
             )
-        return Request(True, None, None, 2)
-    if motion.place is None:
+        return ModelOption(True, None, None, 2)
+    if loc_scale.loc_name is None:
         raise TypeError(
-            f"{motion.spec.distribution.__name__} has no loc for the model to give. Use "
+            f"{loc_scale.spec.distribution.__name__} has no loc for the model to give. Use "
             "model='smooth', or a family with one, such as LogNormal."
         )
     if model == "linear":
-        return Request(False, None, None, covariates + 1)
+        return ModelOption(False, None, None, covariates + 1)
     leaves, tree = jax.tree.flatten(start)
     leaves = [as_values(leaf, "start", None) for leaf in leaves]
     if not sum(leaf.size for leaf in leaves):
@@ -73,7 +75,7 @@ def check_model(model: Any, start: Any, labels: Labels, motion: Motion, dtype: n
     require_few_terms(flat.size, "parameters")
     columns = covariates if labels.is_matrix or labels.has_levels else None
     function, arrays = traced(Source(model, layout, columns, dtype))
-    return Request(False, function, flat, flat.size, tuple(arrays))
+    return ModelOption(False, function, flat, flat.size, tuple(arrays))
 
 
 def _listed(labels: Labels, which: Array) -> str:
@@ -102,9 +104,9 @@ def _decorrelated(scaled: Array, amount: Array, labels: Labels) -> tuple[Array, 
 
 class Setup(NamedTuple):
     curve: Curve
-    tilt: Tilt
+    tilt: ScaleDesign
     start: Array
-    centrality: Array
+    search_weight: Array
     valid: Array
 
 
@@ -133,12 +135,12 @@ def _in_own_units(
     return dataclasses.replace(formula, units=units), start / units, valid
 
 
-def _require_row_by_row(function: Function, request: Request, x: Array) -> Array:
+def _require_row_by_row(function: Function, option: ModelOption, x: Array) -> Array:
     """The fit calls a function on parts of the rows, and later on new ones."""
     some = x[np.linspace(0, len(x) - 1, _PROBED_ROWS).astype(int)]
-    given = in_precision(constant((request.start, some)), function.source.dtype)
+    given = in_precision(constant((option.start, some)), function.source.dtype)
     given = jax.tree.map(jnp.asarray, given)
-    together, alone = constant((function.source(*given), function([*request.arrays], *given)))
+    together, alone = constant((function.source(*given), function([*option.arrays], *given)))
     differs = jnp.abs(together - alone) > _PROBE_TOLERANCE * jnp.abs(together).max()
     return require(
         ~differs.any(),
@@ -148,41 +150,46 @@ def _require_row_by_row(function: Function, request: Request, x: Array) -> Array
 
 
 def set_up(
-    request: Request, rows: Usable, frame: Frame, labels: Labels, motion: Motion, dtype: np.dtype
+    option: ModelOption,
+    rows: CheckedRows,
+    frame: Frame,
+    labels: Labels,
+    loc_scale: LocationScale,
+    dtype: np.dtype,
 ) -> Setup:
     xp, (x, amount) = namespace(rows), constant((rows.x, rows.amount))
     centre, spread = map(xp.stack, zip(*(densest_half(c, amount) for c in x.T), strict=True))
     varied = spread > 0
     valid = require(
-        varied.all() if request.function is None else varied.any(),
+        varied.all() if option.function is None else varied.any(),
         f"The covariate {_listed(labels, ~varied)} is constant, so nothing can depend on it."
-        + " The intercept is added for you." * (not request.smooth and request.function is None),
+        + " The intercept is added for you." * (not option.smooth and option.function is None),
     )
     spread = xp.where(varied, spread, 1)
-    tilt = Tilt(centre, _TILT_REACH * spread)
-    if request.smooth:
+    tilt = ScaleDesign(centre, _TILT_RANGE * spread)
+    if option.smooth:
         levels = np.linspace(0, 1, KNOT_LEVELS)
         found = xp.where(valid, quantiles(x[:, 0], amount, levels), levels.astype(x.dtype))
         spline = spline_over(found)
         return Setup(spline, tilt, xp.zeros_like(spline.penalty), xp.ones_like(amount), valid)
 
     scaled = xp.clip((x - centre[None]) / spread[None], -1e12, 1e12)
-    centrality = xp.clip(xp.abs(scaled).max(axis=1) / _CENTRAL, 1, 1e3) ** -4
-    least = _LEAST_SAY if request.function is None else _LEAST_SAY_IN_FUNCTION
-    centrality = xp.maximum(centrality, least)
-    if (function := request.function) is not None:
-        valid &= _require_row_by_row(function, request, x)
-        formula = Formula(function, motion.place_is_positive, None, frame, [*request.arrays], 1.0)
-        formula, start, defined = _in_own_units(formula, request.start, x, dtype)
-        return Setup(formula, tilt, start, centrality, valid & defined)
+    search_weight = xp.clip(xp.abs(scaled).max(axis=1) / _CENTRAL, 1, 1e3) ** -4
+    least = _LEAST_WEIGHT if option.function is None else _LEAST_WEIGHT_IN_FUNCTION
+    search_weight = xp.maximum(search_weight, least)
+    if (function := option.function) is not None:
+        valid &= _require_row_by_row(function, option, x)
+        formula = Formula(function, loc_scale.loc_is_positive, None, frame, [*option.arrays], 1.0)
+        formula, start, defined = _in_own_units(formula, option.start, x, dtype)
+        return Setup(formula, tilt, start, search_weight, valid & defined)
     whitening, independent = _decorrelated(
         scaled, amount / xp.maximum((scaled**2).max(axis=1), 1), labels
     )
     linear, start = Linear(centre, whitening / spread[:, None]), xp.zeros_like(centre)
-    if not motion.place_is_positive:
-        return Setup(linear, tilt, xp.pad(start, (1, 0)), centrality, valid & independent)
+    if not loc_scale.loc_is_positive:
+        return Setup(linear, tilt, xp.pad(start, (1, 0)), search_weight, valid & independent)
     start = xp.concatenate([xp.exp(frame.centre)[None], start])
     formula, start, defined = _in_own_units(
         Formula(None, True, linear, frame, [], 1.0), start, x, dtype
     )
-    return Setup(formula, tilt, start, centrality, valid & independent & defined)
+    return Setup(formula, tilt, start, search_weight, valid & independent & defined)

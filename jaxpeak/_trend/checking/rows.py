@@ -100,7 +100,7 @@ def even_noise(size: int) -> np.ndarray:
     return np.arange(1, size + 1) * (5**0.5 - 1) / 2 % 1 - 0.5
 
 
-class Usable(NamedTuple):
+class CheckedRows(NamedTuple):
     """Rows that are finite throughout. Those that were not have no repeats."""
 
     x: Array
@@ -159,7 +159,7 @@ def _complete(columns: Columns, fewest: int) -> tuple[_Complete, Array]:
     return _Complete(x, y, repeats, unit, sigma), valid
 
 
-def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype) -> Usable:
+def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype) -> CheckedRows:
     """In NumPy float64, or in JAX if anything is traced."""
     rows, valid = _complete(loaded(columns, dtype), fewest)
     xp, noise = namespace(rows), even_noise(rows.y.size).astype(rows.y.dtype)
@@ -171,7 +171,7 @@ def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype
     unit = unit * (repeats @ unit) / (repeats @ unit**2)
 
     atoms = exact_atoms(constant(Sample(y, repeats)))
-    step, kept, spacing = constant(ties_of(atoms, None))
+    step, regular, spacing = constant(ties_of(atoms, None))
     atom = xp.searchsorted(atoms.values, constant(y))
     # Rounded values lie in level rows, each of which a thin band would fit. Spreading them over
     # their step removes the rows. That and the rounding each add a twelfth of its square.
@@ -183,11 +183,11 @@ def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype
     y = xp.where(possible, y, constant(y[xp.argmax(possible)]))
     known = xp.sqrt(sigma**2 + steps**2 / 6 + xp.finfo(y.dtype).tiny) * spec.support.slope(y)
 
-    modelled, size = xp.where(possible, repeats * kept[atom], 0), repeats @ unit
-    spikes = divide((atoms.repeats * (1 - kept)).max(), atoms.repeats.sum())
+    modelled, size = xp.where(possible, repeats * regular[atom], 0), repeats @ unit
+    spikes = divide((atoms.repeats * (1 - regular)).max(), atoms.repeats.sum())
     commonest = xp.maximum(spikes, xp.where(possible, 0, repeats) @ unit / size)
     y = spec.support.unbound(y)
-    return Usable(
+    return CheckedRows(
         x, y, known, modelled, unit, repeats.sum(), modelled @ unit / size, commonest, step, valid
     )
 

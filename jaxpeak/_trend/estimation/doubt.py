@@ -23,7 +23,7 @@ class Rival(NamedTuple):
     mass: Array
 
 
-def weigh(
+def compare_with_rivals(
     rows: Rows, best: Rival, responsibility: Array, scale: Array, freedom: Array, rivals: Rival
 ) -> tuple[Array, Array]:
     """Whether a rival is about as good and far away; and the covariance that the rivals add."""

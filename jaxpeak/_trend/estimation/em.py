@@ -16,7 +16,7 @@ from jaxpeak._em.steps import e_step, optax_m_step
 from jaxpeak._numerics.arrays import Array, constant, divide
 from jaxpeak._numerics.grid import place
 from jaxpeak._trend.model.curves import Curve, Formula, Spline
-from jaxpeak._trend.model.regression import Basis, Design, Term, inverse, scored
+from jaxpeak._trend.model.regression import Basis, Design, Term, inverse, scoring_step
 
 # The background's bandwidth in scales of the peak, too wide to take its place. It grows in
 # proportion beyond this many scales, so that a grid of this many nodes reaches ten thousand.
@@ -40,7 +40,7 @@ _SCALE_STEP = 1.0
 _DAMPINGS = (0.0, 1e-5, 1e-4, 1e-3, 0.03, 1.0, 30.0, 1e3)
 # A scale within this many round-off errors of zero is none.
 _LEAST_SCALE = 100.0
-# The rows of `State.owned`.
+# The rows of `State.responsibilities`.
 PEAK, SECOND, FOLLOWING, FLOOR = range(4)
 
 
@@ -60,7 +60,7 @@ class Rows(NamedTuple):
     known: Array  # The variance of y's known error.
     amount: Array
     unit: Array  # The weight of one of the row's repeats.
-    tilt: Array  # x as `Tilt` encodes it.
+    tilt: Array  # x as `ScaleDesign` encodes it.
 
 
 class Band(NamedTuple):
@@ -75,14 +75,14 @@ class State(NamedTuple):
 
     bands: Band  # Stacked: the peak's, and a second one if there is room for it.
     log_odds: Term  # Of the peak's mass.
-    owned: Array  # Responsibilities, with a row for each part of the model.
+    responsibilities: Array  # Responsibilities, with a row for each part of the model.
 
     @property
     def peak(self) -> Band:
         return jax.tree.map(lambda x: x[PEAK], self.bands)
 
 
-class Seen(NamedTuple):
+class BandFit(NamedTuple):
     """The rows, as one band sees them."""
 
     values: Array
@@ -91,7 +91,7 @@ class Seen(NamedTuple):
     scale_covariance: Array
     total: Array  # The standard deviation with the known error.
     leverage: Array
-    remoteness: Array  # How far each x is from the band's own, which have 1 on average.
+    relative_leverage: Array  # How far each x is from the band's own, which have 1 on average.
     z: Array
     density: Array  # Under the fit of the other rows.
 
@@ -99,12 +99,12 @@ class Seen(NamedTuple):
 class Details(NamedTuple):
     """What one iteration saw."""
 
-    bands: Seen
+    bands: BandFit
     mass: Array
     odds_covariance: Array
 
     @property
-    def peak(self) -> Seen:
+    def peak(self) -> BandFit:
         return jax.tree.map(lambda x: x[PEAK], self.bands)
 
 
@@ -113,13 +113,13 @@ class Model(NamedTuple):
 
     curve: Curve
     rows: Rows
-    widens: bool  # Whether the family lets the scale vary.
-    supple: bool = False  # Whether the scale and the mass may bend as a smooth curve does.
+    scale_varies: bool  # Whether the family lets the scale vary.
+    all_smooth: bool = False  # Whether the scale and the mass may bend as a smooth curve does.
     optimiser: Any = None
 
     @property
     def odds_basis(self) -> Basis:
-        if self.supple and isinstance(self.curve, Spline):
+        if self.all_smooth and isinstance(self.curve, Spline):
             return Basis(self.curve.design(self.rows.x), self.curve.penalty_to_constant)
         return Basis(Design(self.rows.tilt[:, :1]))
 
@@ -127,9 +127,9 @@ class Model(NamedTuple):
     def scale_basis(self) -> Basis:
         """A line's scale may tilt, since a band of even width would cut a fan at a random slope."""
         tilt = self.rows.tilt
-        if not self.widens:
+        if not self.scale_varies:
             return Basis(Design(tilt[:, :1]))
-        if self.supple and isinstance(self.curve, Spline):
+        if self.all_smooth and isinstance(self.curve, Spline):
             return self.odds_basis
         return Basis(Design(tilt), jnp.ones_like(tilt[0]).at[0].set(0), _TILT_CAUTION)
 
@@ -141,9 +141,9 @@ class Model(NamedTuple):
         """One step of weighted least squares, and the covariance."""
         curve, (x, y, *_) = self.curve, self.rows
         values, design = curve.linearised(term.coefficients, x)
-        pulls = weights * (y - values)
+        scores = weights * (y - values)
         if not isinstance(curve, Formula):
-            return scored(term, self.centre_basis(design), pulls, weights)
+            return scoring_step(term, self.centre_basis(design), scores, weights)
 
         def loss(coefficients: Array) -> Array:
             errors = jnp.where(weights > 0, y - curve.at(coefficients, x), 0)
@@ -159,13 +159,15 @@ class Model(NamedTuple):
                 self.optimiser, lambda b: -loss(b) / size / 2, old, free, information
             )
             return term._replace(coefficients=moved), covariances[0]
-        trials = jnp.concatenate([old[None] + covariances @ design.pull(pulls), old[None]])
+        trials = jnp.concatenate(
+            [old[None] + covariances @ design.transposed_times(scores), old[None]]
+        )
         losses = jax.vmap(loss)(constant(trials))
         # Near the bottom, round-off hides the differences; the least damped step then wins.
         best = jnp.argmax(losses <= constant(losses.min()) * (1 + 1e-4))
         return term._replace(coefficients=trials[best]), covariances[0]
 
-    def _refit(self, band: Band, responsibility: Array) -> tuple[Band, Seen]:
+    def _refit(self, band: Band, responsibility: Array) -> tuple[Band, BandFit]:
         rows, basis = self.rows, self.scale_basis
         round_off = (4 * jnp.finfo(rows.y.dtype).eps * (1 + jnp.minimum(jnp.abs(rows.y), 1e3))) ** 2
 
@@ -186,7 +188,7 @@ class Model(NamedTuple):
         gradients = weight * share * (squares - freedom) + push
         # Far below its place, the scale would overshoot by the expected information.
         information = 2 * weight * share**2 * jnp.maximum(push @ squares, 1) + 2 * push
-        log_scale, scale_covariance = scored(
+        log_scale, scale_covariance = scoring_step(
             band.log_scale, basis, gradients, information, _SCALE_STEP
         )
 
@@ -196,11 +198,19 @@ class Model(NamedTuple):
         density = jnp.exp(-(distance**2) / 2) * jax.lax.rsqrt(2 * math.pi * wider)
         scale, total = jnp.sqrt(own), jnp.sqrt(total)
         z = jnp.clip(errors / total, -1e12, 1e12)
-        remoteness = divide(doubt / total**2, push @ (doubt / total**2))
-        seen = Seen(
-            values, covariance, scale, scale_covariance, total, 1 - freedom, remoteness, z, density
+        relative_leverage = divide(doubt / total**2, push @ (doubt / total**2))
+        band_fit = BandFit(
+            values,
+            covariance,
+            scale,
+            scale_covariance,
+            total,
+            1 - freedom,
+            relative_leverage,
+            z,
+            density,
         )
-        return Band(centre, log_scale), seen
+        return Band(centre, log_scale), band_fit
 
     def _background(self, z: Array, responsibility: Array, bandwidth: Array) -> Array:
         """The paper's density estimate of `z`, times the rows it holds, less each row's own."""
@@ -224,31 +234,35 @@ class Model(NamedTuple):
         mass = jax.nn.sigmoid(basis.design.times(log_odds.coefficients))
         # Never less than the gradient, so that no row asks for a leap.
         information = amount * jnp.maximum(mass * (1 - mass), jnp.abs(target - mass) / 4)
-        log_odds, covariance = scored(log_odds, basis, amount * (target - mass), information)
+        log_odds, covariance = scoring_step(log_odds, basis, amount * (target - mass), information)
         return log_odds, jax.nn.sigmoid(basis.design.times(log_odds.coefficients)), covariance
 
     def expect(
-        self, details: Details, owned: Array, bandwidth: Array = BANDWIDTH
+        self, details: Details, responsibilities: Array, bandwidth: Array = BANDWIDTH
     ) -> tuple[Array, Array]:
         """The E-step: responsibilities, and the log-density of each row.
 
         `bandwidth` is that of the background which follows the trend.
         """
         y, amount, peak, mass = self.rows.y, self.rows.amount, details.peak, details.mass
-        held = owned @ amount
-        typical = jnp.exp(divide((amount * owned[PEAK]) @ jnp.log(peak.total), held[PEAK]))
+        held = responsibilities @ amount
+        typical = jnp.exp(
+            divide((amount * responsibilities[PEAK]) @ jnp.log(peak.total), held[PEAK])
+        )
         unit = jnp.hypot(typical, _FLOOR_DETAIL)
         following, floor = jax.vmap(self._background)(
             jnp.stack([peak.z, y / unit]),
-            owned[FOLLOWING:],
+            responsibilities[FOLLOWING:],
             jnp.array([bandwidth, BANDWIDTH], y.dtype),
         )
         stray_share = jnp.minimum(_STRAYS, divide(_MOST_STRAYS, held[FLOOR]))
         strays = (stray_share * held[FLOOR] + _PRIOR_ROWS) / (math.pi * (1 + y**2))
         per_row = jnp.maximum(1 - mass, 1e-7) / (held[SECOND:].sum() + _PRIOR_ROWS)
         # A second band's rows may be a cluster in x. It then has no claim on those elsewhere.
-        remoteness = details.bands.remoteness
-        presence = jnp.minimum(divide(_REMOTE * remoteness[PEAK], remoteness[-1]), 1) ** 2
+        relative_leverage = details.bands.relative_leverage
+        presence = (
+            jnp.minimum(divide(_REMOTE * relative_leverage[PEAK], relative_leverage[-1]), 1) ** 2
+        )
         # Without a second band, this reads the peak's density and gives it no rows.
         others = held[SECOND] * presence * details.bands.density[-1], following / peak.total
         parts = jnp.stack([mass * peak.density, *(per_row * x for x in others)])
@@ -258,10 +272,10 @@ class Model(NamedTuple):
     def step(self, state: State) -> tuple[State, Details]:
         """An M-step, and then an E-step."""
         count = len(state.bands.centre.coefficients)
-        bands, seen = jax.vmap(self._refit)(state.bands, state.owned[:count])
-        log_odds, *mass = self._mass(state.log_odds, state.owned[PEAK])
-        details = Details(seen, *mass)
-        return State(bands, log_odds, self.expect(details, state.owned)[0]), details
+        bands, band_fit = jax.vmap(self._refit)(state.bands, state.responsibilities[:count])
+        log_odds, *mass = self._mass(state.log_odds, state.responsibilities[PEAK])
+        details = Details(band_fit, *mass)
+        return State(bands, log_odds, self.expect(details, state.responsibilities)[0]), details
 
     def blank_details(self, state: State) -> Details:
         """For a loop to start with."""

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._numerics.arrays import Array, divide
-from jaxpeak._trend.estimation.em import Rows, Seen
+from jaxpeak._trend.estimation.em import BandFit, Rows
 from jaxpeak._trend.estimation.starts import nearness
 from jaxpeak._trend.model.regression import Design, inverse
 
@@ -26,12 +26,12 @@ def _taken_in(design: Design, amount: Array, z: Array) -> Array:
 
     def refit(_: int, errors: Array) -> Array:
         weight = amount * nearness(errors / 2)
-        return z - design.times(inverse(design.gram(weight)) @ design.pull(weight * z))
+        return z - design.times(inverse(design.gram(weight)) @ design.transposed_times(weight * z))
 
     return amount @ (nearness(jax.lax.fori_loop(0, _REFITS, refit, z)) - nearness(z))
 
 
-def bends(design: Design, rows: Rows, responsibility: Array, peak: Seen) -> Array:
+def bends(design: Design, rows: Rows, responsibility: Array, peak: BandFit) -> Array:
     """Whether the square or the cube of a covariate would add much to a line or a function."""
     weight, slopes = rows.amount * responsibility, Design(design.matrix / peak.total[:, None])
     powers = jnp.concatenate([rows.tilt[:, 1:] ** 2, rows.tilt[:, 1:] ** 3], axis=1)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxpeak._numerics.arrays import Array, divide, select
 from jaxpeak._trend.estimation.em import PEAK, SECOND, Model, State
-from jaxpeak._trend.estimation.trial import Trial, fitted, joined, pick, with_backgrounds
+from jaxpeak._trend.estimation.trial import Trial, joined, pick, run_trial, with_backgrounds
 from jaxpeak._trend.model.curves import Spline
 
 # What a second curve must gain in log-likelihood, and for each of its rows. No real band is exactly
@@ -33,29 +33,33 @@ def _exchanges(model: Model, first: Trial, second: Trial) -> list[Array]:
     meets = jnp.pad((gap[1:-1] < gap[:-2]) & (gap[1:-1] <= gap[2:]), 1)
     node = jnp.round(model.rows.x).astype(jnp.int32)
     stretch = jnp.cumsum(meets)[node]
-    ours = first.state.owned[PEAK]
-    lead = model.rows.amount * (ours - (1 - ours) * second.state.owned[PEAK])
+    ours = first.state.responsibilities[PEAK]
+    lead = model.rows.amount * (ours - (1 - ours) * second.state.responsibilities[PEAK])
     lighter = jax.ops.segment_sum(lead, stretch, gap.size)[stretch] < 0
     return [lighter, node > jnp.argmin(jnp.where(meets, gap, jnp.inf))]
 
 
 def pair_trials(model: Model, first: Trial, second: Trial) -> Trial:
     """The first curve alone, and then with the second in each way that they could be joined."""
-    ours = first.state.owned[PEAK]
-    theirs = (1 - ours) * second.state.owned[PEAK]
-    owned = [first.state.owned, with_backgrounds(ours, theirs)]
-    owned += [
+    ours = first.state.responsibilities[PEAK]
+    theirs = (1 - ours) * second.state.responsibilities[PEAK]
+    responsibilities = [first.state.responsibilities, with_backgrounds(ours, theirs)]
+    responsibilities += [
         with_backgrounds(jnp.where(rows, theirs, ours), jnp.where(rows, ours, theirs))
         for rows in _exchanges(model, first, second)
     ]
     both = first.state._replace(bands=joined(first.state.bands, second.state.bands))
-    return jax.lax.map(lambda x: fitted(model, both._replace(owned=x)), jnp.stack(owned))
+    return jax.lax.map(
+        lambda x: run_trial(model, both._replace(responsibilities=x)), jnp.stack(responsibilities)
+    )
 
 
 def _swapped(trial: Trial) -> Trial:
-    bands, log_odds, owned = trial.state
+    bands, log_odds, responsibilities = trial.state
     state = State(
-        pick(bands, slice(None, None, -1)), log_odds, with_backgrounds(owned[SECOND], owned[PEAK])
+        pick(bands, slice(None, None, -1)),
+        log_odds,
+        with_backgrounds(responsibilities[SECOND], responsibilities[PEAK]),
     )
     by_band = "covariances", "values", "totals", "masses", "freedom"
     return trial._replace(state=state, **{name: getattr(trial, name)[::-1] for name in by_band})
@@ -75,7 +79,7 @@ def ranked(model: Model, trial: Trial) -> Pair:
     size = model.rows.amount.sum()
     share = model.rows.amount / size
     gaps = jnp.clip((trial.values[1] - trial.values[0]) / jnp.hypot(*trial.totals), -1e3, 1e3)
-    own = divide(trial.state.owned[:2] * share[None], trial.masses[:, None])
+    own = divide(trial.state.responsibilities[:2] * share[None], trial.masses[:, None])
     veers = ((gaps[None] - (own @ gaps)[:, None]) ** 2 * own).sum(axis=1) > 1
     crosses, parallel = veers.all(), ~veers.any()
     apart = (jnp.where(jnp.abs(gaps[None]) > _APART, own, 0).sum(axis=1) > _APART_SHARE).all()

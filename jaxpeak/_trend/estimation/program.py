@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, constant, divide, kept_first
+from jaxpeak._numerics.arrays import Array, constant, divide, indices_of_true
 from jaxpeak._numerics.batching import batchable
-from jaxpeak._numerics.compiled import kept
+from jaxpeak._numerics.compiled import cached_program
 from jaxpeak._numerics.implicit import differentiable, iterative_solve
 from jaxpeak._numerics.loop import Run, iterate, unless_broken
 from jaxpeak._numerics.status import Status
@@ -17,10 +17,10 @@ from jaxpeak._trend.estimation.em import (
     PEAK,
     SECOND,
     Band,
+    BandFit,
     Details,
     Model,
     Rows,
-    Seen,
     State,
     is_collapsed,
     least_scale,
@@ -29,7 +29,14 @@ from jaxpeak._trend.estimation.misfit import bends, crosses_a_gap
 from jaxpeak._trend.estimation.search import search
 from jaxpeak._trend.estimation.trial import Trial
 from jaxpeak._trend.model.curves import Curve, Spline
-from jaxpeak._trend.model.regression import Basis, Design, Term, inverse, prior_precision, stiffest
+from jaxpeak._trend.model.regression import (
+    Basis,
+    Design,
+    Term,
+    inverse,
+    largest_log_smoothing,
+    prior_precision,
+)
 
 # Rows that the search looks at: enough for a curve of twenty degrees of freedom at a mass of 0.3.
 _SEARCH_ROWS = 1024
@@ -55,7 +62,7 @@ _VAGUE, _CLEAN = 0.36, 0.9
 class Settings(NamedTuple):
     """The options that shape the program."""
 
-    widens: bool
+    scale_varies: bool
     optimiser: Any
     own_function: bool
 
@@ -67,7 +74,7 @@ class Settings(NamedTuple):
 class Inputs(NamedTuple):
     curve: Curve
     rows: Rows
-    centrality: Array  # The say of each row in the search; less where its x is far out.
+    search_weight: Array  # The say of each row in the search; less where its x is far out.
     start: Array
     max_iter: Array
 
@@ -77,7 +84,7 @@ class Estimate(NamedTuple):
     covariance: Array
 
 
-class Track(NamedTuple):
+class CurveFit(NamedTuple):
     """The curve and what goes with it, in y's standard units."""
 
     centre: Estimate
@@ -90,7 +97,9 @@ class Track(NamedTuple):
     typical: Array  # The peak's standard deviation, with the known errors.
     known: Array  # Their typical variance.
     round_off: Array  # How far from the curve a row may lie that is exactly on it.
-    lift: Array  # The coefficients' answer to a rise of all residuals by one standard deviation.
+    level_direction: (
+        Array  # The coefficients' answer to a rise of all residuals by one standard deviation.
+    )
     level: Array  # The peak's mean residual,
     level_variance: Array  # and the part of the curve's variance that such a rise explains.
     freedom: Array
@@ -101,7 +110,7 @@ class Track(NamedTuple):
 
 class Residuals(NamedTuple):
     z: Array
-    kept: Array  # The share of each row that is not the crossing curve's.
+    own_share: Array  # The share of each row that is not the crossing curve's.
 
 
 class _Solution(NamedTuple):
@@ -114,7 +123,7 @@ class _Solution(NamedTuple):
 
 
 def _model(settings: Settings, inputs: Inputs) -> Model:
-    return Model(inputs.curve, inputs.rows, settings.widens, supple=True)
+    return Model(inputs.curve, inputs.rows, settings.scale_varies, all_smooth=True)
 
 
 def _search_rows(inputs: Inputs) -> Rows:
@@ -123,8 +132,8 @@ def _search_rows(inputs: Inputs) -> Rows:
     usable = rows.amount > 0
     edges = jnp.floor(jnp.arange(size + 1, dtype=float) * (usable.sum(dtype=float) / size))
     offsets = jnp.floor(jnp.diff(edges) * np.random.default_rng(0).random(size).astype(edges.dtype))
-    some = kept_first(usable)[(edges[:-1] + offsets).astype(jnp.int32)]
-    rows, say = jax.tree.map(lambda x: x[some], (rows, inputs.centrality))
+    some = indices_of_true(usable)[(edges[:-1] + offsets).astype(jnp.int32)]
+    rows, say = jax.tree.map(lambda x: x[some], (rows, inputs.search_weight))
     amount = jnp.where(jnp.diff(edges) > 0, rows.amount * say, 0)
     return rows._replace(amount=amount, unit=rows.unit * say)
 
@@ -132,15 +141,17 @@ def _search_rows(inputs: Inputs) -> Rows:
 def _on_all_rows(model: Model, trial: Trial) -> State:
     """The search's answer, with the responsibilities that it gives to every row."""
     rows, state = model.rows, trial.state
-    plain = model._replace(supple=False)
+    plain = model._replace(all_smooth=False)
 
     def freed(term: Term, old: Basis, new: Basis) -> Term:
         """The same function in a suppler basis, held no more firmly than it needs to be."""
         if new.penalty is None or not isinstance(model.curve, Spline):
             return term
         targets, gram = old.design.times(term.coefficients), new.design.gram(rows.amount)
-        found = inverse(gram + jnp.diag(new.penalty)) @ new.design.pull(rows.amount * targets)
-        firmest = stiffest(new.penalty, rows.amount.sum()) - _LOOSENED
+        found = inverse(gram + jnp.diag(new.penalty)) @ new.design.transposed_times(
+            rows.amount * targets
+        )
+        firmest = largest_log_smoothing(new.penalty, rows.amount.sum()) - _LOOSENED
         return Term(found, jnp.minimum(firmest, -jnp.log(new.penalty @ found**2 + 1e-12)))
 
     def handed_over(band: Band, covariance: Array) -> tuple[Band, Array, Array]:
@@ -154,12 +165,14 @@ def _on_all_rows(model: Model, trial: Trial) -> State:
     bands, densities, variances = jax.vmap(handed_over)(state.bands, trial.covariances)
     # Until EM has its own background, one that is level near the peak stands in.
     rest = jnp.maximum(1 - trial.masses.sum(), 1e-3) / (_STAND_IN_WIDTH * jnp.sqrt(variances[:1]))
-    owned = jnp.concatenate([jnp.nan_to_num(trial.masses[:, None] * densities), rest / 2, rest / 2])
+    responsibilities = jnp.concatenate(
+        [jnp.nan_to_num(trial.masses[:, None] * densities), rest / 2, rest / 2]
+    )
     log_odds = freed(state.log_odds, plain.odds_basis, model.odds_basis)
-    return State(bands, log_odds, owned / owned.sum(axis=0)[None])
+    return State(bands, log_odds, responsibilities / responsibilities.sum(axis=0)[None])
 
 
-def _settle(model: Model, state: State, max_iter: Array) -> Run:
+def _converge(model: Model, state: State, max_iter: Array) -> Run:
     """EM on all rows, until the peak's curve and scale have stopped moving."""
     amount, size = model.rows.amount, state.peak.centre.coefficients.size
     patient = int(np.clip(_PATIENCE // amount.size, *_PATIENT_STEPS))
@@ -168,7 +181,7 @@ def _settle(model: Model, state: State, max_iter: Array) -> Run:
 
     def advance(old: tuple[State, Details, Array]) -> tuple[tuple[State, Details, Array], Array]:
         (state, details), before, count = model.step(old[0]), old[1].peak, old[2]
-        peak, weight = details.peak, amount * state.owned[PEAK]
+        peak, weight = details.peak, amount * state.responsibilities[PEAK]
         moves = (
             jnp.stack([peak.values - before.values, peak.total - before.total]) / peak.total[None]
         )
@@ -177,19 +190,19 @@ def _settle(model: Model, state: State, max_iter: Array) -> Run:
         return (state, details, count + 1), (jnp.clip(moves, -10, 10) ** 2 @ weight).sum() < limit
 
     start = state, model.blank_details(state), jnp.int32(0)
-    return iterate(advance, start, max_iter, watch=lambda now: now[0].owned @ amount)
+    return iterate(advance, start, max_iter, watch=lambda now: now[0].responsibilities @ amount)
 
 
 def _solve(settings: Settings, inputs: Inputs) -> _Solution:
     given = Term(inputs.start, jnp.zeros((), inputs.start.dtype))
-    choice = search(Model(inputs.curve, _search_rows(inputs), settings.widens), given)
+    choice = search(Model(inputs.curve, _search_rows(inputs), settings.scale_varies), given)
     model = _model(settings, inputs)._replace(optimiser=settings.optimiser)
-    (state, details, _), iterations, status, _ = _settle(
+    (state, details, _), iterations, status, _ = _converge(
         model, _on_all_rows(model, choice.trial), inputs.max_iter
     )
     if settings.optimiser is not None:  # One that has stalled stops moving too.
         gap = model._replace(optimiser=None).step(state)[1].peak.values - details.peak.values
-        stalled = (model.rows.amount * state.owned[PEAK]) @ (
+        stalled = (model.rows.amount * state.responsibilities[PEAK]) @ (
             gap / details.peak.total
         ) ** 2 > _STALLED**2
         status = jnp.where(stalled, Status.MAX_ITER.value, status)
@@ -197,13 +210,13 @@ def _solve(settings: Settings, inputs: Inputs) -> _Solution:
     return _Solution(state, details, choice.crosses, choice.doubt, status, iterations)
 
 
-def _sandwich(model: Model, state: State, peak: Seen, design: Design) -> Array:
+def _sandwich(model: Model, state: State, peak: BandFit, design: Design) -> Array:
     """The covariance of the curve, from residuals that leave their own row out.
 
     Rows that may not be the peak's take from its information (Louis, 1982). The penalty counts as
     a prior, which makes the intervals allow for the bias of smoothing (Wahba, 1983).
     """
-    rows, responsibility = model.rows, state.owned[PEAK]
+    rows, responsibility = model.rows, state.responsibilities[PEAK]
     weight, z = rows.amount * responsibility, jnp.clip(peak.z, -30, 30)
     left = divide(weight @ (1 - (1 - responsibility) * z**2), weight.sum())
     gram = design.gram(jnp.maximum(left, 0.1) * weight / peak.total**2)
@@ -212,18 +225,18 @@ def _sandwich(model: Model, state: State, peak: Seen, design: Design) -> Array:
         # The data cannot rule out a bend that is as large as its own error.
         prior /= 1 + prior[2, 2] / gram[2, 2]
     bread = inverse(gram + prior)
-    pulls = responsibility * z / (peak.total * (1 - peak.leverage))
+    scores = responsibility * z / (peak.total * (1 - peak.leverage))
     # A row that the curve passes through says little of the scatter; the model fills that in.
-    squares = (1 - peak.leverage) * pulls**2 + peak.leverage * responsibility / peak.total**2
+    squares = (1 - peak.leverage) * scores**2 + peak.leverage * responsibility / peak.total**2
     return bread @ (design.gram(rows.amount * rows.unit * squares) + prior) @ bread
 
 
-def _track(model: Model, state: State, details: Details, solution: _Solution) -> Track:
+def _curve_fit(model: Model, state: State, details: Details, solution: _Solution) -> CurveFit:
     rows, peak = model.rows, details.peak
     design = model.curve.linearised(state.peak.centre.coefficients, rows.x)[1]
-    weight, held = rows.amount * state.owned[PEAK], state.owned @ rows.amount
+    weight, held = rows.amount * state.responsibilities[PEAK], state.responsibilities @ rows.amount
     share, covariance = divide(weight, weight.sum()), _sandwich(model, state, peak, design)
-    mean_slope = design.pull(share / peak.total)
+    mean_slope = design.transposed_times(share / peak.total)
     typical, precise = jnp.exp(share @ jnp.log(peak.total)), share / peak.total**2
     precise = divide(precise, precise.sum())
     status = solution.status
@@ -234,12 +247,12 @@ def _track(model: Model, state: State, details: Details, solution: _Solution) ->
         vague = (variance > _VAGUE**2) & (weight.sum() < _CLEAN * rows.amount.sum())
         status = jnp.where(vague, Status.AMBIGUOUS.value, status)
         at_nodes = design.matrix @ state.peak.centre.coefficients / typical
-        misfits = crosses_a_gap(design, rows, state.owned[PEAK], at_nodes)
+        misfits = crosses_a_gap(design, rows, state.responsibilities[PEAK], at_nodes)
     else:
-        misfits = bends(design, rows, state.owned[PEAK], peak)
+        misfits = bends(design, rows, state.responsibilities[PEAK], peak)
     status = jnp.where(misfits, Status.AMBIGUOUS.value, status)
     status = jnp.where(is_collapsed(typical), Status.COLLAPSED.value, status)
-    return Track(
+    return CurveFit(
         centre=Estimate(state.peak.centre.coefficients, covariance),
         doubt=solution.doubt,
         log_scale=Estimate(state.peak.log_scale.coefficients, peak.scale_covariance),
@@ -250,7 +263,7 @@ def _track(model: Model, state: State, details: Details, solution: _Solution) ->
         typical=typical,
         known=precise @ rows.known,
         round_off=jnp.where(is_collapsed(typical), least_scale(typical.dtype), 0 * typical),
-        lift=peak.covariance @ mean_slope * weight.sum(),
+        level_direction=peak.covariance @ mean_slope * weight.sum(),
         level=share @ peak.z,
         level_variance=mean_slope @ covariance @ mean_slope,
         freedom=divide(rows.amount, rows.unit) @ peak.leverage,
@@ -262,19 +275,19 @@ def _track(model: Model, state: State, details: Details, solution: _Solution) ->
 
 def _report(
     settings: Settings, inputs: Inputs, solution: _Solution, *, derivatives: bool = False
-) -> tuple[Track, Residuals]:
+) -> tuple[CurveFit, Residuals]:
     model, solution = _model(settings, inputs), constant(solution)
     state, details = solution.state, solution.details
     if derivatives:
         stepped = model.step(differentiable(lambda x: model.step(x)[0], state, iterative_solve))
         state, details = jax.tree.map(lambda x, y: x + (y - constant(y)), (state, details), stepped)
-    track = _track(model, state, details, solution)
+    track = _curve_fit(model, state, details, solution)
     z = details.peak.z * jax.lax.rsqrt(1 - details.peak.leverage)
-    return track, Residuals(z, 1 - jnp.where(solution.crosses, state.owned[SECOND], 0))
+    return track, Residuals(z, 1 - jnp.where(solution.crosses, state.responsibilities[SECOND], 0))
 
 
-@kept
-def track(settings: Settings, inputs: Inputs) -> tuple[Track, Residuals]:
+@cached_program
+def fit_curve(settings: Settings, inputs: Inputs) -> tuple[CurveFit, Residuals]:
     """The main curve through these rows, and their residuals from it."""
     solution = batchable(functools.partial(_solve, settings))(constant(inputs))
     plain = functools.partial(_report, settings)

@@ -6,11 +6,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._numerics.arrays import Array, select
-from jaxpeak._trend.estimation.doubt import Rival, weigh
+from jaxpeak._trend.estimation.doubt import Rival, compare_with_rivals
 from jaxpeak._trend.estimation.em import PEAK, Model
 from jaxpeak._trend.estimation.pairs import NEEDLE, pair_trials, ranked
 from jaxpeak._trend.estimation.starts import starts
-from jaxpeak._trend.estimation.trial import LIGHT_COST, Trial, fitted, joined, launched, pick
+from jaxpeak._trend.estimation.trial import (
+    LIGHT_COST,
+    Trial,
+    initial_state,
+    joined,
+    pick,
+    run_trial,
+)
 from jaxpeak._trend.model.regression import Term
 
 
@@ -27,9 +34,10 @@ def _two_rounds(model: Model, given: Term) -> Trial:
     def one_round(amount: Array, _: None) -> tuple[Array, Trial]:
         weighted = model._replace(rows=model.rows._replace(amount=amount))
         trials = jax.lax.map(
-            lambda start: fitted(weighted, launched(weighted, start)), starts(weighted, given)
+            lambda start: run_trial(weighted, initial_state(weighted, start)),
+            starts(weighted, given),
         )
-        return amount * (1.001 - trials.state.owned[trials.score.argmax(), PEAK]), trials
+        return amount * (1.001 - trials.state.responsibilities[trials.score.argmax(), PEAK]), trials
 
     return jax.lax.scan(one_round, model.rows.amount, length=2)[1]
 
@@ -54,12 +62,14 @@ def search(model: Model, given: Term) -> Choice:
 
     crossing = pairs.trial._replace(score=jnp.where(pairs.crosses, pairs.trial.score, -jnp.inf))
     rivals = joined(*map(jax.vmap(_as_rival), (pick(rounds, 0), crossing)))
-    peak = trial.state.owned[PEAK], trial.totals[0], trial.freedom[0]
-    rivalled, doubt = weigh(model.rows, _as_rival(trial), *peak, rivals)
+    peak = trial.state.responsibilities[PEAK], trial.totals[0], trial.freedom[0]
+    rivalled, doubt = compare_with_rivals(model.rows, _as_rival(trial), *peak, rivals)
 
     widths = trial.totals @ model.rows.amount
-    kept = paired & (NEEDLE * widths[1] > widths[0])
-    trial = trial._replace(masses=jnp.where(jnp.array([True, kept]), trial.masses, 0))
-    passed_over = (rounds.score + rounds.excuse)[0].max() > first.score + first.excuse + LIGHT_COST
+    has_second = paired & (NEEDLE * widths[1] > widths[0])
+    trial = trial._replace(masses=jnp.where(jnp.array([True, has_second]), trial.masses, 0))
+    passed_over = (rounds.score + rounds.lightness_cost)[
+        0
+    ].max() > first.score + first.lightness_cost + LIGHT_COST
     ambiguous = pair.tie | passed_over | (rivalled & ~overruled)
-    return Choice(trial, pair.crosses & kept, ambiguous, jnp.where(overruled, 0, doubt))
+    return Choice(trial, pair.crosses & has_second, ambiguous, jnp.where(overruled, 0, doubt))

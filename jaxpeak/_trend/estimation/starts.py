@@ -80,7 +80,7 @@ def _through_subsets(model: Model, pilot: Start, scales: Array) -> Array:
     def through(subset: Array) -> Array:
         design = Design(matrix[subset])
         gram = design.gram(jnp.ones(count, amount.dtype))
-        return inverse(gram, 1e-5) @ design.pull(pilot.errors[subset])
+        return inverse(gram, 1e-5) @ design.transposed_times(pilot.errors[subset])
 
     shifts = jax.vmap(through)(_drawn(amount, _uniforms(_SUBSETS, count)))
     errors = jnp.nan_to_num(pilot.errors[None] - shifts @ matrix.T, nan=jnp.inf)

@@ -42,41 +42,45 @@ class Trial(NamedTuple):
     freedom: Array
     log_density: Array
     score: Array
-    excuse: Array  # What it paid for being light, if it stands out all the same.
+    lightness_cost: Array  # What it paid for being light, if it stands out all the same.
 
 
 def _judged(model: Model, state: State, details: Details) -> Trial:
     amount, size = model.rows.amount, model.rows.amount.sum()
     bands = details.bands
     bandwidths = jnp.array([BANDWIDTH, _FINE_BANDWIDTH], amount.dtype)
-    log_densities = jax.vmap(lambda x: model.expect(details, state.owned, x)[1])(bandwidths)
+    log_densities = jax.vmap(lambda x: model.expect(details, state.responsibilities, x)[1])(
+        bandwidths
+    )
     log_density = log_densities[jnp.argmax(log_densities @ amount)]
-    masses = state.owned[: len(bands.z)] @ amount / size
+    masses = state.responsibilities[: len(bands.z)] @ amount / size
     freedom = bands.leverage @ divide(amount, model.rows.unit)
     narrowness = jnp.maximum(-jnp.log(bands.total) @ amount / size, 0)
     lightness = jnp.maximum(jnp.log(_LIGHT / masses[0]), 0)
     chance = freedom @ narrowness * (1 if model.curve.penalty is None else _SMOOTH_CHANCE)
-    shared = 1 - divide(amount @ state.owned[PEAK] ** 2, size * masses[0])
+    shared = 1 - divide(amount @ state.responsibilities[PEAK] ** 2, size * masses[0])
     light = lightness * (LIGHT_COST + _LIGHT_ROW_COST * size * shared)
     tilt = jnp.abs(state.peak.log_scale.coefficients[1:]).sum()
-    aside = divide(amount, model.rows.unit) @ (1 - state.owned[PEAK])
+    aside = divide(amount, model.rows.unit) @ (1 - state.responsibilities[PEAK])
     score = amount @ log_density - chance - light - _TILT_ROW_COST * size * jnp.minimum(tilt, 1)
     score -= _BACKGROUND_COST * jnp.minimum(aside, 1)
     # A minority exactly on a curve is a spike, whose likelihood has no bound.
     spike = is_collapsed(jnp.exp(-narrowness[0])) & (masses[0] < 0.5)
     score = jnp.where(jnp.isfinite(score) & ~spike, score, -jnp.inf)
-    excuse, by_band = (
+    lightness_cost, by_band = (
         jnp.where(shared < _STANDS_OUT, light, 0),
         (bands.covariance, bands.values, bands.total),
     )
-    return Trial(state, *by_band, masses, freedom, log_density, score, excuse)
+    return Trial(state, *by_band, masses, freedom, log_density, score, lightness_cost)
 
 
-def fitted(model: Model, state: State) -> Trial:
+def run_trial(model: Model, state: State) -> Trial:
     def step(i: Array, carried: tuple[State, Details]) -> tuple[State, Details]:
         new, details = model.step(carried[0])
-        owned = jnp.where(i < _WARM_UP, carried[0].owned, new.owned)
-        return alike((new._replace(owned=owned), details))
+        responsibilities = jnp.where(
+            i < _WARM_UP, carried[0].responsibilities, new.responsibilities
+        )
+        return alike((new._replace(responsibilities=responsibilities), details))
 
     blank = model.blank_details(state)
     return _judged(model, *jax.lax.fori_loop(0, _TRIAL_STEPS, step, alike((state, blank))))
@@ -88,7 +92,7 @@ def with_backgrounds(peak: Array, second: Array) -> Array:
     return jnp.stack([peak, second, rest, rest])
 
 
-def launched(model: Model, start: Start) -> State:
+def initial_state(model: Model, start: Start) -> State:
     near, zero = 0.98 * nearness(start.errors / start.scale), jnp.zeros_like(start.scale)
     level = jnp.zeros_like(model.scale_basis.design.matrix[0]).at[0].set(jnp.log(start.scale))
     # The scale's tilt starts out held about as firmly as the data could hold it.

@@ -47,7 +47,7 @@ class Linear(NamedTuple):
         return xp.concatenate([first[None], xp.pad(self.whitening, ((0, 0), (1, 0)))])
 
 
-class Tilt(NamedTuple):
+class ScaleDesign(NamedTuple):
     """The design of a log-scale that is linear in the covariates, and level far out."""
 
     centre: Array

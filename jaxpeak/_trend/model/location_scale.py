@@ -24,27 +24,31 @@ _RAISED: dict[type, Callable[[Params, Array], Params]] = {
 }
 
 
-class Motion(NamedTuple):
+class LocationScale(NamedTuple):
     """Distances are on the scale on which the support is unbounded: y itself, or its logarithm."""
 
     spec: FamilySpec
-    place: str | None  # The parameter that the curve gives.
-    widens: bool  # Whether the width can change without leaving the family.
+    loc_name: str | None  # The parameter that the curve gives.
+    scale_varies: bool  # Whether the width can change without leaving the family.
 
     @property
     def positive(self) -> bool:
         return self.spec.support != Interval()
 
     @property
-    def place_is_positive(self) -> bool:
-        """Whether the place is a value of y, and not of its logarithm as LogNormal's is."""
-        return self.positive and self.place is not None and bool(self.spec.role(self.place).power)
+    def loc_is_positive(self) -> bool:
+        """Whether that parameter is a value of y, and not of its logarithm as LogNormal's is."""
+        return (
+            self.positive
+            and self.loc_name is not None
+            and bool(self.spec.role(self.loc_name).power)
+        )
 
     def centre(self, params: Params) -> Array:
-        if self.place is None:
+        if self.loc_name is None:
             return 0.0
-        value = params[self.place]
-        return namespace(value).log(value) if self.place_is_positive else value
+        value = params[self.loc_name]
+        return namespace(value).log(value) if self.loc_is_positive else value
 
     def frame(self, distance: Array, width: Array = 1.0) -> Frame:
         """The change of units that moves a peak this far."""
@@ -58,27 +62,30 @@ class Motion(NamedTuple):
 
     def widened(self, params: Params, factor: Array) -> Params:
         """Of a peak that lies at zero."""
-        if not self.widens:
+        if not self.scale_varies:
             return params
         if self.positive:
             return _RAISED[self.spec.distribution](params, factor)
         return self.spec.restore(params, Frame(0.0, factor))
 
 
-def motion_of(spec: FamilySpec) -> Motion:
+def as_location_scale(spec: FamilySpec) -> LocationScale:
     """Raises if the family cannot follow a curve."""
     name, roles = spec.distribution.__name__, dict(zip(spec.names, spec.roles, strict=True))
     stretched = [n for n, role in roles.items() if role.power or role.logarithmic]
     if spec.support == Interval():
         movers = [n for n, role in roles.items() if role.shifts]
-        place, widens = (
+        loc_name, scale_varies = (
             next(iter(movers), None),
             bool(stretched) and not {*stretched} & {*spec.fixed},
         )
     else:
         movers = stretched if spec.support == Interval(0.0) else []
         is_place = roles.get("loc") in (Role(1), Role(logarithmic=True))
-        place, widens = "loc" if is_place else None, spec.distribution in _RAISED and not spec.fixed
+        loc_name, scale_varies = (
+            "loc" if is_place else None,
+            spec.distribution in _RAISED and not spec.fixed,
+        )
     if not movers:
         raise TypeError(
             f"{name} cannot follow a trend, since neither a shift nor a stretch of y stays in the "
@@ -86,4 +93,4 @@ def motion_of(spec: FamilySpec) -> Motion:
         )
     for fixed in sorted({*movers} & {*spec.fixed}):
         raise ValueError(f"{name}'s {fixed} moves with the trend, so it cannot be fixed.")
-    return Motion(spec, place, widens)
+    return LocationScale(spec, loc_name, scale_varies)

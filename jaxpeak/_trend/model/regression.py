@@ -31,7 +31,7 @@ class Design(NamedTuple):
     def times(self, coefficients: Array) -> Array:
         return self._at_rows(self.matrix @ coefficients)
 
-    def pull(self, by_row: Array) -> Array:
+    def transposed_times(self, by_row: Array) -> Array:
         return self.collected(by_row) @ self.matrix
 
     def gram(self, weights: Array) -> Array:
@@ -79,12 +79,12 @@ def prior_precision(term: Term, basis: Basis) -> Array:
     return smoothing * (basis.roughness.T * weights[None]) @ basis.roughness
 
 
-def stiffest(penalty: Array, information: Array) -> Array:
+def largest_log_smoothing(penalty: Array, information: Array) -> Array:
     """The largest `log_smoothing`, for data with this much information in all."""
     return jnp.log(_STIFFEST * (information + 1) / jnp.where(penalty > 0, penalty, jnp.inf).min())
 
 
-def scored(
+def scoring_step(
     term: Term, basis: Basis, gradients: Array, information: Array, longest: float | None = None
 ) -> tuple[Term, Array]:
     """One step of Fisher scoring from each row's gradient and information; and the covariance.
@@ -95,7 +95,7 @@ def scored(
     design, penalty, caution, _ = basis
     prior, gram = prior_precision(term, basis), design.gram(information)
     covariance = inverse(gram + prior)
-    step = covariance @ (design.pull(gradients) - prior @ term.coefficients)
+    step = covariance @ (design.transposed_times(gradients) - prior @ term.coefficients)
     if longest is not None:
         step /= jnp.maximum(jnp.abs(design.matrix @ step).max() / longest, 1)
     moved = term.coefficients + step
@@ -103,7 +103,9 @@ def scored(
         return term._replace(coefficients=moved), covariance
     freedom = jnp.where(penalty > 0, (covariance * gram).sum(axis=1), 0).sum()
     freedom = caution * jnp.maximum(freedom, 1e-12)
-    at_limit = freedom * jnp.exp(term.log_smoothing - stiffest(penalty, information.sum()))
+    at_limit = freedom * jnp.exp(
+        term.log_smoothing - largest_log_smoothing(penalty, information.sum())
+    )
     factor = jnp.clip(
         freedom / (moved @ prior @ moved + at_limit + 1e-18), 1 / _SMOOTHING_STEP, _SMOOTHING_STEP
     )

@@ -41,24 +41,24 @@ def coefficient_names(trend: Any) -> list[str]:
 
 def places(trend: Any, count: int = _PLACES) -> np.ndarray:
     """Points across the range of one covariate; for a smooth trend, closer where the data are."""
-    low, high = np.asarray(trend._along.extent)[:, 0]
+    low, high = np.asarray(trend._model.extent)[:, 0]
     if trend._kind != "smooth":
         return np.linspace(low, high, count)
-    nodes = np.asarray(trend._along.curve.nodes)
+    nodes = np.asarray(trend._model.curve.nodes)
     return np.unique(np.clip(nodes[np.linspace(0, nodes.size - 1, count).astype(int)], low, high))
 
 
 def _middle(trend: Any) -> Any:
     """The peak in the middle of the covariates' range."""
-    return trend._at(np.asarray(trend._along.extent).mean(axis=0, keepdims=True))
+    return trend._at(np.asarray(trend._model.extent).mean(axis=0, keepdims=True))
 
 
 def _coefficient_rows(trend: Any) -> list[list[str]]:
     columns = *trend._estimates()[:2], *trend._limits(0.95)
     rows = [_estimate_row(*row) for row in zip(coefficient_names(trend), *columns, strict=True)]
-    peak, spec = _middle(trend), trend._along.motion.spec
+    peak, spec = _middle(trend), trend._model.loc_scale.spec
     estimates, limits = peak.params | {"mass": peak.mass}, peak.interval()
-    for name in (n for n in (*spec.names, "mass") if n != trend._along.motion.place):
+    for name in (n for n in (*spec.names, "mass") if n != trend._model.loc_scale.loc_name):
         row = _estimate_row(
             name, *(np.ravel(x)[0] for x in (estimates[name], peak.stderr[name], *limits[name]))
         )
@@ -88,8 +88,8 @@ def _point_rows(peak: Any) -> list[list[str]]:
 
 
 def trend_page(trend: Any) -> Page:
-    along, names = trend._along, map(printable, trend._labels.columns)
-    family, status = along.motion.spec.distribution.__name__, Status(int(trend.status))
+    model, names = trend._model, map(printable, trend._labels.columns)
+    family, status = model.loc_scale.spec.distribution.__name__, Status(int(trend.status))
     kind = {"smooth": "smooth in", "linear": "linear in", "function": "a function of"}[trend._kind]
     title = (
         f"{family} peak, {kind} {', '.join(names)}, in {int(trend.n):,} rows: {status.name.lower()}"
@@ -100,23 +100,23 @@ def trend_page(trend: Any) -> Page:
     if trend._kind == "smooth":
         rows = _point_rows(trend.at(places(trend)))
         notes.append(
-            f"The curve has {float(along.track.freedom):.1f} degrees of freedom, and holds "
+            f"The curve has {float(model.curve_fit.freedom):.1f} degrees of freedom, and holds "
             f"{float(trend.mass):.0%} of the rows."
         )
-        if along.track.freedom > _NEARLY_ALL * along.coefficients.size:
+        if model.curve_fit.freedom > _NEARLY_ALL * model.coefficients.size:
             notes.append("That is nearly all it can have. For finer detail, fit shorter stretches.")
     else:
         rows = _coefficient_rows(trend)
         notes += map(printable, trend._labels.notes)
-        tilts = np.abs(along.track.log_scale.coefficients[1:]).sum() > _NOTABLE_TILT
-        if tilts or along.motion.place_is_positive:
+        tilts = np.abs(model.curve_fit.log_scale.coefficients[1:]).sum() > _NOTABLE_TILT
+        if tilts or model.loc_scale.loc_is_positive:
             notes.append("The scale changes with x. It is given in the middle of x's range.")
-    if (crossing := float((1 - along.track.mass) * along.track.second_share)) >= 0.005:
+    if (crossing := float((1 - model.curve_fit.mass) * model.curve_fit.second_share)) >= 0.005:
         notes.append(f"About {crossing:.0%} of the rows follow another curve, and were set aside.")
     return Page(
         title,
         rows,
-        [*notes, *filter(None, [form_note(along.residuals, 0, float(along.frame.centre))])],
+        [*notes, *filter(None, [form_note(model.residuals, 0, float(model.frame.centre))])],
     )
 
 

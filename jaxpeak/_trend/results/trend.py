@@ -23,12 +23,12 @@ from jaxpeak._results.fit import Fit
 from jaxpeak._results.printing import Page, Printed
 from jaxpeak._results.uncertainty import critical_value
 from jaxpeak._trend.checking.covariates import Labels
-from jaxpeak._trend.checking.rows import Usable
-from jaxpeak._trend.estimation.program import Track
-from jaxpeak._trend.model.curves import Curve, Formula, Linear, Spline, Tilt
-from jaxpeak._trend.model.location_scale import Motion
+from jaxpeak._trend.checking.rows import CheckedRows
+from jaxpeak._trend.estimation.program import CurveFit
+from jaxpeak._trend.model.curves import Curve, Formula, Linear, ScaleDesign, Spline
+from jaxpeak._trend.model.location_scale import LocationScale
 from jaxpeak._trend.results import printing
-from jaxpeak._trend.results.conditional import Along, PeakAt
+from jaxpeak._trend.results.conditional import ConditionalPeak, PeakAt
 
 # Rounding, and spreading values over their step, scatter rows by 0.41 steps. A peak no wider
 # than this has no width of its own.
@@ -85,7 +85,7 @@ class Trend(Printed):
     status: Array
     iterations: Array
     n: Array
-    _along: Along
+    _model: ConditionalPeak
     _labels: Labels = dataclasses.field(metadata={"static": True})
 
     @property
@@ -96,41 +96,41 @@ class Trend(Printed):
     @property
     def _message(self) -> str:
         status = Status(int(self.status))
-        if status != Status.COLLAPSED and self._along.track.misfits:
+        if status != Status.COLLAPSED and self._model.curve_fit.misfits:
             return _GAP if self._kind == "smooth" else _BEND
         return _MESSAGES.get(status, status.message)
 
     @property
     def _kind(self) -> str:
-        curve = self._along.curve
+        curve = self._model.curve
         if isinstance(curve, Spline):
             return "smooth"
         return "function" if isinstance(curve, Formula) and curve.function else "linear"
 
     def _estimates(self) -> tuple[Array, Array, Array]:
         """The coefficients, their standard errors and their whole errors, along a last axis."""
-        along, curve = self._along, self._along.curve
+        model, curve = self._model, self._model.curve
         if isinstance(curve, Spline):
             raise AttributeError("A smooth trend has no coefficients to read. Use trend.at(x).")
         if np.ndim(self.status):
             with usual_promotion():
                 return jax.vmap(Trend._estimates)(self)
-        xp = namespace(along)
-        readout, offset = xp.eye(along.coefficients.size, dtype=along.coefficients.dtype), 0.0
+        xp = namespace(model)
+        readout, offset = xp.eye(model.coefficients.size, dtype=model.coefficients.dtype), 0.0
         if isinstance(curve, Linear):
-            readout, offset = along.frame.scale * curve.readout, along.frame.centre * readout[0]
+            readout, offset = model.frame.scale * curve.readout, model.frame.centre * readout[0]
         else:
             readout = (readout if curve.linear is None else curve.linear.readout) * curve.units[
                 None
             ]
         size = xp.abs(readout).max(axis=1)  # Its square may not fit into float32.
         scaled = readout / size[:, None]
-        errors = [size * root(((scaled @ x) * scaled).sum(axis=1)) for x in along.covariances]
-        return readout @ along.coefficients + offset, *errors
+        errors = [size * root(((scaled @ x) * scaled).sum(axis=1)) for x in model.covariances]
+        return readout @ model.coefficients + offset, *errors
 
     def _shaped(self, vector: Array) -> Any:
         """As the user's parameters, or with the user's column names."""
-        curve = self._along.curve
+        curve = self._model.curve
         if isinstance(curve, Formula) and curve.function is not None:
             return curve.function.source.layout.unravel(vector)
         if self._labels.is_table and not is_traced(vector) and vector.ndim == 1:
@@ -151,7 +151,7 @@ class Trend(Printed):
 
     def _limits(self, level: float) -> tuple[Array, Array]:
         values, _, errors = self._estimates()
-        freedom = self._along.size * self.mass - values.shape[-1]
+        freedom = self._model.size * self.mass - values.shape[-1]
         margin = critical_value(checked_level(level), freedom)[..., None] * errors
         return values - margin, values + margin
 
@@ -183,11 +183,11 @@ class Trend(Printed):
             return on_host(values)
         return jnp.asarray(values, jax.dtypes.canonicalize_dtype(self.mass.dtype))
 
-    def _for(self, *arrays: Any) -> Along:
+    def _for(self, *arrays: Any) -> ConditionalPeak:
         """The trend's own arrays, in JAX if any of these is."""
         if namespace(self) is np and is_traced(arrays):
-            return jax.tree.map(jnp.asarray, self._along)
-        return self._along
+            return jax.tree.map(jnp.asarray, self._model)
+        return self._model
 
     @in_numpy
     @usual_promotion()
@@ -206,7 +206,7 @@ class Trend(Printed):
         """
         points, shape = self._points(x)
         if not is_traced(points, self):
-            low, high = np.asarray(self._along.extent)
+            low, high = np.asarray(self._model.extent)
             beyond = np.maximum(low - np.asarray(points), np.asarray(points) - high)
             if count := np.any(beyond > _NEARLY_INSIDE * (high - low), axis=1).sum():
                 warn(f"{count} of {len(points)} points lie outside the range of the data's x.")
@@ -220,7 +220,7 @@ class Trend(Printed):
         return self._for(points).peak_at(points, self._labels)
 
     def _by_row(self, method: Any, x: Any, y: Any, sigma: Any) -> Array:
-        (points, shape), unit = self._points(x), self._along.residuals._unit
+        (points, shape), unit = self._points(x), self._model.residuals._unit
         columns = [
             None if c is None else self._like(as_values(c, n, unit))
             for c, n in ((y, "y"), (sigma, "sigma"))
@@ -250,7 +250,7 @@ class Trend(Printed):
         >>> trend.membership([1, 1], [3, 30]).round().tolist()
         [1.0, 0.0]
         """
-        return self._by_row(Along.membership, x, y, sigma)
+        return self._by_row(ConditionalPeak.membership, x, y, sigma)
 
     @in_numpy
     @usual_promotion()
@@ -263,48 +263,50 @@ class Trend(Printed):
         >>> trend.z_scores([1, 1], [1, 5]).round().tolist()
         [-2.0, 2.0]
         """
-        return self._by_row(Along.z_scores, x, y, sigma)
+        return self._by_row(ConditionalPeak.z_scores, x, y, sigma)
 
     def _page(self) -> Page:
         return printing.trend_page(self)
 
 
-def _status(along: Along, rows: Usable) -> Array:
+def _status(model: ConditionalPeak, rows: CheckedRows) -> Array:
     """The gravest of what the curve, its residuals and y's ties have to say."""
-    xp, (track, peak), support = (
-        namespace(along),
-        (along.track, along.residuals),
-        along.motion.spec.support,
+    xp, (curve_fit, peak), support = (
+        namespace(model),
+        (model.curve_fit, model.residuals),
+        model.loc_scale.spec.support,
     )
-    step = rows.resolution * support.slope(support.bound(along.frame.centre))
-    astray = xp.abs(along.motion.centre(peak.params)) > _ASTRAY * along.unit
-    astray |= along.mass < _SLICE * track.mass * rows.modelled
-    collapsed = (track.status == Status.COLLAPSED.value) | (along.unit < _LEAST_STEPS * step)
-    status = xp.where(astray, Status.AMBIGUOUS.value, track.status)
+    step = rows.resolution * support.slope(support.bound(model.frame.centre))
+    astray = xp.abs(model.loc_scale.centre(peak.params)) > _ASTRAY * model.unit
+    astray |= model.mass < _SLICE * curve_fit.mass * rows.modelled
+    collapsed = (curve_fit.status == Status.COLLAPSED.value) | (model.unit < _LEAST_STEPS * step)
+    status = xp.where(astray, Status.AMBIGUOUS.value, curve_fit.status)
     status = xp.where(peak.converged, status, peak.status)
     status = xp.where(collapsed, Status.COLLAPSED.value, status)
-    status = xp.where(rows.commonest > along.mass, Status.SPIKE.value, status)
+    status = xp.where(rows.commonest > model.mass, Status.SPIKE.value, status)
     return xp.where(rows.valid, status, Status.BAD_INPUT.value).astype(xp.int32)[()]
 
 
 def assemble(
-    track: Track,
+    curve_fit: CurveFit,
     peak: Fit,
     curve: Curve,
-    tilt: Tilt,
+    tilt: ScaleDesign,
     frame: Frame,
-    rows: Usable,
-    motion: Motion,
+    rows: CheckedRows,
+    loc_scale: LocationScale,
     labels: Labels,
 ) -> Trend:
-    """The curve's shape from `track`, and its level, width, form and mass from the `peak`."""
-    along = Along.of(track, peak, curve, tilt, frame, rows, motion)
-    xp, status = namespace(along), _status(along, rows)
+    """The curve's shape from `curve_fit`, and its level, width, form and mass from the `peak`."""
+    model = ConditionalPeak.of(curve_fit, peak, curve, tilt, frame, rows, loc_scale)
+    xp, status = namespace(model), _status(model, rows)
     if is_traced(rows.valid):
-        along = jax.tree.map(
+        model = jax.tree.map(
             lambda x: (
                 jnp.where(rows.valid, x, jnp.nan) if jnp.issubdtype(x.dtype, jnp.floating) else x
             ),
-            along,
+            model,
         )
-    return Trend(along.mass, status, track.iterations, xp.round(rows.n).astype(int), along, labels)
+    return Trend(
+        model.mass, status, curve_fit.iterations, xp.round(rows.n).astype(int), model, labels
+    )
