@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import jaxpeak
-from jaxpeak._results.printing import aligned, to_precision
+from jaxpeak._results.printing import aligned, peak_count, to_precision
 from jaxpeak._results.text import printable
 
 # The reference limits, and the level of their intervals that laboratories state.
@@ -28,56 +27,43 @@ def number(x: Any, peak: int = 0) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _peaks(result: Any) -> range:
-    return range(int(getattr(result, "count", 1)))
+def _limits(result: Any) -> np.ndarray:
+    """(peaks or points, limits, 3): the estimate, and then the ends of its interval."""
+    found = [result.quantile(q, _LIMIT_LEVEL) for q in _LIMITS.values()]
+    return np.reshape(found, (len(_LIMITS), 3, -1)).transpose(2, 0, 1)
 
 
-def _limits(result: Any, peak: int) -> dict[str, list[float]]:
-    """The estimate, and then the ends of its interval."""
-    return {
-        name: [float(np.atleast_1d(x)[peak]) for x in result.quantile(q, _LIMIT_LEVEL)]
-        for name, q in _LIMITS.items()
-    }
-
-
-def message_of(result: Any) -> str:
-    return getattr(result, "_message", jaxpeak.Status(int(result.status)).message)
-
-
-def describe(result: Any, peak: int, limits: bool) -> dict[str, Any]:
-    """One of several peaks, or a trend's at one of several points."""
-
-    def named(values: dict[str, Any]) -> dict[str, float | None]:
-        return {name: number(x, peak) for name, x in values.items()}
-
-    record: dict[str, Any] = {
-        "params": named(result.params),
-        "mass": number(result.mass, peak),
-        "stderr": named(result.stderr),
-        "sensitivity": named(result.sensitivity),
-        "interval": {k: [number(x, peak) for x in pair] for k, pair in result.interval().items()},
-    }
+def describe(result: Any, count: int, limits: bool) -> list[dict[str, Any]]:
+    """A record for each of several peaks, or for a trend's at each of several points."""
+    fields = {name: getattr(result, name) for name in ("params", "mass", "stderr", "sensitivity")}
+    fields["interval"] = result.interval()
     if limits:
-        record["limits"] = {
-            name: {"estimate": number(value), "interval": list(map(number, ends))}
-            for name, (value, *ends) in _limits(result, peak).items()
-        }
-    return record
+        by_limit = zip(_LIMITS, _limits(result).transpose(1, 2, 0), strict=True)
+        fields["limits"] = {k: {"estimate": x[0], "interval": (x[1], x[2])} for k, x in by_limit}
+
+    def entry(field: Any, index: int) -> Any:
+        if isinstance(field, dict):
+            return {name: entry(x, index) for name, x in field.items()}
+        return (
+            [number(x, index) for x in field] if isinstance(field, tuple) else number(field, index)
+        )
+
+    return [entry(fields, index) for index in range(count)]
 
 
 def verdict(result: Any, family: str) -> dict[str, Any]:
     return {
         "family": family,
-        "status": jaxpeak.Status(int(result.status)).name.lower(),
+        "status": result._verdict,
         "converged": bool(result.converged),
-        "message": message_of(result),
+        "message": result._message,
         "n": int(result.n),
     }
 
 
 def as_record(result: Any, family: str, limits: bool) -> dict[str, Any]:
     return {
-        "peaks": [describe(result, peak, limits) for peak in _peaks(result)],
+        "peaks": describe(result, peak_count(result), limits),
         **verdict(result, family),
         "log_likelihood": number(result.log_likelihood),
     }
@@ -89,14 +75,12 @@ def _with_interval(value: float, low: float, high: float) -> str:
 
 def limit_rows(result: Any, heading: str, labels: list[str]) -> list[list[str]]:
     rows = [[heading, *(f"{q:.1%} limit ({_LIMIT_LEVEL:.0%} interval)" for q in _LIMITS.values())]]
-    return rows + [
-        [label, *(_with_interval(*x) for x in _limits(result, i).values())]
-        for i, label in enumerate(labels)
-    ]
+    pairs = zip(labels, _limits(result), strict=False)
+    return rows + [[label, *(_with_interval(*x) for x in both)] for label, both in pairs]
 
 
 def limits_as_text(result: Any) -> str:
-    rows = limit_rows(result, "peak", [str(i + 1) for i in _peaks(result)])
+    rows = limit_rows(result, "peak", [str(i + 1) for i in range(peak_count(result))])
     return "\n".join(aligned([row[not hasattr(result, "count") :] for row in rows]))
 
 
@@ -104,35 +88,29 @@ def _shortened(label: str) -> str:
     return label if len(label) <= _WIDEST_LABEL else label[:_WIDEST_LABEL] + "..."
 
 
+def _group_rows(result: Any, names: list[str], limits: bool) -> list[list[str]]:
+    """For each peak, the cells of these estimates and of any limits."""
+    estimates, ends = result.params | {"mass": result.mass}, result.interval()
+    triples = np.reshape([(estimates[k], *ends[k]) for k in names], (len(names), 3, -1))
+    triples = np.hstack([triples.transpose(2, 0, 1), *([_limits(result)] if limits else [])])
+    return [[_with_interval(*x) for x in peak] for peak in triples[: peak_count(result)]]
+
+
 def groups_as_text(outcomes: list[Outcome], heading: str, limits: bool) -> str:
     """A row for each group's peak; then the reasons for those that have none, or a doubtful one."""
     fitted = [outcome.result for outcome in outcomes if outcome.error is None]
     names = [*fitted[0]._spec.names, "mass"] if fitted else []
-    rows = [
-        [
-            printable(heading),
-            "n",
-            *names,
-            *[f"{q:.1%} limit" for q in _LIMITS.values()] * limits,
-            "status",
-        ]
-    ]
+    columns = names + [f"{q:.1%} limit" for q in _LIMITS.values()] * limits
+    rows, blank = [[printable(heading), "n", *columns, "status"]], [""] * len(columns)
     remarks = [f"In brackets: 95% intervals{f', and {_LIMIT_LEVEL:.0%} for the limits' * limits}."]
     for label, result, error in outcomes:
-        label, blank = _shortened(printable(label or "(blank)")), [""] * (len(rows[0]) - 3)
+        label = _shortened(printable(label or "(blank)"))
         if error is not None:
             rows.append([label, "", *blank, "failed"])
             remarks.append(f"{label}: {printable(error)}")
             continue
-        status, ends = jaxpeak.Status(int(result.status)), result.interval()
-        estimates = result.params | {"mass": result.mass}
-        for peak in _peaks(result):
-            triples = [[np.atleast_1d(x)[peak] for x in (estimates[k], *ends[k])] for k in names]
-            triples += list(_limits(result, peak).values()) if limits else []
-            cells = [_with_interval(*triple) for triple in triples]
-            rows.append([label, f"{int(result.n):,}", *cells, status.name.lower()])
-        if not _peaks(result):
-            rows.append([label, f"{int(result.n):,}", *blank, status.name.lower()])
+        for cells in _group_rows(result, names, limits) or [blank]:
+            rows.append([label, f"{int(result.n):,}", *cells, result._verdict])
         if not result.converged:
-            remarks.append(f"{label}: {status.message}")
+            remarks.append(f"{label}: {result._message}")
     return "\n".join([*aligned(rows), *remarks])

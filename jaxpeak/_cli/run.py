@@ -77,13 +77,9 @@ def _fit_part(
             if arguments.by is None:
                 raise
             return output.Outcome(label, None, str(error)), []
-    said, prefix = (
-        output.message_of(result),
-        f"{label or '(blank)'}: " * bool(arguments.by),
-    )
-    return output.Outcome(label, result), [
-        f"{prefix}{w.message}" for w in caught if str(w.message) != said
-    ]
+    prefix = f"{label or '(blank)'}: " * bool(arguments.by)
+    notes = [f"{prefix}{w.message}" for w in caught if str(w.message) != result._message]
+    return output.Outcome(label, result), notes
 
 
 def _draw(figure: Any, fitted: list[tuple[output.Outcome, Column]], path: str) -> None:
@@ -97,9 +93,8 @@ def _draw(figure: Any, fitted: list[tuple[output.Outcome, Column]], path: str) -
         jaxpeak.plot(result, part.values, x=x, ax=ax, counts=part.counts, censored=part.censored)
         (ax.set_xlabel if x is None else ax.set_ylabel)(printable(part.name), parse_math=False)
         ax.set_title(printable(label), loc="left", parse_math=False)
-    with warnings.catch_warnings(
-        action="ignore", category=UserWarning
-    ):  # Of letters that the font lacks.
+    # They would be of letters that the font lacks.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         figure.savefig(path, dpi=150)
 
 

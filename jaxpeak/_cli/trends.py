@@ -35,8 +35,8 @@ def as_record(trend: Any, family: str, limits: bool) -> dict[str, Any]:
             for value, error, *ends in [[output.number(column, i) for column in columns]]
         }
     points = places(trend, _JSON_POINTS)
-    peak = trend.at(points)
-    curve = [{"x": float(x)} | output.describe(peak, i, limits) for i, x in enumerate(points)]
+    peaks = output.describe(trend.at(points), len(points), limits)
+    curve = [{"x": float(x)} | peak for x, peak in zip(points, peaks, strict=True)]
     if calendar := trend._labels.calendar:
         record |= {"unit": "days", "origin": calendar.origin}
         for point, date in zip(curve, calendar.dates(points), strict=True):

@@ -28,13 +28,15 @@ class Prior(NamedTuple):
 class Components:
     """A family as the search sees it. A family's `_components` may name a subclass.
 
-    A component may be `free_form`: free to depart from the family's form in the way that the
+    A component with a `free_form` may depart from the family's form in the way that the
     subclass defines. Methods take one component's `theta`, unless they say otherwise.
     """
 
     spec: FamilySpec
 
-    n_forms: ClassVar[int] = 0  # Entries of `theta` after the family's own; zero unless formed.
+    n_forms: ClassVar[int] = (
+        0  # Entries of `theta` after the family's own; zero without a free form.
+    )
     form_cost: ClassVar[float | None] = None  # In log-likelihood; None if there is no other form.
     split_cost: ClassVar[float] = 1.0  # The share of the usual cost of overlap that applies.
     drops_continua: ClassVar[bool] = True  # Whether a far taller peak makes a hill its background.
@@ -59,7 +61,7 @@ class Components:
         return self.spec.box(theta)
 
     def core(self, theta: Array) -> tuple[Array, Array]:
-        """The unformed component that is reported for this one, and the log of its share."""
+        """The plain component that is reported for this one, and the log of its share."""
         return theta, jnp.zeros((), theta.dtype)
 
     def as_member(self, theta: Array, free_form: Array) -> Array:

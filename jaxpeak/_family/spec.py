@@ -20,7 +20,7 @@ _KINK_WIDTH = 0.04
 # On normal data a Student-t's df would grow until float32 could no longer compute its density.
 _STUDENT_LIMITS = {"df": (0.2, 100.0)}
 _LIMIT_SLACK = 1e-5
-# Below this log-density a value has no say in the derivatives. Above it they fit into float32.
+# Below this log-density a value has no part in the derivatives. Above it they fit into float32.
 _VANISHING = -1e9
 
 

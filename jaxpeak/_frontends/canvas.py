@@ -29,3 +29,11 @@ def finish(ax: Any, status: Any, **legend: Any) -> None:
     ax.legend(**legend, fontsize="small", framealpha=0.85, edgecolor="none")
     if status != Status.CONVERGED:
         ax.set_title(f"Doubtful fit: {Status(int(status)).name.lower()}", color=BACKGROUND_COLOUR)
+
+
+def residual_panel(ax: Any, label: str) -> Any:
+    """Axes below `ax`, with the range of two standard deviations shaded."""
+    ax.tick_params(labelbottom=False)
+    panel = ax.inset_axes([0, -0.33, 1, 0.28], sharex=ax, ylabel=label)
+    panel.axhspan(-2, 2, color=DATA_COLOUR, alpha=0.5, linewidth=0)
+    return panel

@@ -15,6 +15,7 @@ from jaxpeak._frontends.canvas import (
     PEAK_COLOURS,
     finish,
     matplotlib_module,
+    residual_panel,
 )
 from jaxpeak._frontends.plot_trend import plot_trend
 from jaxpeak._numerics.rowwise import to_host
@@ -145,23 +146,16 @@ def _draw_peaks(ax: Any, result: Fit | Peaks, x: np.ndarray, peaks: np.ndarray) 
     limits, masses = result.interval(0.95), np.atleast_1d(result.mass)
     for i, density in enumerate(peaks):
         colour, label = PEAK_COLOURS[i % len(PEAK_COLOURS)], f"peak, mass {masses[i]:.2f}"
-        if name:
-            value, low, high = (
-                float(np.atleast_1d(v)[i]) for v in (result.params[name], *limits[name])
-            )
-            label = f"peak at {to_precision(value, high - low)}, mass {masses[i]:.2f}"
-            span_label = f"95% interval for {name}" if i == len(peaks) - 1 else None
+        if name is None:
+            ax.plot(x, density, color=colour, linewidth=1.8, label=label)
+            continue
+        value, low, high = (
+            float(np.atleast_1d(v)[i]) for v in (result.params[name], *limits[name])
+        )
+        label = f"peak at {to_precision(value, high - low)}, mass {masses[i]:.2f}"
         ax.plot(x, density, color=colour, linewidth=1.8, label=label)
-        if name:
-            ax.axvspan(
-                low,
-                high,
-                facecolor=colour,
-                edgecolor=colour,
-                alpha=0.3,
-                linewidth=0.8,
-                label=span_label,
-            )
+        span_label = f"95% interval for {name}" if i == len(peaks) - 1 else None
+        ax.axvspan(low, high, color=colour, alpha=0.3, linewidth=0.8, label=span_label)
 
 
 def _draw_residuals(ax: Any, result: Fit | Peaks, edges: np.ndarray, shares: np.ndarray) -> None:
@@ -169,12 +163,47 @@ def _draw_residuals(ax: Any, result: Fit | Peaks, edges: np.ndarray, shares: np.
     points = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(16) + 0.5) / 16
     expected = _total(result, points.ravel()).reshape(points.shape).mean(axis=1) * np.diff(edges)
     seen, expected = (float(result._details.size) * x for x in (shares, expected))
-    panel = ax.inset_axes([0, -0.33, 1, 0.28], sharex=ax)
-    panel.axhspan(-2, 2, color=DATA_COLOUR, alpha=0.5, linewidth=0)
+    panel = residual_panel(ax, "residual (sd)")
     residuals = np.sqrt(seen) + np.sqrt(seen + 1) - np.sqrt(4 * expected + 1)
     panel.plot((edges[1:] + edges[:-1]) / 2, residuals, ".", color="black", markersize=4)
-    panel.set_ylabel("residual (sd)")
-    ax.tick_params(labelbottom=False)
+
+
+def _plot_fit(
+    ax: Any, fit: Fit | Peaks, y: Any, residuals: bool, counts: Any, weights: Any, censored: Any
+) -> Any:
+    outline = _outline(fit)
+    if is_histogram(y):
+        if not (counts is None and weights is None and censored is None):
+            raise TypeError(
+                "A histogram has its own counts, so give no counts, weights or censored."
+            )
+        edges, shares, hidden = _own_bins(fit, y, outline)
+    else:
+        sample = as_sample(as_numbers(y, "y", fit._unit), counts, weights)
+        edges, shares, hidden = _new_bins(fit, sample, censored, outline)
+    bars, ends = shares / np.diff(edges), (edges[0], edges[-1])
+    label = "data" + f" ({hidden:,.0f} out of view)" * bool(hidden)
+    ax.stairs(bars, edges, fill=True, color=DATA_COLOUR, label=label)
+
+    # Extra points on each peak keep a narrow one from slipping between the others.
+    close = outline.centres[:, None] + outline.widths[:, None] * np.linspace(-5, 5, 101)
+    x = np.sort(np.clip(np.append(np.linspace(*ends, _CURVE_POINTS), close), *ends))
+    peaks, background = _densities(fit, x)
+    total = peaks.sum(axis=0) + background
+    ax.plot(x, total, color="black", linewidth=1, label="total", zorder=3)
+    ax.plot(
+        x, background, color=BACKGROUND_COLOUR, linestyle="--", linewidth=1.5, label="background"
+    )
+    _draw_peaks(ax, fit, x, peaks)
+
+    height = max(peaks.max(initial=0), np.quantile(total, 0.95))
+    top = 1.08 * min(max(bars.max(), total.max()), _TALLEST_BAR * height)
+    ax.set(xlim=ends, ylim=(0, top), ylabel="density")
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(peaks) > 2 else {"loc": "best"}
+    finish(ax, fit.status, **place)
+    if residuals:
+        _draw_residuals(ax, fit, edges, shares)
+    return ax
 
 
 def plot(
@@ -231,48 +260,4 @@ def plot(
         )
     if isinstance(fit, Trend):
         return plot_trend(ax, fit, x, y, residuals, counts=counts, weights=weights, sigma=sigma)
-    outline = _outline(fit)
-    if is_histogram(y):
-        if not (counts is None and weights is None and censored is None):
-            raise TypeError(
-                "A histogram has its own counts, so give no counts, weights or censored."
-            )
-        edges, shares, hidden = _own_bins(fit, y, outline)
-    else:
-        sample = as_sample(as_numbers(y, "y", fit._unit), counts, weights)
-        edges, shares, hidden = _new_bins(fit, sample, censored, outline)
-    bars = shares / np.diff(edges)
-    ax.stairs(
-        bars,
-        edges,
-        fill=True,
-        color=DATA_COLOUR,
-        label="data" + f" ({hidden:,.0f} out of view)" * bool(hidden),
-    )
-
-    # Extra points on each peak keep a narrow one from slipping between the others.
-    close = outline.centres[:, None] + outline.widths[:, None] * np.linspace(-5, 5, 101)
-    x = np.sort(
-        np.clip(
-            np.append(np.linspace(edges[0], edges[-1], _CURVE_POINTS), close), edges[0], edges[-1]
-        )
-    )
-    peaks, background = _densities(fit, x)
-    total = peaks.sum(axis=0) + background
-    ax.plot(x, total, color="black", linewidth=1, label="total", zorder=3)
-    ax.plot(
-        x, background, color=BACKGROUND_COLOUR, linestyle="--", linewidth=1.5, label="background"
-    )
-    _draw_peaks(ax, fit, x, peaks)
-
-    height = max(peaks.max(initial=0), np.quantile(total, 0.95))
-    ax.set(
-        xlim=(edges[0], edges[-1]),
-        ylim=(0, 1.08 * min(max(bars.max(), total.max()), _TALLEST_BAR * height)),
-    )
-    ax.set_ylabel("density")
-    place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(peaks) > 2 else {"loc": "best"}
-    finish(ax, fit.status, **place)
-    if residuals:
-        _draw_residuals(ax, fit, edges, shares)
-    return ax
+    return _plot_fit(ax, fit, y, residuals, counts, weights, censored)

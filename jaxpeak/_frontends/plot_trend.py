@@ -12,11 +12,12 @@ from jaxpeak._frontends.canvas import (
     PEAK_COLOURS,
     finish,
     matplotlib_module,
+    residual_panel,
 )
 from jaxpeak._numerics.arrays import usual_promotion
 from jaxpeak._results.text import printable
-from jaxpeak._trend.checking.covariates import Labels
-from jaxpeak._trend.checking.rows import as_columns, as_sample_with_errors
+from jaxpeak._trend.checking.covariates import Labels, require_rows
+from jaxpeak._trend.checking.rows import as_sample_with_errors
 from jaxpeak._trend.results.trend import Trend
 
 # More rows than this would only hide each other; and the points on each curve.
@@ -31,8 +32,9 @@ def _drawn_rows(trend: Trend, x: Any, y: Any, **others: Any) -> tuple[Any, Any, 
     points, unit = trend._points(x)[0], trend._model.residuals._unit
     if others["sigma"] is not None:
         others["sigma"] = as_numbers(others["sigma"], "sigma", unit)
-    given = as_sample_with_errors(as_numbers(y, "y", unit), **others)
-    points, sample, sigma = loaded(as_columns(points, *given, False)[0], np.dtype(float))
+    sample, sigma = as_sample_with_errors(as_numbers(y, "y", unit), **others)
+    require_rows(len(points), sample.values.size)
+    points, sample, sigma = loaded((points, sample, sigma), np.dtype(float))
     used = np.flatnonzero((sample.amounts()[1] > 0) & np.isfinite(points).all(axis=1))
     some = np.random.default_rng(0).permutation(used)[:_MOST_ROWS]
     return points[some], sample.values[some], None if sigma is None else sigma[some], used.size
@@ -95,9 +97,8 @@ def plot_trend(ax: Any, trend: Trend, x: Any, y: Any, residuals: bool, **others:
     ax.figure.colorbar(dots, ax=ax, label="membership", fraction=0.03, pad=0.02)
     finish(ax, trend.status, loc="best")
     if residuals:
-        ax.tick_params(labelbottom=False)
-        panel = ax.inset_axes([0, -0.33, 1, 0.28], sharex=ax, ylim=(-6, 6), ylabel="z-score")
-        panel.axhspan(-2, 2, color=DATA_COLOUR, alpha=0.5, linewidth=0)
+        panel = residual_panel(ax, "z-score")
+        panel.set_ylim(-6, 6)
         panel.scatter(across, trend._model.z_scores(points, y, sigma), c=membership, **style)
     lowest = panel if residuals else ax
     if lone:

@@ -5,7 +5,7 @@ digit and compiles nothing, and in JAX under a transformation.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 Array: TypeAlias = Any  # A NumPy or a JAX array.
-
+Params: TypeAlias = dict[str, Array]  # By NumPyro's names.
 
 # Below this, three terms of a series are exact to float64 where the closed form is 0 / 0.
 _SERIES_BELOW = 1e-4
@@ -128,3 +128,34 @@ def select(condition: Array, if_true: Any, if_false: Any) -> Any:
     """`where` over two pytrees of the same structure."""
     xp = namespace(condition, if_true, if_false)
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
+
+
+def pick(tree: Any, index: Any) -> Any:
+    """Index the first axis of every leaf."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def zeros_like_result(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Zeros in the form of what `function` would return, for a loop or a branch to start with."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+
+
+def voided(tree: Any, valid: Array) -> Any:
+    """Unless `valid`, with NaN for the floats of a pytree, and zero for its other leaves."""
+
+    def void(x: Array) -> Array:
+        return jnp.where(
+            valid, x, np.array(np.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0, x.dtype)
+        )
+
+    return jax.tree.map(void, tree)
+
+
+def as_kind_of(like: Array, tree: Any, dtype: np.dtype) -> Any:
+    """Concrete results for a caller who gave `like`: for a JAX array, JAX's in this precision."""
+    return jax.device_put(in_precision(tree, dtype)) if isinstance(like, jax.Array) else tree
+
+
+def row_variances(rows: Array, covariance: Array) -> Array:
+    """The diagonal of `rows @ covariance @ rows.T`."""
+    return ((rows @ covariance) * rows).sum(axis=1)

@@ -7,12 +7,10 @@ throughput of a machine that has a process on each core.
 import functools
 import threading
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
 
 import threadpoolctl
 
-Arguments = ParamSpec("Arguments")
-Returned = TypeVar("Returned")
+from jaxpeak._numerics.devices import Arguments, Returned
 
 # One call at a time holds the limit, so that the thread which set it restores the caller's own.
 _lock = threading.Lock()

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from jaxpeak._numerics.arrays import in_precision, is_traced, namespace
+from jaxpeak._numerics.arrays import as_kind_of, in_precision, is_traced, pick
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -28,7 +28,7 @@ def rowwise(function: Callable[[Any], Any], rows: Any, size: int = ROWS) -> Any:
         if not count:
             return function(jax.tree.map(lambda x: np.ones((size, *x.shape[1:]), x.dtype), rows))
         index = np.minimum(np.arange(first, first + size), count - 1)
-        return function(jax.tree.map(lambda x: x[index], rows))
+        return function(pick(rows, index))
 
     first = block(0)
     if is_traced(first):  # By what the function closes over, or by an enclosing jit.
@@ -56,9 +56,6 @@ def in_numpy(method: Method) -> Method:
         if is_traced(result, arguments, options):
             return method(result, *arguments, **options)
         host, arguments, options = to_host((result, arguments, options))
-        found = method(host, *arguments, **options)
-        if namespace(result.mass) is np:
-            return found
-        return jax.device_put(in_precision(found, result.mass.dtype))
+        return as_kind_of(result.mass, method(host, *arguments, **options), result.mass.dtype)
 
     return cast(Method, call)

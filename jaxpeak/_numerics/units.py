@@ -27,6 +27,10 @@ class Frame(NamedTuple):
     def restore(self, z: Array) -> Array:
         return self.centre + self.scale * z
 
+    def shifted(self, origin: Array) -> "Frame":
+        """For values from which `origin` had been subtracted."""
+        return self._replace(centre=self.centre + origin)
+
     @property
     def is_far(self) -> bool:
         """Whether a NumPy caller's values lie so far from zero that float32 would blur them."""

@@ -129,4 +129,4 @@ def prepare(
             observations,
             fills,
         )
-    return Prepared(observations, frame._replace(centre=frame.centre + origin), n, valid)
+    return Prepared(observations, frame.shifted(origin), n, valid)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._em.steps import e_step
-from jaxpeak._numerics.arrays import Array, constant, is_traced, select
+from jaxpeak._numerics.arrays import Array, constant, is_traced, pick, select
 from jaxpeak._numerics.batching import batchable
 from jaxpeak._numerics.compiled import cached_program
 from jaxpeak._numerics.devices import alike
@@ -80,7 +80,7 @@ def _report(settings: Settings, inputs: Inputs, runs: Run) -> Answer:
     order = jnp.argsort(-masses)
     return Answer(
         estimates=estimates[order],
-        spread=jax.tree.map(lambda x: x[order], spread),
+        spread=pick(spread, order),
         correlation=correlation(errors)[order],
         visible=jnp.ones_like(masses),
         form=jnp.zeros((masses.size, 2), masses.dtype),

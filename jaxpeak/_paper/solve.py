@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxpeak._data.checking.em_options import EmOptions
 from jaxpeak._em.background import ExactBackground, FftBackground, fft_background
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array
+from jaxpeak._numerics.arrays import Array, pick
 from jaxpeak._numerics.loop import Run
 from jaxpeak._numerics.status import Status
 from jaxpeak._paper import em
@@ -113,7 +113,7 @@ def _best_start(settings: Settings, inputs: Inputs, problems: Problems) -> tuple
     _, runs = jax.lax.scan(from_start, jnp.zeros_like(starts.mass[0]), starts)
     runs, faithful = jax.vmap(functools.partial(_judged, settings, inputs, problems))(runs)
     best = jnp.argmax(jnp.where(runs.status == Status.COLLAPSED.value, -1, runs.state[0].mass))
-    return jax.tree.map(lambda x: x[best, None], runs), faithful
+    return pick(runs, best[None]), faithful
 
 
 def _stages(settings: Settings, inputs: Inputs, problems: Problems) -> tuple[Run, Array]:

@@ -12,7 +12,13 @@ import numpy as np
 
 from jaxpeak._data.checking.convert import release_pages
 from jaxpeak._data.checking.lanes import Lanes, as_lanes, remarks_on
-from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
+from jaxpeak._numerics.arrays import (
+    Array,
+    as_kind_of,
+    in_precision,
+    is_traced,
+    working_dtype,
+)
 from jaxpeak._numerics.batching import cores, on_threads, progress_bar
 from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._numerics.status import Status, warn
@@ -163,4 +169,4 @@ def peak_stats(y: Any, axis: Any = None) -> PeakStats:
         )
     if remarks := remarks_on(stats.status, values.size - int(stats.n.sum())):
         warn(" ".join(remarks))
-    return stats if namespace(values) is np else jax.device_put(in_precision(stats, dtype))
+    return as_kind_of(values, stats, dtype)

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxpeak._numerics.arrays import Array, divide, namespace, usual_promotion
 from jaxpeak._numerics.rowwise import in_numpy
-from jaxpeak._numerics.status import Status
 from jaxpeak._results.estimates import checked_level
 from jaxpeak._results.printing import Page, Printed, estimate_rows
 from jaxpeak._results.uncertainty import critical_value
@@ -34,11 +33,6 @@ class PeakStats(Printed):
     n: Array
     status: Array
 
-    @property
-    def converged(self) -> Array:
-        """Whether the status is `Status.CONVERGED`."""
-        return self.status == Status.CONVERGED.value
-
     @in_numpy
     @usual_promotion()
     @np.errstate(all="ignore")
@@ -64,7 +58,5 @@ class PeakStats(Printed):
         }
 
     def _page(self) -> Page:
-        status = Status(int(self.status))
-        title = f"Normal peak in {int(self.n):,} values: {status.name.lower()}"
         rows = estimate_rows(self, {"loc": self.loc, "scale": self.scale}, ())
-        return Page(title, rows, [] if self.converged else [status.message])
+        return Page(f"Normal peak in {int(self.n):,} values", rows, [])

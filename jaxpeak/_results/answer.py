@@ -11,7 +11,7 @@ from jaxpeak._data.checking.convert import Unit
 from jaxpeak._data.checking.sample import Sample
 from jaxpeak._family.family import Family
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace
+from jaxpeak._numerics.arrays import Array, as_kind_of, in_precision, is_traced, namespace, voided
 from jaxpeak._numerics.status import Status, warn
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.distributions import Table
@@ -109,11 +109,8 @@ def _in_data_units(
 
 def _marked_bad(answer: Answer, valid: Array) -> Answer:
     """Bad input was replaced by a stand-in to keep the loops short; now void its answer."""
-    blank = jax.tree.map(
-        lambda x: jnp.where(valid, x, jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0),
-        answer,
-    )
-    return blank._replace(status=jnp.where(valid, answer.status, Status.BAD_INPUT.value))
+    status = jnp.where(valid, answer.status, Status.BAD_INPUT.value)
+    return voided(answer, valid)._replace(status=status)
 
 
 def _warn_if_doubtful(status: np.ndarray) -> None:
@@ -160,8 +157,4 @@ def build_result(
         status = np.where(result.converged, np.int32(Status.COLLAPSED), result.status)[()]
         result = dataclasses.replace(result, status=status)
     _warn_if_doubtful(np.asarray(result.status))
-    return (
-        jax.device_put(in_precision(result, dtype))
-        if isinstance(like.values, jax.Array)
-        else result
-    )
+    return as_kind_of(like.values, result, dtype)

@@ -15,7 +15,6 @@ from jaxpeak._numerics.arrays import (
     usual_promotion,
 )
 from jaxpeak._numerics.rowwise import in_numpy
-from jaxpeak._numerics.status import Status
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.distributions import PeakMixture, Table, Tabulated
 from jaxpeak._results.estimates import Estimates
@@ -57,11 +56,6 @@ class Result(Estimates, Printed):
     def _by_peak(self, x: Array) -> Array:
         """`x` with a last axis over peaks."""
         return x
-
-    @property
-    def converged(self) -> Array:
-        """Whether the status is `Status.CONVERGED`: the loop settled and nothing is in doubt."""
-        return self.status == Status.CONVERGED.value
 
     @property
     def background(self) -> Tabulated:

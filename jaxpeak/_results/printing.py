@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpeak._numerics.arrays import is_traced
+from jaxpeak._numerics.arrays import Array, is_traced
 from jaxpeak._numerics.status import Status
 
 # The sensitivity is worth a remark once it is this many standard errors, and so sets the interval.
@@ -19,6 +19,7 @@ _NOTABLE_MASS = 0.01
 # A hill's form is worth one once its normal core misses it by about 3%.
 _NOTABLE_SKEW, _NOTABLE_TAIL, _NOTABLE_FLATNESS = 0.08, 0.04, 0.2
 _LINE_WIDTH = 88
+HEADER = ["", "estimate", "stderr", "95% interval"]
 
 
 class Page(NamedTuple):
@@ -44,34 +45,34 @@ def aligned(rows: list[list[str]]) -> list[str]:
     return ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
 
 
-def _peak_count(result: Any) -> int:
-    return int(result.count) if hasattr(result, "count") else 1
+def peak_count(result: Any) -> int:
+    return int(getattr(result, "count", 1))
 
 
 def _title(result: Any) -> str:
-    count, family = _peak_count(result), result._spec.distribution.__name__
-    peaks = (
-        f"{count} {family} peak{'s' * (count != 1)}"
-        if hasattr(result, "count")
-        else f"{family} peak"
-    )
-    return f"{peaks} in {int(result.n):,} values: {Status(int(result.status)).name.lower()}"
+    count, family = peak_count(result), result._spec.distribution.__name__
+    several = f"{count} " * hasattr(result, "count")
+    return f"{several}{family} peak{'s' * (count != 1)} in {int(result.n):,} values"
+
+
+def estimate_cells(value: float, error: float, low: float, high: float, unit: float) -> list[str]:
+    """The estimate, its error and its interval, to the digits that `unit` calls for."""
+    cells = [to_precision(float(x), unit) for x in (value, error, low, high)]
+    return [*cells[:2], " to ".join(cells[2:])]
 
 
 def estimate_rows(result: Any, params: dict[str, Any], fixed: Container[str]) -> list[list[str]]:
     """A header, and a row for each of the parameters and for the mass."""
     limits, several = result.interval(0.95), hasattr(result, "count")
-    rows = [["peak"] * several + ["", "estimate", "stderr", "95% interval"]]
-    for peak in range(_peak_count(result)):
+    rows = [["peak"] * several + HEADER]
+    for peak in range(peak_count(result)):
         for line, (name, estimate) in enumerate((params | {"mass": result.mass}).items()):
             columns = estimate, result.stderr[name], *limits[name]
             value, error, low, high = (float(np.atleast_1d(x)[peak]) for x in columns)
             unit = max(error, (high - low) / 8) if name == "mass" else error
-            cells = [to_precision(x, unit) for x in (value, error, low, high)]
-            if name in fixed:
-                cells[1:] = ["fixed", ""]
+            cells = estimate_cells(value, error, low, high, unit)
             label = [str(peak + 1) if line == 0 else ""] * several
-            rows.append([*label, name, *cells[:2], " to ".join(cells[2:])])
+            rows.append([*label, name, *([cells[0], "fixed", ""] if name in fixed else cells)])
     return rows
 
 
@@ -100,9 +101,8 @@ def form_note(result: Any, peak: int, origin: float = 0.0) -> str | None:
 
 
 def _notes(result: Any) -> list[str]:
-    details, count = result._details, _peak_count(result)
-    notes = [] if result.converged else [Status(int(result.status)).message]
-    shifts = []
+    details, count = result._details, peak_count(result)
+    notes, shifts = list[str](), []
     for name in (*result._spec.names, "mass"):
         shift, error = (np.atleast_1d(x[name])[:count] for x in (result.sensitivity, result.stderr))
         notable = (shift > _NOTABLE_SENSITIVITY * error) & (name != "mass" or shift > _NOTABLE_MASS)
@@ -144,10 +144,32 @@ def _placeholder(result: Any, opening: str) -> str | None:
 
 
 class Printed:
-    """A result that shows itself as a table, in a terminal and in a notebook."""
+    """A result with a status, which shows itself as a table in a terminal and in a notebook."""
+
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `Status.CONVERGED`: the fit settled and nothing is in doubt."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def _verdict(self) -> str:
+        return Status(int(self.status)).name.lower()
+
+    @property
+    def _message(self) -> str:
+        return Status(int(self.status)).message
 
     def _page(self) -> Page:
+        """Without the status and its remedy, which are added to it."""
         raise NotImplementedError
+
+    def _whole_page(self) -> Page:
+        title, rows, notes = self._page()
+        return Page(
+            f"{title}: {self._verdict}", rows, [self._message] * (not self.converged) + notes
+        )
 
     def _opening(self) -> str:
         return f"{type(self).__name__}("
@@ -156,7 +178,7 @@ class Printed:
     def __repr__(self) -> str:
         if line := _placeholder(self, self._opening()):
             return line
-        title, rows, notes = self._page()
+        title, rows, notes = self._whole_page()
         table = aligned(rows) if rows[1:] else []
         return "\n".join([title, *table, *(textwrap.fill(note, _LINE_WIDTH) for note in notes)])
 
@@ -164,7 +186,7 @@ class Printed:
     def _repr_html_(self) -> str:
         if line := _placeholder(self, self._opening()):
             return f"<code>{html.escape(line)}</code>"
-        title, rows, notes = self._page()
+        title, rows, notes = self._whole_page()
         lines = [
             "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
             for i, row in enumerate(rows)

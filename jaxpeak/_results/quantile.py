@@ -10,6 +10,7 @@ from jaxpeak._family.quantiles import has_icdf, invert_cdf
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import (
     Array,
+    Params,
     in_precision,
     namespace,
     root,
@@ -17,8 +18,6 @@ from jaxpeak._numerics.arrays import (
     working_dtype,
 )
 from jaxpeak._numerics.rowwise import rowwise
-
-Params = dict[str, Array]
 
 # Slopes are central differences, since NumPyro's distribution functions lack some derivatives.
 # The step is this share of the parameter's error, and large enough to outweigh round-off.

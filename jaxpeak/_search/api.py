@@ -97,23 +97,7 @@ def fit(
     >>> print(f"{fit.loc:.1f} {fit.scale:.1f} {fit.mass:.1f}")
     10.0 1.0 0.6
     """
-    return _run(
-        y,
-        family=family,
-        m_step=m_step,
-        counts=counts,
-        weights=weights,
-        censored=censored,
-        axis=axis,
-        bounds=bounds,
-        resolution=resolution,
-        near=near,
-        bandwidth=bandwidth,
-        kernel=kernel,
-        grid_size=grid_size,
-        tol=tol,
-        max_iter=max_iter,
-    )
+    return _run(**locals())
 
 
 @on_one_blas_thread

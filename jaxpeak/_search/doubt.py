@@ -51,18 +51,15 @@ def _chances(summary: Summary, best: Rival, dispersion: Array, rivals: Rival) ->
     times the squared distance between the roots of their densities (Vuong, 1989).
     """
     gaps = jnp.sqrt(summary.pooled(rivals.mixture)) - jnp.sqrt(summary.pooled(best.mixture))[None]
-    variance = (
-        4
-        * summary.size
-        * jnp.where(summary.observed[None], gaps**2 / summary.pool_sizes[None], 0).sum(axis=1)
-    )
+    squares = jnp.where(summary.observed[None], gaps**2 / summary.pool_sizes[None], 0)
+    variance = 4 * summary.size * squares.sum(axis=1)
     return chance_of(best.score - rivals.score, variance / dispersion)
 
 
 def compare_with_rivals(
     summary: Summary, request: Request, best: Rival, dispersion: Array, rivals: Rival
 ) -> tuple[Selection, Array]:
-    """The best reading, with the status that its rivals leave it; and the covariance they add."""
+    """The best selection, with the status that its rivals leave it; and the covariance they add."""
     ours, theirs, chance = (
         best.selection,
         rivals.selection,
@@ -85,6 +82,6 @@ def compare_with_rivals(
     rivalled = ((elsewhere & ~peakless)[:, 0] & (chance > AMBIGUOUS_CHANCE)).any()
     rivalled &= (ours.status == Status.CONVERGED.value) & (not request.peaks)
     status = jnp.where(rivalled, Status.AMBIGUOUS.value, ours.status)
-    used = ours.used & ~(none & (request.peaks > 0 and not request.exactly))
+    used = ours.used & ~(none & request.count_is_free)
     status = jnp.where(none | ours.missed, Status.NO_PEAK.value, status)
     return ours._replace(status=status, used=used), model_covariance

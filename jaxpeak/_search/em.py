@@ -6,11 +6,13 @@ overlap. Scaling by that of the observed data reaches the same fixed point in ab
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxpeak._data.summarising.summary import Summary
 from jaxpeak._em.steps import optax_m_step, scoring_step
 from jaxpeak._numerics.arrays import Array, divide, select
 from jaxpeak._numerics.loop import Run, iterate
@@ -34,7 +36,7 @@ class Step(NamedTuple):
 
     move: Array
     movable: Array
-    unit: Array  # The doubt that one of its component's values leaves in each entry.
+    unit: Array  # The standard error that one of its component's values leaves in each entry.
     mass: Array  # Of that component.
 
     def slope(self, gradient: Array) -> Array:
@@ -42,46 +44,50 @@ class Step(NamedTuple):
         return gradient @ jnp.where(self.movable, self.move, 0)
 
 
+def _flat(state: State, by_theta: Array, by_mass: Any) -> Array:
+    """In the order of `State.flat`, with both parts broadcast to their shapes."""
+    by_theta = jnp.broadcast_to(by_theta, state.theta.shape)
+    return jnp.append(by_theta, jnp.full_like(state.log_mass, by_mass, by_theta.dtype))
+
+
+def _observed_information(summary: Summary, fitted: Array, slopes: Array, movable: Array) -> Array:
+    """Of the flat parameters, from the `slopes` (components, parameters, cells) of the shares."""
+    # The cells of a pool share its information between them.
+    total = summary.pooled(fitted.sum(axis=0)) * summary.pool_sizes
+    root_weight = jnp.where(summary.observed, jax.lax.rsqrt(total + 1e-20), 0)
+    jacobian = jnp.concatenate([slopes.reshape(-1, fitted.shape[1]), fitted])
+    jacobian = jnp.where(movable[:, None], summary.pooled(jacobian) * root_weight[None], 0)
+    return jacobian @ jacobian.T
+
+
 @jax.jit  # So that it is traced once.
 def m_step(
     model: Model, structure: Structure, state: State, expected: Expectation, damping: Array
 ) -> Step:
     """The damped scoring step."""
-    summary, components = model.summary, model.components
-    peaks, mass = expected.allocation.fitted[:-1], expected.allocation.fitted.sum(axis=1)
-    weighted = expected.scores * peaks[:, None]
-    information = divide((weighted * expected.scores).sum(axis=2), mass[:-1, None])
+    spec, flat, fitted = model.components.spec, partial(_flat, state), expected.allocation.fitted
+    slopes, mass = expected.scores * fitted[:-1, None], fitted.sum(axis=1)
+    complete_information = divide((slopes * expected.scores).sum(axis=2), mass[:-1, None])
     # No logarithm or form may leap, however little the data say of it.
-    logarithmic = jnp.array([*components.spec.logarithmic, *[0] * components.n_forms], mass.dtype)
-    bounded = logarithmic.at[len(components.spec.names) :].set(1)
-    unit = jax.lax.rsqrt(jnp.maximum(information, bounded[None] / 4 + 1e-12))
-
-    def flat(by_theta: Array, by_mass: Any) -> Array:
-        by_theta = jnp.broadcast_to(by_theta, state.theta.shape)
-        return jnp.append(by_theta, jnp.full_like(state.log_mass, by_mass, by_theta.dtype))
+    logarithmic = jnp.array([*spec.logarithmic, *[0] * model.components.n_forms], mass.dtype)
+    bounded = logarithmic.at[len(spec.names) :].set(1)
+    unit = jax.lax.rsqrt(jnp.maximum(complete_information, bounded[None] / 4 + 1e-12))
 
     low, high = model.limits(state.theta)
     low, high, position = flat(low, -jnp.inf), flat(high, jnp.inf), state.flat()
     falling = expected.gradient < 0
     limit, room = jnp.where(falling, low, high), jnp.where(falling, position - low, high - position)
-    stuck = room <= flat(_NEAR_LIMIT * logarithmic[None], 0) + 16 * jnp.finfo(room.dtype).eps
+    at_limit = room <= flat(_NEAR_LIMIT * logarithmic[None], 0) + 16 * jnp.finfo(room.dtype).eps
     free = flat(structure.free & structure.active[:, None], structure.present)
-    movable = free & ~stuck
+    movable = free & ~at_limit
     unit, mass = jnp.where(movable, flat(unit, 1), 1), flat(mass[:-1, None], mass)
 
-    # The cells of a pool share its information between them.
-    total = summary.pooled(expected.allocation.fitted.sum(axis=0)) * summary.pool_sizes
-    root_weight = jnp.where(summary.observed, jax.lax.rsqrt(total + 1e-20), 0)
-    jacobian = jnp.concatenate([weighted.reshape(-1, peaks.shape[1]), expected.allocation.fitted])
-    jacobian = jnp.where(movable[:, None], summary.pooled(jacobian) * root_weight[None], 0)
-    ridge = damping * (mass + _EXTRA_DAMPING / summary.size) / unit**2 + flat(
-        expected.prior_information, 0
-    )
-    information = jacobian @ jacobian.T + jnp.diag(jnp.where(movable, ridge, 1))
+    ridge = damping * (mass + _EXTRA_DAMPING / model.summary.size) / unit**2
+    ridge = jnp.where(movable, ridge + flat(expected.prior_information, 0), 1)
+    information = _observed_information(model.summary, fitted, slopes, movable) + jnp.diag(ridge)
     move = scoring_step(jnp.where(movable, expected.gradient, 0), information, unit)
-    target = jnp.where(stuck, limit, jnp.clip(position + move, low, high))
-    move = jnp.where(free, target - position, 0)
-    return Step(move, movable, unit, mass)
+    target = jnp.where(at_limit, limit, jnp.clip(position + move, low, high))
+    return Step(jnp.where(free, target - position, 0), movable, unit, mass)
 
 
 def optax_step(optimiser: Any, reported: Array) -> Callable[..., Step]:
@@ -99,13 +105,13 @@ def optax_step(optimiser: Any, reported: Array) -> Callable[..., Step]:
             theta, allocated = state.theta[k], expected.allocation.allocated[k]
             limits = box[0][k], box[1][k]
             # The prior's part of the gradient, so that both M-steps have one fixed point.
-            pull = state.with_flat(expected.gradient).theta[k]
-            pull -= expected.scores[k] @ (allocated - expected.allocation.fitted[k])
+            by_prior = state.with_flat(expected.gradient).theta[k]
+            by_prior -= expected.scores[k] @ (allocated - expected.allocation.fitted[k])
 
             def q(new: Array) -> Array:
                 new = jnp.clip(new, *limits)
                 fitted = model.cell_shares(new, state.log_mass[k], structure.free_form[k])
-                total = allocated @ jnp.log(fitted + 1e-30) - fitted.sum() + pull @ new
+                total = allocated @ jnp.log(fitted + 1e-30) - fitted.sum() + by_prior @ new
                 return divide(total, allocated.sum())
 
             best = optax_m_step(optimiser, q, theta, free[k], jnp.diag(unit[k] ** -2))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxpeak._data.checking.convert import on_host
 from jaxpeak._data.checking.lanes import Lanes, as_lanes, remarks_on
 from jaxpeak._data.checking.sample import as_sample
-from jaxpeak._numerics.arrays import Array, in_precision, is_traced, working_dtype
+from jaxpeak._numerics.arrays import Array, as_kind_of, is_traced, working_dtype
 from jaxpeak._numerics.batching import stacked
 from jaxpeak._numerics.status import Status, held_warnings, warn
 from jaxpeak._search.plan import Plan
@@ -96,7 +96,5 @@ def fit_lanes(plan_for: Callable[[np.dtype], Plan], axis: Any, y: Any, **alongsi
     if is_traced(lanes.arrays, plan.em_options, plan.bounds, plan.resolution, plan.near):
         results = jax.vmap(lambda lane: _fit_one(plan, lane))(lanes.as_rows())
     else:
-        results = _fit_concrete(plan, lanes)
-        if isinstance(values, jax.Array):
-            results = jax.device_put(in_precision(results, plan.dtype))
+        results = as_kind_of(values, _fit_concrete(plan, lanes), plan.dtype)
     return jax.tree.map(lambda x: x.reshape(*lanes.shape, *x.shape[1:]), results)

@@ -33,7 +33,7 @@ class State(NamedTuple):
     theta: Array  # (components, parameters)
     log_mass: Array  # Of each component, with its part beyond a hard edge; then the background's.
     collected: Array  # The background's weights (omega), binned on its grid.
-    log_slope: Array  # The change in the log-density of its trend across the window.
+    log_slope: Array  # The change in the log-density of its exponential across the window.
 
     def flat(self) -> Array:
         return jnp.concatenate([self.theta.ravel(), self.log_mass])
@@ -47,7 +47,7 @@ class Structure(NamedTuple):
     """The discrete choices, which EM leaves alone."""
 
     present: Array  # Whether each component is in use; then the background.
-    free_form: Array
+    free_form: Array  # Whether each component may depart from its family's form.
     free: Array  # (components, parameters)
     power_tailed: Array | None = None  # In the final fit, the components that are not reported.
 
@@ -75,7 +75,7 @@ class Expectation(NamedTuple):
     allocation: Allocation
     gradient: Array  # Of the objective per value, in the order of `State.flat`.
     scores: Array  # (components, parameters, cells)
-    prior_information: Array  # The prior's information on `theta`.
+    prior_information: Array  # On `theta`.
     refreshed: State  # With the next background.
 
 
@@ -119,7 +119,7 @@ class Model:
         return exponential / exponential.sum()
 
     def _background(self, collected: Array, exponential: Array) -> Array:
-        """Smoothing the data's ratio to the trend leaves a continuum unbiased up to its edges."""
+        """Smoothing the ratio to the exponential leaves a continuum unbiased at its edges."""
         data, reference = (
             self.background.density(weights) + 1e-6  # Above the FFT's round-off.
             for weights in (collected, self.background.collect(exponential))
@@ -137,7 +137,7 @@ class Model:
         return log_slope + jnp.clip(step, -reach, reach)
 
     def densities(self, theta: Array, free_form: Array) -> tuple[Array, Array]:
-        """The log-densities of all components, and their scores."""
+        """The log-densities (components, cells), and scores (components, parameters, cells)."""
         return jax.vmap(self.components.with_scores, (0, 0, None))(theta, free_form, self.points)
 
     def _with_power_tails(
@@ -155,22 +155,44 @@ class Model:
         softened = jnp.where(beyond > 0, level - depth * jnp.log1p(beyond), log_density)
         return softened, scores / (1 + beyond)[:, None]
 
+    def _fitted_peaks(
+        self, state: State, structure: Structure, densities: tuple[Array, Array] | None
+    ) -> tuple[Array, Array]:
+        """The components' shares (components, cells), and their scores."""
+        log_mass = state.log_mass[:-1]
+        log_density, scores = densities or self.densities(state.theta, structure.free_form)
+        if (which := structure.power_tailed) is not None:
+            log_density, scores = self._with_power_tails(which, log_mass, log_density, scores)
+        peaks = jnp.exp(log_density + log_mass[:, None]) * self.summary.cells.width[None]
+        peaks = jnp.where(structure.active[:, None] & (peaks > 1e-25), peaks, 0)
+        return peaks, jnp.where(peaks[:, None] > 0, scores, 0)
+
+    def _prior(
+        self, theta: Array, structure: Structure, peaks: Array
+    ) -> tuple[Array, Array, Array]:
+        """Its log-density; and per value its gradient and information, shaped as `theta`.
+
+        It has Student's form, so that it lets go of a parameter that plainly differs.
+        """
+        size, mass = self.summary.size, peaks @ self.summary.observed.astype(peaks.dtype)
+        centre, precision = self.components.prior(theta, mass, self.several)
+        precision = jnp.where(structure.active[:, None] & structure.free, precision, 0)
+        # In a large sample the prior keeps the weight that it had in the search.
+        precision *= jnp.maximum(size / LARGEST_EVIDENCE, 1)
+        squares = ((theta - centre) / PRIOR_RANGE) ** 2
+        information = precision / (1 + squares) / size
+        log_density = -(precision * jnp.log1p(squares)).sum() * PRIOR_RANGE**2 / 2
+        return log_density, -information * (theta - centre), information
+
     @jax.jit  # So that it is traced once.
     def expect(
         self, state: State, structure: Structure, densities: tuple[Array, Array] | None = None
     ) -> Expectation:
         """The E-step, and the background update that follows from it."""
         summary, exponential = self.summary, self.exponential(state.log_slope)
-        shares, observed = summary.shares, summary.observed
-        log_density, scores = densities or self.densities(state.theta, structure.free_form)
-        if structure.power_tailed is not None:
-            log_density, scores = self._with_power_tails(
-                structure.power_tailed, state.log_mass[:-1], log_density, scores
-            )
-        peaks = jnp.exp(log_density + state.log_mass[:-1, None]) * summary.cells.width[None]
-        peaks = jnp.where(structure.active[:, None] & (peaks > 1e-25), peaks, 0)
-        scores = jnp.where(peaks[:, None] > 0, scores, 0)
-        mass = jnp.where(structure.present[-1], jnp.exp(state.log_mass[-1]), 0)
+        shares, observed, has_background = summary.shares, summary.observed, structure.present[-1]
+        peaks, scores = self._fitted_peaks(state, structure, densities)
+        mass = jnp.where(has_background, jnp.exp(state.log_mass[-1]), 0)
         background = mass * self._background(state.collected, exponential)
         floor = _FLOOR_COUNT / summary.size * summary.span / summary.span.sum()
         # Outside the window, a trace keeps the higher derivatives of the ratios from overflowing.
@@ -179,37 +201,25 @@ class Model:
         ratio = jnp.where(observed, summary.pooled(shares) / summary.pooled(mixture), 1)
         allocated = fitted * ratio[None]
 
-        centre, precision = self.components.prior(
-            state.theta, peaks @ observed.astype(peaks.dtype), self.several
-        )
-        precision = jnp.where(structure.active[:, None] & structure.free, precision, 0)
-        # In a large sample the prior keeps the say that it had in the search.
-        precision *= jnp.maximum(summary.size / LARGEST_EVIDENCE, 1)
-        deviation = ((state.theta - centre) / PRIOR_RANGE) ** 2
-        prior_information = precision / (1 + deviation) / summary.size
-        log_prior = -(precision * jnp.log1p(deviation)).sum() * PRIOR_RANGE**2 / 2
+        log_prior, by_prior, prior_information = self._prior(state.theta, structure, peaks)
         cost, by_cost = assumptions(fitted, summary, self.components.split_cost, self.counted)
         excess = allocated - fitted - by_cost / summary.size
-        by_theta = jnp.einsum("kpc,kc->kp", scores, excess[:-1]) - prior_information * (
-            state.theta - centre
-        )
-        by_cell = shares * (1 - jnp.log(jnp.where(shares > 0, ratio, 1))) - mixture
+        by_theta = jnp.einsum("kpc,kc->kp", scores, excess[:-1]) + by_prior
+        gradient = jnp.append(by_theta, excess.sum(axis=1))
+
         leftover = jnp.where(summary.in_window, rest * mixture * ratio, 0)
+        log_slope = self._next_log_slope(state.log_slope, exponential, leftover)
         refreshed = state._replace(
             collected=self.background.collect(leftover),
-            log_slope=jnp.where(
-                structure.present[-1],
-                self._next_log_slope(state.log_slope, exponential, leftover),
-                0,
-            ),
+            log_slope=jnp.where(has_background, log_slope, 0),
         )
+        by_cell = shares * (1 - jnp.log(jnp.where(shares > 0, ratio, 1))) - mixture
         allocation = Allocation(
             fitted=fitted.at[-1].add(floor),
             allocated=allocated.at[-1].set(leftover),
             log_likelihood=summary.size * jnp.where(observed, by_cell, 0).sum() + log_prior,
             cost=cost,
         )
-        gradient = jnp.append(by_theta, excess.sum(axis=1))
         return Expectation(allocation, gradient, scores, prior_information, refreshed)
 
 

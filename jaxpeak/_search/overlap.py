@@ -1,7 +1,8 @@
 """The assumptions that identify a peak, as costs in log-likelihood.
 
 All but a floor lies beside a peak rather than under it, a hill with one summit is one peak, and a
-component lies mostly where it can be seen. Rows are components, and then the background.
+component lies mostly where it can be seen. `fitted` holds shares of the sample, as
+(components + 1, cells), with the background last.
 """
 
 import jax
@@ -107,23 +108,33 @@ def assumptions(
     return jax.tree.map(lambda *terms: sum(terms), *parts)
 
 
+def offsets_from(summit: Array, cells: int) -> Array:
+    """(components, cells): how many cells lie from each summit to each cell."""
+    return jnp.arange(cells, dtype=summit.dtype)[None] - summit[:, None]
+
+
+def lowest_between(density: Array, summit: Array) -> Array:
+    """(components, components): the least `density` (cells,) from one summit to another."""
+    offset = offsets_from(summit, density.size)
+    return jnp.where(offset[:, None] * offset[None] <= 0, density[None, None], jnp.inf).min(axis=2)
+
+
+def _lack_of_valley(density: Array) -> Array:
+    """By pair of rows, from 0 for a deep valley between their summits to 1 for none."""
+    total, summit = density.sum(axis=0), jnp.argmax(density[:-1], axis=1)
+    lower_summit = jnp.minimum(total[summit][:, None], total[summit][None])
+    level, (deep, none) = divide(lowest_between(total, summit), lower_summit), _VALLEY
+    # The background has no summit, and so no valley.
+    return jnp.pad(jnp.clip((level - deep) / (none - deep), 0, 1), (0, 1), constant_values=1)
+
+
 def slicing_cost(seen: Array, summary: Summary, skew: Array) -> Array:
     """The cost of reading one hill as a peak with a neighbour."""
-    mass, density = seen.sum(axis=1), divide(seen, summary.cells.width[None])
-    total, summit = density.sum(axis=0), jnp.argmax(density[:-1], axis=1)
-    offset = jnp.arange(total.size, dtype=summit.dtype)[None] - summit[:, None]
-    floor = jnp.where(offset[:, None] * offset[None] <= 0, total[None, None], jnp.inf).min(axis=2)
-    floor = divide(floor, jnp.minimum(total[summit][:, None], total[summit][None]))
-    deep, none = _VALLEY
-    joined = jnp.pad(jnp.clip((floor - deep) / (none - deep), 0, 1), (0, 1), constant_values=1)
+    mass, joined = seen.sum(axis=1), _lack_of_valley(divide(seen, summary.cells.width[None]))
     touching = jnp.tanh((overlaps(seen, summary.cells.width) / _PLAIN) ** 2)
     # Rows are the heavier part of each pair. A far lighter one takes little from it.
-    relative_mass = jnp.where(
-        mass[:, None] > mass[None], jnp.minimum(3 * divide(mass[None], mass[:, None]), 1), 0
-    )
+    ratio = divide(mass[None], mass[:, None])
+    taken = jnp.where(mass[:, None] > mass[None], jnp.minimum(3 * ratio, 1), 0)
     skewed = 1 + (_SKEWED_SLICE - 1) * jnp.minimum(jnp.abs(jnp.pad(skew, (0, 1))) / _PLAIN, 1)
-    return (
-        _SLICING_COST
-        * skewed
-        @ (_pair_weights(mass, summary.size) * joined * touching * relative_mass).sum(axis=1)
-    )
+    by_pair = _pair_weights(mass, summary.size) * joined * touching * taken
+    return _SLICING_COST * skewed @ by_pair.sum(axis=1)

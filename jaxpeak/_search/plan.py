@@ -27,7 +27,7 @@ from jaxpeak._numerics.arrays import Array, in_precision, namespace
 from jaxpeak._results.answer import Answer, build_result
 from jaxpeak._results.fit import Fit, Peaks
 from jaxpeak._search import program
-from jaxpeak._search.peaks import Band
+from jaxpeak._search.peaks import PeakPrior
 
 # Enough cells for two in each standard deviation of a peak that holds a tenth of the data; and
 # how many more `fit_peaks` gets for each peak that it may report.
@@ -49,8 +49,7 @@ class Plan(NamedTuple):
     unit: Unit
     dtype: np.dtype
     valid: Array
-    # For residuals: the width, on the unbounded scale, within which the peak is expected of zero.
-    band: Band | None = None
+    prior: PeakPrior | None = None
 
     @classmethod
     def checked(
@@ -70,10 +69,11 @@ class Plan(NamedTuple):
         near: Any = None,
         peaks: int = 0,
         exactly: bool = False,
+        light_tailed: bool = False,
     ) -> "Plan":
         spec, family = check_family(family, unit)
         settings = program.Settings(
-            spec, check_kernel(kernel), check_m_step(m_step), peaks, exactly
+            spec, check_kernel(kernel), check_m_step(m_step), peaks, exactly, light_tailed
         )
         grid_size = _GRID_SIZE + _CELLS_PER_PEAK * peaks if grid_size is None else grid_size
         grid_size = whole_number(grid_size, "grid_size", 64, _LARGEST_GRID)
@@ -107,21 +107,20 @@ class Plan(NamedTuple):
 
     def result(
         self,
-        checked: Summarised,
+        summarised: Summarised,
         like: Sample,
         solve: Callable[[program.Settings, program.Inputs], Answer] | None = None,
     ) -> Any:
         """Run the program, and hand back arrays of the kind that `like` holds."""
-        spec, (summary, frame, n, usable) = self.settings.spec, checked
+        spec, (summary, frame, n, usable) = self.settings.spec, summarised
         valid = self.valid & usable
         near = None if self.near is None else frame.standardise(self.near)
-        if (band := self.band) is not None:
-            ends = namespace(frame, band).stack([band.centre, band.centre + band.width])
+        if (prior := self.prior) is not None:
+            ends = namespace(frame, prior).stack([prior.centre, prior.centre + prior.width])
             centre, edge = spec.support.unbound(frame.standardise(spec.support.bound(ends)))
-            band = band._replace(centre=centre, width=edge - centre)
-        inputs = program.Inputs(
-            summary, self.em_options.standardised(spec, frame, valid), near, band
-        )
+            prior = prior._replace(centre=centre, width=edge - centre)
+        options = self.em_options.standardised(spec, frame, valid)
+        inputs = program.Inputs(summary, options, near, prior)
         answer = (solve or program.answer)(self.settings, in_precision(inputs, self.dtype))
         return build_result(
             Peaks if self.settings.peaks else Fit,

@@ -10,9 +10,10 @@ from jaxpeak._data.checking.em_options import EmOptions
 from jaxpeak._data.summarising.summary import Summary
 from jaxpeak._family.hills import components_of
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, divide, is_traced
-from jaxpeak._numerics.batching import batchable, stacked
+from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, pick
+from jaxpeak._numerics.batching import stacked
 from jaxpeak._numerics.compiled import cached_program
+from jaxpeak._numerics.estimator import solve_and_report
 from jaxpeak._numerics.implicit import dense_solve, differentiable
 from jaxpeak._numerics.loop import unless_broken
 from jaxpeak._numerics.status import Status
@@ -21,8 +22,9 @@ from jaxpeak._results.answer import Answer
 from jaxpeak._search import report
 from jaxpeak._search.fixed_point import FixedPoint, converge, fixed_point_map
 from jaxpeak._search.model import BANDWIDTH, Model, build_model
-from jaxpeak._search.peaks import Band, Request, Selection
-from jaxpeak._search.search import SearchOptions, search
+from jaxpeak._search.peaks import PeakPrior, Request, Selection
+from jaxpeak._search.search import search
+from jaxpeak._search.trial import SearchOptions
 
 
 class Settings(NamedTuple):
@@ -33,6 +35,7 @@ class Settings(NamedTuple):
     optimiser: Any
     peaks: int  # The most that `fit_peaks` reports; zero for `fit`.
     exactly: bool  # Whether it must report that many.
+    light_tailed: bool = False  # Whether a normal peak leaves heavy tails to the background.
 
     @property
     def is_built_in(self) -> bool:
@@ -46,7 +49,7 @@ class Inputs(NamedTuple):
     summary: Summary
     em_options: EmOptions
     near: Array | None
-    band: Band | None = None
+    prior: PeakPrior | None
 
 
 class Solution(NamedTuple):
@@ -65,10 +68,7 @@ def _bandwidth(inputs: Inputs) -> Array:
 
 
 def _model(settings: Settings, inputs: Inputs) -> Model:
-    components, summary = (
-        components_of(settings.spec, inputs.band is not None),
-        inputs.summary,
-    )
+    components, summary = components_of(settings.spec, settings.light_tailed), inputs.summary
     bandwidth = _bandwidth(inputs) / summary.stretch
     return build_model(
         components, settings.peaks > 0, settings.exactly, summary, bandwidth, settings.kernel
@@ -97,24 +97,26 @@ def _held(settings: Settings, inputs: Inputs, theta: Array, reported: Array) -> 
 
 
 def _solve(settings: Settings, inputs: Inputs) -> Solution:
-    """Search, fix the parameters of the peaks to report, and settle."""
+    """Search, fix the parameters of the peaks to report, and converge."""
     spec, options, model = settings.spec, inputs.em_options, _model(settings, inputs)
     places = [value for name, value in options.fixed.items() if spec.role(name).shifts]
     near = places[0] if places and inputs.near is None and not settings.peaks else inputs.near
     wanted = SearchOptions(
-        Request(settings.peaks, settings.exactly, near, inputs.band),
+        Request(settings.peaks, settings.exactly, near, inputs.prior),
         fixed=_held_everywhere(settings, inputs),
         start=_unitless(spec, options.start),
         background=options.bandwidth is not None,  # Whoever gives a bandwidth asks for one.
     )
     (structure, state, *_, selection), model_covariance = search(model, wanted)
 
-    reported, n_forms = _reported(selection, state.theta), model.components.n_forms
+    reported = _reported(selection, state.theta)
     structure = structure._replace(power_tailed=structure.active & ~reported)
     theta = _held(settings, inputs, state.theta, reported)
     if spec.fixed:
         # The peak must be of the family itself, or its core would have other parameters.
-        moves = jnp.array([*spec.free, *[False] * n_forms])[None] | ~reported[:, None]
+        moves = (
+            jnp.array([*spec.free, *[False] * model.components.n_forms])[None] | ~reported[:, None]
+        )
         is_form = jnp.arange(theta.shape[1]) >= len(spec.names)
         theta = jnp.where(is_form[None] & ~moves, 0, theta)
         structure = structure._replace(free=structure.free & moves)
@@ -133,12 +135,8 @@ def _report(
 ) -> Answer:
     """The differentiable part: estimates, uncertainty and the background's distribution."""
     fixed_point, selection, model_covariance, iterations, status = constant(solution)
-    model, summary, state, used = (
-        _model(settings, inputs),
-        inputs.summary,
-        fixed_point.state,
-        selection.used,
-    )
+    model, summary = _model(settings, inputs), inputs.summary
+    state, used = fixed_point.state, selection.used
     held = _held(settings, inputs, state.theta, _reported(selection, state.theta))
     slots = jnp.where(used, selection.slots, selection.slots[0])
     if derivatives:
@@ -159,7 +157,7 @@ def _report(
         jnp.pad(state.theta[slots, len(settings.spec.names) :], ((0, 0), (0, 2 - n_forms))),
     )
     if settings.peaks:
-        by_peak = jax.tree.map(lambda x: x[jnp.argsort(-by_peak[0][:, -1])], by_peak)
+        by_peak = pick(by_peak, jnp.argsort(-by_peak[0][:, -1]))
     unbounded = jnp.array([-jnp.inf, jnp.inf], cores.dtype)
     return Answer(
         *by_peak,
@@ -178,19 +176,15 @@ def _report(
 @cached_program
 def answer(settings: Settings, inputs: Inputs) -> Answer:
     """The fit of one summary."""
-    solution = batchable(functools.partial(_solve, settings))(constant(inputs))
-    plain = functools.partial(_report, settings)
-    return batchable(plain, functools.partial(plain, derivatives=True))(inputs, solution)
+    return solve_and_report(_solve, _report, settings, inputs)
 
 
 def _resampled(key: Array, summary: Summary) -> Summary:
     """Rubin's Bayesian bootstrap of the cells: gamma weights with their mean and variance."""
-    counts = (
-        divide(summary.shares**2, summary.variances),
-        summary.spikes * summary.size,
-        summary.strays * summary.size,
+    in_cells = divide(summary.shares**2, summary.variances)
+    shapes = jnp.concatenate(
+        [in_cells, summary.spikes * summary.size, summary.strays * summary.size]
     )
-    shapes = jnp.concatenate(counts)
     factors = divide(jax.random.gamma(key, jnp.maximum(shapes, 1e-3), dtype=shapes.dtype), shapes)
     cells, spikes, strays = jnp.split(factors, [summary.shares.size, 2 * summary.shares.size])
     total = summary.shares @ cells
@@ -216,4 +210,4 @@ def resampled_answers(settings: Settings, inputs: Inputs, keys: Array) -> Answer
     if is_traced(summaries):
         return jax.vmap(draw)(summaries)
     summaries = jax.device_get(summaries)
-    return stacked(lambda i: draw(jax.tree.map(lambda x: x[i], summaries)), len(keys), "draw")
+    return stacked(lambda i: draw(pick(summaries, i)), len(keys), "draw")

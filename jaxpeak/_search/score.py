@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 
+from jaxpeak._data.summarising.summary import Summary
 from jaxpeak._numerics.arrays import Array, divide
 from jaxpeak._search.model import Allocation, Model, State, Structure
+from jaxpeak._search.outline import is_collapsed
 from jaxpeak._search.overlap import above_floor, slicing_cost
-from jaxpeak._search.peaks import is_collapsed
 
 # A component must beat the best bump that chance offers. It also pays the logarithm of its
 # narrowness, since chance has that many more places to offer a narrow one. The background has one
@@ -46,34 +47,36 @@ def cost_of_parts(structure: Structure, size: Array) -> Array:
     return _COMPONENT_COST * count + background * jnp.where(count > 0, _discount(size), 1)
 
 
+def _narrowness_cost(summary: Summary, peaks: Array) -> Array:
+    """The logarithm of how many places the window has for each of `peaks` (components, cells)."""
+    shares = divide(peaks, peaks.sum(axis=1)[:, None])
+    return jnp.log(jnp.maximum(shares**2 @ divide(summary.span.sum(), summary.span), 1)).sum()
+
+
 def cost(model: Model, structure: Structure, state: State, allocation: Allocation) -> Array:
     """All that counts against a fitted model; infinite if it is not allowed."""
     summary, components, active = model.summary, model.components, structure.active
     seen = jnp.where(structure.present[:, None], above_floor(allocation.fitted, summary), 0)
     mass = seen[:-1].sum(axis=1)
     main = jnp.argmax(mass)
-    narrowness = divide(seen[:-1], mass[:, None]) ** 2 @ divide(summary.span.sum(), summary.span)
     forms = jnp.where(structure.free_form, components.form_costs(state.theta, main), 0)
     # An edge near its summit hides whether a component is skewed.
     unseen = 1 - divide(mass, allocation.fitted[:-1].sum(axis=1))
-    leaning = jnp.abs(components.skew(state.theta)) + jnp.maximum(unseen - _HARMLESS_CUT, 0)
+    skew = jnp.abs(components.skew(state.theta)) + jnp.maximum(unseen - _HARMLESS_CUT, 0)
     # Spikes are gone by now, so a lesser component on a single value would take a mere heap.
-    heaps = (is_collapsed(summary, seen[:-1]) & (jnp.arange(mass.size) != main)).sum(
-        dtype=mass.dtype
-    )
+    heaps = is_collapsed(summary, seen[:-1]) & (jnp.arange(mass.size) != main)
     # Alone, a steep background pays for a component too, or any skewed hill could pass for it.
     alone = jnp.where(active.any(), 0, jnp.minimum(state.log_slope**2, _COMPONENT_COST))
     total = (
-        3 * _COMPONENT_COST * heaps
+        3 * _COMPONENT_COST * heaps.sum(dtype=mass.dtype)
         + alone
         + cost_of_parts(structure, summary.size)
         + allocation.cost
-        + jnp.log(jnp.maximum(narrowness, 1)).sum()
+        + _narrowness_cost(summary, seen[:-1])
         + forms.sum() * _discount(summary.size)
-        + components.split_cost * slicing_cost(seen, summary, leaning)
+        + components.split_cost * slicing_cost(seen, summary, skew)
         + components.cost_as_main(state.theta[main])
     )
-    starved = active & (mass * summary.size < jnp.minimum(_FEWEST_VALUES, summary.size / 2))
-    return jnp.where(
-        starved.any() | ~jnp.isfinite(total + allocation.log_likelihood), jnp.inf, total
-    )
+    too_light = active & (mass * summary.size < jnp.minimum(_FEWEST_VALUES, summary.size / 2))
+    allowed = ~too_light.any() & jnp.isfinite(total + allocation.log_likelihood)
+    return jnp.where(allowed, total, jnp.inf)

@@ -14,29 +14,31 @@ from jaxpeak._data.checking.options import (
     with_defaults,
 )
 from jaxpeak._data.checking.sample import FEWEST_VALUES, Sample
-from jaxpeak._numerics.arrays import in_precision, is_traced, namespace, working_dtype
+from jaxpeak._numerics.arrays import as_kind_of, in_precision, is_traced, namespace, working_dtype
 from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._numerics.status import Status, held_warnings, warn
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.fit import Fit
 from jaxpeak._search.api import fit
-from jaxpeak._search.peaks import Band
+from jaxpeak._search.peaks import PeakPrior
 from jaxpeak._search.plan import Plan
 from jaxpeak._trend.checking.models import Setup, check_model, set_up
 from jaxpeak._trend.checking.rows import (
     CheckedRows,
     as_columns,
     as_sample_with_errors,
-    densest_half,
+    centre_and_spread,
     even_noise,
     padded,
     require_resolved,
     usable_rows,
 )
 from jaxpeak._trend.estimation import program
-from jaxpeak._trend.estimation.em import Rows
+from jaxpeak._trend.estimation.em import HUGE, Rows
+from jaxpeak._trend.estimation.report import CurveFit
 from jaxpeak._trend.model.location_scale import LocationScale, as_location_scale
+from jaxpeak._trend.results.conditional import ConditionalPeak
 from jaxpeak._trend.results.trend import Trend, assemble
 
 _MAX_ITER = 500
@@ -50,7 +52,7 @@ _NONE_ASIDE = 1.0
 def _inputs(setup: Setup, rows: CheckedRows, frame: Frame, max_iter: int) -> program.Inputs:
     """In standard units, and padded. Input that is not valid gets one iteration."""
     xp, encoded = namespace(rows), setup.curve.encode(rows.x)
-    y, known = frame.standardise(rows.y), xp.minimum(rows.known / frame.scale, 1e12) ** 2
+    y, known = frame.standardise(rows.y), xp.minimum(rows.known / frame.scale, HUGE) ** 2
     standard = Rows(encoded, y, known, rows.amount, rows.unit, setup.tilt.encode(rows.x))
     (standard, search_weight), real = padded((standard, setup.search_weight), y.size)
     standard = standard._replace(amount=xp.where(real, standard.amount, 0))
@@ -63,7 +65,7 @@ def _peak_of(
     loc_scale: LocationScale,
     rows: CheckedRows,
     residuals: program.Residuals,
-    curve_fit: program.CurveFit,
+    curve_fit: CurveFit,
     frame: Frame,
 ) -> Fit:
     """`fit` of the residuals, which keep y's own units."""
@@ -76,9 +78,9 @@ def _peak_of(
     distances = xp.clip(z * unit, -60, 60) if loc_scale.positive else z * unit
     counts = rows.repeats * xp.maximum(own_share - _LEAST_OWN_SHARE, 0) / (1 - _LEAST_OWN_SHARE)
     sample = Sample(loc_scale.spec.support.bound(distances), counts, rows.unit)
-    band = Band(0 * unit, unit, (1 - curve_fit.mass) * rows.n < _NONE_ASIDE)
+    prior = PeakPrior(0 * unit, unit, (1 - curve_fit.mass) * rows.n < _NONE_ASIDE)
     with held_warnings():
-        return plan._replace(band=band).result(plan.summarise(sample, None), sample)
+        return plan._replace(prior=prior).result(plan.summarise(sample, None), sample)
 
 
 @on_one_blas_thread
@@ -130,7 +132,7 @@ def fit_trend(
     defaults = with_defaults(
         {}, fit, "fit_trend", without=("counts", "weights", "censored", "axis")
     )
-    defaults.update(family=family, resolution=0)
+    defaults.update(family=family, resolution=0, light_tailed=True)
     plan = Plan.checked(unit_of(y), dtype, **defaults)
     loc_scale = as_location_scale(plan.settings.spec)
     option = check_model(model, start, labels, loc_scale, dtype)
@@ -142,16 +144,15 @@ def fit_trend(
         raise ValueError(
             "sigma widens each row's peak, which this family, as it is fixed, cannot do."
         )
-    settings = program.Settings(
-        loc_scale.scale_varies, check_m_step(m_step), option.function is not None
-    )
+    is_built_in = option.function is None  # Only a function takes an optimiser.
+    settings = program.Settings(loc_scale.scale_varies, check_m_step(m_step), is_built_in)
     max_iter = whole_number(max_iter, "max_iter", 1, MOST_ITERATIONS)
 
     with np.errstate(all="ignore"):  # Values near 1e308 overflow harmlessly.
         if option.function is None:
             require_resolved(columns, dtype)
         rows = usable_rows(columns, loc_scale.spec, option.parameters + FEWEST_VALUES, dtype)
-        frame = Frame(*densest_half(rows.y, rows.amount))
+        frame = Frame(*centre_and_spread(rows.y, rows.amount))
         setup = set_up(option, rows, frame, labels, loc_scale, dtype)
         rows = rows._replace(valid=rows.valid & setup.valid)
         inputs = in_precision(_inputs(setup, rows, frame, max_iter), dtype)
@@ -160,10 +161,10 @@ def fit_trend(
         curve_fit, residuals = in_precision(jax.device_get((curve_fit, residuals)), np.dtype(float))
     peak = _peak_of(plan, loc_scale, rows, residuals, curve_fit, frame)
 
-    trend = assemble(curve_fit, peak, setup.curve, setup.tilt, frame, rows, loc_scale, labels)
+    found = ConditionalPeak.of(curve_fit, peak, setup, frame, rows, loc_scale)
+    trend = assemble(found, rows, labels)
     if is_traced(trend):
         return in_precision(trend, dtype)
     if not trend.converged:
         warn(trend._message)
-    on_device = isinstance(sample.values, jax.Array)
-    return jax.device_put(in_precision(trend, dtype)) if on_device else trend
+    return as_kind_of(sample.values, trend, dtype)

@@ -89,15 +89,11 @@ def uncensor(
         xp.any(used & (flags == 0)), "Every value is censored, so there is no shape to fit."
     )
     order = xp.lexsort(constant((flags, sample.values)))
-    values, weight, sides = (
-        sample.values[order],
-        weight[order],
-        xp.where(used, flags, np.nan)[order],
-    )
+    values, weight = sample.values[order], weight[order]
+    sides = xp.where(used, flags, np.nan)[order]
     down, low = _pass_down(weight, sides == -1, sides == 0)
-    up, high = (
-        x[::-1] for x in _pass_down(*(x[::-1] for x in (weight * down, sides == 1, sides == 0)))
-    )
+    up, high = _pass_down(*(x[::-1] for x in (weight * down, sides == 1, sides == 0)))
+    up, high = up[::-1], high[::-1]
     weight, growth = weight * down * up, xp.where(sides == 0, down * up, 0)[xp.argsort(order)]
     pooled = (
         xp.where(xp.stack([low, high]), weight[None], 0) / xp.where(sides == 0, weight, 0).sum()

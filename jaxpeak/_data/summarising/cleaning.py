@@ -40,7 +40,7 @@ class Cleaned(NamedTuple):
     fences: Array
     reach: Array  # How far out a further value would still have been modelled.
     resolution: Array
-    inliers: Atoms
+    inliers: Atoms  # What the model must explain.
     far: Array  # The weight beyond wide gaps, below and above. `everything` is without it.
     commonest: Array  # The weight of the commonest value, or of all outside the family's support.
 
@@ -62,6 +62,16 @@ def ties_of(atoms: Atoms, resolution: Array | None) -> tuple[Array, Array, Array
     return step, 1 - lost, spacing
 
 
+def _without_far_groups(atoms: Atoms) -> tuple[Atoms, Array]:
+    """Also returns the weight of those groups, below and above."""
+    xp, inside = namespace(atoms), before_wide_gaps(atoms)
+    outside, is_low = xp.where(inside, 0, atoms.weight), atoms.values < atoms.quantile(0.5)
+    far = xp.stack([xp.where(side, outside, 0).sum() for side in (is_low, ~is_low)])
+    if is_traced(inside) or not inside.all():
+        atoms = atoms.thinned(inside.astype(far.dtype))
+    return atoms, far
+
+
 def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, target: Target) -> Cleaned:
     """Standardise, and tell spikes and strays from the values that the model must explain.
 
@@ -70,11 +80,7 @@ def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, target: Targ
     xp = namespace(atoms, resolution)
     far, commonest = xp.zeros(2, atoms.weight.dtype), atoms.weight.max()
     if target is Target.CORE:
-        inside = before_wide_gaps(atoms)
-        outside, low_side = xp.where(inside, 0, atoms.weight), atoms.values < atoms.quantile(0.5)
-        far = xp.stack([xp.where(side, outside, 0).sum() for side in (low_side, ~low_side)])
-        if is_traced(inside) or not inside.all():
-            atoms = atoms.thinned(inside.astype(far.dtype))
+        atoms, far = _without_far_groups(atoms)
     step, share, spacing = ties_of(atoms, resolution)
     possible = spec.support.contains(atoms.values)
     rest = constant(atoms.thinned(share * possible.astype(share.dtype)))
@@ -95,11 +101,8 @@ def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, target: Targ
             inliers
         )
         reach = constant(xp.clip(ends, low, high))
-    impossible = xp.where(possible, 0, atoms.weight).sum()
-    spacing, commonest = (
-        xp.where(modelled, spacing / frame.scale, 0),
-        xp.maximum(commonest, impossible),
-    )
+    commonest = xp.maximum(commonest, xp.where(possible, 0, atoms.weight).sum())
+    spacing = xp.where(modelled, spacing / frame.scale, 0)
     return Cleaned(
         frame, atoms, 1 - share, spacing, modelled, limits, reach, step, inliers, far, commonest
     )

@@ -109,4 +109,4 @@ def histogram_summary(
     checked = _compiled(
         spec, size, target, in_precision(loaded(histogram._replace(edges=edges), dtype), dtype)
     )
-    return checked._replace(frame=checked.frame._replace(centre=checked.frame.centre + origin))
+    return checked._replace(frame=checked.frame.shifted(origin))

@@ -102,4 +102,4 @@ def summary_of(
         else:
             checked = _check_and_summarise(spec, size, target, *arguments)
     n = checked.n if censored is None else checked.n.astype(more.dtype) + more
-    return checked._replace(frame=checked.frame._replace(centre=checked.frame.centre + origin), n=n)
+    return checked._replace(frame=checked.frame.shifted(origin), n=n)

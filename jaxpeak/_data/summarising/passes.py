@@ -303,7 +303,7 @@ def _running_total(amounts: Array) -> Array:
     return (within + before[:, None]).ravel()[: amounts.size]
 
 
-@functools.partial(jax.jit, static_argnames=("spec", "sought"))
+@functools.partial(jax.jit, static_argnames=("spec", "target"))
 def _reduce_traced(sample: Sample, spec: FamilySpec, target: Target) -> Reduced:
     valid = sample.invalid_amounts() == 0
     sample = sample.reweighted(sample.largest_weight())

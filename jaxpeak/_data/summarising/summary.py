@@ -42,19 +42,16 @@ class Summary(NamedTuple):
     commonest: Array  # The share of the commonest value, or of all that the family cannot produce.
     window: Window
     resolution: Array
-    pools: (
-        Array | None
-    )  # Rows mark cells of which only the total is seen: a bin, or a censored end.
+    # (pools, cells): those of which only the total is seen, as in a bin or a censored end.
+    pools: Array | None
 
     def pooled(self, by_cell: Array) -> Array:
         """With its pool's total in each cell that is in one."""
         if self.pools is None:
             return by_cell
         pools = self.pools.astype(by_cell.dtype)
-        return (
-            by_cell * (1 - pools.sum(axis=0)).reshape((1,) * (by_cell.ndim - 1) + (-1,))
-            + (by_cell @ pools.T) @ pools
-        )
+        alone = (1 - pools.sum(axis=0)).reshape((1,) * (by_cell.ndim - 1) + (-1,))
+        return by_cell * alone + (by_cell @ pools.T) @ pools
 
     @property
     def pool_sizes(self) -> Array:
@@ -154,63 +151,82 @@ def summarise(
     )
 
 
-def assemble(cleaned: Cleaned, support: Interval, binned: Binned, pools: Pools | None) -> Summary:
-    """Add the cells beyond the window, and the coordinate in which the background is smoothed."""
-    xp, inliers, everything = namespace(cleaned), cleaned.inliers, cleaned.everything
-    inner, amounts, (ends, hard), step, grain = binned
-    last_width = inner.width[xp.sum(inner.width > 0) - 1]
-    # Beyond a hard edge the cells hold what a peak would have had there, however far it reaches.
-    extent = ends[1] - ends[0]
-    room = extent * rounded_up((cleaned.reach - ends) * xp.asarray([-1, 1], ends.dtype) / extent)
+def _with_outer_cells(binned: Binned, reach: Array, support: Interval) -> mesh.Cells:
+    """Beyond a hard edge they hold what a peak would have had there, however far it reaches."""
+    xp, inner, (ends, hard) = namespace(binned, reach), binned.cells, binned.window
+    extent, last_width = ends[1] - ends[0], inner.width[xp.sum(inner.width > 0) - 1]
+    room = extent * rounded_up((reach - ends) * xp.asarray([-1, 1], ends.dtype) / extent)
     room = xp.where(hard, FARTHEST, room)
     below = mesh.outer_cells(ends[0], inner.width[0], -1, support, room[0])
     above = mesh.outer_cells(ends[1], last_width, 1, support, room[1])
-    cells = mesh.Cells(*(xp.concatenate(parts) for parts in zip(below, inner, above, strict=True)))
+    return mesh.Cells(*(xp.concatenate(parts) for parts in zip(below, inner, above, strict=True)))
+
+
+def _strays(cleaned: Cleaned, ends: Array) -> Array:
+    """The weight that is set aside below the window, and above it."""
+    xp, atoms = namespace(cleaned), cleaned.everything
+    lost = xp.where(cleaned.within(ends), 0, xp.where(cleaned.modelled, cleaned.spikes, 1))
+    is_low = atoms.values < cleaned.inliers.values[0]
+    by_side = xp.where(xp.stack([is_low, ~is_low]), (atoms.weight * lost)[None], 0)
+    return cleaned.far + by_side.sum(axis=1)
+
+
+def _with_censored(summary: Summary, pools: Pools, beyond: Array, fall: Array) -> Summary:
+    """Put each pool into the cells `beyond` (2, cells) its hard edge, or else among the strays.
+
+    The search's first guess is that it is spread over them in proportion to `fall`.
+    """
+    xp, in_pools = namespace(summary, pools), beyond & (pools.shares > 0)[:, None]
+    guess = xp.where(in_pools, constant(fall)[None], 0)
+    guess = divide(guess, guess.sum(axis=1, keepdims=True))
+    shares = summary.shares + pools.shares @ guess
+    strays, whole = summary.strays + xp.where(in_pools.any(axis=1), 0, pools.shares), shares.sum()
+    variances = (summary.variances + pools.variances @ guess) / whole**2
+    return summary._replace(
+        shares=shares / whole,
+        variances=variances,
+        observed=~(beyond & ~in_pools).any(axis=0),
+        size=divide(1, variances.sum()),
+        spikes=summary.spikes / whole,
+        strays=strays / whole,
+        commonest=summary.commonest / whole,
+        pools=in_pools,
+    )
+
+
+def assemble(cleaned: Cleaned, support: Interval, binned: Binned, pools: Pools | None) -> Summary:
+    """Add the cells beyond the window, and the coordinate in which the background is smoothed."""
+    xp, window, total = namespace(cleaned), binned.window, cleaned.inliers.weight.sum()
+    cells = _with_outer_cells(binned, cleaned.reach, support)
     index = xp.arange(cells.width.size)
     outer = xp.stack([index < mesh.OUTER_CELLS, index >= index.size - mesh.OUTER_CELLS])
-    shares, variances, spikes = xp.pad(amounts, ((mesh.OUTER_CELLS,) * 2, (0, 0))).T
+    in_window, beyond_edge = ~outer.any(axis=0) & (cells.width > 0), outer & window.hard[:, None]
+    shares, variances, spikes = xp.pad(binned.amounts, ((mesh.OUTER_CELLS,) * 2, (0, 0))).T
 
-    lost = xp.where(cleaned.within(ends), 0, xp.where(cleaned.modelled, cleaned.spikes, 1))
-    low_side, total = everything.values < inliers.values[0], inliers.weight.sum()
-    strays = cleaned.far + xp.where(
-        xp.stack([low_side, ~low_side]), (everything.weight * lost)[None], 0
-    ).sum(axis=1)
-    strays, commonest = strays / total, cleaned.commonest / total
-
-    quartiles = quartiles_of(inliers, support)
-    slope = support.slope(support.bound(quartiles[1]))
-    even_range = _EVEN_RANGE * (quartiles[2] - quartiles[0] + grain * slope / 2)
-    distance = (support.unbound(cells.centre) - quartiles[1]) / even_range
-    in_window = ~outer.any(axis=0) & (cells.width > 0)
+    low, median, high = quartiles_of(cleaned.inliers, support)
+    slope = support.slope(support.bound(median))
+    even_range = _EVEN_RANGE * (high - low + binned.grain * slope / 2)
+    distance = (support.unbound(cells.centre) - median) / even_range
     span = cells.width * support.slope(cells.centre) / (even_range * xp.hypot(1, distance))
-    unseen, in_pools = outer & hard[:, None], None
-    if pools is not None:
-        exact = everything.weight.sum() + cleaned.far.sum()
-        in_pools = unseen & (pools.shares > 0)[:, None]
-        unseen, modelled = unseen & ~in_pools, in_pools.any(axis=1)
-        # The search's first guess is that a pool falls off from the window as a tail does.
-        guess = xp.where(in_pools, constant(span / (1 + 4 * distance**2) ** 2)[None], 0)
-        guess = divide(guess, guess.sum(axis=1, keepdims=True))
-        shares += exact / total * pools.shares @ guess
-        variances += (exact / total) ** 2 * pools.variances @ guess
-        strays += xp.where(modelled, 0, exact / total * pools.shares)
-        whole = shares.sum()
-        shares, spikes, strays, commonest = (x / whole for x in (shares, spikes, strays, commonest))
-        variances /= whole**2
-    return Summary(
+    summary = Summary(
         cells=cells,
         shares=shares,
         variances=variances,
         in_window=in_window,
-        observed=~unseen.any(axis=0),
+        observed=~beyond_edge.any(axis=0),
         position=xp.arcsinh(distance),
         span=xp.where(in_window, span, 0),
         stretch=even_range / slope,
         size=divide(1, variances.sum()),
         spikes=spikes,
-        strays=strays,
-        commonest=commonest,
-        window=Window(ends, hard),
-        resolution=step,
-        pools=in_pools,
+        strays=_strays(cleaned, window.ends) / total,
+        commonest=cleaned.commonest / total,
+        window=window,
+        resolution=binned.resolution,
+        pools=None,
     )
+    if pools is None:
+        return summary
+    exact = (cleaned.everything.weight.sum() + cleaned.far.sum()) / total
+    pools = pools._replace(shares=exact * pools.shares, variances=exact**2 * pools.variances)
+    return _with_censored(summary, pools, beyond_edge, span / (1 + 4 * distance**2) ** 2)

@@ -22,6 +22,8 @@ _HEAP_REACH = 3.0
 _HEAP_RATIO = 1.4
 # In a tail, neighbours may be this share of their distance from the median apart.
 _TAIL_REACH = 0.5
+# Rounded values within this many steps are next to each other.
+_ADJACENT = 1.5
 
 
 def _shifted(x: Array, by: int) -> Array:
@@ -73,44 +75,55 @@ class Ties(NamedTuple):
     spacing: Array  # For a heap, the distance to the next one like it; else zero.
 
 
+def _allowed_by(
+    atoms: Atoms, index: Array, reach: Array, step: Array, side: int
+) -> tuple[Array, Array]:
+    """For the atoms at `index`: the repeats of the neighbour on one side, and how many it allows.
+
+    A log-concave peak can rise to a value no faster than it rose to the one before.
+    """
+    xp, (values, repeats, _, _) = namespace(atoms, step), atoms
+    gap = xp.abs(_shifted(values, side) - values)[index]
+    near = xp.where(gap <= reach, _shifted(repeats, side)[index], 0)
+    rise = xp.maximum(near / (_shifted(repeats, 2 * side)[index] + 1), 1)
+    return near, near * xp.where(gap < _ADJACENT * step, rise, 1)
+
+
 def read_ties(atoms: Atoms, resolution: Array) -> Ties:
     """Tell heaps, which have others like them nearby, from spikes, which have none."""
-    atoms, resolution = constant((atoms, resolution))
-    xp, (values, repeats, _, _) = namespace(atoms, resolution), atoms
+    atoms, step = constant((atoms, resolution))
+    xp, (values, repeats, _, _) = namespace(atoms, step), atoms
     ranked = largest(repeats, min(MOST_HEAPS + 1, repeats.size))
     index, own = ranked[:MOST_HEAPS], repeats[ranked[:MOST_HEAPS]]
     # Only a value within reach vouches for another, or two far codes would vouch for each other.
     far_out = _TAIL_REACH * xp.abs(values[index] - atoms.quantile(0.5))
-    reach = xp.maximum(xp.maximum(_HEAP_REACH * densest_half(atoms), 1.5 * resolution), far_out)
+    reach = xp.maximum(xp.maximum(_HEAP_REACH * densest_half(atoms), _ADJACENT * step), far_out)
+    (left, from_left), (right, from_right) = (
+        _allowed_by(atoms, index, reach, step, side) for side in (-1, 1)
+    )
 
-    def allowed_by(side: int) -> tuple[Array, Array]:
-        # A log-concave peak can rise to a value no faster than it rose to the one before.
-        gap = xp.abs(_shifted(values, side) - values)[index]
-        near = xp.where(gap <= reach, _shifted(repeats, side)[index], 0)
-        rise = xp.maximum(near / (_shifted(repeats, 2 * side)[index] + 1), 1)
-        return near, near * xp.where(gap < 1.5 * resolution, rise, 1)
-
-    (left, from_left), (right, from_right) = allowed_by(-1), allowed_by(1)
-    least_alike = (own - _SPIKE_MARGIN) / _SPIKE_RATIO
+    # Rows are the commonest values, and columns all atoms.
     distance = xp.abs(values[None] - values[index, None])
     nearby = (repeats > 0)[None] & (distance > 0) & (distance <= reach[:, None])
-    patterned = (nearby & (repeats[None] >= least_alike[:, None])).sum(axis=1) > 1
-    allowed = xp.maximum(from_left, from_right)
-    spike = ~patterned & (allowed < least_alike)
-    # A heap stands out from the steps beside it, and reaches to the next value that is its equal.
-    least_equal = own / _HEAP_RATIO - xp.sqrt(own)
-    equal = nearby & (repeats[None] >= least_equal[:, None])
-    spacing = xp.where(equal, distance, xp.inf).min(axis=1)
-    spacing = xp.where(
-        equal.any(axis=1),
-        spacing,
-        xp.where(nearby & (repeats[None] >= least_alike[:, None]), distance, xp.inf).min(axis=1),
+    least_alike, least_equal = (
+        (own - _SPIKE_MARGIN) / _SPIKE_RATIO,
+        own / _HEAP_RATIO - xp.sqrt(own),
+    )
+    alike, equal = (nearby & (repeats[None] >= x[:, None]) for x in (least_alike, least_equal))
+    in_pattern = alike.sum(axis=1) > 1
+    is_spike = ~in_pattern & (xp.maximum(from_left, from_right) < least_alike)
+    # At the end of the range a spike keeps nothing: a code such as -9999 has no true neighbours.
+    regular = xp.where(
+        is_spike & (xp.sum(repeats > 0) > 2), divide(xp.minimum(left, right), own), 1
+    )
+
+    # A heap reaches to the next value that is its equal; or failing that, is like it.
+    spacing = xp.where(xp.where(equal.any(axis=1)[:, None], equal, alike), distance, xp.inf).min(
+        axis=1
     )
     # Equally common values are all heaps or none, whichever of them made the list.
     listed = (own > repeats[ranked[-1]]) | (repeats.size <= MOST_HEAPS)
-    heap = patterned & listed & (least_equal > 1) & (spacing > 1.5 * resolution)
     # Spreading a value does less harm than cutting it, so here one side's word is enough.
-    heap &= (xp.minimum(from_left, from_right) < least_equal) | (resolution == 0)
-    # At the end of the range a spike keeps nothing: a code such as -9999 has no true neighbours.
-    regular = xp.where(spike & (xp.sum(repeats > 0) > 2), divide(xp.minimum(left, right), own), 1)
-    return Ties(index, regular, xp.where(heap, spacing, 0))
+    stands_out = (xp.minimum(from_left, from_right) < least_equal) | (step == 0)
+    is_heap = in_pattern & listed & stands_out & (least_equal > 1) & (spacing > _ADJACENT * step)
+    return Ties(index, regular, xp.where(is_heap, spacing, 0))

@@ -25,6 +25,8 @@ _LIGHT_VALUES, _LIGHTEST_SHARE = 8.0, 2e-4
 # An end is a hard edge if its outermost values are at most this much sparser than the next ones.
 # The ratio is 1 at a cut and about 4 in a normal tail.
 _HARD_EDGE_RATIO = 2.0
+# Those values are this many times sqrt(n), but no more than this share.
+_EDGE_VALUES, _LARGEST_EDGE = 0.7, 0.1
 # With fewer values, the ratio is too noisy to tell a cut from a tail.
 _FEWEST_FOR_EDGES = 60
 # A soft end extends this many of the outermost gaps past the last value.
@@ -150,35 +152,32 @@ def with_smooth_ends(window: Window, atoms: Atoms, support: Interval) -> Window:
     )
 
 
+def _has_hard_edges(atoms: Atoms, outermost: Array, resolution: Array) -> Array:
+    """For each end, whether the values are still dense there. `outermost` indexes its last atom."""
+    xp, size = namespace(atoms, resolution), constant(effective_size(atoms))
+    outwards = xp.asarray([-1, 1], atoms.values.dtype)
+    share = xp.minimum(_EDGE_VALUES / xp.sqrt(size), _LARGEST_EDGE)
+    # Each end atom may hold far more than that, if the values are rounded.
+    held = atoms.weight[outermost] / atoms.weight.sum()
+    share = xp.maximum(share, constant(held) / 2)
+    near, far = (smooth_quantile(atoms, (1 + outwards) / 2 - outwards * k * share) for k in (1, 3))
+    outer_spacing = outwards * (atoms.values[outermost] - near) + resolution / 2
+    inner_spacing = outwards * (near - far) / 2
+    is_dense = (outer_spacing < _HARD_EDGE_RATIO * inner_spacing) & (size >= _FEWEST_FOR_EDGES)
+    is_thin = outer_spacing >= constant(wide_gap(atoms))  # A thin tail can end anywhere.
+    # A tail that rounding squeezed into a few values is no edge, however abruptly it ends.
+    is_squeezed = (resolution > 0) & (held * size <= xp.sqrt(size) / 4)
+    is_squeezed &= outer_spacing <= 3 * resolution
+    return is_dense & ~is_thin & ~is_squeezed
+
+
 def find_window(atoms: Atoms, resolution: Array) -> Window:
     """Extend the range of the atoms a little, and test each end for a hard edge."""
-    xp = namespace(atoms, resolution)
-    dtype = atoms.values.dtype
-    count = xp.sum(atoms.weight > 0)
-    last = xp.maximum(count - 1, 0)
-    extremes = atoms.values[xp.stack([0 * last, last])]
-    outwards = xp.asarray([-1, 1], dtype)
-    depth = xp.minimum(3, last)
-    inner = atoms.values[xp.stack([depth, last - depth])]
-    gap = divide(outwards * (extremes - inner), depth.astype(dtype))
-
-    size = constant(effective_size(atoms))
-    share = xp.minimum(0.7 / xp.sqrt(size), 0.1)  # The outermost 0.7 sqrt(n) values.
-    # Each end atom may hold far more than that, if the values are rounded.
-    outermost = atoms.weight[xp.stack([0 * last, last])] / atoms.weight.sum()
-    share = xp.maximum(share, constant(outermost) / 2)
-    near, far = (
-        smooth_quantile(atoms, (1 + outwards) / 2 - outwards * s) for s in (share, 3 * share)
-    )
-    outer_spacing = outwards * (extremes - near) + resolution / 2
-    inner_spacing = outwards * (near - far) / 2
-    hard = (outer_spacing < _HARD_EDGE_RATIO * inner_spacing) & (size >= _FEWEST_FOR_EDGES)
-    hard &= outer_spacing < constant(wide_gap(atoms))  # A thin tail can end anywhere.
-    # A tail that rounding squeezed into a few values is no edge, however abruptly it ends.
-    hard &= (
-        (resolution == 0)
-        | (outermost * size > xp.sqrt(size) / 4)
-        | (outer_spacing > 3 * resolution)
-    )
+    xp, values = namespace(atoms, resolution), atoms.values
+    last = xp.maximum(xp.sum(atoms.weight > 0) - 1, 0)
+    outermost, depth = xp.stack([0 * last, last]), xp.minimum(3, last)
+    outwards, inner = xp.asarray([-1, 1], values.dtype), values[xp.stack([depth, last - depth])]
+    gap = divide(outwards * (values[outermost] - inner), depth.astype(values.dtype))
+    hard = _has_hard_edges(atoms, outermost, resolution)
     margin = xp.where(hard, xp.where(resolution > 0, resolution, gap) / 2, _SOFT_MARGIN * gap)
-    return Window(extremes + outwards * margin, hard)
+    return Window(values[outermost] + outwards * margin, hard)

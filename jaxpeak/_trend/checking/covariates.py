@@ -191,6 +191,11 @@ def _require_two_axes(shape: tuple[int, ...]) -> None:
         raise ValueError(f"x must have shape (n,) or (n, p), but has shape {shape}.")
 
 
+def require_rows(of_x: int, of_y: int) -> None:
+    if of_x != of_y:
+        raise ValueError(f"x has {of_x} rows, but y has {of_y}.")
+
+
 def require_few_terms(count: int, what: str) -> None:
     if count > MOST_TERMS:
         raise ValueError(f"A trend takes up to {MOST_TERMS} {what}, but there are {count:,}.")
@@ -291,8 +296,7 @@ def coded(x: Any, used: np.ndarray, linear: bool) -> tuple[Array, Labels]:
     _require_two_axes(shape)
     if not shape or 0 in shape:
         raise ValueError("x must be a sequence with one entry, or one row, for each value of y.")
-    if shape[0] != used.size:
-        raise ValueError(f"x has {shape[0]} rows, but y has {used.size}.")
+    require_rows(shape[0], used.size)
 
     if _is_table(x):
         names = tuple(map(str, x.columns))

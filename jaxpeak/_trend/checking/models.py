@@ -13,16 +13,16 @@ from jaxpeak._numerics.arrays import Array, constant, divide, in_precision, name
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.text import printable
 from jaxpeak._trend.checking.covariates import Labels, require_few_terms
-from jaxpeak._trend.checking.rows import CheckedRows, densest_half, quantiles
+from jaxpeak._trend.checking.rows import CheckedRows, centre_and_spread, quantiles
 from jaxpeak._trend.model.curves import Curve, Formula, Linear, ScaleDesign
 from jaxpeak._trend.model.function import Function, Layout, Source, traced
 from jaxpeak._trend.model.location_scale import LocationScale
 from jaxpeak._trend.model.spline import KNOT_LEVELS, spline_over
 
-# A few rows far out in x could choose the curve alone. So a row's say in the search falls steeply
-# from this many widths of x's densest half away from that half's middle.
+# A few rows far out in x could choose the curve alone. So a row's weight in the search falls
+# steeply from this many widths of x's densest half away from that half's middle.
 _CENTRAL = 1.25
-# It keeps at least this say; more with a function, whose far rows may fix a parameter of their own.
+# It keeps at least this; more with a function, whose far rows may fix a parameter of their own.
 _LEAST_WEIGHT, _LEAST_WEIGHT_IN_FUNCTION = 0.01, 0.2
 # A scale tilts within this many of those widths. Further on it would grow to take in any outlier.
 _TILT_RANGE = 2.0
@@ -158,7 +158,7 @@ def set_up(
     dtype: np.dtype,
 ) -> Setup:
     xp, (x, amount) = namespace(rows), constant((rows.x, rows.amount))
-    centre, spread = map(xp.stack, zip(*(densest_half(c, amount) for c in x.T), strict=True))
+    centre, spread = map(xp.stack, zip(*(centre_and_spread(c, amount) for c in x.T), strict=True))
     varied = spread > 0
     valid = require(
         varied.all() if option.function is None else varied.any(),
@@ -168,9 +168,8 @@ def set_up(
     spread = xp.where(varied, spread, 1)
     tilt = ScaleDesign(centre, _TILT_RANGE * spread)
     if option.smooth:
-        levels = np.linspace(0, 1, KNOT_LEVELS)
-        found = xp.where(valid, quantiles(x[:, 0], amount, levels), levels.astype(x.dtype))
-        spline = spline_over(found)
+        even = np.linspace(0, 1, KNOT_LEVELS, dtype=x.dtype)
+        spline = spline_over(xp.where(valid, quantiles(x[:, 0], amount, KNOT_LEVELS), even))
         return Setup(spline, tilt, xp.zeros_like(spline.penalty), xp.ones_like(amount), valid)
 
     scaled = xp.clip((x - centre[None]) / spread[None], -1e12, 1e12)

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxpeak._data.checking.convert import as_numbers, on_host, unit_of
@@ -18,14 +17,17 @@ from jaxpeak._data.checking.sample import (
     require_valid_amounts,
 )
 from jaxpeak._data.summarising.cleaning import ties_of
-from jaxpeak._data.summarising.tally import exact_atoms
+from jaxpeak._data.summarising.tally import Atoms, exact_atoms
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, select
+from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, pick, select
 from jaxpeak._numerics.status import warn
+from jaxpeak._numerics.units import Interval
 from jaxpeak._trend.checking.covariates import Labels, coded
 
 # The range of x must hold this many of the steps that the working precision resolves.
 _FEWEST_STEPS = 1000
+# Steps in which the densest half is sought.
+_HALVES = 20
 
 
 class Columns(NamedTuple):
@@ -75,23 +77,24 @@ def require_resolved(columns: Columns, dtype: np.dtype) -> None:
         )
 
 
-def quantiles(column: Array, amount: Array, levels: Any) -> Array:
-    """Of the rows that have an amount."""
+def quantiles(column: Array, amount: Array, count: int) -> Array:
+    """At `count` even levels, from the least to the greatest of the rows that have an amount."""
     xp = namespace(column, amount)
     order = xp.argsort(constant(column))
-    cumulative = xp.cumsum(constant(amount)[order])
+    atoms = Atoms(column[order], *[constant(amount)[order]] * 3).thinned(1)
     # The small step keeps off the exact steps of the cumulative amount.
-    wanted = cumulative[-1] * xp.clip(xp.asarray(levels, column.dtype) - 1e-5, 1e-30, 1)
-    found = column[order[xp.minimum(xp.searchsorted(cumulative, wanted), column.size - 1)]]
-    return xp.where(np.asarray(levels) < 1, found, xp.where(amount > 0, column, -xp.inf).max())
+    levels = xp.asarray(np.linspace(0, 1, count)[:-1] - 1e-5, column.dtype)
+    return xp.append(atoms.quantile(levels), atoms.values[-1])
 
 
-def densest_half(column: Array, amount: Array) -> tuple[Array, Array]:
-    """Its middle and its width. If half of the rows share one value, the whole range stands in."""
-    xp, found = namespace(column, amount), quantiles(column, amount, np.linspace(0, 1, 41))
-    widths = found[20:] - found[:21]
-    first = xp.argmin(widths)
-    whole = found[-1] - found[0]
+def centre_and_spread(column: Array, amount: Array) -> tuple[Array, Array]:
+    """The middle and the width of the densest half; if that is one value, the whole range's width.
+
+    A covariate may be zero in most rows, and those next to zero say nothing of its spread.
+    """
+    xp, found = namespace(column, amount), quantiles(column, amount, 2 * _HALVES + 1)
+    widths = found[_HALVES:] - found[: _HALVES + 1]
+    first, whole = xp.argmin(widths), found[-1] - found[0]
     return found[first] + widths[first] / 2, xp.where(widths[first] > 0, widths[first], whole)
 
 
@@ -159,37 +162,43 @@ def _complete(columns: Columns, fewest: int) -> tuple[_Complete, Array]:
     return _Complete(x, y, repeats, unit, sigma), valid
 
 
+def _dithered(rows: _Complete, steps: Array, support: Interval) -> Array:
+    """y, spread evenly over its rounding `steps`. Else a thin band would fit each of its levels."""
+    xp, (x, y, repeats, *_) = namespace(rows, steps), rows
+    if xp is np and not steps.any():
+        return y
+    # Dealt out by rank, so that the order of the rows does not matter.
+    rank = xp.argsort(xp.lexsort(constant((x[:, 0], y, repeats <= 0))))
+    spread = y + steps * xp.asarray(even_noise(y.size), y.dtype)[rank]
+    return xp.where(support.contains(spread), spread, y)
+
+
 def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype) -> CheckedRows:
     """In NumPy float64, or in JAX if anything is traced."""
     rows, valid = _complete(loaded(columns, dtype), fewest)
-    xp, noise = namespace(rows), even_noise(rows.y.size).astype(rows.y.dtype)
-    valid &= require_support(spec, xp.sum((rows.repeats > 0) & spec.support.contains(rows.y)))
+    xp, support = namespace(rows), spec.support
+    valid &= require_support(spec, xp.sum((rows.repeats > 0) & support.contains(rows.y)))
     if is_traced(valid):  # A bad row's NaNs would spread through the gradients of a batch.
-        ones, values = xp.ones_like(rows.y), spec.support.bound(xp.asarray(noise))
+        ones = xp.ones_like(rows.y)
+        values = support.bound(xp.asarray(even_noise(ones.size), ones.dtype))
         rows = select(valid, rows, _Complete(xp.ones_like(rows.x), values, ones, ones, 0 * ones))
     x, y, repeats, unit, sigma = rows
     unit = unit * (repeats @ unit) / (repeats @ unit**2)
 
     atoms = exact_atoms(constant(Sample(y, repeats)))
     step, regular, spacing = constant(ties_of(atoms, None))
-    atom = xp.searchsorted(atoms.values, constant(y))
-    # Rounded values lie in level rows, each of which a thin band would fit. Spreading them over
-    # their step removes the rows. That and the rounding each add a twelfth of its square.
+    atom, possible = xp.searchsorted(atoms.values, constant(y)), support.contains(y)
     steps = xp.maximum(step, spacing[atom])
-    if xp is not np or steps.any():  # Dealt out by rank, so that the rows' order has no say.
-        noise = xp.asarray(noise)[xp.argsort(xp.lexsort(constant((x[:, 0], y, repeats <= 0))))]
-    possible, spread = spec.support.contains(y), y + steps * noise
-    y = xp.where(spec.support.contains(spread), spread, y)
+    y = _dithered(rows, steps, support)
     y = xp.where(possible, y, constant(y[xp.argmax(possible)]))
-    known = xp.sqrt(sigma**2 + steps**2 / 6 + xp.finfo(y.dtype).tiny) * spec.support.slope(y)
+    # The rounding and the dithering each add a twelfth of the squared step.
+    known = xp.sqrt(sigma**2 + steps**2 / 6 + xp.finfo(y.dtype).tiny) * support.slope(y)
 
     modelled, size = xp.where(possible, repeats * regular[atom], 0), repeats @ unit
     spikes = divide((atoms.repeats * (1 - regular)).max(), atoms.repeats.sum())
     commonest = xp.maximum(spikes, xp.where(possible, 0, repeats) @ unit / size)
-    y = spec.support.unbound(y)
-    return CheckedRows(
-        x, y, known, modelled, unit, repeats.sum(), modelled @ unit / size, commonest, step, valid
-    )
+    y, share = support.unbound(y), modelled @ unit / size
+    return CheckedRows(x, y, known, modelled, unit, repeats.sum(), share, commonest, step, valid)
 
 
 def padded(tree: Any, size: int) -> Any:
@@ -197,4 +206,4 @@ def padded(tree: Any, size: int) -> Any:
     # Small programs run in no time, so there the sizes are further apart.
     target = next((x for x in (256, 1024, 4096) if size <= x), 1 << (size - 1).bit_length())
     index = np.minimum(np.arange(target), size - 1)
-    return jax.tree.map(lambda x: x[index], tree), np.arange(target) < size
+    return pick(tree, index), np.arange(target) < size

@@ -40,6 +40,5 @@ def compare_with_rivals(
     )
     far = squares > OTHER_PEAK**2 * weight.sum()
     # The search meets some curves many times, so the largest shift counts, and not their sum.
-    return (far & (chance > AMBIGUOUS_CHANCE)).any(), shifts.T @ shifts * divide(
-        sizes.max(), sizes.sum()
-    )
+    covariance = shifts.T @ shifts * divide(sizes.max(), sizes.sum())
+    return (far & (chance > AMBIGUOUS_CHANCE)).any(), covariance

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxpeak._em.background import FftBackground, smoother
 from jaxpeak._em.steps import e_step, optax_m_step
-from jaxpeak._numerics.arrays import Array, constant, divide
+from jaxpeak._numerics.arrays import Array, constant, divide, pick, zeros_like_result
 from jaxpeak._numerics.grid import place
 from jaxpeak._trend.model.curves import Curve, Formula, Spline
 from jaxpeak._trend.model.regression import Basis, Design, Term, inverse, scoring_step
@@ -40,6 +40,9 @@ _SCALE_STEP = 1.0
 _DAMPINGS = (0.0, 1e-5, 1e-4, 1e-3, 0.03, 1.0, 30.0, 1e3)
 # A scale within this many round-off errors of zero is none.
 _LEAST_SCALE = 100.0
+# Limits that keep squares and exponentials within float32: on a residual or a variance, on a
+# normal score, and on a log-scale.
+HUGE, _FAR_SCORE, _LOG_SCALE_LIMIT = 1e12, 1e4, 18.0
 # The rows of `State.responsibilities`.
 PEAK, SECOND, FOLLOWING, FLOOR = range(4)
 
@@ -75,23 +78,22 @@ class State(NamedTuple):
 
     bands: Band  # Stacked: the peak's, and a second one if there is room for it.
     log_odds: Term  # Of the peak's mass.
-    responsibilities: Array  # Responsibilities, with a row for each part of the model.
+    responsibilities: Array  # (parts of the model, rows)
 
     @property
     def peak(self) -> Band:
-        return jax.tree.map(lambda x: x[PEAK], self.bands)
+        return pick(self.bands, PEAK)
 
 
 class BandFit(NamedTuple):
-    """The rows, as one band sees them."""
+    """One band after an M-step. Apart from the covariances, each field is (rows,)."""
 
     values: Array
     covariance: Array  # Of the curve's coefficients, if the responsibilities were known.
-    scale: Array
     scale_covariance: Array
-    total: Array  # The standard deviation with the known error.
+    scale: Array  # The standard deviation, with the known error.
     leverage: Array
-    relative_leverage: Array  # How far each x is from the band's own, which have 1 on average.
+    relative_leverage: Array  # Over its mean on the band's own rows.
     z: Array
     density: Array  # Under the fit of the other rows.
 
@@ -105,7 +107,7 @@ class Details(NamedTuple):
 
     @property
     def peak(self) -> BandFit:
-        return jax.tree.map(lambda x: x[PEAK], self.bands)
+        return pick(self.bands, PEAK)
 
 
 class Model(NamedTuple):
@@ -167,50 +169,52 @@ class Model(NamedTuple):
         best = jnp.argmax(losses <= constant(losses.min()) * (1 + 1e-4))
         return term._replace(coefficients=trials[best]), covariances[0]
 
-    def _refit(self, band: Band, responsibility: Array) -> tuple[Band, BandFit]:
-        rows, basis = self.rows, self.scale_basis
-        round_off = (4 * jnp.finfo(rows.y.dtype).eps * (1 + jnp.minimum(jnp.abs(rows.y), 1e3))) ** 2
+    def _variances(self, log_scale: Term) -> tuple[Array, Array]:
+        """A band's own at each row; and with the row's known error and round-off."""
+        y, log_scales = self.rows.y, self.scale_basis.design.times(log_scale.coefficients)
+        round_off = (4 * jnp.finfo(y.dtype).eps * (1 + jnp.minimum(jnp.abs(y), 1e3))) ** 2
+        own = jnp.exp(2 * jnp.clip(log_scales, -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT))
+        return own, own + self.rows.known + round_off
 
-        def variances(log_scale: Term) -> tuple[Array, Array]:
-            own = jnp.exp(2 * jnp.clip(basis.design.times(log_scale.coefficients), -18, 18))
-            return own, own + rows.known + round_off
-
-        weight, (own, total) = rows.amount * responsibility, variances(band.log_scale)
-        centre, covariance = self.regress(band.centre, weight / total)
-        values, design = self.curve.linearised(centre.coefficients, rows.x)
-        doubt = jnp.clip(design.variances(covariance), 0, 1e12)
-        freedom = jnp.maximum(1 - rows.unit * responsibility * doubt / total, _LEAST_FREEDOM)
-        errors = jnp.clip(rows.y - values, -1e12, 1e12)
-
+    def _scale_step(
+        self, old: Term, weight: Array, errors: Array, freedom: Array
+    ) -> tuple[Term, Array]:
+        """Fisher scoring, and its covariance. `freedom` is one less the leverage."""
+        own, total = self._variances(old)
+        share, squares = own / total, jnp.minimum(errors**2 / total, _FAR_SCORE)
         # One row's worth of push keeps the scale from zero where known errors explain all.
-        share, push = own / total, divide(weight, weight.sum())
-        squares = jnp.minimum(errors**2 / total, 1e4)
+        push = divide(weight, weight.sum())
         gradients = weight * share * (squares - freedom) + push
         # Far below its place, the scale would overshoot by the expected information.
         information = 2 * weight * share**2 * jnp.maximum(push @ squares, 1) + 2 * push
-        log_scale, scale_covariance = scoring_step(
-            band.log_scale, basis, gradients, information, _SCALE_STEP
-        )
+        return scoring_step(old, self.scale_basis, gradients, information, _SCALE_STEP)
 
-        own, total = variances(log_scale)
-        wider = total + doubt / freedom
-        distance = jnp.clip(errors / freedom * jax.lax.rsqrt(wider), -1e4, 1e4)
-        density = jnp.exp(-(distance**2) / 2) * jax.lax.rsqrt(2 * math.pi * wider)
-        scale, total = jnp.sqrt(own), jnp.sqrt(total)
-        z = jnp.clip(errors / total, -1e12, 1e12)
-        relative_leverage = divide(doubt / total**2, push @ (doubt / total**2))
-        band_fit = BandFit(
-            values,
-            covariance,
-            scale,
-            scale_covariance,
-            total,
-            1 - freedom,
-            relative_leverage,
-            z,
-            density,
+    def _m_step(self, band: Band, responsibility: Array) -> tuple[Band, BandFit]:
+        rows, total = self.rows, self._variances(band.log_scale)[1]
+        weight = rows.amount * responsibility
+        centre, covariance = self.regress(band.centre, weight / total)
+        values, design = self.curve.linearised(centre.coefficients, rows.x)
+        curve_variance = jnp.clip(design.variances(covariance), 0, HUGE)
+        freedom = jnp.maximum(
+            1 - rows.unit * responsibility * curve_variance / total, _LEAST_FREEDOM
         )
-        return Band(centre, log_scale), band_fit
+        errors = jnp.clip(rows.y - values, -HUGE, HUGE)
+        log_scale, scale_covariance = self._scale_step(band.log_scale, weight, errors, freedom)
+
+        total = self._variances(log_scale)[1]
+        predictive = total + curve_variance / freedom  # Of a row that is left out.
+        left_out = jnp.clip(errors / freedom * jax.lax.rsqrt(predictive), -_FAR_SCORE, _FAR_SCORE)
+        scale, relative = jnp.sqrt(total), curve_variance / total
+        return Band(centre, log_scale), BandFit(
+            values=values,
+            covariance=covariance,
+            scale_covariance=scale_covariance,
+            scale=scale,
+            leverage=1 - freedom,
+            relative_leverage=divide(relative, divide(weight, weight.sum()) @ relative),
+            z=jnp.clip(errors / scale, -HUGE, HUGE),
+            density=jnp.exp(-(left_out**2) / 2) * jax.lax.rsqrt(2 * math.pi * predictive),
+        )
 
     def _background(self, z: Array, responsibility: Array, bandwidth: Array) -> Array:
         """The paper's density estimate of `z`, times the rows it holds, less each row's own."""
@@ -237,17 +241,17 @@ class Model(NamedTuple):
         log_odds, covariance = scoring_step(log_odds, basis, amount * (target - mass), information)
         return log_odds, jax.nn.sigmoid(basis.design.times(log_odds.coefficients)), covariance
 
-    def expect(
+    def e_step(
         self, details: Details, responsibilities: Array, bandwidth: Array = BANDWIDTH
     ) -> tuple[Array, Array]:
-        """The E-step: responsibilities, and the log-density of each row.
+        """New responsibilities (parts, rows), and the log-density of each row.
 
         `bandwidth` is that of the background which follows the trend.
         """
         y, amount, peak, mass = self.rows.y, self.rows.amount, details.peak, details.mass
         held = responsibilities @ amount
         typical = jnp.exp(
-            divide((amount * responsibilities[PEAK]) @ jnp.log(peak.total), held[PEAK])
+            divide((amount * responsibilities[PEAK]) @ jnp.log(peak.scale), held[PEAK])
         )
         unit = jnp.hypot(typical, _FLOOR_DETAIL)
         following, floor = jax.vmap(self._background)(
@@ -264,7 +268,7 @@ class Model(NamedTuple):
             jnp.minimum(divide(_REMOTE * relative_leverage[PEAK], relative_leverage[-1]), 1) ** 2
         )
         # Without a second band, this reads the peak's density and gives it no rows.
-        others = held[SECOND] * presence * details.bands.density[-1], following / peak.total
+        others = held[SECOND] * presence * details.bands.density[-1], following / peak.scale
         parts = jnp.stack([mass * peak.density, *(per_row * x for x in others)])
         shares, rest, mixture = e_step(parts, per_row * ((1 - stray_share) * floor / unit + strays))
         return jnp.concatenate([shares, rest[None]]), jnp.log(mixture)
@@ -272,11 +276,11 @@ class Model(NamedTuple):
     def step(self, state: State) -> tuple[State, Details]:
         """An M-step, and then an E-step."""
         count = len(state.bands.centre.coefficients)
-        bands, band_fit = jax.vmap(self._refit)(state.bands, state.responsibilities[:count])
+        bands, band_fit = jax.vmap(self._m_step)(state.bands, state.responsibilities[:count])
         log_odds, *mass = self._mass(state.log_odds, state.responsibilities[PEAK])
         details = Details(band_fit, *mass)
-        return State(bands, log_odds, self.expect(details, state.responsibilities)[0]), details
+        return State(bands, log_odds, self.e_step(details, state.responsibilities)[0]), details
 
     def blank_details(self, state: State) -> Details:
         """For a loop to start with."""
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(self.step, state)[1])
+        return zeros_like_result(self.step, state)[1]

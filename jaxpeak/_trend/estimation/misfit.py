@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import rel_entr
 
 from jaxpeak._numerics.arrays import Array, divide
 from jaxpeak._trend.estimation.em import BandFit, Rows
@@ -33,9 +34,9 @@ def _taken_in(design: Design, amount: Array, z: Array) -> Array:
 
 def bends(design: Design, rows: Rows, responsibility: Array, peak: BandFit) -> Array:
     """Whether the square or the cube of a covariate would add much to a line or a function."""
-    weight, slopes = rows.amount * responsibility, Design(design.matrix / peak.total[:, None])
+    weight, slopes = rows.amount * responsibility, Design(design.matrix / peak.scale[:, None])
     powers = jnp.concatenate([rows.tilt[:, 1:] ** 2, rows.tilt[:, 1:] ** 3], axis=1)
-    powers /= peak.total[:, None]
+    powers /= peak.scale[:, None]
     products = (slopes.matrix.T * weight[None]) @ powers
     new = powers - slopes.matrix @ (inverse(slopes.gram(weight)) @ products)
     z = jnp.clip(peak.z, -30, 30)
@@ -59,13 +60,6 @@ def crosses_a_gap(design: Design, rows: Rows, responsibility: Array, curve: Arra
     held, count = (x[last] - x[first] for x in totals)
     elsewhere = divide(weight.sum() - held, rows.amount.sum() - count + 1)
     share = jnp.minimum(divide(held, count), elsewhere)
-    chi_squared = (
-        2
-        * count
-        * (
-            jax.scipy.special.rel_entr(share, elsewhere)
-            + jax.scipy.special.rel_entr(1 - share, 1 - elsewhere)
-        )
-    )
+    divergence = rel_entr(share, elsewhere) + rel_entr(1 - share, 1 - elsewhere)
     matters = (jnp.abs(curve[last] - curve[first]) > _FAR) | (last - first >= _LONG)
-    return ((chi_squared > _CERTAIN_GAP) & (share < _EMPTY * elsewhere) & matters).any()
+    return ((2 * count * divergence > _CERTAIN_GAP) & (share < _EMPTY * elsewhere) & matters).any()

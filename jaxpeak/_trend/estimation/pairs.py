@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._numerics.arrays import Array, divide, select
+from jaxpeak._numerics.arrays import Array, divide, pick, select
 from jaxpeak._trend.estimation.em import PEAK, SECOND, Model, State
-from jaxpeak._trend.estimation.trial import Trial, joined, pick, run_trial, with_backgrounds
+from jaxpeak._trend.estimation.trial import Trial, joined, run_trial, with_backgrounds
 from jaxpeak._trend.model.curves import Spline
 
 # What a second curve must gain in log-likelihood, and for each of its rows. No real band is exactly
@@ -61,7 +61,7 @@ def _swapped(trial: Trial) -> Trial:
         log_odds,
         with_backgrounds(responsibilities[SECOND], responsibilities[PEAK]),
     )
-    by_band = "covariances", "values", "totals", "masses", "freedom"
+    by_band = "covariances", "values", "scales", "masses", "freedom"
     return trial._replace(state=state, **{name: getattr(trial, name)[::-1] for name in by_band})
 
 
@@ -78,12 +78,12 @@ class Pair(NamedTuple):
 def ranked(model: Model, trial: Trial) -> Pair:
     size = model.rows.amount.sum()
     share = model.rows.amount / size
-    gaps = jnp.clip((trial.values[1] - trial.values[0]) / jnp.hypot(*trial.totals), -1e3, 1e3)
+    gaps = jnp.clip((trial.values[1] - trial.values[0]) / jnp.hypot(*trial.scales), -1e3, 1e3)
     own = divide(trial.state.responsibilities[:2] * share[None], trial.masses[:, None])
     veers = ((gaps[None] - (own @ gaps)[:, None]) ** 2 * own).sum(axis=1) > 1
     crosses, parallel = veers.all(), ~veers.any()
     apart = (jnp.where(jnp.abs(gaps[None]) > _APART, own, 0).sum(axis=1) > _APART_SHARE).all()
-    widths = trial.totals @ share
+    widths = trial.scales @ share
     masses, heights = trial.masses, trial.masses / widths
     # A broad band beside another may be the body of its tail, so there height counts as well.
     claims = jnp.where(parallel, jnp.sqrt(masses * heights), masses)

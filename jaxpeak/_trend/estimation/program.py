@@ -1,41 +1,36 @@
 """The compiled program that finds a curve: the search on some rows, then EM on all of them."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, constant, divide, indices_of_true
-from jaxpeak._numerics.batching import batchable
+from jaxpeak._numerics.arrays import Array, constant, indices_of_true, pick
 from jaxpeak._numerics.compiled import cached_program
+from jaxpeak._numerics.estimator import solve_and_report
 from jaxpeak._numerics.implicit import differentiable, iterative_solve
-from jaxpeak._numerics.loop import Run, iterate, unless_broken
+from jaxpeak._numerics.loop import Run, iterate
 from jaxpeak._numerics.status import Status
 from jaxpeak._trend.estimation.em import (
+    HUGE,
     PEAK,
     SECOND,
     Band,
-    BandFit,
     Details,
     Model,
     Rows,
     State,
-    is_collapsed,
-    least_scale,
 )
-from jaxpeak._trend.estimation.misfit import bends, crosses_a_gap
+from jaxpeak._trend.estimation.report import CurveFit, Solution, curve_fit
 from jaxpeak._trend.estimation.search import search
 from jaxpeak._trend.estimation.trial import Trial
 from jaxpeak._trend.model.curves import Curve, Spline
 from jaxpeak._trend.model.regression import (
     Basis,
-    Design,
     Term,
     inverse,
     largest_log_smoothing,
-    prior_precision,
 )
 
 # Rows that the search looks at: enough for a curve of twenty degrees of freedom at a mass of 0.3.
@@ -54,9 +49,6 @@ _MOST_EXACTING = 3e5
 _PATIENCE, _PATIENT_STEPS = 2**18, (30, 200)
 # An optimiser has stalled if Gauss-Newton would move the curve on by this many standard errors.
 _STALLED = 0.3
-# A smooth curve with an error of this many scales could as well have followed other rows, unless
-# it holds this share of them.
-_VAGUE, _CLEAN = 0.36, 0.9
 
 
 class Settings(NamedTuple):
@@ -64,62 +56,20 @@ class Settings(NamedTuple):
 
     scale_varies: bool
     optimiser: Any
-    own_function: bool
-
-    @property
-    def is_built_in(self) -> bool:
-        return self.optimiser is None and not self.own_function
+    is_built_in: bool  # Whether no code of the user's is part of the program.
 
 
 class Inputs(NamedTuple):
     curve: Curve
     rows: Rows
-    search_weight: Array  # The say of each row in the search; less where its x is far out.
+    search_weight: Array  # Of each row; less where its x is far out.
     start: Array
     max_iter: Array
-
-
-class Estimate(NamedTuple):
-    coefficients: Array
-    covariance: Array
-
-
-class CurveFit(NamedTuple):
-    """The curve and what goes with it, in y's standard units."""
-
-    centre: Estimate
-    doubt: Array  # The covariance that the choice of curve adds to it.
-    log_scale: Estimate
-    log_odds: Estimate
-    second: Band  # One that crosses the peak's.
-    second_share: Array  # Of the rows that are not the peak's.
-    mass: Array  # On average, as this EM has it.
-    typical: Array  # The peak's standard deviation, with the known errors.
-    known: Array  # Their typical variance.
-    round_off: Array  # How far from the curve a row may lie that is exactly on it.
-    level_direction: (
-        Array  # The coefficients' answer to a rise of all residuals by one standard deviation.
-    )
-    level: Array  # The peak's mean residual,
-    level_variance: Array  # and the part of the curve's variance that such a rise explains.
-    freedom: Array
-    misfits: Array  # Whether the residuals show that this kind of curve cannot follow the rows.
-    status: Array
-    iterations: Array
 
 
 class Residuals(NamedTuple):
     z: Array
     own_share: Array  # The share of each row that is not the crossing curve's.
-
-
-class _Solution(NamedTuple):
-    state: State
-    details: Details
-    crosses: Array
-    doubt: Array
-    status: Array
-    iterations: Array
 
 
 def _model(settings: Settings, inputs: Inputs) -> Model:
@@ -133,9 +83,9 @@ def _search_rows(inputs: Inputs) -> Rows:
     edges = jnp.floor(jnp.arange(size + 1, dtype=float) * (usable.sum(dtype=float) / size))
     offsets = jnp.floor(jnp.diff(edges) * np.random.default_rng(0).random(size).astype(edges.dtype))
     some = indices_of_true(usable)[(edges[:-1] + offsets).astype(jnp.int32)]
-    rows, say = jax.tree.map(lambda x: x[some], (rows, inputs.search_weight))
-    amount = jnp.where(jnp.diff(edges) > 0, rows.amount * say, 0)
-    return rows._replace(amount=amount, unit=rows.unit * say)
+    rows, weight = pick((rows, inputs.search_weight), some)
+    amount = jnp.where(jnp.diff(edges) > 0, rows.amount * weight, 0)
+    return rows._replace(amount=amount, unit=rows.unit * weight)
 
 
 def _on_all_rows(model: Model, trial: Trial) -> State:
@@ -144,7 +94,7 @@ def _on_all_rows(model: Model, trial: Trial) -> State:
     plain = model._replace(all_smooth=False)
 
     def freed(term: Term, old: Basis, new: Basis) -> Term:
-        """The same function in a suppler basis, held no more firmly than it needs to be."""
+        """The same function in a more flexible basis, held no more firmly than it needs to be."""
         if new.penalty is None or not isinstance(model.curve, Spline):
             return term
         targets, gram = old.design.times(term.coefficients), new.design.gram(rows.amount)
@@ -158,7 +108,7 @@ def _on_all_rows(model: Model, trial: Trial) -> State:
         values, design = model.curve.linearised(band.centre.coefficients, rows.x)
         log_scale = plain.scale_basis.design.times(band.log_scale.coefficients)
         variance = jnp.exp(2 * log_scale) + rows.known + 1e-14
-        wider = variance + jnp.clip(design.variances(covariance), 0, 1e12)
+        wider = variance + jnp.clip(design.variances(covariance), 0, HUGE)
         band = band._replace(log_scale=freed(band.log_scale, plain.scale_basis, model.scale_basis))
         return band, jax.scipy.stats.norm.pdf(rows.y, values, jnp.sqrt(wider)), variance
 
@@ -183,9 +133,9 @@ def _converge(model: Model, state: State, max_iter: Array) -> Run:
         (state, details), before, count = model.step(old[0]), old[1].peak, old[2]
         peak, weight = details.peak, amount * state.responsibilities[PEAK]
         moves = (
-            jnp.stack([peak.values - before.values, peak.total - before.total]) / peak.total[None]
+            jnp.stack([peak.values - before.values, peak.scale - before.scale]) / peak.scale[None]
         )
-        round_off = 4 * jnp.finfo(amount.dtype).eps * (1 + 1 / peak.total)
+        round_off = 4 * jnp.finfo(amount.dtype).eps * (1 + 1 / peak.scale)
         limit = size * jnp.where(count < patient, tight, loose) + weight @ round_off**2
         return (state, details, count + 1), (jnp.clip(moves, -10, 10) ** 2 @ weight).sum() < limit
 
@@ -193,7 +143,7 @@ def _converge(model: Model, state: State, max_iter: Array) -> Run:
     return iterate(advance, start, max_iter, watch=lambda now: now[0].responsibilities @ amount)
 
 
-def _solve(settings: Settings, inputs: Inputs) -> _Solution:
+def _solve(settings: Settings, inputs: Inputs) -> Solution:
     given = Term(inputs.start, jnp.zeros((), inputs.start.dtype))
     choice = search(Model(inputs.curve, _search_rows(inputs), settings.scale_varies), given)
     model = _model(settings, inputs)._replace(optimiser=settings.optimiser)
@@ -203,92 +153,27 @@ def _solve(settings: Settings, inputs: Inputs) -> _Solution:
     if settings.optimiser is not None:  # One that has stalled stops moving too.
         gap = model._replace(optimiser=None).step(state)[1].peak.values - details.peak.values
         stalled = (model.rows.amount * state.responsibilities[PEAK]) @ (
-            gap / details.peak.total
+            gap / details.peak.scale
         ) ** 2 > _STALLED**2
         status = jnp.where(stalled, Status.MAX_ITER.value, status)
     status = jnp.where(choice.ambiguous, Status.AMBIGUOUS.value, status)
-    return _Solution(state, details, choice.crosses, choice.doubt, status, iterations)
-
-
-def _sandwich(model: Model, state: State, peak: BandFit, design: Design) -> Array:
-    """The covariance of the curve, from residuals that leave their own row out.
-
-    Rows that may not be the peak's take from its information (Louis, 1982). The penalty counts as
-    a prior, which makes the intervals allow for the bias of smoothing (Wahba, 1983).
-    """
-    rows, responsibility = model.rows, state.responsibilities[PEAK]
-    weight, z = rows.amount * responsibility, jnp.clip(peak.z, -30, 30)
-    left = divide(weight @ (1 - (1 - responsibility) * z**2), weight.sum())
-    gram = design.gram(jnp.maximum(left, 0.1) * weight / peak.total**2)
-    prior = prior_precision(state.peak.centre, model.centre_basis(design))
-    if model.curve.penalty is not None:
-        # The data cannot rule out a bend that is as large as its own error.
-        prior /= 1 + prior[2, 2] / gram[2, 2]
-    bread = inverse(gram + prior)
-    scores = responsibility * z / (peak.total * (1 - peak.leverage))
-    # A row that the curve passes through says little of the scatter; the model fills that in.
-    squares = (1 - peak.leverage) * scores**2 + peak.leverage * responsibility / peak.total**2
-    return bread @ (design.gram(rows.amount * rows.unit * squares) + prior) @ bread
-
-
-def _curve_fit(model: Model, state: State, details: Details, solution: _Solution) -> CurveFit:
-    rows, peak = model.rows, details.peak
-    design = model.curve.linearised(state.peak.centre.coefficients, rows.x)[1]
-    weight, held = rows.amount * state.responsibilities[PEAK], state.responsibilities @ rows.amount
-    share, covariance = divide(weight, weight.sum()), _sandwich(model, state, peak, design)
-    mean_slope = design.transposed_times(share / peak.total)
-    typical, precise = jnp.exp(share @ jnp.log(peak.total)), share / peak.total**2
-    precise = divide(precise, precise.sum())
-    status = solution.status
-    if model.curve.penalty is not None:
-        variance = share @ jnp.minimum(
-            design.variances(covariance + solution.doubt) / peak.total**2, 2 * _VAGUE**2
-        )
-        vague = (variance > _VAGUE**2) & (weight.sum() < _CLEAN * rows.amount.sum())
-        status = jnp.where(vague, Status.AMBIGUOUS.value, status)
-        at_nodes = design.matrix @ state.peak.centre.coefficients / typical
-        misfits = crosses_a_gap(design, rows, state.responsibilities[PEAK], at_nodes)
-    else:
-        misfits = bends(design, rows, state.responsibilities[PEAK], peak)
-    status = jnp.where(misfits, Status.AMBIGUOUS.value, status)
-    status = jnp.where(is_collapsed(typical), Status.COLLAPSED.value, status)
-    return CurveFit(
-        centre=Estimate(state.peak.centre.coefficients, covariance),
-        doubt=solution.doubt,
-        log_scale=Estimate(state.peak.log_scale.coefficients, peak.scale_covariance),
-        log_odds=Estimate(state.log_odds.coefficients, details.odds_covariance),
-        second=jax.tree.map(lambda x: x[SECOND], state.bands),
-        second_share=jnp.where(solution.crosses, divide(held[SECOND], held[SECOND:].sum()), 0),
-        mass=divide(rows.amount @ details.mass, rows.amount.sum()),
-        typical=typical,
-        known=precise @ rows.known,
-        round_off=jnp.where(is_collapsed(typical), least_scale(typical.dtype), 0 * typical),
-        level_direction=peak.covariance @ mean_slope * weight.sum(),
-        level=share @ peak.z,
-        level_variance=mean_slope @ covariance @ mean_slope,
-        freedom=divide(rows.amount, rows.unit) @ peak.leverage,
-        misfits=misfits,
-        status=unless_broken(status, covariance, typical),
-        iterations=solution.iterations,
-    )
+    return Solution(state, details, choice.crosses, choice.doubt, status, iterations)
 
 
 def _report(
-    settings: Settings, inputs: Inputs, solution: _Solution, *, derivatives: bool = False
+    settings: Settings, inputs: Inputs, solution: Solution, *, derivatives: bool = False
 ) -> tuple[CurveFit, Residuals]:
     model, solution = _model(settings, inputs), constant(solution)
     state, details = solution.state, solution.details
     if derivatives:
         stepped = model.step(differentiable(lambda x: model.step(x)[0], state, iterative_solve))
         state, details = jax.tree.map(lambda x, y: x + (y - constant(y)), (state, details), stepped)
-    track = _curve_fit(model, state, details, solution)
+    found = curve_fit(model, state, details, solution)
     z = details.peak.z * jax.lax.rsqrt(1 - details.peak.leverage)
-    return track, Residuals(z, 1 - jnp.where(solution.crosses, state.responsibilities[SECOND], 0))
+    return found, Residuals(z, 1 - jnp.where(solution.crosses, state.responsibilities[SECOND], 0))
 
 
 @cached_program
 def fit_curve(settings: Settings, inputs: Inputs) -> tuple[CurveFit, Residuals]:
     """The main curve through these rows, and their residuals from it."""
-    solution = batchable(functools.partial(_solve, settings))(constant(inputs))
-    plain = functools.partial(_report, settings)
-    return batchable(plain, functools.partial(plain, derivatives=True))(inputs, solution)
+    return solve_and_report(_solve, _report, settings, inputs)

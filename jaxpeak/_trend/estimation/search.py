@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._numerics.arrays import Array, select
+from jaxpeak._numerics.arrays import Array, pick, select
 from jaxpeak._trend.estimation.doubt import Rival, compare_with_rivals
 from jaxpeak._trend.estimation.em import PEAK, Model
 from jaxpeak._trend.estimation.pairs import NEEDLE, pair_trials, ranked
@@ -15,7 +15,6 @@ from jaxpeak._trend.estimation.trial import (
     Trial,
     initial_state,
     joined,
-    pick,
     run_trial,
 )
 from jaxpeak._trend.model.regression import Term
@@ -55,17 +54,17 @@ def search(model: Model, given: Term) -> Choice:
     alone = pick(trials, 0)
     pairs = jax.vmap(lambda trial: ranked(model, trial))(pick(trials, slice(1, None)))
     pair = pick(pairs, pairs.trial.score.argmax())
-    # A background can hold a parallel or a level band as well, so the likelihood has no say here.
+    # A background can hold a parallel or a level band as well, so the likelihood cannot decide.
     overruled = pair.apart & pair.swapped
     paired = overruled | (pair.trial.score > alone.score)
     trial = select(paired, pair.trial, alone)
 
     crossing = pairs.trial._replace(score=jnp.where(pairs.crosses, pairs.trial.score, -jnp.inf))
     rivals = joined(*map(jax.vmap(_as_rival), (pick(rounds, 0), crossing)))
-    peak = trial.state.responsibilities[PEAK], trial.totals[0], trial.freedom[0]
+    peak = trial.state.responsibilities[PEAK], trial.scales[0], trial.freedom[0]
     rivalled, doubt = compare_with_rivals(model.rows, _as_rival(trial), *peak, rivals)
 
-    widths = trial.totals @ model.rows.amount
+    widths = trial.scales @ model.rows.amount
     has_second = paired & (NEEDLE * widths[1] > widths[0])
     trial = trial._replace(masses=jnp.where(jnp.array([True, has_second]), trial.masses, 0))
     passed_over = (rounds.score + rounds.lightness_cost)[

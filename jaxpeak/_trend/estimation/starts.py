@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, divide
+from jaxpeak._numerics.arrays import Array, divide, pick
 from jaxpeak._numerics.devices import alike
 from jaxpeak._trend.estimation.em import Model
 from jaxpeak._trend.model.curves import Formula, Spline
@@ -137,7 +137,7 @@ def starts(model: Model, given: Term) -> Start:
     rows, dtype = model.rows, model.rows.y.dtype
     levels = jnp.array(_LEVELS, dtype)
     quantiles = jax.lax.map(lambda level: _quantile_regression(model, given, level), levels)
-    pilot = jax.tree.map(lambda x: x[0], quantiles)
+    pilot = pick(quantiles, 0)
     scales = pilot.scale * jnp.array(_LADDER, dtype)
     if isinstance(model.curve, Spline):
         # A pilot takes out a strong trend; but where it passes between groups, it adds bends.

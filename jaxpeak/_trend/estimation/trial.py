@@ -32,46 +32,48 @@ _BACKGROUND_COST = 5.0
 
 
 class Trial(NamedTuple):
-    """A fitted model. The arrays by band have the peak first."""
+    """A fitted model. The five arrays after `state` have a row for each band, the peak first."""
 
     state: State
     covariances: Array
     values: Array
-    totals: Array
+    scales: Array
     masses: Array
-    freedom: Array
+    freedom: Array  # The effective number of coefficients.
     log_density: Array
     score: Array
     lightness_cost: Array  # What it paid for being light, if it stands out all the same.
 
 
 def _judged(model: Model, state: State, details: Details) -> Trial:
-    amount, size = model.rows.amount, model.rows.amount.sum()
-    bands = details.bands
+    bands, amount, size = details.bands, model.rows.amount, model.rows.amount.sum()
+    repeats, in_peak = divide(amount, model.rows.unit), state.responsibilities[PEAK]
     bandwidths = jnp.array([BANDWIDTH, _FINE_BANDWIDTH], amount.dtype)
-    log_densities = jax.vmap(lambda x: model.expect(details, state.responsibilities, x)[1])(
+    log_densities = jax.vmap(lambda x: model.e_step(details, state.responsibilities, x)[1])(
         bandwidths
     )
     log_density = log_densities[jnp.argmax(log_densities @ amount)]
-    masses = state.responsibilities[: len(bands.z)] @ amount / size
-    freedom = bands.leverage @ divide(amount, model.rows.unit)
-    narrowness = jnp.maximum(-jnp.log(bands.total) @ amount / size, 0)
-    lightness = jnp.maximum(jnp.log(_LIGHT / masses[0]), 0)
-    chance = freedom @ narrowness * (1 if model.curve.penalty is None else _SMOOTH_CHANCE)
-    shared = 1 - divide(amount @ state.responsibilities[PEAK] ** 2, size * masses[0])
-    light = lightness * (LIGHT_COST + _LIGHT_ROW_COST * size * shared)
-    tilt = jnp.abs(state.peak.log_scale.coefficients[1:]).sum()
-    aside = divide(amount, model.rows.unit) @ (1 - state.responsibilities[PEAK])
-    score = amount @ log_density - chance - light - _TILT_ROW_COST * size * jnp.minimum(tilt, 1)
-    score -= _BACKGROUND_COST * jnp.minimum(aside, 1)
-    # A minority exactly on a curve is a spike, whose likelihood has no bound.
-    spike = is_collapsed(jnp.exp(-narrowness[0])) & (masses[0] < 0.5)
-    score = jnp.where(jnp.isfinite(score) & ~spike, score, -jnp.inf)
-    lightness_cost, by_band = (
-        jnp.where(shared < _STANDS_OUT, light, 0),
-        (bands.covariance, bands.values, bands.total),
+    masses, freedom = (
+        state.responsibilities[: len(bands.z)] @ amount / size,
+        bands.leverage @ repeats,
     )
-    return Trial(state, *by_band, masses, freedom, log_density, score, lightness_cost)
+
+    narrowness = jnp.maximum(-jnp.log(bands.scale) @ amount / size, 0)
+    for_narrowness = freedom @ narrowness * (1 if model.curve.penalty is None else _SMOOTH_CHANCE)
+    shared = 1 - divide(amount @ in_peak**2, size * masses[0])
+    lightness = jnp.maximum(jnp.log(_LIGHT / masses[0]), 0)
+    for_lightness = lightness * (LIGHT_COST + _LIGHT_ROW_COST * size * shared)
+    tilt = jnp.abs(state.peak.log_scale.coefficients[1:]).sum()
+    for_tilt = _TILT_ROW_COST * size * jnp.minimum(tilt, 1)
+    for_background = _BACKGROUND_COST * jnp.minimum(repeats @ (1 - in_peak), 1)
+    score = amount @ log_density - for_narrowness - for_lightness - for_tilt - for_background
+    # A minority exactly on a curve is a spike, whose likelihood has no bound.
+    is_spike = is_collapsed(jnp.exp(-narrowness[0])) & (masses[0] < 0.5)
+    score = jnp.where(jnp.isfinite(score) & ~is_spike, score, -jnp.inf)
+    by_band = bands.covariance, bands.values, bands.scale, masses, freedom
+    return Trial(
+        state, *by_band, log_density, score, jnp.where(shared < _STANDS_OUT, for_lightness, 0)
+    )
 
 
 def run_trial(model: Model, state: State) -> Trial:
@@ -102,10 +104,6 @@ def initial_state(model: Model, start: Start) -> State:
         Term(zero[None], zero),
         with_backgrounds(near, 0 * near),
     )
-
-
-def pick(trials: Any, index: Array) -> Any:
-    return jax.tree.map(lambda x: x[index], trials)
 
 
 def joined(*stacks: Any) -> Any:

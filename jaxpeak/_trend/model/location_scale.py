@@ -6,11 +6,9 @@ from typing import NamedTuple
 import numpyro.distributions as dist
 
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, namespace
+from jaxpeak._numerics.arrays import Array, Params, namespace
 from jaxpeak._numerics.units import Frame, Interval, Role
 from jaxpeak.families import BoxCoxNormal
-
-Params = dict[str, Array]
 
 # The parameters of y ** k, for the positive families that hold it.
 _RAISED: dict[type, Callable[[Params, Array], Params]] = {
@@ -38,11 +36,8 @@ class LocationScale(NamedTuple):
     @property
     def loc_is_positive(self) -> bool:
         """Whether that parameter is a value of y, and not of its logarithm as LogNormal's is."""
-        return (
-            self.positive
-            and self.loc_name is not None
-            and bool(self.spec.role(self.loc_name).power)
-        )
+        name = self.loc_name
+        return self.positive and name is not None and bool(self.spec.role(name).power)
 
     def centre(self, params: Params) -> Array:
         if self.loc_name is None:
@@ -75,17 +70,13 @@ def as_location_scale(spec: FamilySpec) -> LocationScale:
     stretched = [n for n, role in roles.items() if role.power or role.logarithmic]
     if spec.support == Interval():
         movers = [n for n, role in roles.items() if role.shifts]
-        loc_name, scale_varies = (
-            next(iter(movers), None),
-            bool(stretched) and not {*stretched} & {*spec.fixed},
-        )
+        loc_name = next(iter(movers), None)
+        scale_varies = bool(stretched) and not {*stretched} & {*spec.fixed}
     else:
         movers = stretched if spec.support == Interval(0.0) else []
         is_place = roles.get("loc") in (Role(1), Role(logarithmic=True))
-        loc_name, scale_varies = (
-            "loc" if is_place else None,
-            spec.distribution in _RAISED and not spec.fixed,
-        )
+        loc_name = "loc" if is_place else None
+        scale_varies = spec.distribution in _RAISED and not spec.fixed
     if not movers:
         raise TypeError(
             f"{name} cannot follow a trend, since neither a shift nor a stretch of y stays in the "

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._numerics.arrays import Array
+from jaxpeak._numerics.arrays import Array, row_variances
 from jaxpeak._numerics.elimination import positive_inverse
 from jaxpeak._numerics.grid import Placement, interpolate, linear_bin
 
@@ -38,7 +38,7 @@ class Design(NamedTuple):
         return (self.matrix.T * self.collected(weights)[None]) @ self.matrix
 
     def variances(self, covariance: Array) -> Array:
-        return self._at_rows(((self.matrix @ covariance) * self.matrix).sum(axis=1))
+        return self._at_rows(row_variances(self.matrix, covariance))
 
 
 class Basis(NamedTuple):

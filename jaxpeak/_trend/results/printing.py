@@ -1,12 +1,20 @@
 """Trends as short tables."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpeak._numerics.status import Status
-from jaxpeak._results.printing import Page, aligned, form_note, is_concrete, to_precision
+from jaxpeak._results.printing import (
+    HEADER,
+    Page,
+    aligned,
+    estimate_cells,
+    form_note,
+    is_concrete,
+)
 from jaxpeak._results.text import printable
 
 # A smooth trend is shown at this many places, and a longer table is cut to this many rows.
@@ -21,11 +29,14 @@ def _escaped(rows: list[list[str]]) -> list[list[str]]:
     return [list(map(printable, row)) for row in rows]
 
 
-def _estimate_row(name: str, value: float, error: float, low: float, high: float) -> list[str]:
-    cells = [
-        to_precision(float(x), max(error, (high - low) / 8)) for x in (value, error, low, high)
-    ]
-    return [name, *cells[:2], " to ".join(cells[2:])]
+def _cells(value: float, error: float, low: float, high: float) -> list[str]:
+    return estimate_cells(value, error, low, high, max(error, (high - low) / 8))
+
+
+def _cells_at(peak: Any, name: str) -> Iterator[list[str]]:
+    """For each of the points of a `PeakAt`."""
+    columns = (peak.params | {"mass": peak.mass})[name], peak.stderr[name], *peak.interval()[name]
+    return map(_cells, *map(np.ravel, columns))
 
 
 def coefficient_names(trend: Any) -> list[str]:
@@ -48,76 +59,55 @@ def places(trend: Any, count: int = _PLACES) -> np.ndarray:
     return np.unique(np.clip(nodes[np.linspace(0, nodes.size - 1, count).astype(int)], low, high))
 
 
-def _middle(trend: Any) -> Any:
-    """The peak in the middle of the covariates' range."""
-    return trend._at(np.asarray(trend._model.extent).mean(axis=0, keepdims=True))
-
-
 def _coefficient_rows(trend: Any) -> list[list[str]]:
-    columns = *trend._estimates()[:2], *trend._limits(0.95)
-    rows = [_estimate_row(*row) for row in zip(coefficient_names(trend), *columns, strict=True)]
-    peak, spec = _middle(trend), trend._model.loc_scale.spec
-    estimates, limits = peak.params | {"mass": peak.mass}, peak.interval()
-    for name in (n for n in (*spec.names, "mass") if n != trend._model.loc_scale.loc_name):
-        row = _estimate_row(
-            name, *(np.ravel(x)[0] for x in (estimates[name], peak.stderr[name], *limits[name]))
-        )
-        rows.append([*row[:2], "fixed", ""] if name in spec.fixed else row)
-    return _escaped([["", "estimate", "stderr", "95% interval"], *rows])
+    """And those of the peak's other parameters, in the middle of the covariates' range."""
+    cells = map(_cells, *trend._estimates()[:2], *trend._limits(0.95))
+    rows = [[name, *row] for name, row in zip(coefficient_names(trend), cells, strict=True)]
+    peak = trend._at(np.asarray(trend._model.extent).mean(axis=0, keepdims=True))
+    spec, loc_name, _ = trend._model.loc_scale
+    for name in (n for n in (*spec.names, "mass") if n != loc_name):
+        row = next(_cells_at(peak, name))
+        rows.append([name, row[0], "fixed", ""] if name in spec.fixed else [name, *row])
+    return _escaped([HEADER, *rows])
 
 
 def _point_rows(peak: Any) -> list[list[str]]:
-    first, others = peak._spec.names[0], [*peak._spec.names[1:], "mass"]
-    estimates, (lows, highs) = peak.params | {"mass": peak.mass}, peak.interval()[first]
-    x = np.reshape(peak._details.x, (np.size(peak.mass), -1))
-    rows = [[*peak._labels.columns, first, "95% interval", *others]]
-    shown = peak._labels.shown(np.asarray(x[:_MOST_ROWS]))
-    for i in range(min(len(x), _MOST_ROWS)):
-        value, error, low, high = (
-            np.ravel(c)[i] for c in (estimates[first], peak.stderr[first], lows, highs)
-        )
-        row = _estimate_row("", value, error, low, high)
-        rest = [
-            f"{np.ravel(estimates[n])[i]:.2f}"
-            if n == "mass"
-            else f"{np.ravel(estimates[n])[i]:#.3g}"
-            for n in others
-        ]
-        rows.append([*(column[i] for column in shown), row[1], row[3], *rest])
+    first, *others = peak._spec.names
+    x = np.reshape(peak._details.x, (np.size(peak.mass), -1))[:_MOST_ROWS]
+    shown = zip(*peak._labels.shown(np.asarray(x)), strict=True)
+    rows = [[*peak._labels.columns, first, "95% interval", *others, "mass"]]
+    for i, (place, (value, _, interval)) in enumerate(
+        zip(shown, _cells_at(peak, first), strict=False)
+    ):
+        rest = [f"{np.ravel(peak.params[name])[i]:#.3g}" for name in others]
+        rows.append([*place, value, interval, *rest, f"{np.ravel(peak.mass)[i]:.2f}"])
     return _escaped(rows)
 
 
 def trend_page(trend: Any) -> Page:
-    model, names = trend._model, map(printable, trend._labels.columns)
-    family, status = model.loc_scale.spec.distribution.__name__, Status(int(trend.status))
+    model, curve_fit, names = trend._model, trend._model.curve_fit, ", ".join(trend._labels.columns)
     kind = {"smooth": "smooth in", "linear": "linear in", "function": "a function of"}[trend._kind]
-    title = (
-        f"{family} peak, {kind} {', '.join(names)}, in {int(trend.n):,} rows: {status.name.lower()}"
-    )
-    notes = [] if trend.converged else [trend._message]
-    if status == Status.BAD_INPUT:
-        return Page(title, [], notes)
+    family = model.loc_scale.spec.distribution.__name__
+    title = f"{family} peak, {kind} {printable(names)}, in {int(trend.n):,} rows"
+    if trend.status == Status.BAD_INPUT:
+        return Page(title, [], [])
     if trend._kind == "smooth":
         rows = _point_rows(trend.at(places(trend)))
-        notes.append(
-            f"The curve has {float(model.curve_fit.freedom):.1f} degrees of freedom, and holds "
+        notes = [
+            f"The curve has {float(curve_fit.freedom):.1f} degrees of freedom, and holds "
             f"{float(trend.mass):.0%} of the rows."
-        )
-        if model.curve_fit.freedom > _NEARLY_ALL * model.coefficients.size:
+        ]
+        if curve_fit.freedom > _NEARLY_ALL * model.coefficients.size:
             notes.append("That is nearly all it can have. For finer detail, fit shorter stretches.")
     else:
-        rows = _coefficient_rows(trend)
-        notes += map(printable, trend._labels.notes)
-        tilts = np.abs(model.curve_fit.log_scale.coefficients[1:]).sum() > _NOTABLE_TILT
+        rows, notes = _coefficient_rows(trend), list(map(printable, trend._labels.notes))
+        tilts = np.abs(curve_fit.log_scale.coefficients[1:]).sum() > _NOTABLE_TILT
         if tilts or model.loc_scale.loc_is_positive:
             notes.append("The scale changes with x. It is given in the middle of x's range.")
-    if (crossing := float((1 - model.curve_fit.mass) * model.curve_fit.second_share)) >= 0.005:
+    if (crossing := float(curve_fit.second_mass)) >= 0.005:
         notes.append(f"About {crossing:.0%} of the rows follow another curve, and were set aside.")
-    return Page(
-        title,
-        rows,
-        [*notes, *filter(None, [form_note(model.residuals, 0, float(model.frame.centre))])],
-    )
+    notes += filter(None, [form_note(model.residuals, 0, float(model.frame.centre))])
+    return Page(title, rows, notes)
 
 
 @np.errstate(all="ignore")

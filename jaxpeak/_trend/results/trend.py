@@ -13,22 +13,21 @@ from jaxpeak._numerics.arrays import (
     is_traced,
     namespace,
     root,
+    row_variances,
     usual_promotion,
+    voided,
 )
 from jaxpeak._numerics.rowwise import in_numpy
 from jaxpeak._numerics.status import Status, warn
-from jaxpeak._numerics.units import Frame
 from jaxpeak._results.estimates import checked_level
-from jaxpeak._results.fit import Fit
 from jaxpeak._results.printing import Page, Printed
 from jaxpeak._results.uncertainty import critical_value
 from jaxpeak._trend.checking.covariates import Labels
 from jaxpeak._trend.checking.rows import CheckedRows
-from jaxpeak._trend.estimation.program import CurveFit
-from jaxpeak._trend.model.curves import Curve, Formula, Linear, ScaleDesign, Spline
-from jaxpeak._trend.model.location_scale import LocationScale
+from jaxpeak._trend.model.curves import Formula, Linear, Spline
 from jaxpeak._trend.results import printing
-from jaxpeak._trend.results.conditional import ConditionalPeak, PeakAt
+from jaxpeak._trend.results.conditional import ConditionalPeak
+from jaxpeak._trend.results.peak_at import PeakAt, peak_at
 
 # Rounding, and spreading values over their step, scatter rows by 0.41 steps. A peak no wider
 # than this has no width of its own.
@@ -89,11 +88,6 @@ class Trend(Printed):
     _labels: Labels = dataclasses.field(metadata={"static": True})
 
     @property
-    def converged(self) -> Array:
-        """Whether the status is `Status.CONVERGED`: the loop settled and nothing is in doubt."""
-        return self.status == Status.CONVERGED.value
-
-    @property
     def _message(self) -> str:
         status = Status(int(self.status))
         if status != Status.COLLAPSED and self._model.curve_fit.misfits:
@@ -125,7 +119,7 @@ class Trend(Printed):
             ]
         size = xp.abs(readout).max(axis=1)  # Its square may not fit into float32.
         scaled = readout / size[:, None]
-        errors = [size * root(((scaled @ x) * scaled).sum(axis=1)) for x in model.covariances]
+        errors = [size * root(row_variances(scaled, x)) for x in model.covariances]
         return readout @ model.coefficients + offset, *errors
 
     def _shaped(self, vector: Array) -> Any:
@@ -217,7 +211,7 @@ class Trend(Printed):
     @usual_promotion()
     def _at(self, points: Array) -> PeakAt:
         """At (points, terms)."""
-        return self._for(points).peak_at(points, self._labels)
+        return peak_at(self._for(points), points, self._labels)
 
     def _by_row(self, method: Any, x: Any, y: Any, sigma: Any) -> Array:
         (points, shape), unit = self._points(x), self._model.residuals._unit
@@ -271,42 +265,21 @@ class Trend(Printed):
 
 def _status(model: ConditionalPeak, rows: CheckedRows) -> Array:
     """The gravest of what the curve, its residuals and y's ties have to say."""
-    xp, (curve_fit, peak), support = (
-        namespace(model),
-        (model.curve_fit, model.residuals),
-        model.loc_scale.spec.support,
-    )
+    xp, curve_fit, peak = namespace(model), model.curve_fit, model.residuals
+    support = model.loc_scale.spec.support
     step = rows.resolution * support.slope(support.bound(model.frame.centre))
-    astray = xp.abs(model.loc_scale.centre(peak.params)) > _ASTRAY * model.unit
-    astray |= model.mass < _SLICE * curve_fit.mass * rows.modelled
+    disagree = xp.abs(model.loc_scale.centre(peak.params)) > _ASTRAY * model.unit
+    disagree |= model.mass < _SLICE * curve_fit.mass * rows.modelled
     collapsed = (curve_fit.status == Status.COLLAPSED.value) | (model.unit < _LEAST_STEPS * step)
-    status = xp.where(astray, Status.AMBIGUOUS.value, curve_fit.status)
+    status = xp.where(disagree, Status.AMBIGUOUS.value, curve_fit.status)
     status = xp.where(peak.converged, status, peak.status)
     status = xp.where(collapsed, Status.COLLAPSED.value, status)
     status = xp.where(rows.commonest > model.mass, Status.SPIKE.value, status)
     return xp.where(rows.valid, status, Status.BAD_INPUT.value).astype(xp.int32)[()]
 
 
-def assemble(
-    curve_fit: CurveFit,
-    peak: Fit,
-    curve: Curve,
-    tilt: ScaleDesign,
-    frame: Frame,
-    rows: CheckedRows,
-    loc_scale: LocationScale,
-    labels: Labels,
-) -> Trend:
-    """The curve's shape from `curve_fit`, and its level, width, form and mass from the `peak`."""
-    model = ConditionalPeak.of(curve_fit, peak, curve, tilt, frame, rows, loc_scale)
-    xp, status = namespace(model), _status(model, rows)
-    if is_traced(rows.valid):
-        model = jax.tree.map(
-            lambda x: (
-                jnp.where(rows.valid, x, jnp.nan) if jnp.issubdtype(x.dtype, jnp.floating) else x
-            ),
-            model,
-        )
-    return Trend(
-        model.mass, status, curve_fit.iterations, xp.round(rows.n).astype(int), model, labels
-    )
+def assemble(model: ConditionalPeak, rows: CheckedRows, labels: Labels) -> Trend:
+    status, iterations = _status(model, rows), model.curve_fit.iterations
+    n = namespace(model).round(rows.n).astype(int)
+    model = voided(model, rows.valid) if is_traced(rows.valid) else model
+    return Trend(model.mass, status, iterations, n, model, labels)
