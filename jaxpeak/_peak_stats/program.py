@@ -25,8 +25,9 @@ _GAMMA_RATIOS, _STEPS = (1.0, 0.45, 0.2), (3, 2, 2)
 _CRITICAL = 3.3, 2.2
 # Within this of the critical value it is adopted in part, so that the estimate does not jump.
 _SOFTNESS = 1.1
-# This share of the way to the last fit, or of the error if that is less, adds to the error.
-_DOUBT_OF_CHOICE = 0.7
+# Where the fits differ beyond their noise, another sample could choose otherwise. This share of
+# that excess adds to the variance, but no more than the first fit's own.
+_DOUBT_OF_CHOICE = 0.5
 # A peak cannot be measured if its scale is under half a rounding step. Without rounding, that step
 # is this share of the start's scale.
 _FINEST = 1e-3
@@ -40,10 +41,11 @@ class Settings(NamedTuple):
     is_built_in: bool = True
 
 
-def _noise_of_change(sharp: Array, gentle: Array) -> Array:
-    """From a fit with one gamma to that with another, in standard errors of the first."""
-    shared = 2 * covariance_of_locs(sharp, gentle) - covariance_of_locs(gentle, gentle)
-    return jnp.sqrt(jnp.maximum(1 - shared / covariance_of_locs(sharp, sharp), _FINEST))
+def _noise_of_change(points: Points, sharp: LocalFit, gentle: LocalFit) -> Array:
+    """The standard errors (3, lanes) of the difference between two fits to a normal peak."""
+    a, b = sharp.gamma, gentle.gamma
+    shared = (2 * covariance_of_locs(a, b) - covariance_of_locs(b, b)) / covariance_of_locs(a, a)
+    return sharp.errors(points) * jnp.sqrt(jnp.maximum(1 - shared, _FINEST))[None]
 
 
 def _chosen(points: Points, fits: list[LocalFit]) -> tuple[Array, Array]:
@@ -55,14 +57,15 @@ def _chosen(points: Points, fits: list[LocalFit]) -> tuple[Array, Array]:
     adopted = jnp.ones_like(estimates)
     for (sharp, gentle), critical in zip(itertools.pairwise(fits), _CRITICAL, strict=True):
         change = gentle.estimates - sharp.estimates
-        noise = sharp.errors(points) * _noise_of_change(sharp.gamma, gentle.gamma)[None]
-        margin = (critical - jnp.abs(change) / noise) / _SOFTNESS
+        margin = (critical - jnp.abs(change) / _noise_of_change(points, sharp, gentle)) / _SOFTNESS
         by_loc, by_scale, _ = jnp.clip((1 + margin) / 2, 0, 1)
         adopted *= jnp.stack([by_loc, *[jnp.minimum(by_loc, by_scale)] * 2])
         estimates += adopted * change
         errors += adopted * (gentle.errors(points) - sharp.errors(points))
-    doubt = jnp.minimum(jnp.abs(fits[-1].estimates - estimates), errors)
-    return estimates, jnp.sqrt(errors**2 + (_DOUBT_OF_CHOICE * doubt) ** 2)
+    first, *_, last = fits
+    excess = (last.estimates - first.estimates) ** 2 - _noise_of_change(points, first, last) ** 2
+    doubt = jnp.clip(_DOUBT_OF_CHOICE * excess, 0, first.errors(points) ** 2)
+    return estimates, jnp.sqrt(errors**2 + doubt)
 
 
 @cached_program

@@ -35,6 +35,11 @@ def test_the_level_under_sources_is_better_than_the_clipped_median(length, most)
     assert rmse(peak_stats(y, 0).loc) < most * rmse(sigma_clipped_stats(y, axis=0)[1])
 
 
+def test_the_error_allows_for_the_choice_of_fit_on_a_skewed_hill():
+    stats = peak_stats(np.random.default_rng(0).gamma(2, size=(4000, 200)), axis=1)
+    assert 0.85 < stats.stderr["loc"].mean() / stats.loc.std() < 1.3
+
+
 def test_where_the_fits_agree_it_minimises_the_gamma_divergence():
     rng = np.random.default_rng(2)
     y, gamma = np.append(rng.normal(size=200), rng.normal(30, 3, 40)), 0.2 * (240 / 15) ** 0.25
