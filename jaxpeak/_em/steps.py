@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._family.spec import FamilySpec, Points
-from jaxpeak._numerics.arrays import Array, divide, select, usual_promotion
+from jaxpeak._numerics.arrays import Array, divide, round_off, select, usual_promotion
 from jaxpeak._numerics.elimination import positive_solve
 from jaxpeak._numerics.loop import iterate
 
@@ -18,8 +18,11 @@ _SCORING_STEPS = 50
 _OPTAX_STEPS = 200
 # Fractions of a scoring step to try, since a family that fits badly can overshoot.
 _BACKTRACKING = (1.0, 0.5, 0.2, 0.05)
-# An optimiser that rests with a whitened gradient above this has stalled, not converged.
-STALLED = 3e-3
+# An optimiser that rests with a whitened gradient above this, and so many tolerances, has stalled.
+_STALLED, _STALLED_TOLERANCES = 3e-3, 10
+# An M-step ends where round-off hides its gain: for scoring, below this many times the precision;
+# for optax, at a gradient of this many times that power of it.
+_LEAST_GAIN, _LEAST_GRADIENT, _GRADIENT_POWER = 100, 10, 0.75
 
 
 def e_step(peaks: Array, background: Array) -> tuple[Array, Array, Array]:
@@ -105,8 +108,8 @@ def scoring_m_step(
         trials = spec.confined(theta[None] + fractions[:, None] * move[None])
         values = jax.vmap(lambda t: expected_log_density(spec, t, points, weights))(trials)
         # Near the top, round-off hides the differences; the bonus then favours the full step.
-        values = jnp.nan_to_num(values, nan=-jnp.inf) + 8 * precision * fractions
-        return trials[jnp.argmax(values)], gradient @ move < 100 * precision
+        values = jnp.nan_to_num(values, nan=-jnp.inf) + 2 * round_off(theta.dtype) * fractions
+        return trials[jnp.argmax(values)], gradient @ move < _LEAST_GAIN * precision
 
     return iterate(step, theta, _SCORING_STEPS).state
 
@@ -122,6 +125,11 @@ def optax_update(optimiser: Any, loss: Any, x: Array, state: Any) -> tuple[Array
     return x + updates.astype(x.dtype), new_state, gradient
 
 
+def has_stalled(whitened_gradient: Array, tol: Array) -> Array:
+    """Whether an optimiser that has come to rest has done so short of the maximum."""
+    return whitened_gradient > _STALLED + _STALLED_TOLERANCES * tol
+
+
 def optax_init(optimiser: Any, x: Array) -> Any:
     """An optimiser's first state, as arrays that a loop can carry."""
     return jax.tree.map(jnp.asarray, optimiser.transformation.init(x))
@@ -135,7 +143,7 @@ def optax_m_step(
     The iterate with the smallest gradient is kept: optimisers with a constant rate never rest.
     """
     basis = jnp.where(free[:, None], whitener(information), 0)
-    enough = 10 * jnp.finfo(theta.dtype).eps ** 0.75
+    enough = _LEAST_GRADIENT * jnp.finfo(theta.dtype).eps ** _GRADIENT_POWER
 
     def loss(x: Array) -> Array:
         return -q(theta + basis @ x)

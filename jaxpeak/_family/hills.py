@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jaxpeak._family.components import Components, Prior
 from jaxpeak._family.spec import FamilySpec, Points
 from jaxpeak._family.starts import QUARTILE
-from jaxpeak._numerics.arrays import Array, expm1_over
+from jaxpeak._numerics.arrays import LEAST, TINY, Array, expm1_over
 
 # The lowest and highest skew and tail. They reach from a plateau to Cauchy's tails, and
 # to a log-normal so skewed that its steep side is a wall.
@@ -33,6 +33,10 @@ _MOST_SHIFT = 0.3
 # That share grows by up to the second, so that the side is about this many of a cell's standard
 # deviations wide, which is nearly the whole cell.
 _SHARPEST_WALL, _BLURRED_WALL, _WALL_BLURS = 0.02, 0.9, 3.0
+# A hill that has no skew starts with this tail, which is that of four degrees of freedom.
+_FIRST_TAIL = 0.2
+# Below this, a series is more exact in float32 than the closed form.
+_SERIES_BELOW = 0.02
 
 
 def _log1p_over(x: Array, knee: Array = _SHARPEST_WALL) -> tuple[Array, Array, Array]:
@@ -41,7 +45,7 @@ def _log1p_over(x: Array, knee: Array = _SHARPEST_WALL) -> tuple[Array, Array, A
     Where `1 + x` is below `knee` the logarithm goes on in a straight line, so that no value is
     impossible.
     """
-    small, base = jnp.abs(x) < 0.02, jnp.maximum(1 + x, knee)
+    small, base = jnp.abs(x) < _SERIES_BELOW, jnp.maximum(1 + x, knee)
     inverse, over = 1 / base, 1 / jnp.where(small, 1, x)
     series = 1 - x * (1 / 2 - x * (1 / 3 - x / 4)), x * (2 / 3 - x * 3 / 4) - 1 / 2
     value = jnp.where(small, series[0], (jnp.log(base) + (1 + x - base) * inverse) * over)
@@ -71,9 +75,8 @@ class Hills(Components):
         # A log-normal's summit lies before its median, and it is narrower there.
         summit = median - width * skew * expm1_over(-(skew**2))
         # Quartiles say nothing of the tail. From a normal one, far values would drag the start.
-        tail = jnp.where(
-            free_form & (not self.light_tailed), 0.2 * jnp.exp(-((skew / _MOST_SHIFT) ** 2)), 0
-        )
+        heavy = _FIRST_TAIL * jnp.exp(-((skew / _MOST_SHIFT) ** 2))
+        tail = jnp.where(free_form & (not self.light_tailed), heavy, 0)
         theta = jnp.stack([summit, jnp.log(width) - skew**2, skew, tail])
         return self.spec.unconstrain(given, theta)
 
@@ -97,7 +100,7 @@ class Hills(Components):
         v = z * (squeeze - light / 2) * over_root
         # A wall sharper than the cells would give the likelihood a summit in each of them.
         blurred = points.blur / (variance / _WALL_BLURS**2 + points.blur)
-        knee = _SHARPEST_WALL + _BLURRED_WALL * jnp.sqrt(blurred + 1e-12)
+        knee = _SHARPEST_WALL + _BLURRED_WALL * jnp.sqrt(blurred + TINY)
         bend, by_lean, u_by_v = _log1p_over(skew * v, knee)
         u = jnp.clip(v * bend, -1e3, 1e3)
         wall = jnp.minimum(1 + skew * v - knee, 0)
@@ -123,7 +126,7 @@ class Hills(Components):
         high = high.at[3].set(0) if self.light_tailed else high
         # The mesh sees nothing finer than its blur, and a skew makes one side finer than the scale.
         blur = jnp.interp(theta[0], points.values, points.blur) * (1 + theta[2] ** 2)
-        return low.at[1].set(jnp.log(blur / 4 + 1e-30) / 2), high
+        return low.at[1].set(jnp.log(blur / 4 + LEAST) / 2), high
 
     def core(self, theta: Array) -> tuple[Array, Array]:
         """The normal with the hill's height and curvature at its summit."""

@@ -11,13 +11,17 @@ _VISIBLE_SIZE = 5000
 _JAGGED = 1.5
 # Bins grow by up to this factor to escape that.
 _MOST_GROWTH = 4.0
+# Scott's rule: a bin is this many standard deviations over the cube root of n.
+_SCOTT = 3.5
+# Round widths, in powers of ten; and how many others are tried between them.
+_ROUND_WIDTHS, _OTHER_WIDTHS = (1, 2, 2.5, 5, 10, 20, 25), 9
 
 
 def _candidates(least: float, step: float) -> np.ndarray:
     """Widths from `least` up: round numbers, on which values heap, and others between them."""
     decade = 10.0 ** np.floor(np.log10(least))
-    round_numbers = decade * np.array([1, 2, 2.5, 5, 10, 20, 25])
-    widths = np.append(round_numbers, least * np.geomspace(1, _MOST_GROWTH, 9))
+    round_numbers = decade * np.array(_ROUND_WIDTHS)
+    widths = np.append(round_numbers, least * np.geomspace(1, _MOST_GROWTH, _OTHER_WIDTHS))
     widths = widths[(widths >= least) & (widths <= _MOST_GROWTH * least)]
     return np.unique(step * np.maximum(np.round(widths / step), 1) if step else widths)
 
@@ -37,7 +41,7 @@ def choose_edges(
     """
     low, high = view
     size = min(size, _VISIBLE_SIZE)
-    least = 3.5 * peak_width * size ** (-1 / 3)
+    least = _SCOTT * peak_width * size ** (-1 / 3)
     least = float(np.clip(least, (high - low) / _MOST_BINS, (high - low) / _FEWEST_BINS))
     origin = low
     if step:  # Edges go half-way between the values that rounding allows.

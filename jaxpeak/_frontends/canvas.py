@@ -7,6 +7,8 @@ from jaxpeak._numerics.status import Status
 
 PEAK_COLOURS = ("#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#7A4EAB")
 BACKGROUND_COLOUR, DATA_COLOUR = "#D55E00", "#CFCFCF"
+# In inches. A panel of residuals adds one to the height.
+WIDTH, HEIGHT = 7.5, 4.2
 
 
 def matplotlib_module(module: str) -> Any:
@@ -20,7 +22,7 @@ def matplotlib_module(module: str) -> Any:
 
 def new_figure() -> Any:
     """A figure that needs no display."""
-    return matplotlib_module("figure").Figure(figsize=(7.5, 4.2), layout="constrained")
+    return matplotlib_module("figure").Figure(figsize=(WIDTH, HEIGHT), layout="constrained")
 
 
 def finish(ax: Any, status: Any, **legend: Any) -> None:

@@ -8,16 +8,20 @@ from jaxpeak._data.checking.convert import as_numbers, on_host
 from jaxpeak._data.checking.histogram import as_histogram, is_histogram
 from jaxpeak._data.checking.sample import Sample, as_sample, loaded
 from jaxpeak._data.summarising.censoring import uncensor
+from jaxpeak._family.starts import QUARTILE
 from jaxpeak._frontends.bins import choose_edges
 from jaxpeak._frontends.canvas import (
     BACKGROUND_COLOUR,
     DATA_COLOUR,
+    HEIGHT,
     PEAK_COLOURS,
+    WIDTH,
     finish,
     matplotlib_module,
     residual_panel,
 )
 from jaxpeak._frontends.plot_trend import plot_trend
+from jaxpeak._numerics.arrays import QUARTILE_LEVELS
 from jaxpeak._numerics.rowwise import to_host
 from jaxpeak._numerics.status import Status
 from jaxpeak._results.fit import Fit, Peaks
@@ -63,9 +67,9 @@ def _outline(result: Fit | Peaks) -> _Outline:
     for peak in _densities(result, nodes)[0]:
         levels = np.append(0, np.cumsum(np.diff(nodes) * (peak[1:] + peak[:-1])))
         quartiles = np.vstack(
-            [quartiles, np.interp(np.array([0.25, 0.5, 0.75]) * levels[-1], levels, nodes)]
+            [quartiles, np.interp(np.array(QUARTILE_LEVELS) * levels[-1], levels, nodes)]
         )
-    return _Outline(quartiles[:, 1], (quartiles[:, 2] - quartiles[:, 0]) / 1.349)
+    return _Outline(quartiles[:, 1], (quartiles[:, 2] - quartiles[:, 0]) / (2 * QUARTILE))
 
 
 def _view(values: np.ndarray, weights: np.ndarray | None, outline: _Outline) -> tuple[float, float]:
@@ -143,17 +147,16 @@ def _draw_peaks(ax: Any, result: Fit | Peaks, x: np.ndarray, peaks: np.ndarray) 
     name = next(
         (n for n, role in roles.items() if role.shifts or (n == "loc" and role.power)), None
     )
-    limits, masses = result.interval(0.95), np.atleast_1d(result.mass)
+    limits, masses = result.interval(), np.atleast_1d(result.mass)
     for i, density in enumerate(peaks):
         colour, label = PEAK_COLOURS[i % len(PEAK_COLOURS)], f"peak, mass {masses[i]:.2f}"
+        (line,) = ax.plot(x, density, color=colour, linewidth=1.8, label=label)
         if name is None:
-            ax.plot(x, density, color=colour, linewidth=1.8, label=label)
             continue
         value, low, high = (
             float(np.atleast_1d(v)[i]) for v in (result.params[name], *limits[name])
         )
-        label = f"peak at {to_precision(value, high - low)}, mass {masses[i]:.2f}"
-        ax.plot(x, density, color=colour, linewidth=1.8, label=label)
+        line.set_label(f"peak at {to_precision(value, high - low)}, mass {masses[i]:.2f}")
         span_label = f"95% interval for {name}" if i == len(peaks) - 1 else None
         ax.axvspan(low, high, color=colour, alpha=0.3, linewidth=0.8, label=span_label)
 
@@ -256,7 +259,7 @@ def plot(
         raise TypeError("A trend has no censored values.")
     if ax is None:
         _, ax = matplotlib_module("pyplot").subplots(
-            figsize=(7.5, 5.2 if residuals else 4.2), layout="constrained"
+            figsize=(WIDTH, HEIGHT + residuals), layout="constrained"
         )
     if isinstance(fit, Trend):
         return plot_trend(ax, fit, x, y, residuals, counts=counts, weights=weights, sigma=sigma)

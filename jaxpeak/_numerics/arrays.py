@@ -20,6 +20,13 @@ _SERIES_BELOW = 1e-4
 # Normal scores beyond this have no probability in float64, and their squares stay finite.
 FARTHEST_SCORE = 1e6
 _HOST = {np.ndarray, np.float64, np.bool_, np.int32, np.int64, float, int, bool}
+# In standard units, these keep a ratio or a square within float32, and touch no real value.
+TINY, HUGE = 1e-12, 1e12
+# Likewise a logarithm, of a density or a share that may be zero.
+LEAST = 1e-30
+QUARTILE_LEVELS = 0.25, 0.5, 0.75
+# A short computation gathers about this many round-off errors.
+_ROUND_OFFS = 4
 
 
 def _foreign_kinds(trees: Any) -> set[type]:
@@ -45,6 +52,11 @@ def constant(x: Array) -> Array:
     if not is_traced(x):
         return x
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, x)
+
+
+def round_off(dtype: Any) -> float:
+    """The relative error below which a computed difference means nothing."""
+    return _ROUND_OFFS * float(jnp.finfo(dtype).eps)
 
 
 def working_dtype(*arrays: Array) -> np.dtype:

@@ -20,6 +20,8 @@ _KRYLOV_SIZE, _KRYLOV_STEPS = 40, 300
 _LEAST_PROGRESS = 0.4
 
 Solver = Callable[[Callable[[Array], Array], Array], Array]
+# It ends at this power of the precision, relative to the right-hand side: 3e-5 in float32.
+_RESIDUAL_POWER = 0.65
 
 
 def dense_solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
@@ -45,7 +47,7 @@ def _minimise_residual(operator: Callable[[Array], Array], rhs: Array) -> Array:
     """
     size = jnp.max(jnp.abs(rhs))
     rhs = divide(rhs, size)
-    enough = jnp.finfo(rhs.dtype).eps ** 0.65 * jnp.linalg.norm(rhs)
+    enough = jnp.finfo(rhs.dtype).eps ** _RESIDUAL_POWER * jnp.linalg.norm(rhs)
 
     def step(old: _Search) -> tuple[_Search, Array]:
         direction, image = old.candidate, operator(old.candidate)

@@ -11,6 +11,8 @@ from jaxpeak._numerics.devices import alike
 from jaxpeak._numerics.status import Status
 
 _RUNNING = -1
+# A step that keeps this share of the last one's length has not shrunk.
+_UNSHRUNK = 0.8
 
 
 class Run(NamedTuple):
@@ -45,7 +47,7 @@ def at_rest(move: Array, previous: Array, tol: Array) -> Array:
     Round-off shows as small steps that turn back on each other without shrinking.
     """
     length, before = jnp.max(jnp.abs(move)), jnp.max(jnp.abs(previous))
-    jitter = (move @ previous <= 0) & (length >= 0.8 * before) & (tol > 0)
+    jitter = (move @ previous <= 0) & (length >= _UNSHRUNK * before) & (tol > 0)
     return (length < tol) | (jitter & (length < jnp.finfo(move.dtype).eps ** 0.5))
 
 

@@ -8,9 +8,9 @@ import numpyro.distributions as dist
 
 from jaxpeak._em.background import Background
 from jaxpeak._em.steps import (
-    STALLED,
     e_step,
     expected_log_density,
+    has_stalled,
     normal_m_step,
     optax_init,
     optax_m_step,
@@ -36,6 +36,8 @@ _LEAST_WIDTH = 20.0
 _MOST_UNRESOLVED = 0.25
 # A step of gradient ascent is mostly momentum; its gradient may be this many tolerances long.
 _GRADIENT_SLACK = 5.0
+# Ascent starts at least this far from a mass of zero or one, where the logit has no gradient.
+_LEAST_START = 1e-4
 
 
 class State(NamedTuple):
@@ -168,7 +170,7 @@ def run_gradient_ascent(
     """One optax update of the peak and its mass for each refresh of the background."""
     _, information = problem.information(state.theta, problem.peak_weights(state))
     basis = jnp.where(problem.free[:, None], whitener(information), 0)
-    logit = jax.scipy.special.logit(jnp.clip(state.mass, 1e-4, 1 - 1e-4))
+    logit = jax.scipy.special.logit(jnp.clip(state.mass, _LEAST_START, 1 - _LEAST_START))
 
     def unpack(x: Array) -> tuple[Array, Array]:
         theta = problem.spec.confined(state.theta + basis @ x[:-1])
@@ -203,7 +205,7 @@ def verdict(
     """The loop's status, unless the peak has collapsed or the optimiser has stalled."""
     weights = problem.peak_weights(state)
     gradient, information = problem.information(state.theta, weights)
-    stalled = jnp.linalg.norm(gradient @ whitener(information)) > STALLED + 10 * tol
+    stalled = has_stalled(jnp.linalg.norm(gradient @ whitener(information)), tol)
     centre, width, _ = bump_of(problem.values, weights)
     squares = divide(weights, points.shares) ** 2 @ points.variances
     distinct = weights.sum() ** 2 > _FEWEST_OBSERVATIONS * squares

@@ -35,12 +35,12 @@ from jaxpeak._results.distributions import Table, without_tails
 
 # With the normal-reference bandwidth, 1024 nodes put about ten in each bandwidth.
 GRID_SIZE = 1024
-# float32 cannot place values on many more nodes than this.
-_LARGEST_GRID = 1 << 20
+# Fewer nodes cannot hold a kernel, and float32 cannot place values on many more.
+_SMALLEST_GRID, _LARGEST_GRID = 16, 1 << 20
 
 
 def check_grid_size(grid_size: Any) -> int:
-    return whole_number(grid_size, "grid_size", 16, _LARGEST_GRID)
+    return whole_number(grid_size, "grid_size", _SMALLEST_GRID, _LARGEST_GRID)
 
 
 def _bandwidth_or_rule(observations: Observations, bandwidth: Array | None) -> Array:

@@ -20,6 +20,8 @@ _NOTABLE_MASS = 0.01
 _NOTABLE_SKEW, _NOTABLE_TAIL, _NOTABLE_FLATNESS = 0.08, 0.04, 0.2
 _LINE_WIDTH = 88
 HEADER = ["", "estimate", "stderr", "95% interval"]
+# An estimate gets the digits of its error, or of this share of its interval if that is more.
+SHARE_OF_INTERVAL = 1 / 8
 
 
 class Page(NamedTuple):
@@ -63,13 +65,13 @@ def estimate_cells(value: float, error: float, low: float, high: float, unit: fl
 
 def estimate_rows(result: Any, params: dict[str, Any], fixed: Container[str]) -> list[list[str]]:
     """A header, and a row for each of the parameters and for the mass."""
-    limits, several = result.interval(0.95), hasattr(result, "count")
+    limits, several = result.interval(), hasattr(result, "count")
     rows = [["peak"] * several + HEADER]
     for peak in range(peak_count(result)):
         for line, (name, estimate) in enumerate((params | {"mass": result.mass}).items()):
             columns = estimate, result.stderr[name], *limits[name]
             value, error, low, high = (float(np.atleast_1d(x)[peak]) for x in columns)
-            unit = max(error, (high - low) / 8) if name == "mass" else error
+            unit = max(error, SHARE_OF_INTERVAL * (high - low)) if name == "mass" else error
             cells = estimate_cells(value, error, low, high, unit)
             label = [str(peak + 1) if line == 0 else ""] * several
             rows.append([*label, name, *([cells[0], "fixed", ""] if name in fixed else cells)])

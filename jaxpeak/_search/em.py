@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from jaxpeak._data.summarising.summary import Summary
 from jaxpeak._em.steps import optax_m_step, scoring_step
-from jaxpeak._numerics.arrays import Array, divide, select
+from jaxpeak._numerics.arrays import LEAST, TINY, Array, divide, round_off, select
 from jaxpeak._numerics.loop import Run, iterate
 from jaxpeak._search.model import Allocation, Expectation, Model, State, Structure
 
@@ -29,6 +29,8 @@ _NEAR_LIMIT = 0.02
 _EXTRA_DAMPING = 10.0
 # A step may lose this much log-likelihood: the background update smooths rather than maximises.
 _ALLOWED_LOSS = 0.2
+# The damping rises by the first factor after an overshoot, and otherwise falls by the second.
+_DAMPING_RISE, _DAMPING_FALL = 8, 4
 
 
 class Step(NamedTuple):
@@ -71,7 +73,7 @@ def m_step(
     # No logarithm or form may leap, however little the data say of it.
     logarithmic = jnp.array([*spec.logarithmic, *[0] * model.components.n_forms], mass.dtype)
     bounded = logarithmic.at[len(spec.names) :].set(1)
-    unit = jax.lax.rsqrt(jnp.maximum(complete_information, bounded[None] / 4 + 1e-12))
+    unit = jax.lax.rsqrt(jnp.maximum(complete_information, bounded[None] / 4 + TINY))
 
     low, high = model.limits(state.theta)
     low, high, position = flat(low, -jnp.inf), flat(high, jnp.inf), state.flat()
@@ -111,7 +113,7 @@ def optax_step(optimiser: Any, reported: Array) -> Callable[..., Step]:
             def q(new: Array) -> Array:
                 new = jnp.clip(new, *limits)
                 fitted = model.cell_shares(new, state.log_mass[k], structure.free_form[k])
-                total = allocated @ jnp.log(fitted + 1e-30) - fitted.sum() + by_prior @ new
+                total = allocated @ jnp.log(fitted + LEAST) - fitted.sum() + by_prior @ new
                 return divide(total, allocated.sum())
 
             best = optax_m_step(optimiser, q, theta, free[k], jnp.diag(unit[k] ** -2))
@@ -153,13 +155,14 @@ def run_em(
         state = old.state.with_flat(old.state.flat() + old.step.move)
         expected = model.expect(state, structure)
         gain = expected.allocation.objective - old.allocation.objective
-        allowed = _ALLOWED_LOSS + 4 * jnp.finfo(gain.dtype).eps * size
+        allowed = _ALLOWED_LOSS + round_off(gain.dtype) * size
         # If a step is too short to be at fault, the loss is the background update's.
         accepted = (gain > -allowed) | ((old.predicted_gain < allowed) & jnp.isfinite(gain))
         overshot = ~accepted | (size * old.step.slope(expected.gradient) < -old.predicted_gain / 2)
         # Each overshoot raises the floor, so that the damping cannot cycle for ever.
         least = jnp.minimum(old.least_damping * jnp.where(overshot, 2, 1), _MOST_DAMPING)
-        damping = jnp.clip(old.damping * jnp.where(overshot, 8, 1 / 4), least, _MOST_DAMPING)
+        factor = jnp.where(overshot, _DAMPING_RISE, 1 / _DAMPING_FALL)
+        damping = jnp.clip(old.damping * factor, least, _MOST_DAMPING)
         step = maximise(model, structure, state, expected, damping)
         reshaped = jnp.abs(expected.refreshed.collected - state.collected).sum()
         forward = Progress(
@@ -181,9 +184,9 @@ def run_em(
         return new, accepted & settled(new)
 
     zero, still = jnp.zeros_like(size), jnp.zeros_like(state.flat())
-    damping = zero + 4 * _FIRST_DAMPING, zero + _LEAST_DAMPING
+    damping = zero + _DAMPING_FALL * _FIRST_DAMPING, zero + _LEAST_DAMPING
     no_step = Step(still, still > 0, still + 1, still)
     rows = jnp.zeros((state.log_mass.size, model.summary.shares.size), zero.dtype)
-    no_allocation = Allocation(rows, rows, zero - 1e30, zero)
+    no_allocation = Allocation(rows, rows, zero - 1 / LEAST, zero)
     start = Progress(state, no_allocation, no_step, still, zero, zero, zero, *damping, jnp.int32(0))
     return iterate(advance, start, max_iter, watch=lambda _: zero)

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxpeak._em.steps import STALLED
-from jaxpeak._numerics.arrays import Array
+from jaxpeak._em.steps import has_stalled
+from jaxpeak._numerics.arrays import Array, round_off
 from jaxpeak._numerics.loop import Run, at_rest
 from jaxpeak._numerics.status import Status
 from jaxpeak._search.em import Progress, m_step, optax_step, run_em
@@ -15,6 +15,8 @@ from jaxpeak._search.overlap import LARGEST_EVIDENCE
 # Components that the data hardly determine can creep along for ever. So the tolerance doubles
 # in this many steps, until it is this share of a standard error.
 _DOUBLING_STEPS, _NEGLIGIBLE = 10, 0.01
+# The background has settled if it moves under this many tolerances, or round-off errors.
+_CALM_TOLERANCES, _CALM_ROUND_OFFS = 10, 25
 
 
 class FixedPoint(NamedTuple):
@@ -47,7 +49,8 @@ def converge(
         move, last = (
             jnp.where(watched, x / now.step.unit, 0) for x in (now.step.move, now.last_move)
         )
-        calm = now.background_change < 10 * limit + 100 * jnp.finfo(tol.dtype).eps
+        allowed = _CALM_TOLERANCES * limit + _CALM_ROUND_OFFS * round_off(tol.dtype)
+        calm = now.background_change < allowed
         # The first step may leave the peaks in place, and move only what they depend on.
         return at_rest(move, last, limit) & calm & (now.count > 1)
 
@@ -57,7 +60,7 @@ def converge(
     step_size = step.unit**2 / (step.mass + 1e-3 / size)
     if optimiser is not None:
         steepness = jnp.abs(model.expect(state, structure).gradient) * jnp.sqrt(step_size)
-        stalled = (watched & step.movable & (steepness > STALLED + 10 * tol)).any()
+        stalled = (watched & step.movable & has_stalled(steepness, tol)).any()
         status = jnp.where(stalled, Status.MAX_ITER.value, status)
     return Run(FixedPoint(structure, state, step.movable, step_size), run.iterations, status, None)
 

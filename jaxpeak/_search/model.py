@@ -11,7 +11,7 @@ from jaxpeak._em.background import FftBackground, SmallBackground, smoother
 from jaxpeak._em.steps import e_step
 from jaxpeak._family.components import PRIOR_RANGE, Components
 from jaxpeak._family.spec import Points
-from jaxpeak._numerics.arrays import Array
+from jaxpeak._numerics.arrays import LEAST, TINY, Array
 from jaxpeak._numerics.grid import place
 from jaxpeak._search.overlap import LARGEST_EVIDENCE, assumptions
 
@@ -150,7 +150,7 @@ class Model:
         width = self.summary.cells.width[None]
         count = (jnp.exp(log_density + log_mass[:, None]) * width).sum(axis=1) * self.summary.size
         depth = jnp.maximum(jnp.log1p(count) - _LAST_VALUE, _LEAST_DEPTH)[:, None]
-        level = jnp.where(width > 0, log_density, -1e30).max(axis=1, keepdims=True) - depth
+        level = jnp.where(width > 0, log_density, -1 / LEAST).max(axis=1, keepdims=True) - depth
         beyond = jnp.where(which[:, None], jnp.clip(level - log_density, 0, 1e6) / depth, 0)
         softened = jnp.where(beyond > 0, level - depth * jnp.log1p(beyond), log_density)
         return softened, scores / (1 + beyond)[:, None]
@@ -196,7 +196,7 @@ class Model:
         background = mass * self._background(state.collected, exponential)
         floor = _FLOOR_COUNT / summary.size * summary.span / summary.span.sum()
         # Outside the window, a trace keeps the higher derivatives of the ratios from overflowing.
-        _, rest, mixture = e_step(peaks, background + jnp.where(summary.in_window, floor, 1e-12))
+        _, rest, mixture = e_step(peaks, background + jnp.where(summary.in_window, floor, TINY))
         fitted = jnp.concatenate([peaks, background[None]])
         ratio = jnp.where(observed, summary.pooled(shares) / summary.pooled(mixture), 1)
         allocated = fitted * ratio[None]

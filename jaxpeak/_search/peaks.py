@@ -1,5 +1,6 @@
 """Which of a fitted model's peaks are reported, and what is doubtful about that choice."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -157,7 +158,7 @@ def select_peaks(
         ((active.all() | (is_peak.sum() > request.peaks)) & request.count_is_free, Status.CROWDED),
     )
     estimates = estimates_of(model, theta, cores)
-    widths = divide(cores.sum(axis=1), 2.5 * outline.height)  # A normal's area is sqrt(2 pi) those.
+    widths = divide(cores.sum(axis=1), math.sqrt(2 * math.pi) * outline.height)  # As for a normal.
     missed, peak_mass = jnp.array(False), jnp.where(used, estimates[slots, -1], 0).sum()
     if (near := request.near) is not None:
         missed = _is_missed(summary, near, outline.summit[first], widths[first], is_peak[second])

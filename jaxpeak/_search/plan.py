@@ -32,8 +32,8 @@ from jaxpeak._search.peaks import PeakPrior
 # Enough cells for two in each standard deviation of a peak that holds a tenth of the data; and
 # how many more `fit_peaks` gets for each peak that it may report.
 _GRID_SIZE, _CELLS_PER_PEAK = 144, 16
-# The pass over a large sample is no finer than this.
-_LARGEST_GRID = 4096
+# Fewer cells cannot resolve a peak, and the pass over a large sample has no more.
+_SMALLEST_GRID, _LARGEST_GRID = 64, 4096
 
 
 class Plan(NamedTuple):
@@ -76,7 +76,7 @@ class Plan(NamedTuple):
             spec, check_kernel(kernel), check_m_step(m_step), peaks, exactly, light_tailed
         )
         grid_size = _GRID_SIZE + _CELLS_PER_PEAK * peaks if grid_size is None else grid_size
-        grid_size = whole_number(grid_size, "grid_size", 64, _LARGEST_GRID)
+        grid_size = whole_number(grid_size, "grid_size", _SMALLEST_GRID, _LARGEST_GRID)
         em_options, valid = check_em_options(spec, family, unit, dtype, bandwidth, tol, max_iter)
         bounds, valid_bounds = check_bounds(bounds, unit)
         resolution, valid_resolution = positive_number(resolution, "resolution", unit, or_zero=True)

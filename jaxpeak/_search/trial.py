@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._data.summarising.summary import Summary
-from jaxpeak._numerics.arrays import Array
+from jaxpeak._numerics.arrays import QUARTILE_LEVELS, Array
 from jaxpeak._search.em import Progress, run_em
 from jaxpeak._search.model import Model, State, Structure
 from jaxpeak._search.moves import Proposal
@@ -55,7 +55,7 @@ def _quartiles(summary: Summary, parts: Array) -> Array:
     """From shares (components, cells) to (components, 3)."""
     parts = jnp.where(summary.observed[None], parts, 0) + _TRACE * summary.shares[None]
     cumulative = jnp.cumsum(parts, axis=1)
-    levels = cumulative[:, -1:] * jnp.array([[0.25, 0.5, 0.75]], parts.dtype)
+    levels = cumulative[:, -1:] * jnp.array([QUARTILE_LEVELS], parts.dtype)
     cell = (cumulative[:, None] < levels[:, :, None]).sum(axis=2)
     reached, held = (jnp.take_along_axis(x, cell, axis=1) for x in (cumulative, parts))
     inward = jnp.clip((reached - levels) / held, 0, 1)

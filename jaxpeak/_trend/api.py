@@ -14,7 +14,14 @@ from jaxpeak._data.checking.options import (
     with_defaults,
 )
 from jaxpeak._data.checking.sample import FEWEST_VALUES, Sample
-from jaxpeak._numerics.arrays import as_kind_of, in_precision, is_traced, namespace, working_dtype
+from jaxpeak._numerics.arrays import (
+    HUGE,
+    as_kind_of,
+    in_precision,
+    is_traced,
+    namespace,
+    working_dtype,
+)
 from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._numerics.status import Status, held_warnings, warn
@@ -35,7 +42,7 @@ from jaxpeak._trend.checking.rows import (
     usable_rows,
 )
 from jaxpeak._trend.estimation import program
-from jaxpeak._trend.estimation.em import HUGE, Rows
+from jaxpeak._trend.estimation.em import Rows
 from jaxpeak._trend.estimation.report import CurveFit
 from jaxpeak._trend.model.location_scale import LocationScale, as_location_scale
 from jaxpeak._trend.results.conditional import ConditionalPeak
@@ -47,6 +54,8 @@ _MAX_ITER = 500
 _LEAST_OWN_SHARE = 0.02
 # The background of the curve's EM holds half a row in advance, so below this it has no real one.
 _NONE_ASIDE = 1.0
+# The exponential of a larger distance would leave float32 no room for sums.
+_LARGEST_LOG = 60.0
 
 
 def _inputs(setup: Setup, rows: CheckedRows, frame: Frame, max_iter: int) -> program.Inputs:
@@ -75,7 +84,7 @@ def _peak_of(
     z = z + xp.where(
         curve_fit.status == Status.COLLAPSED.value, even_noise(z.size).astype(z.dtype), 0
     )
-    distances = xp.clip(z * unit, -60, 60) if loc_scale.positive else z * unit
+    distances = xp.clip(z * unit, -_LARGEST_LOG, _LARGEST_LOG) if loc_scale.positive else z * unit
     counts = rows.repeats * xp.maximum(own_share - _LEAST_OWN_SHARE, 0) / (1 - _LEAST_OWN_SHARE)
     sample = Sample(loc_scale.spec.support.bound(distances), counts, rows.unit)
     prior = PeakPrior(0 * unit, unit, (1 - curve_fit.mass) * rows.n < _NONE_ASIDE)

@@ -14,6 +14,9 @@ from numpyro.distributions.util import promote_shapes, validate_sample
 from jaxpeak._numerics.arrays import FARTHEST_SCORE, Array, expm1_over, log1p_over
 from jaxpeak.families._lab_groups import LabGroups
 
+# A normal that is cut off this many standard deviations out loses nothing in float64.
+_FARTHEST_CUT = 40
+
 
 class BoxCoxNormal(dist.Distribution):
     """Positive values that are normal after a power transform, in Cole and Green's form.
@@ -52,7 +55,7 @@ class BoxCoxNormal(dist.Distribution):
     @property
     def _cut(self) -> Array:
         """How many standard deviations from the centre the normal is cut off."""
-        return 1 / jnp.maximum(jnp.abs(self.power * self.scale / self.loc), 1 / 40)
+        return 1 / jnp.maximum(jnp.abs(self.power * self.scale / self.loc), 1 / _FARTHEST_CUT)
 
     def _score(self, log_ratio: Array) -> Array:
         exponent = self.power * log_ratio

@@ -32,10 +32,16 @@ _STRONGEST_BEND = -0.6
 _BEND_COST, _AGAINST_NEGATIVE_POWER = 10.0, 60.0
 # What counts towards being the healthy group beside the log-mass, from a logistic regression on
 # simulated results: the log relative width, the excess bend, the mass of lower groups (abnormal
-# values are more often high), and having a twentieth of the values on each side.
+# values are more often high), and lying between others.
 _SIGNS_OF_HEALTH = (-0.44, -3.0, -0.56, 0.6)
 # The healthy group has at least this share of the heaviest one's mass.
 _LEAST_CONTENDER = 0.5
+# The healthy group counts as lying between others once this share is on each side of it.
+_FLANKING = 0.05
+# A lighter group loses this much priority, which is more than any signs of health can add.
+_NO_CONTENDER = 10.0
+# A group that serves as a background can have any log-sd, and its quantiles would overflow.
+_WIDEST = 8.0
 
 
 def _tabulate_bends() -> tuple[np.ndarray, np.ndarray]:
@@ -70,8 +76,7 @@ def _split_power(power: Array, shifted: Array) -> tuple[Array, Array]:
 
 def _with_same_limits(theta: Array, power: Array, share: Array) -> Array:
     """The member with a shifted group's reference limits and, if any has, its median."""
-    # A group that serves as a background can have any log-sd, and its quantiles would overflow.
-    spread = jnp.minimum(jnp.exp(theta[1] - theta[0]) / (1 - share), 8)
+    spread = jnp.minimum(jnp.exp(theta[1] - theta[0]) / (1 - share), _WIDEST)
 
     def on_table(x: Array, xs: np.ndarray, ys: np.ndarray) -> Array:
         return jnp.interp(x, *(jnp.asarray(column, x.dtype) for column in (xs, ys)))
@@ -144,7 +149,7 @@ class LabGroups(Components):
         """The healthy group is heavy, narrow, low or between others, and not cut off at zero."""
         gap = theta[:, None, 0] - theta[None, :, 0]
         below, above = jnp.where(jnp.stack([gap > 0, gap < 0]), mass[None, None], 0).sum(axis=2)
-        flanked = jnp.minimum(20 * jnp.minimum(below, above), 1)
+        flanked = jnp.minimum(jnp.minimum(below, above) / _FLANKING, 1)
         signs = jnp.stack([theta[:, 1] - theta[:, 0], _excess_bend(theta), below, flanked])
         priority = super().priority(theta, mass) + jnp.array(_SIGNS_OF_HEALTH, mass.dtype) @ signs
-        return jnp.where(mass > _LEAST_CONTENDER * mass.max(), priority, priority - 10)
+        return jnp.where(mass > _LEAST_CONTENDER * mass.max(), priority, priority - _NO_CONTENDER)

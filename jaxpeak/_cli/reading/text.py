@@ -25,6 +25,8 @@ LONGEST_LINE = 10_000_000
 _BLOCK = 1 << 19
 # A block goes on by up to this many lines, so as not to end inside a quoted cell.
 _LONGEST_CELL = 2000
+# Bytes by which UTF-16 without a mark is told. Its Latin letters are half zeros.
+_HEAD_BYTES = 2000
 
 
 def _as_windows(error: UnicodeError) -> tuple[str, int]:
@@ -50,7 +52,7 @@ class Block(NamedTuple):
 def _decoded(file: IO[bytes]) -> io.TextIOWrapper:
     """Follow a byte-order mark; else tell UTF-16, UTF-8 and a Windows code page by content."""
     file.seek(0)
-    head = file.read(2000)
+    head = file.read(_HEAD_BYTES)
     file.seek(0)
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if encoding is None and head.count(0) > len(head) / 4:

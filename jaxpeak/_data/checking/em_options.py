@@ -11,6 +11,9 @@ from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, namespace
 from jaxpeak._numerics.units import Frame
 
+# The default tolerance is this power of the precision: 3e-6 in float32, 3e-13 in float64.
+_TOL_POWER = 0.8
+
 
 class EmOptions(NamedTuple):
     fixed: dict[str, Array]
@@ -42,8 +45,7 @@ def check_em_options(
     """The options in the data's units, and whether they are valid."""
     max_iter = whole_number(max_iter, "max_iter", 1, MOST_ITERATIONS)
     bandwidth, valid_bandwidth = positive_number(bandwidth, "bandwidth", unit)
-    # The default is as tight as the precision allows: 3e-6 in float32, 3e-13 in float64.
-    tol = np.finfo(dtype).eps ** 0.8 if tol is None else tol
+    tol = np.finfo(dtype).eps ** _TOL_POWER if tol is None else tol
     tol, valid_tol = positive_number(tol, "tol", or_zero=True)
     fixed, start = family.fixed, family.start
     valid = valid_bandwidth & valid_tol

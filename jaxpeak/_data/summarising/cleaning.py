@@ -19,6 +19,8 @@ from jaxpeak._numerics.units import FARTHEST, Frame, Interval
 
 # Cells for one pass over a large sample: some twenty for each node of the final mesh.
 FINE_CELLS, _FINE_ANCHORS = 4096, 64
+# A mesh keeps this share of its outermost value's distance from the end of the support.
+_LEAST_ROOM = 1e-3
 
 
 class Target(enum.Enum):
@@ -133,7 +135,9 @@ def fine_layout(pilot: Atoms, spec: FamilySpec, target: Target) -> Layout:
     return constant(Layout(xp.sort(frame.restore(nodes)), cleaned.resolution * frame.scale))
 
 
-def within_support(ends: Array, inliers: Atoms, support: Interval, room: float = 1e-3) -> Array:
+def within_support(
+    ends: Array, inliers: Atoms, support: Interval, room: float = _LEAST_ROOM
+) -> Array:
     """Keep the ends from the limits of the support by a share of the outermost values' distance."""
     xp = namespace(ends)
     low, high = ends

@@ -74,7 +74,7 @@ def _summarise(spec: FamilySpec, size: int, target: Target, histogram: Histogram
     hard = (outer >= cleaned.fences[0]) & (outer <= cleaned.fences[1])
     bins = xp.clip(xp.searchsorted(edges, constant(inliers.values)), 1, edges.size - 1)
     ends = xp.where(hard, outer, xp.stack([edges[bins[0] - 1], edges[bins[-1]]]))
-    inside = within_support(ends, inliers, support, room=1e-3)
+    inside = within_support(ends, inliers, support)
     grain = xp.diff(edges)[bins - 1] @ inliers.weight / inliers.weight.sum()
     nodes = graded_nodes(inliers, inside, grain / 2, support, size + 1, target)
     borders, pools = _cells_in_bins(nodes, xp.clip(edges, *inside))

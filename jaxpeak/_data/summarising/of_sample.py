@@ -17,6 +17,10 @@ from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, select
 from jaxpeak._numerics.units import Frame
 
+# A value stored in float32 may have been rounded across the bound at which it was cut. It may cross
+# by this share of its size, or of this many times the range of the values.
+_SLACK, _SLACK_RANGES = 1e-6, 100
+
 
 class Summarised(NamedTuple):
     summary: Summary
@@ -29,8 +33,8 @@ def _within(atoms: Atoms, bounds: Array | None) -> Array:
     if bounds is None:
         return True
     xp, first, last = namespace(atoms, bounds), atoms.values[0], atoms.values[-1]
-    # A value stored in float32 may have been rounded across the bound at which it was cut.
-    slack = 1e-6 * xp.minimum(xp.maximum(xp.abs(first), xp.abs(last)), 100 * (last - first))
+    size = xp.maximum(xp.abs(first), xp.abs(last))
+    slack = _SLACK * xp.minimum(size, _SLACK_RANGES * (last - first))
     return require(
         (first >= bounds[0] - slack) & (last <= bounds[1] + slack),
         "y has values outside bounds, which says where the data were cut off. Remove those values, "

@@ -44,6 +44,8 @@ _CHUNK = 1 << 20
 _MOST_THREADS = 4
 # A memory map's pages are handed back after this many chunks, or pilot values.
 _CHUNKS_HELD, _PILOT_VALUES_HELD = 16, 128
+# A traced pilot is drawn from this many levels, which float32 still tells apart.
+_PILOT_LEVELS = 1 << 22
 
 
 class Reduced(NamedTuple):
@@ -315,7 +317,7 @@ def _reduce_traced(sample: Sample, spec: FamilySpec, target: Target) -> Reduced:
     plain = sample.counts is None and sample.weights is None
     amounts = (repeats > 0).astype(jnp.int32) if plain else weight
     cumulative = _running_total(amounts).astype(weight.dtype)
-    levels = (_spread_indices(1 << 22, _pilot_size(sample, target)) + 0.5) / (1 << 22)
+    levels = (_spread_indices(_PILOT_LEVELS, _pilot_size(sample, target)) + 0.5) / _PILOT_LEVELS
     index = jnp.searchsorted(cumulative, cumulative[-1] * levels.astype(weight.dtype))
     pilot = cells.exact_atoms(Sample(constant(sample.values)[index]))
     edges, resolution = fine_layout(pilot, spec, target)

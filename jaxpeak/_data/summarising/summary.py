@@ -23,6 +23,11 @@ _NODES_PER_ANCHOR = 5
 # The background's bandwidth is constant within about this many interquartile ranges of the
 # median, and grows in proportion to the distance beyond.
 _EVEN_RANGE = 1.5
+# The window keeps this share of its outermost value's distance from the end of the support, or its
+# first cells would be wasted. Half a rounding step may use up half of that.
+_ROOM = 0.4
+# A lattice under this share of the finest cell changes nothing, and its index outgrows float32.
+_FINEST_LATTICE = 0.02
 
 
 class Summary(NamedTuple):
@@ -103,7 +108,7 @@ def _window(
         ends, cuts = cut_at(pools.limits)
         hard = xp.where(pools.shares > 0, cuts, hard)
     return with_smooth_ends(
-        Window(within_support(ends, inliers, support, room=0.4), hard), inliers, support
+        Window(within_support(ends, inliers, support, _ROOM), hard), inliers, support
     )
 
 
@@ -132,11 +137,10 @@ def summarise(
     weight, values = everything.weight / total, everything.values
     grain = step + cleaned.heap_spacing @ weight
     nodes = graded_nodes(inliers, window.ends, grain, support, size, target)
-    # A lattice far finer than the mesh changes nothing, and its index would outgrow float32.
-    step = xp.where(step > 0.02 * xp.min(xp.diff(nodes)), step, 0)
+    step = xp.where(step > _FINEST_LATTICE * xp.min(xp.diff(nodes)), step, 0)
     nodes = mesh.snap_to_lattice(nodes, ties.lattice_origin(inliers), step)
     ends = xp.stack([nodes[0] - step / 2, nodes[-1] + step / 2])
-    ends = within_support(ends, inliers, support, room=0.2)
+    ends = within_support(ends, inliers, support, _ROOM / 2)
 
     regular = xp.where(cleaned.modelled, 1 - cleaned.spikes, 0)
     spiked = xp.where(cleaned.within(ends), cleaned.spikes, 0)

@@ -18,6 +18,9 @@ from jaxpeak._numerics.arrays import (
 )
 from jaxpeak._numerics.grid import BLOCK, in_blocks, two_points
 
+# A level times this keeps off the exact steps of the cumulative weight.
+JUST_UNDER = 1 - 1e-4
+
 
 class Tally(NamedTuple):
     """Sums over the cells between consecutive edges, with one more cell beyond each end."""
@@ -54,7 +57,7 @@ class Atoms(NamedTuple):
 
     def central_range(self, tail: Array) -> tuple[Array, Array]:
         """The quantiles that cut off `tail` on each side; mirroring the data mirrors them."""
-        level = tail * (1 - 1e-4)  # Keeps off the exact steps of the cumulative weight.
+        level = tail * JUST_UNDER
         return self.quantile(level), self.quantile(1 - level)
 
 

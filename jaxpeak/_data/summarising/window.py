@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpeak._data.summarising.tally import Atoms
-from jaxpeak._numerics.arrays import Array, constant, divide, namespace
+from jaxpeak._data.summarising.tally import JUST_UNDER, Atoms
+from jaxpeak._numerics.arrays import LEAST, QUARTILE_LEVELS, Array, constant, divide, namespace
 from jaxpeak._numerics.units import Interval
 
 # Beyond this many widths of the densest half, float32 cannot resolve a peak of that width.
@@ -36,6 +36,8 @@ _ROUNDING_RATIO = 1.02
 # Quantiles that lay out the mesh are means over this many levels, which share their derivative out
 # among many values. For the quartiles, those levels reach this far to each side.
 _AVERAGED_LEVELS, _QUARTILE_REACH = 64, 0.05
+# The densest half is sought from this many levels, which stop this short of the outermost values.
+_HALVES, _HALF_MARGIN = 11, 0.001
 
 
 class Window(NamedTuple):
@@ -54,7 +56,7 @@ def effective_size(atoms: Atoms) -> Array:
 def densest_half(atoms: Atoms) -> Array:
     """The width of the narrowest range that holds half of the weight, and over one value."""
     xp = namespace(atoms)
-    levels = xp.linspace(0.001, 0.499, 11, dtype=atoms.values.dtype)
+    levels = xp.linspace(_HALF_MARGIN, 0.5 - _HALF_MARGIN, _HALVES, dtype=atoms.values.dtype)
     widths = atoms.quantile(levels + 0.5) - atoms.quantile(levels)
     largest = xp.finfo(widths.dtype).max
     whole = xp.minimum(atoms.values[-1] - atoms.values[0], largest)
@@ -82,7 +84,7 @@ def before_wide_gaps(atoms: Atoms) -> Array:
         if xp is np and not wide.any():
             break
         cumulative = xp.cumsum(xp.where(inside, atoms.weight, 0))
-        below, minority = cumulative[:-1] / cumulative[-1], _MINORITY * (1 - 1e-4)
+        below, minority = cumulative[:-1] / cumulative[-1], _MINORITY * JUST_UNDER
         first = xp.where(wide & (below < minority), atoms.values[1:], -xp.inf).max()
         last = xp.where(wide & (below > 1 - minority), atoms.values[:-1], xp.inf).min()
         inside &= (atoms.values >= first) & (atoms.values <= last)
@@ -126,7 +128,7 @@ def mean_quantile(atoms: Atoms, levels: Array, reach: float) -> Array:
 
 def quartiles_of(atoms: Atoms, support: Interval) -> Array:
     """On the scale on which the support is unbounded."""
-    levels = namespace(atoms).asarray([0.25, 0.5, 0.75], atoms.values.dtype)
+    levels = namespace(atoms).asarray(QUARTILE_LEVELS, atoms.values.dtype)
     return support.unbound(mean_quantile(atoms, levels, _QUARTILE_REACH))
 
 
@@ -134,7 +136,7 @@ def rounded_up(ratio: Array) -> Array:
     """To a power of `_ROUNDING_RATIO`, so that its derivative is truly zero."""
     xp = namespace(ratio)
     return _ROUNDING_RATIO ** xp.ceil(
-        xp.log(xp.clip(constant(ratio), 1e-30, 1e30)) / math.log(_ROUNDING_RATIO)
+        xp.log(xp.clip(constant(ratio), LEAST, 1 / LEAST)) / math.log(_ROUNDING_RATIO)
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpeak._data.checking.convert import as_values
 from jaxpeak._data.checking.sample import require
-from jaxpeak._numerics.arrays import Array, constant, divide, in_precision, namespace
+from jaxpeak._numerics.arrays import HUGE, Array, constant, divide, in_precision, namespace
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.text import printable
 from jaxpeak._trend.checking.covariates import Labels, require_few_terms
@@ -20,14 +20,17 @@ from jaxpeak._trend.model.location_scale import LocationScale
 from jaxpeak._trend.model.spline import KNOT_LEVELS, spline_over
 
 # A few rows far out in x could choose the curve alone. So a row's weight in the search falls
-# steeply from this many widths of x's densest half away from that half's middle.
-_CENTRAL = 1.25
+# from this many widths of x's densest half away from that half's middle, with this power.
+_CENTRAL, _FALL = 1.25, 4
 # It keeps at least this; more with a function, whose far rows may fix a parameter of their own.
 _LEAST_WEIGHT, _LEAST_WEIGHT_IN_FUNCTION = 0.01, 0.2
 # A scale tilts within this many of those widths. Further on it would grow to take in any outlier.
 _TILT_RANGE = 2.0
 # A function's values for this many rows must agree this well with those for each row alone.
 _PROBED_ROWS, _PROBE_TOLERANCE = 16, 1e-3
+# Covariates are collinear if a direction has under this power of the precision as its variance. The
+# error names those with over this weight in it.
+_COLLINEAR_POWER, _NAMED_WEIGHT = 0.8, 0.01
 
 
 class ModelOption(NamedTuple):
@@ -91,11 +94,12 @@ def _decorrelated(scaled: Array, amount: Array, labels: Labels) -> tuple[Array, 
     sizes = xp.sqrt(share @ centred**2)
     centred = divide(centred, sizes[None])
     variances, directions = xp.linalg.eigh(centred.T @ (share[:, None] * centred))
-    least = xp.finfo(scaled.dtype).eps ** 0.8
+    least = xp.finfo(scaled.dtype).eps ** _COLLINEAR_POWER
+    names = _listed(labels, xp.abs(directions[:, 0]) > _NAMED_WEIGHT)
     independent = require(
         variances[0] > least,
-        f"The covariates {_listed(labels, xp.abs(directions[:, 0]) > 0.01)} are collinear, with "
-        "each other or with the intercept. Leave one of them out.",
+        f"The covariates {names} are collinear, with each other or with the intercept. Leave one "
+        "of them out.",
     )
     return divide(
         directions / xp.sqrt(xp.maximum(variances, least))[None], sizes[:, None]
@@ -172,8 +176,8 @@ def set_up(
         spline = spline_over(xp.where(valid, quantiles(x[:, 0], amount, KNOT_LEVELS), even))
         return Setup(spline, tilt, xp.zeros_like(spline.penalty), xp.ones_like(amount), valid)
 
-    scaled = xp.clip((x - centre[None]) / spread[None], -1e12, 1e12)
-    search_weight = xp.clip(xp.abs(scaled).max(axis=1) / _CENTRAL, 1, 1e3) ** -4
+    scaled = xp.clip((x - centre[None]) / spread[None], -HUGE, HUGE)
+    search_weight = xp.maximum(xp.abs(scaled).max(axis=1) / _CENTRAL, 1) ** -_FALL
     least = _LEAST_WEIGHT if option.function is None else _LEAST_WEIGHT_IN_FUNCTION
     search_weight = xp.maximum(search_weight, least)
     if (function := option.function) is not None:

@@ -28,6 +28,8 @@ from jaxpeak._trend.checking.covariates import Labels, coded
 _FEWEST_STEPS = 1000
 # Steps in which the densest half is sought.
 _HALVES = 20
+# Rows are padded to one of these sizes, or a power of two. Small programs run in no time.
+_SIZES = 256, 1024, 4096
 
 
 class Columns(NamedTuple):
@@ -203,7 +205,6 @@ def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype
 
 def padded(tree: Any, size: int) -> Any:
     """Repeat the last row, up to one of a few sizes, so that samples share their programs."""
-    # Small programs run in no time, so there the sizes are further apart.
-    target = next((x for x in (256, 1024, 4096) if size <= x), 1 << (size - 1).bit_length())
+    target = next((x for x in _SIZES if size <= x), 1 << (size - 1).bit_length())
     index = np.minimum(np.arange(target), size - 1)
     return pick(tree, index), np.arange(target) < size

@@ -13,7 +13,16 @@ import jax.numpy as jnp
 
 from jaxpeak._em.background import FftBackground, smoother
 from jaxpeak._em.steps import e_step, optax_m_step
-from jaxpeak._numerics.arrays import Array, constant, divide, pick, zeros_like_result
+from jaxpeak._numerics.arrays import (
+    HUGE,
+    TINY,
+    Array,
+    constant,
+    divide,
+    pick,
+    round_off,
+    zeros_like_result,
+)
 from jaxpeak._numerics.grid import place
 from jaxpeak._trend.model.curves import Curve, Formula, Spline
 from jaxpeak._trend.model.regression import Basis, Design, Term, inverse, scoring_step
@@ -40,11 +49,14 @@ _SCALE_STEP = 1.0
 _DAMPINGS = (0.0, 1e-5, 1e-4, 1e-3, 0.03, 1.0, 30.0, 1e3)
 # A scale within this many round-off errors of zero is none.
 _LEAST_SCALE = 100.0
-# Limits that keep squares and exponentials within float32: on a residual or a variance, on a
-# normal score, and on a log-scale.
-HUGE, _FAR_SCORE, _LOG_SCALE_LIMIT = 1e12, 1e4, 18.0
+# Limits that keep squares and exponentials within float32: on a normal score, and a log-scale.
+_FAR_SCORE, _LOG_SCALE_LIMIT = 1e4, 18.0
 # The rows of `State.responsibilities`.
 PEAK, SECOND, FOLLOWING, FLOOR = range(4)
+# A loss within this share of the least is as good: near the bottom, round-off hides differences.
+_EQUAL_LOSS = 1e-4
+# In a sum of squares, a normal score counts as no more than this.
+CAPPED_SCORE = 30.0
 
 
 def least_scale(dtype: Any) -> float:
@@ -155,7 +167,7 @@ class Model(NamedTuple):
         covariances = jax.vmap(inverse, (None, 0))(gram, jnp.array(_DAMPINGS, y.dtype))
         if self.optimiser is not None:
             size = self.rows.amount.sum()
-            information = (gram + 1e-4 * jnp.diag(jnp.diag(gram) + 1e-12)) / size
+            information = (gram + 1e-4 * jnp.diag(jnp.diag(gram) + TINY)) / size
             free = jnp.ones(old.size, bool)
             moved = optax_m_step(
                 self.optimiser, lambda b: -loss(b) / size / 2, old, free, information
@@ -165,16 +177,16 @@ class Model(NamedTuple):
             [old[None] + covariances @ design.transposed_times(scores), old[None]]
         )
         losses = jax.vmap(loss)(constant(trials))
-        # Near the bottom, round-off hides the differences; the least damped step then wins.
-        best = jnp.argmax(losses <= constant(losses.min()) * (1 + 1e-4))
+        # Among equals, the least damped step wins.
+        best = jnp.argmax(losses <= constant(losses.min()) * (1 + _EQUAL_LOSS))
         return term._replace(coefficients=trials[best]), covariances[0]
 
     def _variances(self, log_scale: Term) -> tuple[Array, Array]:
         """A band's own at each row; and with the row's known error and round-off."""
         y, log_scales = self.rows.y, self.scale_basis.design.times(log_scale.coefficients)
-        round_off = (4 * jnp.finfo(y.dtype).eps * (1 + jnp.minimum(jnp.abs(y), 1e3))) ** 2
+        least = (round_off(y.dtype) * (1 + jnp.minimum(jnp.abs(y), 1e3))) ** 2
         own = jnp.exp(2 * jnp.clip(log_scales, -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT))
-        return own, own + self.rows.known + round_off
+        return own, own + self.rows.known + least
 
     def _scale_step(
         self, old: Term, weight: Array, errors: Array, freedom: Array

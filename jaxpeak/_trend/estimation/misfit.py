@@ -6,7 +6,7 @@ import numpy as np
 from jax.scipy.special import rel_entr
 
 from jaxpeak._numerics.arrays import Array, divide
-from jaxpeak._trend.estimation.em import BandFit, Rows
+from jaxpeak._trend.estimation.em import CAPPED_SCORE, BandFit, Rows
 from jaxpeak._trend.estimation.starts import nearness
 from jaxpeak._trend.model.regression import Design, inverse
 
@@ -39,7 +39,7 @@ def bends(design: Design, rows: Rows, responsibility: Array, peak: BandFit) -> A
     powers /= peak.scale[:, None]
     products = (slopes.matrix.T * weight[None]) @ powers
     new = powers - slopes.matrix @ (inverse(slopes.gram(weight)) @ products)
-    z = jnp.clip(peak.z, -30, 30)
+    z = jnp.clip(peak.z, -CAPPED_SCORE, CAPPED_SCORE)
     # An indicator's powers are nothing new, and what is left of them is round-off.
     sizes = weight @ (new**2 + 1e-6 * powers**2)
     explained = divide(((weight * z) @ new) ** 2, sizes * (weight @ z**2))

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, constant, indices_of_true, pick
+from jaxpeak._numerics.arrays import HUGE, TINY, Array, constant, indices_of_true, pick, round_off
 from jaxpeak._numerics.compiled import cached_program
 from jaxpeak._numerics.estimator import solve_and_report
 from jaxpeak._numerics.implicit import differentiable, iterative_solve
 from jaxpeak._numerics.loop import Run, iterate
 from jaxpeak._numerics.status import Status
 from jaxpeak._trend.estimation.em import (
-    HUGE,
     PEAK,
     SECOND,
     Band,
@@ -102,7 +101,7 @@ def _on_all_rows(model: Model, trial: Trial) -> State:
             rows.amount * targets
         )
         firmest = largest_log_smoothing(new.penalty, rows.amount.sum()) - _LOOSENED
-        return Term(found, jnp.minimum(firmest, -jnp.log(new.penalty @ found**2 + 1e-12)))
+        return Term(found, jnp.minimum(firmest, -jnp.log(new.penalty @ found**2 + TINY)))
 
     def handed_over(band: Band, covariance: Array) -> tuple[Band, Array, Array]:
         values, design = model.curve.linearised(band.centre.coefficients, rows.x)
@@ -135,8 +134,8 @@ def _converge(model: Model, state: State, max_iter: Array) -> Run:
         moves = (
             jnp.stack([peak.values - before.values, peak.scale - before.scale]) / peak.scale[None]
         )
-        round_off = 4 * jnp.finfo(amount.dtype).eps * (1 + 1 / peak.scale)
-        limit = size * jnp.where(count < patient, tight, loose) + weight @ round_off**2
+        noise = round_off(amount.dtype) * (1 + 1 / peak.scale)
+        limit = size * jnp.where(count < patient, tight, loose) + weight @ noise**2
         return (state, details, count + 1), (jnp.clip(moves, -10, 10) ** 2 @ weight).sum() < limit
 
     start = state, model.blank_details(state), jnp.int32(0)

@@ -8,6 +8,7 @@ from jaxpeak._numerics.arrays import Array, divide, pick
 from jaxpeak._numerics.loop import unless_broken
 from jaxpeak._numerics.status import Status
 from jaxpeak._trend.estimation.em import (
+    CAPPED_SCORE,
     PEAK,
     SECOND,
     Band,
@@ -28,6 +29,8 @@ from jaxpeak._trend.model.regression import (
 # A smooth curve with an error of this many scales could as well have followed other rows, unless
 # it holds this share of them.
 _VAGUE, _CLEAN = 0.36, 0.9
+# However doubtful the memberships are, the rows keep this share of their information.
+_LEAST_INFORMATION = 0.1
 
 
 class Solution(NamedTuple):
@@ -75,9 +78,9 @@ def _sandwich(model: Model, state: State, peak: BandFit, design: Design) -> Arra
     a prior, which makes the intervals allow for the bias of smoothing (Wahba, 1983).
     """
     rows, responsibility = model.rows, state.responsibilities[PEAK]
-    weight, z = rows.amount * responsibility, jnp.clip(peak.z, -30, 30)
+    weight, z = rows.amount * responsibility, jnp.clip(peak.z, -CAPPED_SCORE, CAPPED_SCORE)
     left = divide(weight @ (1 - (1 - responsibility) * z**2), weight.sum())
-    gram = design.gram(jnp.maximum(left, 0.1) * weight / peak.scale**2)
+    gram = design.gram(jnp.maximum(left, _LEAST_INFORMATION) * weight / peak.scale**2)
     prior = prior_precision(state.peak.centre, model.centre_basis(design))
     if model.curve.penalty is not None:
         # The data cannot rule out a bend that is as large as its own error.

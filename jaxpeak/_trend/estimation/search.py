@@ -19,6 +19,9 @@ from jaxpeak._trend.estimation.trial import (
 )
 from jaxpeak._trend.model.regression import Term
 
+# The second round keeps this share of the rows that the first has taken, so that it is never empty.
+_KEPT_SHARE = 0.001
+
 
 class Choice(NamedTuple):
     trial: Trial  # Its second band has no rows if it is not needed.
@@ -36,7 +39,8 @@ def _two_rounds(model: Model, given: Term) -> Trial:
             lambda start: run_trial(weighted, initial_state(weighted, start)),
             starts(weighted, given),
         )
-        return amount * (1.001 - trials.state.responsibilities[trials.score.argmax(), PEAK]), trials
+        taken = trials.state.responsibilities[trials.score.argmax(), PEAK]
+        return amount * (1 + _KEPT_SHARE - taken), trials
 
     return jax.lax.scan(one_round, model.rows.amount, length=2)[1]
 

@@ -25,6 +25,10 @@ _SUBSETS = 1000
 _WINDOWS, _WINDOW_ROWS, _LINES = (5, 12), 128, 128
 # What a step and a kink between two lines cost, in shares of a window's rows.
 _STEP_COST, _KINK_COST = 0.1, 0.03
+# Nearness falls to zero at this squared normal score, about where a background takes over.
+_OUT_OF_REACH = 7.0
+# Errors cut off at a normal's scale have a mean size of that scale over this.
+_SCALE_PER_CUT_ERROR = 1.6
 
 
 class Start(NamedTuple):
@@ -35,7 +39,7 @@ class Start(NamedTuple):
 
 def nearness(z: Array) -> Array:
     """A cheap stand-in for a responsibility."""
-    return jnp.maximum(1 - jnp.minimum(jnp.abs(z), 3) ** 2 / 7, 0)
+    return jnp.maximum(1 - jnp.minimum(jnp.abs(z), 3) ** 2 / _OUT_OF_REACH, 0)
 
 
 def _uniforms(*shape: int) -> np.ndarray:
@@ -51,7 +55,7 @@ def _drawn(amount: Array, levels: np.ndarray) -> Array:
 
 def _spread(errors: Array, share: Array, old: Array) -> Array:
     """A step towards a scale that half of the rows can be far from."""
-    return jnp.maximum(1.6 * share @ jnp.minimum(jnp.abs(errors), old), 1e-6)
+    return jnp.maximum(_SCALE_PER_CUT_ERROR * share @ jnp.minimum(jnp.abs(errors), old), 1e-6)
 
 
 def _quantile_regression(model: Model, term: Term, level: Array) -> Start:

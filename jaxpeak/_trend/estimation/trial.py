@@ -29,6 +29,8 @@ _STANDS_OUT = 0.35
 _TILT_ROW_COST = 0.08
 # For setting any row aside, as in `fit`. A few precise rows always have a part that fits better.
 _BACKGROUND_COST = 5.0
+# The most of a row that a start gives to the peak, so that the backgrounds begin everywhere.
+_FIRST_SHARE = 0.98
 
 
 class Trial(NamedTuple):
@@ -95,7 +97,7 @@ def with_backgrounds(peak: Array, second: Array) -> Array:
 
 
 def initial_state(model: Model, start: Start) -> State:
-    near, zero = 0.98 * nearness(start.errors / start.scale), jnp.zeros_like(start.scale)
+    near, zero = _FIRST_SHARE * nearness(start.errors / start.scale), jnp.zeros_like(start.scale)
     level = jnp.zeros_like(model.scale_basis.design.matrix[0]).at[0].set(jnp.log(start.scale))
     # The scale's tilt starts out held about as firmly as the data could hold it.
     band = Band(start.centre, Term(level, jnp.log(model.rows.amount.sum())))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._numerics.arrays import Array, row_variances
+from jaxpeak._numerics.arrays import TINY, Array, row_variances
 from jaxpeak._numerics.elimination import positive_inverse
 from jaxpeak._numerics.grid import Placement, interpolate, linear_bin
 
@@ -58,7 +58,7 @@ class Term(NamedTuple):
 def inverse(matrix: Array, damping: Array = 0.0) -> Array:
     """Of a positive definite matrix, whatever the units of its rows."""
     if len(matrix) == 1:
-        return 1 / (matrix * (1 + damping) + 1e-12)
+        return 1 / (matrix * (1 + damping) + TINY)
     unit, eye = jax.lax.rsqrt(jnp.diag(matrix) + 1e-18), jnp.eye(len(matrix), dtype=matrix.dtype)
     ridge = damping + 16 * jnp.finfo(matrix.dtype).eps
     scaled = unit[:, None] * matrix * unit[None] + ridge * eye
@@ -102,7 +102,7 @@ def scoring_step(
     if penalty is None:
         return term._replace(coefficients=moved), covariance
     freedom = jnp.where(penalty > 0, (covariance * gram).sum(axis=1), 0).sum()
-    freedom = caution * jnp.maximum(freedom, 1e-12)
+    freedom = caution * jnp.maximum(freedom, TINY)
     at_limit = freedom * jnp.exp(
         term.log_smoothing - largest_log_smoothing(penalty, information.sum())
     )

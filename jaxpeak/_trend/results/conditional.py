@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpeak._numerics.arrays import Array, Params, divide, namespace, row_variances
+from jaxpeak._numerics.arrays import LEAST, Array, Params, divide, namespace, row_variances
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.fit import Fit
 from jaxpeak._results.quantile import normal_scores
@@ -168,7 +168,7 @@ class ConditionalPeak:
             xp.asarray(fit.mixture.log_densities(residual), y.dtype).T - stretch[None]
         )
         share = xp.minimum(divide(self.curve_fit.second_mass, 1 - self.mass), 0.999)
-        second = self._second_log_density(x, support.unbound(y), known) + xp.log(share + 1e-30)
+        second = self._second_log_density(x, support.unbound(y), known) + xp.log(share + LEAST)
         second = xp.where((share > 0) & possible, second, -xp.inf)
         rest = xp.log(xp.maximum(1 - mass, np.finfo(np.float32).eps))
         others = rest + xp.logaddexp(background + xp.log1p(-share), second)

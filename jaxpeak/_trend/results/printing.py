@@ -9,6 +9,7 @@ import numpy as np
 from jaxpeak._numerics.status import Status
 from jaxpeak._results.printing import (
     HEADER,
+    SHARE_OF_INTERVAL,
     Page,
     aligned,
     estimate_cells,
@@ -23,6 +24,8 @@ _PLACES, _MOST_ROWS = 7, 20
 _NEARLY_ALL = 0.9
 # A change in the log-scale that is worth a remark.
 _NOTABLE_TILT = 0.1
+# A crossing curve is worth one if its mass rounds to 1%.
+_NOTABLE_CROSSING = 0.005
 
 
 def _escaped(rows: list[list[str]]) -> list[list[str]]:
@@ -30,7 +33,7 @@ def _escaped(rows: list[list[str]]) -> list[list[str]]:
 
 
 def _cells(value: float, error: float, low: float, high: float) -> list[str]:
-    return estimate_cells(value, error, low, high, max(error, (high - low) / 8))
+    return estimate_cells(value, error, low, high, max(error, SHARE_OF_INTERVAL * (high - low)))
 
 
 def _cells_at(peak: Any, name: str) -> Iterator[list[str]]:
@@ -104,7 +107,7 @@ def trend_page(trend: Any) -> Page:
         tilts = np.abs(curve_fit.log_scale.coefficients[1:]).sum() > _NOTABLE_TILT
         if tilts or model.loc_scale.loc_is_positive:
             notes.append("The scale changes with x. It is given in the middle of x's range.")
-    if (crossing := float(curve_fit.second_mass)) >= 0.005:
+    if (crossing := float(curve_fit.second_mass)) >= _NOTABLE_CROSSING:
         notes.append(f"About {crossing:.0%} of the rows follow another curve, and were set aside.")
     notes += filter(None, [form_note(model.residuals, 0, float(model.frame.centre))])
     return Page(title, rows, notes)
