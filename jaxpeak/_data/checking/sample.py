@@ -167,9 +167,11 @@ def centred(sample: Sample, spec: FamilySpec) -> tuple[Sample, Array]:
 
 def require(condition: Array, message: str) -> Array:
     """Raise if `condition` is known to be false; if it is traced, return it for the status."""
-    if not is_traced(condition) and not condition:
+    if is_traced(condition):
+        return condition
+    if not condition:
         raise ValueError(message)
-    return condition
+    return np.True_  # One of JAX's would take the host's work after it into JAX's precision.
 
 
 def require_valid_amounts(invalid: Array) -> Array:
