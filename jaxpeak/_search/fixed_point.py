@@ -15,6 +15,8 @@ from jaxpeak._search.overlap import LARGEST_EVIDENCE
 # Components that the data hardly determine can creep along for ever. So the tolerance doubles
 # in this many steps, until it is this share of a standard error.
 _DOUBLING_STEPS, _NEGLIGIBLE = 10, 0.01
+# The other components have settled if a step gains them less than this. It doubles likewise.
+_LEAST_GAIN = 1e-5
 # The background has settled if it moves under this many tolerances, or round-off errors.
 _CALM_TOLERANCES, _CALM_ROUND_OFFS = 10, 25
 
@@ -51,8 +53,9 @@ def converge(
         )
         allowed = _CALM_TOLERANCES * limit + _CALM_ROUND_OFFS * round_off(tol.dtype)
         calm = now.background_change < allowed
-        # The first step may leave the peaks in place, and move only what they depend on.
-        return at_rest(move, last, limit) & calm & (now.count > 1)
+        # The peaks can stand still for a step while what they depend on moves.
+        calm &= (now.predicted_gain < _LEAST_GAIN * 2**doublings) & (now.count > 1)
+        return at_rest(move, last, limit) & calm
 
     maximise = m_step if optimiser is None else optax_step(optimiser, reported)
     run = run_em(model, structure, state, settled, max_iter, maximise)

@@ -149,8 +149,9 @@ def _report(
 
     cores, n_forms = reported.cores, model.components.n_forms
     visible = divide(cores @ summary.observed.astype(cores.dtype), cores.sum(axis=1))
+    estimates = report.finished(settings.spec, reported, spread.stderr)
     by_peak = (
-        report.finished(reported, spread.stderr).at[:, -1].multiply(used.astype(cores.dtype)),
+        estimates.at[:, -1].multiply(used.astype(cores.dtype)),
         jax.tree.map(lambda x: jnp.where(used[:, None], x, 0), spread),
         correlation,
         jnp.where(visible > 0, visible, 1),

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, divide, root
 from jaxpeak._numerics.elimination import solve
 from jaxpeak._results.distributions import Table, tabulate
@@ -88,11 +89,17 @@ def with_influence(
     return reported, directly - (adjoint.T @ by_shares).reshape(directly.shape)
 
 
-def finished(reported: Reported, stderr: Array) -> Array:
+def finished(spec: FamilySpec, reported: Reported, stderr: Array) -> Array:
     """The estimates at the fixed point itself, wherever the loop happened to stop short of it."""
     near = jnp.abs(reported.remaining) <= _SHORT_STEP * stderr
-    estimates = reported.estimates + jnp.where(near, reported.remaining, 0)
-    return estimates.at[:, -1].min(1)
+    *params, mass = reported.estimates.T
+    *steps, of_mass = jnp.where(near, reported.remaining, 0).T
+    # On its unbounded scale, since a width with a large error could otherwise step past zero.
+    moved = [
+        allowed.bound(allowed.unbound(x) + step * allowed.slope(x))
+        for allowed, x, step in zip(spec.ranges, params, steps, strict=True)
+    ]
+    return jnp.stack([*moved, jnp.minimum(mass + of_mass, 1)], axis=1)
 
 
 def uncertainty(
