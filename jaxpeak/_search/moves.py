@@ -165,7 +165,6 @@ def proposals(
         moves += [
             same.give(main, same.part(main), ~free_form).only_if(some),
             same.give(neighbour, same.part(neighbour), ~free_form).only_if(neighbour.any()),
-            replaced.give(vacancy, uncovered, True),
             all_free._replace(symmetric=jnp.array(True)),
         ]
     return jax.tree.map(lambda *rows: jnp.stack(rows), *moves)

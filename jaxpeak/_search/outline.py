@@ -45,7 +45,7 @@ class Outlines(NamedTuple):
     is_shoulder: Array  # No valley parts it from a taller peak.
 
 
-def is_collapsed(summary: Summary, peaks: Array) -> Array:
+def _is_collapsed(summary: Summary, peaks: Array) -> Array:
     """Of shares (components, cells). The cells of one bin count as one."""
     totals = jnp.where(summary.in_window[None], summary.pooled(peaks), peaks)
     return _FEWEST_CELLS * (peaks * totals).sum(axis=1) > peaks.sum(axis=1) ** 2
@@ -109,7 +109,7 @@ def outlines(model: Model, active: Array, fitted: Array, cores: Array) -> Outlin
         mass=peaks @ recorded,
         height=(density * recorded[None]).max(axis=1),
         summit=jnp.argmax(density, axis=1),
-        collapsed=is_collapsed(summary, peaks),
+        collapsed=_is_collapsed(summary, peaks),
         is_peak=active & _is_in_view(summary, peaks, recorded, core_mass),
         is_ledge=active & False,
         is_pedestal=active & False,

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jaxpeak._data.summarising.summary import Summary
 from jaxpeak._numerics.arrays import Array, divide
 from jaxpeak._search.model import Allocation, Model, State, Structure
-from jaxpeak._search.outline import is_collapsed
 from jaxpeak._search.overlap import above_floor, slicing_cost
 
 # A component must beat the best bump that chance offers. It also pays the logarithm of its
@@ -63,13 +62,10 @@ def cost(model: Model, structure: Structure, state: State, allocation: Allocatio
     # An edge near its summit hides whether a component is skewed.
     unseen = 1 - divide(mass, allocation.fitted[:-1].sum(axis=1))
     skew = jnp.abs(components.skew(state.theta)) + jnp.maximum(unseen - _HARMLESS_CUT, 0)
-    # Spikes are gone by now, so a lesser component on a single value would take a mere heap.
-    heaps = is_collapsed(summary, seen[:-1]) & (jnp.arange(mass.size) != main)
     # Alone, a steep background pays for a component too, or any skewed hill could pass for it.
     alone = jnp.where(active.any(), 0, jnp.minimum(state.log_slope**2, _COMPONENT_COST))
     total = (
-        3 * _COMPONENT_COST * heaps.sum(dtype=mass.dtype)
-        + alone
+        alone
         + cost_of_parts(structure, summary.size)
         + allocation.cost
         + _narrowness_cost(summary, seen[:-1])

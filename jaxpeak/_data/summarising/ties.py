@@ -20,8 +20,6 @@ MOST_HEAPS = 48
 _HEAP_REACH = 3.0
 # A heap is this many times as common as its neighbours allow, beyond a margin for chance.
 _HEAP_RATIO = 1.4
-# In a tail, neighbours may be this share of their distance from the median apart.
-_TAIL_REACH = 0.5
 # Rounded values within this many steps are next to each other.
 _ADJACENT = 1.5
 
@@ -96,15 +94,14 @@ def read_ties(atoms: Atoms, resolution: Array) -> Ties:
     ranked = largest(repeats, min(MOST_HEAPS + 1, repeats.size))
     index, own = ranked[:MOST_HEAPS], repeats[ranked[:MOST_HEAPS]]
     # Only a value within reach vouches for another, or two far codes would vouch for each other.
-    far_out = _TAIL_REACH * xp.abs(values[index] - atoms.quantile(0.5))
-    reach = xp.maximum(xp.maximum(_HEAP_REACH * densest_half(atoms), _ADJACENT * step), far_out)
+    reach = xp.maximum(_HEAP_REACH * densest_half(atoms), _ADJACENT * step)
     (left, from_left), (right, from_right) = (
         _allowed_by(atoms, index, reach, step, side) for side in (-1, 1)
     )
 
     # Rows are the commonest values, and columns all atoms.
     distance = xp.abs(values[None] - values[index, None])
-    nearby = (repeats > 0)[None] & (distance > 0) & (distance <= reach[:, None])
+    nearby = (repeats > 0)[None] & (distance > 0) & (distance <= reach)
     least_alike, least_equal = (
         (own - _SPIKE_MARGIN) / _SPIKE_RATIO,
         own / _HEAP_RATIO - xp.sqrt(own),

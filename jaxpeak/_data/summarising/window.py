@@ -166,11 +166,10 @@ def _has_hard_edges(atoms: Atoms, outermost: Array, resolution: Array) -> Array:
     outer_spacing = outwards * (atoms.values[outermost] - near) + resolution / 2
     inner_spacing = outwards * (near - far) / 2
     is_dense = (outer_spacing < _HARD_EDGE_RATIO * inner_spacing) & (size >= _FEWEST_FOR_EDGES)
-    is_thin = outer_spacing >= constant(wide_gap(atoms))  # A thin tail can end anywhere.
     # A tail that rounding squeezed into a few values is no edge, however abruptly it ends.
     is_squeezed = (resolution > 0) & (held * size <= xp.sqrt(size) / 4)
     is_squeezed &= outer_spacing <= 3 * resolution
-    return is_dense & ~is_thin & ~is_squeezed
+    return is_dense & ~is_squeezed
 
 
 def find_window(atoms: Atoms, resolution: Array) -> Window:
