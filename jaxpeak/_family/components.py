@@ -81,10 +81,8 @@ class Components:
         centre = precision = jnp.zeros_like(theta)
         if several and "scale" in self.spec.names:
             # Each is drawn to those that are like it already.
-            column, others = (
-                self.spec.names.index("scale"),
-                ~jnp.eye(mass.size, dtype=bool) & (mass > 0)[None],
-            )
+            column = self.spec.names.index("scale")
+            others = ~jnp.eye(mass.size, dtype=bool) & (mass > 0)[None]
             gaps = theta[None, :, column] - theta[:, None, column]
             likeness = jnp.where(others, 1 / (1 + (gaps / PRIOR_RANGE) ** 2), 0)
             centre = centre.at[:, column].set(

@@ -117,10 +117,8 @@ def _new_bins(
         pooled = pools.shares.sum()
     repeats, amounts = sample.amounts()
     values, repeats, amounts = (x[amounts > 0] for x in (sample.values, repeats, amounts))
-    shares, even = (
-        amounts / amounts.sum() / (1 + pooled),
-        sample.counts is None and sample.weights is None,
-    )
+    shares = amounts / amounts.sum() / (1 + pooled)
+    even = sample.counts is None and sample.weights is None
     edges = _edges(
         result, values, shares, _view(values, None if even else shares, outline), outline
     )

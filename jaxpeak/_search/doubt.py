@@ -60,11 +60,9 @@ def compare_with_rivals(
     summary: Summary, request: Request, best: Rival, dispersion: Array, rivals: Rival
 ) -> tuple[Selection, Array]:
     """The best selection, with the status that its rivals leave it; and the covariance they add."""
-    ours, theirs, chance = (
-        best.selection,
-        rivals.selection,
-        _chances(summary, best, dispersion, rivals),
-    )
+    ours = best.selection
+    theirs = rivals.selection
+    chance = _chances(summary, best, dispersion, rivals)
     # Each reported peak is compared with the nearest that the rival reports.
     distance = jnp.abs(theirs.summits[:, None] - ours.summits[None, :, None])
     distance = jnp.where(theirs.used[:, None], distance, jnp.inf)

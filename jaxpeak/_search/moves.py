@@ -96,10 +96,8 @@ def _peeled(pool: Array, density: Array, width: Array) -> tuple[Array, Array, Ar
     The heavier side comes first.
     """
     top = jnp.minimum(pool, _PEELED_HEIGHT * density**2 / density.max() * width)
-    rest, above = (
-        (pool - top) * (1 - density / density.max()),
-        jnp.arange(pool.size) > density.argmax(),
-    )
+    rest = (pool - top) * (1 - density / density.max())
+    above = jnp.arange(pool.size) > density.argmax()
     heavier = jnp.where(above == (2 * rest @ above.astype(rest.dtype) > rest.sum()), rest, 0)
     return top, heavier, rest - heavier
 

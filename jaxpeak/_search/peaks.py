@@ -136,10 +136,8 @@ def select_peaks(
     if request.is_main:
         is_peak &= ~outline.is_pedestal
         of_peaks = model.components.priority(state.theta, jnp.where(is_peak, counted, 0))
-        priority, outline = (
-            jnp.where(is_peak, of_peaks, priority),
-            outline._replace(is_peak=is_peak),
-        )
+        priority = jnp.where(is_peak, of_peaks, priority)
+        outline = outline._replace(is_peak=is_peak)
     elif request.near is not None:
         distance = jnp.abs(summits - jnp.clip(request.near, *summary.window.ends))
         priority = -distance / distance.max()

@@ -102,10 +102,8 @@ def read_ties(atoms: Atoms, resolution: Array) -> Ties:
     # Rows are the commonest values, and columns all atoms.
     distance = xp.abs(values[None] - values[index, None])
     nearby = (repeats > 0)[None] & (distance > 0) & (distance <= reach)
-    least_alike, least_equal = (
-        (own - _SPIKE_MARGIN) / _SPIKE_RATIO,
-        own / _HEAP_RATIO - xp.sqrt(own),
-    )
+    least_alike = (own - _SPIKE_MARGIN) / _SPIKE_RATIO
+    least_equal = own / _HEAP_RATIO - xp.sqrt(own)
     alike, equal = (nearby & (repeats[None] >= x[:, None]) for x in (least_alike, least_equal))
     in_pattern = alike.sum(axis=1) > 1
     is_spike = ~in_pattern & (xp.maximum(from_left, from_right) < least_alike)

@@ -34,10 +34,8 @@ def compare_with_rivals(
     chance = jnp.where(counts, chance_of(best.score - rivals.score, variance), 0)
     share = share_of_shift(chance)
     shifts = share[:, None] * (rivals.coefficients - best.coefficients[None])
-    shifts, sizes = (
-        jnp.where(share[:, None] > 0, shifts, 0),
-        jnp.where(share > 0, share**2 * squares, 0),
-    )
+    shifts = jnp.where(share[:, None] > 0, shifts, 0)
+    sizes = jnp.where(share > 0, share**2 * squares, 0)
     far = squares > OTHER_PEAK**2 * weight.sum()
     # The search meets some curves many times, so the largest shift counts, and not their sum.
     covariance = shifts.T @ shifts * divide(sizes.max(), sizes.sum())

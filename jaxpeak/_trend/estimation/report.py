@@ -99,10 +99,8 @@ def curve_fit(model: Model, state: State, details: Details, solution: Solution) 
     share, covariance = divide(weight, weight.sum()), _sandwich(model, state, peak, design)
     mean_slope = design.transposed_times(share / peak.scale)
     typical, precise = jnp.exp(share @ jnp.log(peak.scale)), share / peak.scale**2
-    precise, mass = (
-        divide(precise, precise.sum()),
-        divide(rows.amount @ details.mass, rows.amount.sum()),
-    )
+    precise = divide(precise, precise.sum())
+    mass = divide(rows.amount @ details.mass, rows.amount.sum())
     if model.curve.penalty is None:
         misfits = doubtful = bends(design, rows, state.responsibilities[PEAK], peak)
     else:

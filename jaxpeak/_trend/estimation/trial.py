@@ -55,10 +55,8 @@ def _judged(model: Model, state: State, details: Details) -> Trial:
         bandwidths
     )
     log_density = log_densities[jnp.argmax(log_densities @ amount)]
-    masses, freedom = (
-        state.responsibilities[: len(bands.z)] @ amount / size,
-        bands.leverage @ repeats,
-    )
+    masses = state.responsibilities[: len(bands.z)] @ amount / size
+    freedom = bands.leverage @ repeats
 
     narrowness = jnp.maximum(-jnp.log(bands.scale) @ amount / size, 0)
     for_narrowness = freedom @ narrowness * (1 if model.curve.penalty is None else _SMOOTH_CHANCE)

@@ -108,12 +108,10 @@ def _mass_errors(model: ConditionalPeak, x: Array, mass: Array) -> tuple[Array, 
 
 def peak_at(model: ConditionalPeak, x: Array, labels: Labels) -> PeakAt:
     """At `x` (points, covariates)."""
-    xp, spec, fit, curve_fit = (
-        namespace(model, x),
-        model.loc_scale.spec,
-        model.residuals,
-        model.curve_fit,
-    )
+    xp = namespace(model, x)
+    spec = model.loc_scale.spec
+    fit = model.residuals
+    curve_fit = model.curve_fit
     centre, widening, mass = model.centre(x), model.widening(x), model.mass_at(x)
     params = {n: p + 0 * centre for n, p in model.params(fit.params, centre, widening).items()}
     jacobian = model.curve.jacobian(model.coefficients, x)

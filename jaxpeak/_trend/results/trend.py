@@ -67,7 +67,6 @@ class Trend(Printed):
     """A peak that moves with covariates: an immutable pytree of arrays.
 
     Attributes:
-        mass: The share of all rows that belongs to the peak.
         status: A `Status` code.
         iterations: The EM iterations on all rows.
         n: The number of rows used.
@@ -80,12 +79,16 @@ class Trend(Printed):
     [1.0, -1.0]
     """
 
-    mass: Array
     status: Array
     iterations: Array
     n: Array
     _model: ConditionalPeak
     _labels: Labels = dataclasses.field(metadata={"static": True})
+
+    @property
+    def mass(self) -> Array:
+        """The share of all rows that belongs to the peak."""
+        return self._model.mass
 
     @property
     def _message(self) -> str:
@@ -114,9 +117,8 @@ class Trend(Printed):
         if isinstance(curve, Linear):
             readout, offset = model.frame.scale * curve.readout, model.frame.centre * readout[0]
         else:
-            readout = (readout if curve.linear is None else curve.linear.readout) * curve.units[
-                None
-            ]
+            readout = readout if curve.linear is None else curve.linear.readout
+            readout = readout * curve.units[None]
         size = xp.abs(readout).max(axis=1)  # Its square may not fit into float32.
         scaled = readout / size[:, None]
         errors = [size * root(row_variances(scaled, x)) for x in model.covariances]
@@ -282,4 +284,4 @@ def assemble(model: ConditionalPeak, rows: CheckedRows, labels: Labels) -> Trend
     status, iterations = _status(model, rows), model.curve_fit.iterations
     n = namespace(model).round(rows.n).astype(int)
     model = voided(model, rows.valid) if is_traced(rows.valid) else model
-    return Trend(model.mass, status, iterations, n, model, labels)
+    return Trend(status, iterations, n, model, labels)
