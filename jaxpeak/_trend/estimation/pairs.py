@@ -31,7 +31,7 @@ def _exchanges(model: Model, first: Trial, second: Trial) -> list[Array]:
     change = first.state.peak.centre.coefficients - second.state.peak.centre.coefficients
     gap = jnp.abs(model.curve.table @ change)
     meets = jnp.pad((gap[1:-1] < gap[:-2]) & (gap[1:-1] <= gap[2:]), 1)
-    node = jnp.round(model.rows.x).astype(jnp.int32)
+    node = jnp.round(model.rows.x).astype(int)
     stretch = jnp.cumsum(meets)[node]
     ours = first.state.responsibilities[PEAK]
     lead = model.rows.amount * (ours - (1 - ours) * second.state.responsibilities[PEAK])
