@@ -168,7 +168,7 @@ def test_the_gradient_matches_finite_differences(x64, model):
         return jaxpeak.fit_trend(x, y, model=model).at(0.5).loc
 
     samples = []
-    for rng in map(np.random.default_rng, range(10)):
+    for rng in map(np.random.default_rng, range(40)):
         x, tail = rng.random(250), (rng.random(250) < 0.3) * rng.exponential(8, 250)
         samples.append((rng.normal(wave(x) if model == "smooth" else 6 * x) + tail, x))
     errors = errors_of_the_gradient(loc, samples)
