@@ -169,7 +169,8 @@ def test_the_gradient_matches_finite_differences(x64, model):
 
     samples = []
     for rng in map(np.random.default_rng, range(40)):
-        x, tail = rng.random(250), (rng.random(250) < 0.3) * rng.exponential(8, 250)
-        samples.append((rng.normal(wave(x) if model == "smooth" else 6 * x) + tail, x))
+        # A floor is clear data. Where two models nearly tie, a difference may cross between them.
+        x, floor = rng.random(250), (rng.random(250) < 0.3) * rng.uniform(-30, 30, 250)
+        samples.append((rng.normal(wave(x) if model == "smooth" else 6 * x) + floor, x))
     errors = errors_of_the_gradient(loc, samples)
     assert np.median(errors) < 1e-3 and np.quantile(errors, 0.9) < 0.02
