@@ -1,6 +1,6 @@
 """Find the main peak of a messy sample: where it is, how wide, how heavy, and how certain.
 
-Only the names below and those in `jaxpeak.families` are public.
+Only the names below and those in `jaxpeak.families` and `jaxpeak.sklearn` are public.
 """
 
 import importlib
@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from jaxpeak._family.family import Family
     from jaxpeak._frontends.plot import plot
     from jaxpeak._frontends.simulate import simulate
+    from jaxpeak._multivariate.api import fit_multivariate
+    from jaxpeak._multivariate.result import MultivariateFit
     from jaxpeak._numerics.status import FitWarning, Status
     from jaxpeak._paper.api import gradient_ascent, plugin_em, sequential_em
     from jaxpeak._paper.kde import kde, log_likelihood
@@ -26,6 +28,7 @@ __all__ = [
     "Family",
     "Fit",
     "FitWarning",
+    "MultivariateFit",
     "PeakStats",
     "Peaks",
     "Status",
@@ -34,6 +37,7 @@ __all__ = [
     "families",
     "fit",
     "fit_histogram",
+    "fit_multivariate",
     "fit_peaks",
     "fit_trend",
     "gradient_ascent",
@@ -51,6 +55,8 @@ _HOMES = {
     "_search.api": ("bootstrap", "fit", "fit_histogram", "fit_peaks"),
     "_peak_stats.api": ("peak_stats",),
     "_peak_stats.result": ("PeakStats",),
+    "_multivariate.api": ("fit_multivariate",),
+    "_multivariate.result": ("MultivariateFit",),
     "_trend.api": ("fit_trend",),
     "_trend.results.trend": ("Trend",),
     "_family.family": ("Family",),

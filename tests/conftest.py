@@ -71,3 +71,11 @@ def line():
     rng = np.random.default_rng(2)
     x, member = rng.uniform(0, 10, 800), rng.random(800) < 0.6
     return x, np.where(member, rng.normal(1 + 2 * x, 0.5), rng.uniform(-10, 35, 800)), member
+
+
+@pytest.fixture
+def cloud():
+    """600 rows of a correlated peak at (3, 5) with scales 1 and 2, and then 400 on a floor."""
+    rng = np.random.default_rng(2)
+    peak = rng.multivariate_normal([3, 5], [[1, 1], [1, 4]], 600)
+    return np.vstack([peak, rng.uniform(-25, 25, (400, 2))])

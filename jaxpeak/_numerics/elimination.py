@@ -14,7 +14,7 @@ from jaxpeak._numerics.devices import alike
 _THREADED_FROM = 64
 
 
-def _inverse_root(matrix: Array) -> Array:
+def inverse_root(matrix: Array) -> Array:
     """The inverse R of the Cholesky factor, so that R' R is the inverse; NaN unless positive."""
     index = jnp.arange(len(matrix))
 
@@ -33,7 +33,7 @@ def _inverse_root(matrix: Array) -> Array:
 @jax.custom_jvp
 def positive_inverse(matrix: Array) -> Array:
     """The inverse of a positive definite matrix."""
-    root = _inverse_root(matrix)
+    root = inverse_root(matrix)
     return root.T @ root
 
 
@@ -46,7 +46,7 @@ def _inverse_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 def positive_solve(matrix: Array, vector: Array) -> Array:
     """The inverse of a positive definite matrix, times a vector."""
     if len(matrix) >= _THREADED_FROM:
-        root = _inverse_root(matrix)
+        root = inverse_root(matrix)
         return (root @ vector) @ root
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     return jax.scipy.linalg.cho_solve((factor, True), vector)

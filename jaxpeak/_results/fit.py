@@ -34,6 +34,17 @@ class Details(NamedTuple):
     bounds: Array  # The hard edges; infinite where there is none.
 
 
+def false_discovery_rates(membership: Array) -> Array:
+    """For each value, the mean membership of those whose membership is no higher."""
+    xp = namespace(membership)
+    flat = (membership.astype(float) if xp is np else membership).ravel()
+    ordered = xp.sort(flat)
+    count = xp.searchsorted(ordered, flat, side="right")
+    rates = xp.cumsum(xp.nan_to_num(ordered))[count - 1] / count.astype(flat.dtype)
+    rates = xp.where(xp.isnan(flat), np.nan, rates).reshape(membership.shape)
+    return rates.astype(membership.dtype)
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result(Estimates, Printed):
     """The fields and methods that `Fit` and `Peaks` share."""
@@ -145,14 +156,7 @@ class Fit(Result):
         """
         if np.ndim(self.status):
             raise ValueError("q_values is for one fit. For a batch, use jax.vmap(Fit.q_values).")
-        membership = self._memberships(y)[..., 0]
-        xp = namespace(membership)
-        flat = (membership.astype(float) if xp is np else membership).ravel()
-        ordered = xp.sort(flat)
-        count = xp.searchsorted(ordered, flat, side="right")
-        rates = xp.cumsum(xp.nan_to_num(ordered))[count - 1] / count.astype(flat.dtype)
-        rates = xp.where(xp.isnan(flat), np.nan, rates).reshape(membership.shape)
-        return jax.device_put(rates.astype(membership.dtype))
+        return jax.device_put(false_discovery_rates(self._memberships(y)[..., 0]))
 
 
 @jax.tree_util.register_dataclass

@@ -1,0 +1,1 @@
+"""`fit_multivariate`: the main peak of rows with several columns."""

@@ -1,0 +1,135 @@
+"""EM for the mixture, and the loop that runs it to rest."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak._multivariate.mixture import FLOOR, Distances, EStep, Mixture, cell_variances
+from jaxpeak._multivariate.rows import Block, Rows
+from jaxpeak._numerics.arrays import TINY, Array, divide, round_off, select
+from jaxpeak._numerics.elimination import inverse_root, positive_inverse
+from jaxpeak._numerics.loop import all_finite, iterate
+
+# The floor is this many times as wide as a Cauchy fitted to all rows, so it cannot pass for a peak.
+FLOOR_WIDTH = 2.5
+
+
+class Moments(NamedTuple):
+    """Weighted sums over the rows, for each component and about its centre."""
+
+    total: Array
+    first: Array
+    second: Array
+    cells: Array
+
+
+def moments(weight: Array, deviation: Array, block: Block) -> Moments:
+    weighted = weight[:, None] * deviation
+    second = jnp.einsum("kan,kbn->kab", weighted, deviation)
+    return Moments(
+        weight.sum(axis=1), weighted.sum(axis=2), second, weight @ cell_variances(block).T
+    )
+
+
+def with_ridge(covariance: Array) -> Array:
+    """Symmetric, and positive despite round-off."""
+    identity = jnp.eye(covariance.shape[-1], dtype=covariance.dtype)[None]
+    ridge = identity * (round_off(covariance.dtype) * covariance + TINY)
+    return (covariance + covariance.mT) / 2 + ridge
+
+
+def matching(sums: Moments, centres: Array, rows: Rows) -> Mixture:
+    """The normals with these moments. One with too few rows for a covariance gets no mass."""
+    d, count = centres.shape[1], sums.total * rows.size
+    shift = divide(sums.first, sums.total[:, None])
+    scatter = sums.second + rows.in_frame(sums.cells) - shift[:, None] * sums.first[..., None]
+    enough = count > d + 2
+    covariance = divide(scatter, (sums.total - 1 / rows.size)[:, None, None])
+    covariance = jnp.where(enough[:, None, None], covariance, jnp.eye(d, dtype=shift.dtype)[None])
+    return Mixture(jnp.where(enough, sums.total, 0), centres + shift, with_ridge(covariance))
+
+
+def _scores(weight: Array, found: Distances, rows: Rows, block: Block) -> tuple[Array, ...]:
+    """With known errors: the sums of the precisions, of the scores of loc, and of their squares."""
+    score = jnp.einsum("kabn,kbn->kan", found.precision, found.deviation)
+    by_column = jnp.einsum("kabn,bj->kajn", found.precision, rows.whitening)
+    of_cells = by_column * (weight[:, None] * cell_variances(block)[None])[:, None]
+    sums = moments(weight, score, block)
+    squares = sums.second + jnp.einsum("kajn,kbjn->kab", of_cells, by_column)
+    return jnp.einsum("kabn,kn->kab", found.precision, weight), sums.first, squares
+
+
+def _deconvolved(old: Mixture, roots: Array, scores: tuple[Array, ...], rows: Rows) -> Mixture:
+    """A scoring step. EM's own would crawl where the errors outweigh the scatter.
+
+    As in `matching`, one row less is counted, which also keeps a covariance off zero.
+    """
+    precision, first, squares = scores
+    inverse = jax.vmap(positive_inverse)(with_ridge(precision))
+    ratio = inverse @ (squares + roots.mT @ roots / rows.size)
+    stretch = (ratio + jnp.eye(first.shape[1], dtype=ratio.dtype)[None]) / 2
+    loc = old.loc + jnp.einsum("kab,kb->ka", inverse, first)
+    return Mixture(old.mass, loc, with_ridge(stretch @ old.covariance @ stretch.mT))
+
+
+def em_step(old: Mixture, rows: Rows) -> Mixture:
+    """The floor's mass is its responsibilities', but its form is fitted to all rows alike."""
+    e_step, is_floor = EStep(old, rows), jnp.arange(len(old.mass)) == FLOOR
+
+    def of_block(block: Block) -> tuple[Moments, Array, tuple[Array, ...]]:
+        found, responsibility, _ = e_step(block)
+        as_cauchy = 1 / (1 + FLOOR_WIDTH**2 * found.squared[FLOOR])
+        weight = jnp.where(is_floor[:, None], as_cauchy[None], responsibility) * block.weight[None]
+        scores = () if block.noise is None else _scores(weight, found, rows, block)
+        return moments(weight, found.deviation, block), responsibility[FLOOR] @ block.weight, scores
+
+    sums, on_floor, scores = rows.total(of_block)
+    factor = 1 / jnp.where(is_floor, sums.total, 1)
+    new = matching(jax.tree.map(lambda x: jax.vmap(jnp.multiply)(x, factor), sums), old.loc, rows)
+    new = Mixture(
+        # Half a row keeps the floor from vanishing.
+        jnp.where(is_floor, on_floor + 0.5 / rows.size, new.mass),
+        new.loc,
+        jnp.where(is_floor[:, None, None], FLOOR_WIDTH**2 * new.covariance, new.covariance),
+    )
+    if scores:
+        exact = _deconvolved(old, e_step.roots, scores, rows)._replace(mass=new.mass)
+        new = jax.vmap(select)(new.normals, exact, new)
+    return new._replace(mass=new.mass / new.mass.sum())
+
+
+def change(old: Mixture, new: Mixture, roots: Array) -> Array:
+    """(slots, parameters), in standard errors of a single row: the same in any frame."""
+    shift = jnp.einsum("kab,kb->ka", roots, new.loc - old.loc)
+    stretch = (roots @ (new.covariance - old.covariance) @ roots.mT).reshape(len(shift), -1) / 2
+    growth = divide(new.mass - old.mass, new.mass)[:, None]
+    return jnp.sqrt(new.mass)[:, None] * jnp.concatenate([growth, shift, stretch], axis=1)
+
+
+class _State(NamedTuple):
+    mixture: Mixture
+    previous: Mixture
+    streak: Array  # Steps since the momentum was last dropped.
+    move: Array  # (slots,): the largest change in the last step.
+
+
+def run_em(start: Mixture, rows: Rows, tol: Array, max_iter: Array) -> tuple[Mixture, Array]:
+    """The mixture and each slot's last move, by restarted momentum (O'Donoghue & Candès, 2015)."""
+
+    def step(state: _State) -> tuple[_State, Array]:
+        now, momentum = state.mixture, state.streak / (state.streak + 3)
+        ahead = jax.tree.map(lambda x, y: x + momentum * (x - y), now, state.previous)
+        ahead = ahead._replace(mass=jnp.maximum(ahead.mass, now.mass / 2))
+        new = em_step(ahead, rows)
+        roots = jax.vmap(inverse_root)(new.covariance)
+        by_em, in_all = change(ahead, new, roots), change(now, new, roots)
+        sound = all_finite(by_em)
+        streak = jnp.where(sound & (jnp.sum(by_em * in_all) > 0), state.streak + 1, 0)
+        move = jnp.where(sound, jnp.maximum(jnp.abs(by_em), jnp.abs(in_all)).max(axis=1), jnp.inf)
+        ended = (move.max() < tol) | (~sound & (state.streak == 0))
+        return _State(select(sound, new, now), now, streak, move), ended
+
+    first = _State(start, start, jnp.zeros_like(rows.size), jnp.zeros_like(start.mass))
+    end = iterate(step, first, max_iter, watch=lambda state: state.streak).state
+    return end.mixture, end.move

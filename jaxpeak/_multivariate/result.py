@@ -1,0 +1,224 @@
+"""`MultivariateFit`: one peak among rows with several columns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from jaxpeak._data.checking.convert import as_values
+from jaxpeak._multivariate.checking import Columns, as_errors, as_table
+from jaxpeak._multivariate.model import Model, squared_distances
+from jaxpeak._numerics.arrays import Array, divide, namespace, usual_promotion
+from jaxpeak._numerics.rowwise import in_numpy
+from jaxpeak._numerics.status import Status
+from jaxpeak._results.estimates import checked_level
+from jaxpeak._results.fit import false_discovery_rates
+from jaxpeak._results.printing import (
+    HEADER,
+    SHARE_OF_INTERVAL,
+    Page,
+    Printed,
+    estimate_cells,
+    to_precision,
+)
+from jaxpeak._results.uncertainty import critical_value, freedom_of_width, mass_interval
+
+_MESSAGES = {
+    Status.MAX_ITER: "The fit did not settle: the peak and its neighbours are hard to tell apart.",
+    Status.COLLAPSED: "The peak lost its rows or its width. Look for ties and collinear columns.",
+    Status.BAD_INPUT: (
+        "The input cannot be fitted. Fit these rows outside jit and vmap for the exact cause."
+    ),
+    Status.NO_PEAK: (
+        "No peak stands out: the main group is flat, as uniform data are, or may well be. These "
+        "figures describe the best candidate. Plot the data before you use them."
+    ),
+    Status.AMBIGUOUS: (
+        "Another peak is nearly as heavy or as tall, or the rows divide into peaks about as well "
+        "in another way. Plot the data, and choose with near=."
+    ),
+    Status.SPIKE: (
+        "Rows that share one value in a column, or lie exactly on a plane, outweigh the peak. "
+        "Remove them if they are not measurements, or leave that column out."
+    ),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class MultivariateFit(Printed):
+    """A normal peak in d columns, and its background: an immutable pytree of arrays.
+
+    Attributes:
+        loc: The peak's centre, (d,).
+        scale: Its standard deviations, (d,).
+        covariance: Its covariance, (d, d).
+        mass: The share of the rows that belong to it.
+        stderr: Standard errors, keyed by those four names.
+        sensitivity: How far each could move under another model that fits about as well.
+        status: A `Status` code.
+        n: The number of rows used.
+
+    >>> import jaxpeak, numpy as np
+    >>> fit = jaxpeak.fit_multivariate(np.random.default_rng(0).normal([3, 5], 2, (1600, 2)))
+    >>> fit.stderr["loc"].round(2).tolist()
+    [0.05, 0.05]
+    """
+
+    loc: Array
+    scale: Array
+    covariance: Array
+    mass: Array
+    stderr: dict[str, Array]
+    sensitivity: dict[str, Array]
+    status: Array
+    n: Array
+    _model: Model
+    _columns: Columns = dataclasses.field(metadata={"static": True})
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the columns, if they came with any."""
+        return self._columns.names
+
+    @property
+    def peak(self) -> dist.MultivariateNormal:
+        """The peak as a NumPyro distribution."""
+        with usual_promotion():
+            return dist.MultivariateNormal(self.loc, self.covariance)
+
+    @in_numpy
+    @usual_promotion()
+    @np.errstate(all="ignore")
+    def interval(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
+        """Confidence limits for each entry of the four estimates, allowing for `sensitivity`.
+
+        >>> import jaxpeak, numpy as np
+        >>> X = np.random.default_rng(0).normal([3, 5], 1, (400, 2))
+        >>> low, high = jaxpeak.fit_multivariate(X).interval()["loc"]
+        >>> bool(np.all((low < [3, 5]) & ([3, 5] < high)))
+        True
+        """
+        xp, level, size = namespace(self), checked_level(level), self._model.size
+        freedom = self.mass * size - self.loc.shape[-1]
+        critical, of_width = (
+            critical_value(level, x) for x in (freedom, freedom_of_width(freedom))
+        )
+        error = {name: xp.hypot(x, self.sensitivity[name]) for name, x in self.stderr.items()}
+        shift = critical[..., None] * error["loc"]
+        factor = xp.exp(of_width[..., None] * divide(error["scale"], self.scale))
+        margin = of_width[..., None, None] * error["covariance"]
+        low, high = self.covariance - margin, self.covariance + margin
+        scales = self.scale / factor, self.scale * factor
+        diagonal = np.eye(self.loc.shape[-1], dtype=bool)
+        return {
+            "loc": (self.loc - shift, self.loc + shift),
+            "scale": scales,
+            "covariance": (
+                xp.where(diagonal, scales[0][..., None] ** 2, low),
+                xp.where(diagonal, scales[1][..., None] ** 2, high),
+            ),
+            "mass": mass_interval(
+                self.mass, self.stderr["mass"], self.sensitivity["mass"], critical, size
+            ),
+        }
+
+    @usual_promotion()
+    @np.errstate(all="ignore")
+    def _by_row(self, method: Any, X: Any, sigma: Any) -> Array:
+        """`method(rows, errors)` for an X of shape (..., d); NaN where a row is incomplete."""
+        if np.ndim(self.status):
+            raise ValueError("This is a batch of fits. Pick one, or use jax.vmap.")
+        x, d = as_values(as_table(X, "X", self._columns), "X", None), len(self.loc)
+        if x.shape[-1:] != (d,):
+            raise ValueError(f"X must have the fit's {d} columns, but has shape {x.shape}.")
+        errors = None
+        if sigma is not None:
+            errors = as_values(as_errors(sigma, x.shape, self._columns), "sigma", None)
+        xp, rows = namespace(self, x, errors), x.reshape(-1, d)
+        complete = ~xp.isnan(rows).any(axis=1) & (self.status != Status.BAD_INPUT.value)
+        if errors is not None:
+            errors = xp.broadcast_to(errors, x.shape).reshape(-1, d)
+            complete &= xp.isfinite(errors).all(axis=1)
+            errors = xp.where(complete[:, None], errors, 0)
+        found = method(xp.where(complete[:, None], rows, self.loc), errors)
+        return xp.where(complete, found, np.nan).reshape(x.shape[:-1])[()]
+
+    @in_numpy
+    def membership(self, X: Any, *, sigma: Any = None) -> Array:
+        """The probability that each row belongs to the peak.
+
+        Without `sigma`, a fit that had known errors takes them to be of the usual size.
+
+        >>> import jaxpeak, numpy as np
+        >>> X = np.random.default_rng(0).normal([3, 5], 1, (400, 2))
+        >>> jaxpeak.fit_multivariate(X).membership([[3, 5], [30, 5]]).round().tolist()
+        [1.0, 0.0]
+        """
+        return self._by_row(self._model.membership, X, sigma)
+
+    @in_numpy
+    def distances(self, X: Any, *, sigma: Any = None) -> Array:
+        """Each row's Mahalanobis distance from `loc`, under `covariance` and any known errors.
+
+        >>> import jaxpeak, numpy as np
+        >>> X = np.random.default_rng(0).normal([3, 5], 1, (4000, 2))
+        >>> jaxpeak.fit_multivariate(X).distances([[6, 9]]).round().tolist()
+        [5.0]
+        """
+
+        def method(rows: Array, errors: Array | None) -> Array:
+            covariance = (self.covariance / self.scale / self.scale[:, None])[None]
+            if errors is not None:
+                diagonal = np.eye(len(self.loc), dtype=bool)
+                covariance = covariance + diagonal * (errors[:, None] / self.scale) ** 2
+            squared = squared_distances((rows - self.loc) / self.scale, covariance)[0]
+            xp = namespace(rows)
+            return xp.where(xp.isinf(rows).any(axis=1), np.inf, squared**0.5)
+
+        return self._by_row(method, X, sigma)
+
+    @in_numpy
+    def q_values(self, X: Any, *, sigma: Any = None) -> Array:
+        """The least false-discovery rate at which each row is called outside the peak.
+
+        As with `Fit.q_values`, pass the whole sample.
+
+        >>> import jaxpeak, numpy as np
+        >>> X = np.vstack([np.random.default_rng(0).normal(size=(400, 2)), [[9, 9]]])
+        >>> np.flatnonzero(jaxpeak.fit_multivariate(X).q_values(X) <= 0.05).tolist()
+        [400]
+        """
+        return false_discovery_rates(self.membership(X, sigma=sigma))
+
+    @property
+    def _message(self) -> str:
+        status = Status(int(self.status))
+        return _MESSAGES.get(status, status.message)
+
+    def _page(self) -> Page:
+        limits, labels = self.interval(), self._columns.labels(len(self.loc))
+
+        def cells(name: str, index: Any) -> list[str]:
+            columns = getattr(self, name), self.stderr[name], *limits[name]
+            value, error, low, high = (float(np.asarray(x)[index]) for x in columns)
+            return estimate_cells(
+                value, error, low, high, max(error, SHARE_OF_INTERVAL * (high - low))
+            )
+
+        rows = [["", *HEADER]]
+        for name in "loc", "scale":
+            rows += [[name * (j == 0), label, *cells(name, j)] for j, label in enumerate(labels)]
+        rows.append(["mass", "", *cells("mass", ())])
+        notes = [
+            f"Another peak, of mass {mass:.2g}: "
+            + ", ".join(
+                f"{label} {to_precision(x, width)} (scale {to_precision(width, width)})"
+                for label, x, width in zip(labels, loc, scale, strict=True)
+            )
+            + "."
+            for mass, loc, scale in self._model.other_peaks()
+        ]
+        return Page(f"Normal peak in {int(self.n):,} rows of {len(labels)} columns", rows, notes)
