@@ -45,7 +45,12 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("file", nargs="?", metavar="FILE", help="text, .gz, .xlsx, .parquet or .npy; - for stdin")
     add("--demo", action="store_true", help="fit a simulated sample instead of a file")
-    add("--column", metavar="NAME", help="the column's name, or its position from 1")
+    add(
+        "--column",
+        action="append",
+        metavar="NAME",
+        help="the column's name, or its position from 1; repeat it for a peak in several columns",
+    )
     add("--counts", metavar="NAME", help="a column that says how often each value occurred")
     add("--by", metavar="NAME", help="a column of groups, each of which is fitted on its own")
     add("--against", metavar="NAME", help="a column of numbers or dates that the peak follows")
@@ -61,7 +66,14 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help=f"the peak's shape: {', '.join(FAMILIES)} (default: Normal)",
     )
-    add("--near", type=float, metavar="X", help="report the peak nearest to X, not the heaviest")
+    add(
+        "--near",
+        type=float,
+        action="append",
+        metavar="X",
+        help="report the peak nearest to X, not the heaviest; once for each --column",
+    )
+    add("--choose", choices=("heaviest", "tallest"), help="which peak, in several columns")
     add("--limits", action="store_true", help="add the 2.5%% and 97.5%% limits of the peak")
     add("--plot", metavar="OUT.png", help="save a plot of the fit (needs matplotlib)")
     add("--json", action="store_true", help="print JSON instead of a table")
@@ -78,6 +90,8 @@ def _demo() -> Column:
 def _run(arguments: argparse.Namespace) -> int:
     source = arguments.file or "-"
     named = {flag: getattr(arguments, flag) for flag in _FILE_FLAGS}
+    named["column"], *further = arguments.column or [None]
+    named["further"] = tuple(further)
     try:
         decimal = _DECIMAL_MARKS.get(arguments.decimal)
         column = _demo() if arguments.demo else read_column(source, decimal=decimal, **named)
@@ -89,6 +103,18 @@ def _run(arguments: argparse.Namespace) -> int:
     if all(fit is None for fit in fits):
         return _FAILED
     return 0 if all(fit is not None and fit.converged for fit in fits) else _DOUBTFUL
+
+
+def _check_several_columns(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
+    if len(arguments.column or ()) < 2:
+        if arguments.choose:
+            parser.error("--choose picks a peak in several columns, so repeat --column")
+        return
+    for flag in "against", "peaks", "limits", "family":
+        if getattr(arguments, flag) != parser.get_default(flag):
+            parser.error(f"--{flag} is for one column, so it cannot go with a repeated --column")
+    if arguments.near and (arguments.choose or len(arguments.near) != len(arguments.column)):
+        parser.error("give --near once for each --column, and without --choose")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -105,6 +131,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error("--model describes a trend, so it needs --against")
     if arguments.against and (arguments.peaks is not None or arguments.near is not None):
         parser.error("--against follows the main peak, so it cannot go with --peaks or --near")
+    _check_several_columns(parser, arguments)
     log, to_user = logging.getLogger("jaxpeak"), logging.StreamHandler()
     to_user.setFormatter(logging.Formatter("jaxpeak: %(message)s"))
     log.setLevel(logging.INFO)

@@ -1,6 +1,7 @@
 """Fits as the command prints them: tables for people, and JSON."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,3 +115,14 @@ def groups_as_text(outcomes: list[Outcome], heading: str, limits: bool) -> str:
         if not result.converged:
             remarks.append(f"{label}: {result._message}")
     return "\n".join([*aligned(rows), *remarks])
+
+
+def one_after_another(
+    outcomes: list[Outcome], heading: str | None, table: Callable[[Any], str]
+) -> str:
+    """Each group's own table under its name."""
+    return "\n\n".join(
+        f"{printable(heading or '')} {printable(label or '(blank)')}: " * (heading is not None)
+        + (table(result) if error is None else f"failed. {printable(error)}")
+        for label, result, error in outcomes
+    )

@@ -1,6 +1,7 @@
 """Read, fit, draw and print, as the arguments say."""
 
 import argparse
+import functools
 import json
 import math
 import sys
@@ -13,7 +14,7 @@ import numpyro.distributions as dist
 from tqdm import tqdm
 
 import jaxpeak
-from jaxpeak._cli import output, trends
+from jaxpeak._cli import multivariate, output, trends
 from jaxpeak._cli.reading.cells import is_missing, is_number
 from jaxpeak._cli.reading.request import Column
 from jaxpeak._frontends.canvas import new_figure
@@ -25,6 +26,8 @@ _MOST_PANELS = 30
 
 
 def _fit(column: Column, arguments: argparse.Namespace) -> Any:
+    if column.values.ndim > 1:
+        return multivariate.fit(column, arguments)
     home = jaxpeak.families if arguments.family in jaxpeak.families.__all__ else dist
     options = {
         "family": getattr(home, arguments.family),
@@ -40,7 +43,7 @@ def _fit(column: Column, arguments: argparse.Namespace) -> Any:
             column.against,
         )
     if arguments.peaks is None:
-        return jaxpeak.fit(column.values, near=arguments.near, **options)
+        return jaxpeak.fit(column.values, near=arguments.near and arguments.near[-1], **options)
     return jaxpeak.fit_peaks(
         column.values, None if arguments.peaks == "auto" else arguments.peaks, **options
     )
@@ -62,7 +65,8 @@ def _parts(column: Column) -> Iterator[tuple[str, Column]]:
         counts, censored = (x if x is None else x[index] for x in (column.counts, column.censored))
         censored = censored if censored is not None and censored.any() else None
         against = column.against and column.against._replace(values=column.against.values[index])
-        yield label, Column(column.values[index], column.name, [], censored, counts, None, against)
+        part = column._replace(values=column.values[index], notes=[], groups=None)
+        yield label, part._replace(censored=censored, counts=counts, against=against)
 
 
 def _fit_part(
@@ -91,7 +95,8 @@ def _draw(figure: Any, fitted: list[tuple[output.Outcome, Column]], path: str) -
         ax = figure.add_subplot(down, across, place)
         x = part.against and part.against.values
         jaxpeak.plot(result, part.values, x=x, ax=ax, counts=part.counts, censored=part.censored)
-        (ax.set_xlabel if x is None else ax.set_ylabel)(printable(part.name), parse_math=False)
+        if part.values.ndim == 1:
+            (ax.set_xlabel if x is None else ax.set_ylabel)(printable(part.name), parse_math=False)
         ax.set_title(printable(label), loc="left", parse_math=False)
     # They would be of letters that the font lacks.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -134,7 +139,8 @@ def fit_and_print(column: Column, arguments: argparse.Namespace) -> list[output.
     for note in dict.fromkeys(notes):
         print(f"jaxpeak: {printable(note)}", file=sys.stderr)
 
-    as_record = trends.as_record if arguments.against else output.as_record
+    several = column.values.ndim > 1
+    as_record = (multivariate if several else trends if arguments.against else output).as_record
     if arguments.json:
         records = [
             {"error": error} if error else as_record(result, arguments.family, arguments.limits)
@@ -144,7 +150,10 @@ def fit_and_print(column: Column, arguments: argparse.Namespace) -> list[output.
         report = {"groups": groups} if arguments.by else records[0]
         print(json.dumps(report | {"notes": notes}, indent=2, allow_nan=False))
     elif arguments.against:
-        _print(trends.as_text(outcomes, arguments.by, arguments.limits))
+        table = functools.partial(trends.as_text, limits=arguments.limits)
+        _print(output.one_after_another(outcomes, arguments.by, table))
+    elif several:
+        _print(output.one_after_another(outcomes, arguments.by, str))
     elif arguments.by:
         _print(output.groups_as_text(outcomes, arguments.by, arguments.limits))
     else:

@@ -44,19 +44,10 @@ def as_record(trend: Any, family: str, limits: bool) -> dict[str, Any]:
     return record | {"curve": curve} | output.verdict(trend, family)
 
 
-def _table(trend: Any, limits: bool) -> str:
+def as_text(trend: Any, limits: bool) -> str:
     if not limits:
         return str(trend)
     points = places(trend)
     (labels,) = trend._labels.shown(points[:, None])
     rows = output.limit_rows(trend.at(points), trend._labels.names[0], labels)
     return "\n".join([str(trend), *aligned(rows)])
-
-
-def as_text(outcomes: list[output.Outcome], heading: str | None, limits: bool) -> str:
-    """Each group's table under its name."""
-    return "\n\n".join(
-        f"{printable(heading or '')} {printable(label or '(blank)')}: " * (heading is not None)
-        + (_table(trend, limits) if error is None else f"failed. {printable(error)}")
-        for label, trend, error in outcomes
-    )

@@ -3,12 +3,16 @@
 import importlib
 from typing import Any
 
+import numpy as np
+
 from jaxpeak._numerics.status import Status
 
 PEAK_COLOURS = ("#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#7A4EAB")
 BACKGROUND_COLOUR, DATA_COLOUR = "#D55E00", "#CFCFCF"
 # In inches. A panel of residuals adds one to the height.
 WIDTH, HEIGHT = 7.5, 4.2
+# More rows than this would only hide each other.
+_MOST_ROWS = 20_000
 
 
 def matplotlib_module(module: str) -> Any:
@@ -23,6 +27,26 @@ def matplotlib_module(module: str) -> Any:
 def new_figure() -> Any:
     """A figure that needs no display."""
     return matplotlib_module("figure").Figure(figsize=(WIDTH, HEIGHT), layout="constrained")
+
+
+def some_rows(used: np.ndarray) -> np.ndarray:
+    """The indices of the rows to draw, among those that are `used`."""
+    return np.random.default_rng(0).permutation(np.flatnonzero(used))[:_MOST_ROWS]
+
+
+def rows_label(in_view: np.ndarray, used: int) -> str:
+    remarks = [f"{in_view.size:,} of {used:,}"] * bool(in_view.size < used)
+    remarks += [f"{np.sum(~in_view):,} out of view"] * (not in_view.all())
+    return "rows" + f" ({', '.join(remarks)})" * bool(remarks)
+
+
+def membership_style(rows: int) -> dict[str, Any]:
+    """The options of `scatter`, for so many rows."""
+    colours = matplotlib_module("colors").LinearSegmentedColormap.from_list(
+        "membership", [BACKGROUND_COLOUR, DATA_COLOUR, PEAK_COLOURS[0]]
+    )
+    size = np.clip(400 / np.sqrt(rows), 1.3, 20)
+    return {"cmap": colours, "vmin": 0, "vmax": 1, "s": size, "linewidths": 0}
 
 
 def finish(ax: Any, status: Any, **legend: Any) -> None:

@@ -20,7 +20,9 @@ from jaxpeak._frontends.canvas import (
     matplotlib_module,
     residual_panel,
 )
+from jaxpeak._frontends.plot_multivariate import figure_size, plot_multivariate
 from jaxpeak._frontends.plot_trend import plot_trend
+from jaxpeak._multivariate.result import MultivariateFit
 from jaxpeak._numerics.arrays import QUARTILE_LEVELS
 from jaxpeak._numerics.rowwise import to_host
 from jaxpeak._numerics.status import Status
@@ -207,8 +209,12 @@ def _plot_fit(
     return ax
 
 
+def _new_axes(*inches: float) -> Any:
+    return matplotlib_module("pyplot").subplots(figsize=inches, layout="constrained")[1]
+
+
 def plot(
-    fit: Fit | Peaks | Trend,
+    fit: Fit | Peaks | Trend | MultivariateFit,
     y: Any,
     *,
     x: Any = None,
@@ -224,14 +230,17 @@ def plot(
     For a trend, draw the rows coloured by membership, the curve with its 95% interval, and the
     peak's 2.5% and 97.5% limits. With several covariates, the axis is the fitted `loc`.
 
+    For a `MultivariateFit`, draw each pair of columns coloured by membership, with the peak's 50%
+    and 95% ellipses. Beyond two columns, the panels are the `child_axes` of the Axes.
+
     Far outliers are left out of the view and counted in the legend. Returns the matplotlib Axes.
 
     Args:
-        fit: A `Fit`, `Peaks` or `Trend` of one sample.
+        fit: A `Fit`, `Peaks`, `Trend` or `MultivariateFit` of one sample.
         y: That sample, with the `counts`, `weights` and `censored` that it was fitted with. For a
             histogram, the pair `(counts, edges)` or its object, whose own bins are then drawn.
         x: The covariates of a trend.
-        sigma: The known errors that a trend was fitted with.
+        sigma: The known errors that a trend or a `MultivariateFit` was fitted with.
         ax: The Axes to draw on. Default: those of a new figure.
         residuals: Whether to add a panel of standardised residuals below.
 
@@ -240,25 +249,27 @@ def plot(
     >>> jaxpeak.plot(jaxpeak.fit(y), y).get_ylabel()
     'density'
     """
-    if not isinstance(fit, Fit | Peaks | Trend):
+    if not isinstance(fit, Fit | Peaks | Trend | MultivariateFit):
         raise TypeError(
-            f"plot takes a Fit, Peaks or Trend first, and then y; got {type(fit).__name__}."
+            "plot takes a Fit, Peaks or Trend, or a MultivariateFit, first, and then y; got "
+            f"{type(fit).__name__}."
         )
     fit = to_host(fit)
     if np.ndim(fit.status):
         raise ValueError("fit is a batch. Pick one: jax.tree.map(lambda x: x[0], fit).")
     if fit.status == Status.BAD_INPUT:
         raise ValueError(f"There is no fit to plot. {Status.BAD_INPUT.message}")
+    if isinstance(fit, MultivariateFit):
+        if x is not None or censored is not None or residuals:
+            raise TypeError("The plot of a MultivariateFit has no x, censored or residuals.")
+        return plot_multivariate(ax or _new_axes(*figure_size(fit)), fit, y, counts, weights, sigma)
     if isinstance(fit, Trend) == (x is None) or (x is None and sigma is not None):
         raise TypeError(
             "A trend needs its covariates: plot(trend, y, x=x). Others take no x or sigma."
         )
     if isinstance(fit, Trend) and censored is not None:
         raise TypeError("A trend has no censored values.")
-    if ax is None:
-        _, ax = matplotlib_module("pyplot").subplots(
-            figsize=(WIDTH, HEIGHT + residuals), layout="constrained"
-        )
+    ax = ax or _new_axes(WIDTH, HEIGHT + residuals)
     if isinstance(fit, Trend):
         return plot_trend(ax, fit, x, y, residuals, counts=counts, weights=weights, sigma=sigma)
     return _plot_fit(ax, fit, y, residuals, counts, weights, censored)

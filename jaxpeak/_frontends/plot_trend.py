@@ -7,12 +7,13 @@ import numpy as np
 from jaxpeak._data.checking.convert import as_numbers
 from jaxpeak._data.checking.sample import loaded
 from jaxpeak._frontends.canvas import (
-    BACKGROUND_COLOUR,
     DATA_COLOUR,
-    PEAK_COLOURS,
     finish,
     matplotlib_module,
+    membership_style,
     residual_panel,
+    rows_label,
+    some_rows,
 )
 from jaxpeak._numerics.arrays import usual_promotion
 from jaxpeak._results.text import printable
@@ -20,8 +21,8 @@ from jaxpeak._trend.checking.covariates import Labels, require_rows
 from jaxpeak._trend.checking.rows import as_sample_with_errors
 from jaxpeak._trend.results.trend import Trend
 
-# More rows than this would only hide each other; and the points on each curve.
-_MOST_ROWS, _CURVE_POINTS = 20_000, 400
+# Enough for a curve to look smooth.
+_CURVE_POINTS = 400
 # The view reaches this many times the height of the peak's band beyond it, if there are rows.
 _FARTHEST_VIEW = 1.5
 _LIMITS = np.array([[0.025], [0.975]])
@@ -35,9 +36,9 @@ def _drawn_rows(trend: Trend, x: Any, y: Any, **others: Any) -> tuple[Any, Any, 
     sample, sigma = as_sample_with_errors(as_numbers(y, "y", unit), **others)
     require_rows(len(points), sample.values.size)
     points, sample, sigma = loaded((points, sample, sigma), np.dtype(float))
-    used = np.flatnonzero((sample.amounts()[1] > 0) & np.isfinite(points).all(axis=1))
-    some = np.random.default_rng(0).permutation(used)[:_MOST_ROWS]
-    return points[some], sample.values[some], None if sigma is None else sigma[some], used.size
+    used = (sample.amounts()[1] > 0) & np.isfinite(points).all(axis=1)
+    some = some_rows(used)
+    return points[some], sample.values[some], None if sigma is None else sigma[some], used.sum()
 
 
 def _label_across(ax: Any, labels: Labels) -> None:
@@ -78,17 +79,10 @@ def plot_trend(ax: Any, trend: Trend, x: Any, y: Any, residuals: bool, **others:
 
     reach = _FARTHEST_VIEW * np.ptp(limits) * np.array([-1, 1]) + [limits.min(), limits.max()]
     in_view = (y >= reach[0]) & (y <= reach[1])
-    remarks = [f"{y.size:,} of {count:,}"] * (y.size < count)
-    remarks += [f"{np.sum(~in_view):,} out of view"] * (not in_view.all())
-    colours = matplotlib_module("colors").LinearSegmentedColormap.from_list(
-        "membership", [BACKGROUND_COLOUR, DATA_COLOUR, PEAK_COLOURS[0]]
-    )
-    size = np.clip(600 / np.sqrt(y.size), 2, 30)
-    style = {"cmap": colours, "vmin": 0, "vmax": 1, "s": size / 1.5, "linewidths": 0}
+    style, label = membership_style(y.size), rows_label(in_view, count)
     membership = trend._model.membership(points, y, sigma)
     if sigma is not None:
         ax.errorbar(across[in_view], y[in_view], sigma[in_view], ls="", color=DATA_COLOUR, zorder=0)
-    label = "rows" + f" ({', '.join(remarks)})" * bool(remarks)
     dots = ax.scatter(across[in_view], y[in_view], c=membership[in_view], label=label, **style)
     ax.plot(along, centre, color="black", linewidth=1.4, label=f"peak, mass {trend.mass:.2f}")
     if ends is not None:

@@ -63,6 +63,9 @@ def column_of(
     (values, censored), against, more = read["column"], None, list[str]()
     if "against" in read:
         against, more = _covariate(read["against"], names[chosen["against"]])
+    several = ["column", *(flag for flag in chosen if flag.startswith("column "))]
+    if len(several) > 1:
+        values = np.column_stack([read[flag].exact("a repeated --column") for flag in several])
     return Column(
         values,
         names[chosen["column"]],
@@ -71,4 +74,5 @@ def column_of(
         read["counts"].exact("--counts") if "counts" in read else None,
         read.get("by"),
         against,
+        tuple(names[chosen[flag]] or f"column {chosen[flag] + 1}" for flag in several),
     )

@@ -9,7 +9,7 @@ import tempfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any, cast
 
 from tqdm import tqdm
 
@@ -48,7 +48,7 @@ def _read(
     return read_text(file, request, on_block)
 
 
-def read_column(path: str, *options: str | None, **named: str | None) -> Column:
+def read_column(path: str, *options: Any, **named: Any) -> Column:
     """Read the file at `path`, or standard input for "-". The options are those of `Request`."""
     with contextlib.ExitStack() as stack:
         file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))

@@ -20,6 +20,7 @@ class Request(NamedTuple):
     by: str | None = None
     sheet: str | None = None
     against: str | None = None
+    further: tuple[str, ...] = ()  # The second --column, and any after it.
 
     @property
     def named(self) -> list[str]:
@@ -27,8 +28,9 @@ class Request(NamedTuple):
 
     @property
     def others(self) -> dict[str, str]:
-        """The columns beside the values, by the flag that names them."""
+        """The columns beside the values, by the flag that names them; a repeat has a number."""
         named = {"counts": self.counts, "by": self.by, "against": self.against}
+        named |= {f"column {place}": name for place, name in enumerate(self.further, 2)}
         return {flag: name for flag, name in named.items() if name is not None}
 
 
@@ -43,13 +45,14 @@ class Covariate(NamedTuple):
 
 
 class Column(NamedTuple):
-    values: np.ndarray
+    values: np.ndarray  # With a second axis for a repeated --column.
     name: str
     notes: list[str]
     censored: np.ndarray | None = None
     counts: np.ndarray | None = None
     groups: Groups | None = None
     against: Covariate | None = None
+    names: tuple[str, ...] = ()  # Along that axis.
 
 
 def _listing(names: list[str], among: list[int]) -> str:
@@ -75,7 +78,9 @@ def choose(
     names: list[str], numeric: list[int], request: Request, where: str = ""
 ) -> dict[str, int]:
     """The index of each column by its flag. The values default to the only numeric one left."""
-    chosen = {flag: _find(names, name, flag, where) for flag, name in request.others.items()}
+    chosen = {
+        flag: _find(names, name, flag.split()[0], where) for flag, name in request.others.items()
+    }
     numeric = [i for i in numeric if i not in chosen.values()]
     if request.column is not None:
         chosen["column"] = _find(names, request.column, "column", where)
@@ -87,7 +92,6 @@ def choose(
             found = f"are several numeric columns ({_listing(names, numeric)})"
         raise ReadError(f"{where}there {found}. Choose one with --column.")
     if len(set(chosen.values())) < len(chosen):
-        raise ReadError(
-            f"{' and '.join('--' + flag for flag in chosen)} must name different columns."
-        )
+        flags = dict.fromkeys("--" + flag.split()[0] for flag in chosen)
+        raise ReadError(f"{' and '.join(flags)} must name different columns.")
     return chosen
