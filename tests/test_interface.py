@@ -25,6 +25,14 @@ CALLS = {
         {"model": "smooth", "family": dist.Normal, "max_iter": 500}
         | dict.fromkeys(["start", "m_step", "counts", "weights", "sigma"]),
     ),
+    "fit_multivariate": (
+        "X",
+        {"choose": "heaviest"} | dict.fromkeys(["near", "counts", "weights", "sigma"]),
+    ),
+    "MultivariateFit.interval": ("self level", {"level": 0.95}),
+    "MultivariateFit.membership": ("self X", {"sigma": None}),
+    "MultivariateFit.distances": ("self X", {"sigma": None}),
+    "MultivariateFit.q_values": ("self X", {"sigma": None}),
     "peak_stats": ("y axis", {"axis": None}),
     "PeakStats.interval": ("self level", {"level": 0.95}),
     "bootstrap": ("key y n_draws", {"n_draws": 500}),
@@ -68,7 +76,7 @@ OPTIONS = {
 MEMBERS = """params loc scale mass stderr sensitivity paper_stderr interval status converged peak
     background mixture membership log_likelihood n iterations bandwidth history"""
 STATUSES = "CONVERGED MAX_ITER COLLAPSED BAD_INPUT NO_PEAK AMBIGUOUS SPIKE CROWDED"
-FLAGS = """--counts --by --sheet --limits --against --model
+FLAGS = """--counts --by --sheet --limits --against --model --choose
     --demo --column --decimal --peaks --family --near --plot --json --version --help -h"""
 FAMILIES = """Normal StudentT Cauchy Laplace Logistic Gumbel LogNormal Gamma Weibull Beta SkewNormal
     BoxCoxNormal"""
@@ -78,6 +86,10 @@ TREND_MEMBERS = (
 )
 TREND_PEAK_MEMBERS = "params loc scale mass stderr sensitivity interval quantile peak"
 JSON_TREND_KEYS = "model against mass coefficients curve family status converged message n notes"
+MULTIVARIATE_MEMBERS = """loc scale covariance mass stderr sensitivity interval status converged n
+    names peak membership distances q_values"""
+JSON_MULTIVARIATE_KEYS = """columns loc scale covariance mass stderr sensitivity interval
+    other_peaks family status converged message n notes"""
 JSON_PEAK_KEYS = "params mass stderr sensitivity interval"
 
 
@@ -145,3 +157,13 @@ def test_trends_keep_their_members_and_json_keys(y, tmp_path, capsys):
     assert report.keys() >= set(JSON_TREND_KEYS.split())
     assert report["curve"][0].keys() >= {"x", *JSON_PEAK_KEYS.split()}
     assert report["coefficients"]["slope"].keys() >= {"estimate", "stderr", "interval"}
+
+
+def test_multivariate_fits_keep_their_members_and_json_keys(cloud, tmp_path, capsys):
+    fit = jaxpeak.fit_multivariate(cloud)
+    assert set(MULTIVARIATE_MEMBERS.split()) <= set(dir(fit))
+    for keyed in fit.stderr, fit.sensitivity, fit.interval():
+        assert keyed.keys() == {"loc", "scale", "covariance", "mass"}
+    np.savetxt(tmp_path / "rows.txt", cloud)
+    assert main([str(tmp_path / "rows.txt"), "--column", "1", "--column", "2", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out).keys() >= set(JSON_MULTIVARIATE_KEYS.split())
