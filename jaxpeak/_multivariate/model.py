@@ -16,7 +16,7 @@ from jaxpeak._numerics.arrays import Array, namespace
 from jaxpeak._numerics.rowwise import to_host
 
 # The slot of the reported peak.
-_PEAK = 1
+PEAK = 1
 
 
 class OtherPeak(NamedTuple):
@@ -59,7 +59,7 @@ class Model(NamedTuple):
         return posterior(log_joint(self.observed.mass, squared, log_root, x.shape[1]))[0]
 
     def membership(self, x: Array, errors: Array | None) -> Array:
-        return self.responsibilities(x, errors)[_PEAK]
+        return self.responsibilities(x, errors)[PEAK]
 
     def other_peaks(self) -> list[OtherPeak]:
         """Those that outweigh all else at their own centres, heaviest first."""
@@ -68,17 +68,16 @@ class Model(NamedTuple):
         roots = np.linalg.inv(np.linalg.cholesky(mixture.covariance))
         own_share = np.diag(posterior(plain_log_joint(mixture, roots, mixture.loc.T))[0])
         for k in np.argsort(-mixture.mass):
-            if model.is_peak[k] and own_share[k] > 0.5 and k != _PEAK:
+            if model.is_peak[k] and own_share[k] > 0.5 and k != PEAK:
                 loc, covariance = model._in_units(mixture.loc[k], model.intrinsic[k])
                 found.append(OtherPeak(mixture.mass[k], loc, np.diag(covariance) ** 0.5))
         return found
 
     def majority(self) -> tuple[Array, Array]:
         """The mean and the covariance of the heaviest groups that hold half of the grouped rows."""
-        model = to_host(self)
-        mass, loc, covariance = model.observed
-        mass = mass * model.is_group
+        mass, loc, covariance = self.observed
+        mass = mass * self.is_group
         mass = np.where((mass[None] > mass[:, None]) @ mass < mass.sum() / 2, mass, 0)
         centre = np.average(loc, axis=0, weights=mass)
         between = (loc - centre)[:, :, None] * (loc - centre)[:, None]
-        return model._in_units(centre, np.average(covariance + between, axis=0, weights=mass))
+        return self._in_units(centre, np.average(covariance + between, axis=0, weights=mass))

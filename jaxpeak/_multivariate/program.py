@@ -9,6 +9,7 @@ from jaxpeak._multivariate.choice import Choice, matches
 from jaxpeak._multivariate.em import em_step, run_em
 from jaxpeak._multivariate.errors import standard_errors
 from jaxpeak._multivariate.mixture import Mixture
+from jaxpeak._multivariate.model import PEAK
 from jaxpeak._multivariate.peaks import components_of
 from jaxpeak._multivariate.rows import SEARCH_BLOCKS, Rows
 from jaxpeak._multivariate.search import search
@@ -110,8 +111,7 @@ def reported(settings: Settings, final: Final) -> Report:
         (selection.is_contradicted | is_matched, Status.AMBIGUOUS),
         (move[slot] * jnp.sqrt(size) > _SETTLED, Status.MAX_ITER),
     )
-    # The peak goes first among the normals.
-    order = jnp.arange(len(mixture.mass)).at[slot].set(1).at[1].set(slot)
+    order = jnp.arange(len(mixture.mass)).at[slot].set(PEAK).at[PEAK].set(slot)
     model = (
         found.observed._replace(mass=mixture.mass, loc=mixture.loc),
         mixture.covariance,

@@ -10,20 +10,19 @@ import numpyro.distributions as dist
 from jaxpeak._data.checking.convert import as_values
 from jaxpeak._multivariate.checking import Columns, as_errors, as_table
 from jaxpeak._multivariate.model import Model, squared_distances
-from jaxpeak._numerics.arrays import Array, divide, namespace, usual_promotion
+from jaxpeak._numerics.arrays import Array, namespace, usual_promotion
 from jaxpeak._numerics.rowwise import in_numpy
 from jaxpeak._numerics.status import Status
+from jaxpeak._numerics.units import Interval
 from jaxpeak._results.estimates import checked_level
 from jaxpeak._results.fit import false_discovery_rates
-from jaxpeak._results.printing import (
-    HEADER,
-    SHARE_OF_INTERVAL,
-    Page,
-    Printed,
-    estimate_cells,
-    to_precision,
+from jaxpeak._results.printing import HEADER, Page, Printed, estimate_cells, to_precision
+from jaxpeak._results.uncertainty import (
+    critical_value,
+    freedom_of_width,
+    mass_interval,
+    parameter_interval,
 )
-from jaxpeak._results.uncertainty import critical_value, freedom_of_width, mass_interval
 
 _MESSAGES = {
     Status.MAX_ITER: "The fit did not settle: the peak and its neighbours are hard to tell apart.",
@@ -108,10 +107,9 @@ class MultivariateFit(Printed):
         )
         error = {name: xp.hypot(x, self.sensitivity[name]) for name, x in self.stderr.items()}
         shift = critical[..., None] * error["loc"]
-        factor = xp.exp(of_width[..., None] * divide(error["scale"], self.scale))
+        scales = parameter_interval(self.scale, of_width[..., None] * error["scale"], Interval(0))
         margin = of_width[..., None, None] * error["covariance"]
         low, high = self.covariance - margin, self.covariance + margin
-        scales = self.scale / factor, self.scale * factor
         diagonal = np.eye(self.loc.shape[-1], dtype=bool)
         return {
             "loc": (self.loc - shift, self.loc + shift),
@@ -203,10 +201,7 @@ class MultivariateFit(Printed):
 
         def cells(name: str, index: Any) -> list[str]:
             columns = getattr(self, name), self.stderr[name], *limits[name]
-            value, error, low, high = (float(np.asarray(x)[index]) for x in columns)
-            return estimate_cells(
-                value, error, low, high, max(error, SHARE_OF_INTERVAL * (high - low))
-            )
+            return estimate_cells(*(float(np.asarray(x)[index]) for x in columns))
 
         rows = [["", *HEADER]]
         for name in "loc", "scale":

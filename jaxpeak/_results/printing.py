@@ -21,7 +21,7 @@ _NOTABLE_SKEW, _NOTABLE_TAIL, _NOTABLE_FLATNESS = 0.08, 0.04, 0.2
 _LINE_WIDTH = 88
 HEADER = ["", "estimate", "stderr", "95% interval"]
 # An estimate gets the digits of its error, or of this share of its interval if that is more.
-SHARE_OF_INTERVAL = 1 / 8
+_SHARE_OF_INTERVAL = 1 / 8
 
 
 class Page(NamedTuple):
@@ -57,8 +57,11 @@ def _title(result: Any) -> str:
     return f"{several}{family} peak{'s' * (count != 1)} in {int(result.n):,} values"
 
 
-def estimate_cells(value: float, error: float, low: float, high: float, unit: float) -> list[str]:
-    """The estimate, its error and its interval, to the digits that `unit` calls for."""
+def estimate_cells(
+    value: float, error: float, low: float, high: float, unit: float | None = None
+) -> list[str]:
+    """The estimate, its error and its interval, to the digits that they or `unit` call for."""
+    unit = max(error, _SHARE_OF_INTERVAL * (high - low)) if unit is None else unit
     cells = [to_precision(float(x), unit) for x in (value, error, low, high)]
     return [*cells[:2], " to ".join(cells[2:])]
 
@@ -71,8 +74,7 @@ def estimate_rows(result: Any, params: dict[str, Any], fixed: Container[str]) ->
         for line, (name, estimate) in enumerate((params | {"mass": result.mass}).items()):
             columns = estimate, result.stderr[name], *limits[name]
             value, error, low, high = (float(np.atleast_1d(x)[peak]) for x in columns)
-            unit = max(error, SHARE_OF_INTERVAL * (high - low)) if name == "mass" else error
-            cells = estimate_cells(value, error, low, high, unit)
+            cells = estimate_cells(value, error, low, high, None if name == "mass" else error)
             label = [str(peak + 1) if line == 0 else ""] * several
             rows.append([*label, name, *([cells[0], "fixed", ""] if name in fixed else cells)])
     return rows

@@ -9,7 +9,6 @@ import numpy as np
 from jaxpeak._numerics.status import Status
 from jaxpeak._results.printing import (
     HEADER,
-    SHARE_OF_INTERVAL,
     Page,
     aligned,
     estimate_cells,
@@ -32,14 +31,10 @@ def _escaped(rows: list[list[str]]) -> list[list[str]]:
     return [list(map(printable, row)) for row in rows]
 
 
-def _cells(value: float, error: float, low: float, high: float) -> list[str]:
-    return estimate_cells(value, error, low, high, max(error, SHARE_OF_INTERVAL * (high - low)))
-
-
 def _cells_at(peak: Any, name: str) -> Iterator[list[str]]:
     """For each of the points of a `PeakAt`."""
     columns = (peak.params | {"mass": peak.mass})[name], peak.stderr[name], *peak.interval()[name]
-    return map(_cells, *map(np.ravel, columns))
+    return map(estimate_cells, *map(np.ravel, columns))
 
 
 def coefficient_names(trend: Any) -> list[str]:
@@ -64,7 +59,7 @@ def places(trend: Any, count: int = _PLACES) -> np.ndarray:
 
 def _coefficient_rows(trend: Any) -> list[list[str]]:
     """And those of the peak's other parameters, in the middle of the covariates' range."""
-    cells = map(_cells, *trend._estimates()[:2], *trend._limits(0.95))
+    cells = map(estimate_cells, *trend._estimates()[:2], *trend._limits(0.95))
     rows = [[name, *row] for name, row in zip(coefficient_names(trend), cells, strict=True)]
     peak = trend._at(np.asarray(trend._model.extent).mean(axis=0, keepdims=True))
     spec, loc_name, _ = trend._model.loc_scale
