@@ -70,7 +70,6 @@ def random_problems(problems):
     found, kinds = np.array(study.on_all_cores(outcome, problems)), [p.kind for p in problems]
     rows = [[kind, *summary(found[np.equal(kinds, kind)])] for kind in KINDS]
     study.table(f"{len(problems)} problems", ["Kind", *_SUMMARY], [*rows, ["all", *summary(found)]])
-    return found
 
 
 def peers(problems):
@@ -119,13 +118,10 @@ def real_halves(samples):
         return [half_estimates(half) for half in trend_pairs.halves(samples[seed], seed)]
 
     found = np.array(study.on_all_cores(both, range(len(samples))))
-    value, error, converged = np.moveaxis(found, 2, 0)
-    both = converged.all(axis=(1, 2))
-    apart = np.abs(value[both, 0] - value[both, 1]) / np.hypot(error[both, 0], error[both, 1])
-    shares = both.mean(), np.mean(apart > _CRITICAL), np.mean(apart > 4)
+    converged, apart = trend_pairs.differences(found)
+    shares = converged.mean(), np.mean(apart > _CRITICAL), np.mean(apart > 4)
     header = ["Both converged", "Differ by over 1.96 errors", "By over 4"]
     study.table(f"Halves of {len(samples)} real pairs", header, [[f"{x:.1%}" for x in shares]])
-    return found
 
 
 def speed(columns, sizes):

@@ -46,11 +46,17 @@ def estimates(rows, places, model):
     return np.array([value, (high - low) / (2 * _CRITICAL), np.full(value.shape, trend.converged)])
 
 
-def figures(found):
-    """From `estimates` by pair and half."""
+def differences(found):
+    """Which pairs converged in both halves, and by how many errors those halves differ."""
     value, error, converged = np.moveaxis(found, 2, 0)
     both = converged.all(axis=(1, 2))
-    errors = np.abs(value[both, 0] - value[both, 1]) / np.hypot(error[both, 0], error[both, 1])
+    apart = np.abs(value[both, 0] - value[both, 1])
+    return both, apart / np.hypot(error[both, 0], error[both, 1])
+
+
+def figures(found):
+    """From `estimates` by pair and half."""
+    both, errors = differences(found)
     shares = [both.mean(), np.mean(errors[:, :-1] > _CRITICAL), np.mean(errors[:, :-1] > 4)]
     slopes = "" if np.isnan(errors[:, -1]).all() else f"{np.mean(errors[:, -1] > _CRITICAL):.1%}"
     return [*(f"{share:.1%}" for share in shares), slopes]
