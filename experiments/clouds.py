@@ -144,6 +144,8 @@ def main():
     problems = [cloud_problem(_HELD_OUT + i, d=2 if quick else None) for i in range(count)]
     random_problems(problems)
     peers(problems[:150])
+    if not quick:
+        random_problems([cloud_problem(_HELD_OUT + i, 10**5) for i in range(100)])
     plain_data(columns, 2 if quick else 30)
     # The estimator was tuned on the pairs in even places.
     real_halves([rows for _, rows in trend_pairs.pairs(15 if quick else None)[1::2]])

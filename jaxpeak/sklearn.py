@@ -96,10 +96,10 @@ class PeakDetector(OutlierMixin, _Stored):
             in_groups, self.status_ = np.asarray(fit.membership(x[:, 0])), int(fit.status)
         else:
             found = to_host(jaxpeak.fit_multivariate(self._as_table(x)))
-            if not found._model.is_group.any():
+            if not found._model.slots.is_group.any():
                 raise ValueError(found._message)
             self.location_, self.covariance_ = found._model.majority()
-            in_groups = found._model.is_group @ found._model.responsibilities(x)
+            in_groups = found._model.in_groups(x)
             self.status_ = int(found.status)
         self.offset_ = -float(_cutoff(self._distances(x), in_groups, x.shape[1]))
         return self

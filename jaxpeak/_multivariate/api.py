@@ -62,8 +62,9 @@ def _report(
     )
     selection = program.searched(settings, (sample, choice))
     mixture, move = program.refined(settings, (selection.mixture, everything))
-    final = program.Final(mixture, move, selection, sample, everything.size, choice, to_columns)
-    return program.reported(settings, final), everything.size
+    refined = program.Refined(mixture, move, selection, sample, everything.size, choice, to_columns)
+    assessment = program.assessed(settings, refined)
+    return program.reported(settings, (mixture, assessment, everything)), everything.size
 
 
 def _in_units(
@@ -89,9 +90,7 @@ def _in_units(
         sensitivity=by_name(report.sensitivity),
         status=report.status,
         n=rows.repeats.sum(),
-        _model=Model(
-            frame, report.observed, report.intrinsic, report.is_peak, report.is_group, size
-        ),
+        _model=Model(frame, report.slots, report.level, size),
         _columns=columns,
     )
 

@@ -1,5 +1,6 @@
 """EM for the mixture, and the loop that runs it to rest."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -50,8 +51,10 @@ def matching(sums: Moments, centres: Array, rows: Rows) -> Mixture:
     return Mixture(jnp.where(enough, sums.total, 0), centres + shift, with_ridge(covariance))
 
 
-def _scores(weight: Array, found: Distances, rows: Rows, block: Block) -> tuple[Array, ...]:
+def scores(weight: Array, found: Distances, rows: Rows, block: Block) -> tuple[Array, ...]:
     """With known errors: the sums of the precisions, of the scores of loc, and of their squares."""
+    if block.noise is None:
+        return ()
     score = jnp.einsum("kabn,kbn->kan", found.precision, found.deviation)
     by_column = jnp.einsum("kabn,bj->kajn", found.precision, rows.whitening)
     of_cells = by_column * (weight[:, None] * cell_variances(block)[None])[:, None]
@@ -60,12 +63,12 @@ def _scores(weight: Array, found: Distances, rows: Rows, block: Block) -> tuple[
     return jnp.einsum("kabn,kn->kab", found.precision, weight), sums.first, squares
 
 
-def _deconvolved(old: Mixture, roots: Array, scores: tuple[Array, ...], rows: Rows) -> Mixture:
+def deconvolved(old: Mixture, roots: Array, sums: tuple[Array, ...], rows: Rows) -> Mixture:
     """A scoring step. EM's own would crawl where the errors outweigh the scatter.
 
     As in `matching`, one row less is counted, which also keeps a covariance off zero.
     """
-    precision, first, squares = scores
+    precision, first, squares = sums
     inverse = jax.vmap(positive_inverse)(with_ridge(precision))
     ratio = inverse @ (squares + roots.mT @ roots / rows.size)
     stretch = (ratio + jnp.eye(first.shape[1], dtype=ratio.dtype)[None]) / 2
@@ -81,10 +84,13 @@ def em_step(old: Mixture, rows: Rows) -> Mixture:
         found, responsibility, _ = e_step(block)
         as_cauchy = 1 / (1 + FLOOR_WIDTH**2 * found.squared[FLOOR])
         weight = jnp.where(is_floor[:, None], as_cauchy[None], responsibility) * block.weight[None]
-        scores = () if block.noise is None else _scores(weight, found, rows, block)
-        return moments(weight, found.deviation, block), responsibility[FLOOR] @ block.weight, scores
+        sums, on_floor = (
+            moments(weight, found.deviation, block),
+            responsibility[FLOOR] @ block.weight,
+        )
+        return sums, on_floor, scores(weight, found, rows, block)
 
-    sums, on_floor, scores = rows.total(of_block)
+    sums, on_floor, of_errors = rows.total(of_block)
     factor = 1 / jnp.where(is_floor, sums.total, 1)
     new = matching(jax.tree.map(lambda x: jax.vmap(jnp.multiply)(x, factor), sums), old.loc, rows)
     new = Mixture(
@@ -93,8 +99,8 @@ def em_step(old: Mixture, rows: Rows) -> Mixture:
         new.loc,
         jnp.where(is_floor[:, None, None], FLOOR_WIDTH**2 * new.covariance, new.covariance),
     )
-    if scores:
-        exact = _deconvolved(old, e_step.roots, scores, rows)._replace(mass=new.mass)
+    if of_errors:
+        exact = deconvolved(old, e_step.roots, of_errors, rows)._replace(mass=new.mass)
         new = jax.vmap(select)(new.normals, exact, new)
     return new._replace(mass=new.mass / new.mass.sum())
 
@@ -114,14 +120,16 @@ class _State(NamedTuple):
     move: Array  # (slots,): the largest change in the last step.
 
 
-def run_em(start: Mixture, rows: Rows, tol: Array, max_iter: Array) -> tuple[Mixture, Array]:
+def run_em(
+    update: Callable[[Mixture], Mixture], start: Mixture, tol: Array, max_iter: Array
+) -> tuple[Mixture, Array]:
     """The mixture and each slot's last move, by restarted momentum (O'Donoghue & Candès, 2015)."""
 
     def step(state: _State) -> tuple[_State, Array]:
         now, momentum = state.mixture, state.streak / (state.streak + 3)
         ahead = jax.tree.map(lambda x, y: x + momentum * (x - y), now, state.previous)
         ahead = ahead._replace(mass=jnp.maximum(ahead.mass, now.mass / 2))
-        new = em_step(ahead, rows)
+        new = update(ahead)
         roots = jax.vmap(inverse_root)(new.covariance)
         by_em, in_all = change(ahead, new, roots), change(now, new, roots)
         sound = all_finite(by_em)
@@ -130,6 +138,6 @@ def run_em(start: Mixture, rows: Rows, tol: Array, max_iter: Array) -> tuple[Mix
         ended = (move.max() < tol) | (~sound & (state.streak == 0))
         return _State(select(sound, new, now), now, streak, move), ended
 
-    first = _State(start, start, jnp.zeros_like(rows.size), jnp.zeros_like(start.mass))
+    first = _State(start, start, jnp.zeros_like(start.mass[0]), jnp.zeros_like(start.mass))
     end = iterate(step, first, max_iter, watch=lambda state: state.streak).state
     return end.mixture, end.move

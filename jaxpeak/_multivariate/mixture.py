@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._multivariate.rows import Block, Rows
-from jaxpeak._numerics.arrays import Array, namespace
+from jaxpeak._numerics.arrays import Array, divide, namespace
 from jaxpeak._numerics.elimination import inverse_root
 
 # The floor, and the most normal components.
@@ -27,6 +27,13 @@ class Mixture(NamedTuple):
         """Which slots hold a normal component."""
         return (self.mass > 0) & (np.arange(len(self.mass)) != FLOOR)
 
+    def pooled(self) -> "Mixture":
+        """The one normal that has the components' mass, mean and covariance."""
+        xp, shares = namespace(self), divide(self.mass, self.mass.sum())
+        apart = self.loc - (shares @ self.loc)[None]
+        about_mean = self.covariance + apart[:, :, None] * apart[:, None]
+        return Mixture(self.mass.sum(), shares @ self.loc, xp.tensordot(shares, about_mean, 1))
+
     def mapped(self, matrix: Array) -> "Mixture":
         """In other coordinates."""
         covariance = namespace(self, matrix).einsum(
@@ -42,6 +49,17 @@ class Distances(NamedTuple):
     squared: Array  # (slots, rows): Mahalanobis, and averaged over a tie's cell.
     log_root: Array  # (slots, rows): of the precision's determinant.
     precision: Array | None  # (slots, d, d, rows), with known errors.
+
+
+class Level(NamedTuple):
+    """Components that are taken to be constant, each at the height of one normal of its mass."""
+
+    slots: Array  # (slots,): which they are.
+    log_root: Array  # That normal's.
+
+    def applied(self, squared: Array, log_root: Array) -> tuple[Array, Array]:
+        xp, among = namespace(self, squared), self.slots[:, None]
+        return xp.where(among, 0, squared), xp.where(among, self.log_root, log_root)
 
 
 def log_diagonal(roots: Array) -> Array:
@@ -102,14 +120,16 @@ def posterior(logs: Array) -> tuple[Array, Array]:
 class EStep:
     """A mixture, ready to be applied to one block after another."""
 
-    def __init__(self, mixture: Mixture, rows: Rows) -> None:
-        self.mixture, self.rows = mixture, rows
+    def __init__(self, mixture: Mixture, rows: Rows, level: Level | None = None) -> None:
+        self.mixture, self.rows, self.level = mixture, rows, level
         self.roots = jax.vmap(inverse_root)(mixture.covariance)
 
     def __call__(self, block: Block) -> tuple[Distances, Array, Array]:
         """The distances, the responsibilities and the log-density."""
         found = distances(self.mixture, self.roots, self.rows, block)
-        logs = log_joint(self.mixture.mass, found.squared, found.log_root, len(block.values))
+        terms = found.squared, found.log_root
+        terms = terms if self.level is None else self.level.applied(*terms)
+        logs = log_joint(self.mixture.mass, *terms, len(block.values))
         return found, *posterior(logs)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpeak._multivariate.mixture import (
+    Level,
     Mixture,
     log_diagonal,
     log_joint,
@@ -32,52 +33,65 @@ def squared_distances(deviation: Array, covariance: Array) -> tuple[Array, Array
     return ((roots @ deviation[..., None]) ** 2).sum(axis=(1, 2)), log_diagonal(roots)
 
 
-class Model(NamedTuple):
-    """The whole mixture, in the frame."""
+class Slots(NamedTuple):
+    """The components, in the frame."""
 
-    frame: Frame
     observed: Mixture
     intrinsic: Array  # The covariances without the known errors.
+    local_mass: Array  # As fitted near the peak.
     is_peak: Array
     is_group: Array  # Which slots are neither the floor nor a flat piece of background.
+
+
+class Model(NamedTuple):
+    frame: Frame
+    slots: Slots
+    level: Level  # Near the peak.
     size: Array  # The effective sample size.
 
     def _in_units(self, loc: Array, covariance: Array) -> tuple[Array, Array]:
         to_units = self.frame.spread[:, None] * self.frame.root
         return self.frame.centre + to_units @ loc, to_units @ covariance @ to_units.T
 
-    def responsibilities(self, x: Array, errors: Array | None = None) -> Array:
-        """(slots, n), for rows (n, d) in the data's units."""
+    def _distances(self, x: Array, errors: Array | None) -> tuple[Array, Array]:
+        """Squared, and the log-roots; each (slots, n), for rows (n, d) in the data's units."""
         xp = namespace(self, x, errors)
-        whitening, covariance = xp.linalg.inv(self.frame.root), self.observed.covariance[:, None]
+        whitening, covariance = (
+            xp.linalg.inv(self.frame.root),
+            self.slots.observed.covariance[:, None],
+        )
         if errors is not None:
             noise = self.frame.in_spreads(errors) ** 2
-            covariance = self.intrinsic[:, None] + (whitening * noise[:, None]) @ whitening.T
+            covariance = self.slots.intrinsic[:, None] + (whitening * noise[:, None]) @ whitening.T
         z = self.frame.standardise(x) @ whitening.T
-        by_slot = map(squared_distances, (z - loc for loc in self.observed.loc), covariance)
+        by_slot = map(squared_distances, (z - loc for loc in self.slots.observed.loc), covariance)
         squared, log_root = map(xp.stack, zip(*by_slot, strict=True))
-        return posterior(log_joint(self.observed.mass, squared, log_root, x.shape[1]))[0]
+        return squared, log_root
 
     def membership(self, x: Array, errors: Array | None) -> Array:
-        return self.responsibilities(x, errors)[PEAK]
+        squared, log_root = self.level.applied(*self._distances(x, errors))
+        return posterior(log_joint(self.slots.local_mass, squared, log_root, x.shape[1]))[0][PEAK]
+
+    def in_groups(self, x: Array) -> Array:
+        """The probability that each row belongs to any group."""
+        logs = log_joint(self.slots.observed.mass, *self._distances(x, None), x.shape[1])
+        return self.slots.is_group @ posterior(logs)[0]
 
     def other_peaks(self) -> list[OtherPeak]:
         """Those that outweigh all else at their own centres, heaviest first."""
         model, found = to_host(self), []
-        mixture = model.observed
+        mixture = model.slots.observed
         roots = np.linalg.inv(np.linalg.cholesky(mixture.covariance))
         own_share = np.diag(posterior(plain_log_joint(mixture, roots, mixture.loc.T))[0])
         for k in np.argsort(-mixture.mass):
-            if model.is_peak[k] and own_share[k] > 0.5 and k != PEAK:
-                loc, covariance = model._in_units(mixture.loc[k], model.intrinsic[k])
+            if model.slots.is_peak[k] and own_share[k] > 0.5 and k != PEAK:
+                loc, covariance = model._in_units(mixture.loc[k], model.slots.intrinsic[k])
                 found.append(OtherPeak(mixture.mass[k], loc, np.diag(covariance) ** 0.5))
         return found
 
     def majority(self) -> tuple[Array, Array]:
         """The mean and the covariance of the heaviest groups that hold half of the grouped rows."""
-        mass, loc, covariance = self.observed
-        mass = mass * self.is_group
+        mass = self.slots.observed.mass * self.slots.is_group
         mass = np.where((mass[None] > mass[:, None]) @ mass < mass.sum() / 2, mass, 0)
-        centre = np.average(loc, axis=0, weights=mass)
-        between = (loc - centre)[:, :, None] * (loc - centre)[:, None]
-        return self._in_units(centre, np.average(covariance + between, axis=0, weights=mass))
+        whole = self.slots.observed._replace(mass=mass).pooled()
+        return self._in_units(whole.loc, whole.covariance)

@@ -17,7 +17,7 @@ from jaxpeak._multivariate.mixture import (
 )
 from jaxpeak._multivariate.rows import Block, Rows
 from jaxpeak._multivariate.score import Score, penalty, row_scores, scored
-from jaxpeak._numerics.arrays import Array, divide, largest, pick
+from jaxpeak._numerics.arrays import Array, largest, pick
 from jaxpeak._numerics.elimination import inverse_root
 
 # Balls are centred on this many rows, so that a group of 1% is all but sure to hold one.
@@ -100,15 +100,12 @@ def with_merger(mixture: Mixture, score: Score, rows: Rows) -> Mixture:
 
     def merged(slot: Array) -> Mixture:
         partner = partners[slot]
-        pair = pick(mixture, jnp.stack([slot, partner]))
-        shares, apart = divide(pair.mass, pair.mass.sum()), pair.loc[0] - pair.loc[1]
-        between = shares.prod() * jnp.outer(apart, apart)
-        covariance = jnp.tensordot(shares, pair.covariance, 1) + between
+        pair = pick(mixture, jnp.stack([slot, partner])).pooled()
         target = jnp.where(partner == FLOOR, slot, partner)  # The floor keeps its form.
         return Mixture(
-            mixture.mass.at[partner].set(pair.mass.sum()).at[slot].set(0),
-            mixture.loc.at[target].set(shares @ pair.loc),
-            mixture.covariance.at[target].set(with_ridge(covariance[None])[0]),
+            mixture.mass.at[partner].set(pair.mass).at[slot].set(0),
+            mixture.loc.at[target].set(pair.loc),
+            mixture.covariance.at[target].set(with_ridge(pair.covariance[None])[0]),
         )
 
     def icl(slot: Array) -> Array:

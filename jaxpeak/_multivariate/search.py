@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._multivariate.em import FLOOR_WIDTH, run_em
+from jaxpeak._multivariate.em import FLOOR_WIDTH, em_step, run_em
 from jaxpeak._multivariate.mixture import FLOOR, SLOTS, Mixture
 from jaxpeak._multivariate.moves import find_balls, with_birth, with_merger
 from jaxpeak._multivariate.rows import Rows
@@ -30,7 +30,8 @@ class _State(NamedTuple):
 
 
 def _fitted(start: Mixture, rows: Rows) -> Mixture:
-    return run_em(start, rows, _TRIAL_TOL / jnp.sqrt(rows.size), _TRIAL_STEPS)[0]
+    tol = _TRIAL_TOL / jnp.sqrt(rows.size)
+    return run_em(lambda old: em_step(old, rows), start, tol, _TRIAL_STEPS)[0]
 
 
 def _first(rows: Rows) -> Mixture:

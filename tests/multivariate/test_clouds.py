@@ -38,6 +38,24 @@ def test_the_peak_is_found_and_covered_among_other_rows(kind):
     assert np.median(errors) < (2 if kind == "fan" else 1.5) and np.mean(covered) > 0.75
 
 
+def test_a_dense_flat_floor_leaves_no_bias_in_a_large_sample():
+    """Normals alone ripple on it, which costs several percent of the mass."""
+    errors = []
+    for seed in range(4):
+        own, floor = normal(20_000, seed), np.random.default_rng(seed).uniform(-5, 9, (30_000, 2))
+        x = np.vstack([own, floor])
+        fit = fit_multivariate(x)
+        assert fit.membership(x).mean() == pytest.approx(fit.mass, rel=1e-3)
+        errors.append([*(fit.loc - own.mean(axis=0)), fit.mass / 0.4 - 1])
+    assert np.abs(errors).mean(axis=0).max() < 0.008
+
+
+def test_a_flat_group_beside_the_peak_is_not_continued_under_it():
+    own, slab = normal(4000), np.random.default_rng(0).uniform([1, -6], [13, 6], (4000, 2))
+    fit = fit_multivariate(np.vstack([own, slab]))
+    np.testing.assert_allclose(fit.loc, own.mean(axis=0), atol=0.07)
+
+
 @pytest.mark.parametrize("n", [300, 5000])
 def test_uniform_data_have_no_peak(n):
     with pytest.warns(FitWarning, match="No peak"):
