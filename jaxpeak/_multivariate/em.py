@@ -84,10 +84,8 @@ def em_step(old: Mixture, rows: Rows) -> Mixture:
         found, responsibility, _ = e_step(block)
         as_cauchy = 1 / (1 + FLOOR_WIDTH**2 * found.squared[FLOOR])
         weight = jnp.where(is_floor[:, None], as_cauchy[None], responsibility) * block.weight[None]
-        sums, on_floor = (
-            moments(weight, found.deviation, block),
-            responsibility[FLOOR] @ block.weight,
-        )
+        sums = moments(weight, found.deviation, block)
+        on_floor = responsibility[FLOOR] @ block.weight
         return sums, on_floor, scores(weight, found, rows, block)
 
     sums, on_floor, of_errors = rows.total(of_block)

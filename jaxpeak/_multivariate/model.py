@@ -56,10 +56,8 @@ class Model(NamedTuple):
     def _distances(self, x: Array, errors: Array | None) -> tuple[Array, Array]:
         """Squared, and the log-roots; each (slots, n), for rows (n, d) in the data's units."""
         xp = namespace(self, x, errors)
-        whitening, covariance = (
-            xp.linalg.inv(self.frame.root),
-            self.slots.observed.covariance[:, None],
-        )
+        whitening = xp.linalg.inv(self.frame.root)
+        covariance = self.slots.observed.covariance[:, None]
         if errors is not None:
             noise = self.frame.in_spreads(errors) ** 2
             covariance = self.slots.intrinsic[:, None] + (whitening * noise[:, None]) @ whitening.T
