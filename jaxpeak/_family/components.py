@@ -60,6 +60,10 @@ class Components:
         """The box in which `theta` must stay, on a mesh of these points."""
         return self.spec.box(theta)
 
+    def without_heavy_tails(self, theta: Array) -> Array:
+        """Return the rows of `theta`, with no tail heavier than the family's own."""
+        return theta
+
     def core(self, theta: Array) -> tuple[Array, Array]:
         """The plain component that is reported for this one, and the log of its share."""
         return theta, jnp.zeros((), theta.dtype)

@@ -60,8 +60,6 @@ class Hills(Components):
     it is a Student-t with `1 / tail - 1` degrees of freedom, and a negative one flattens its top.
     """
 
-    light_tailed: bool = False  # Whether heavy tails are left to the background.
-
     n_forms = 2
     form_cost = 4.0  # Chance gains this much with two parameters once in fifty samples.
 
@@ -76,7 +74,7 @@ class Hills(Components):
         summit = median - width * skew * expm1_over(-(skew**2))
         # Quartiles say nothing of the tail. From a normal one, far values would drag the start.
         heavy = _FIRST_TAIL * jnp.exp(-((skew / _MOST_SHIFT) ** 2))
-        tail = jnp.where(free_form & (not self.light_tailed), heavy, 0)
+        tail = jnp.where(free_form, heavy, 0)
         theta = jnp.stack([summit, jnp.log(width) - skew**2, skew, tail])
         return self.spec.unconstrain(given, theta)
 
@@ -123,10 +121,12 @@ class Hills(Components):
             jnp.array([x, x, *form], theta.dtype)
             for x, form in zip((-math.inf, math.inf), _FORM_LIMITS, strict=True)
         )
-        high = high.at[3].set(0) if self.light_tailed else high
         # The mesh sees nothing finer than its blur, and a skew makes one side finer than the scale.
         blur = jnp.interp(theta[0], points.values, points.blur) * (1 + theta[2] ** 2)
         return low.at[1].set(jnp.log(blur / 4 + LEAST) / 2), high
+
+    def without_heavy_tails(self, theta: Array) -> Array:
+        return theta.at[:, 3].set(jnp.minimum(theta[:, 3], 0))
 
     def core(self, theta: Array) -> tuple[Array, Array]:
         """The normal with the hill's height and curvature at its summit."""
@@ -164,7 +164,7 @@ class Hills(Components):
         return self.form_cost - relief + _HEAVY_AND_SKEWED_COST * both
 
 
-def components_of(spec: FamilySpec, light_tailed: bool = False) -> Components:
+def components_of(spec: FamilySpec) -> Components:
     """The kind of component that `fit` uses for a family."""
     kind: Any = getattr(spec.distribution, "_components", Components)
-    return Hills(spec, light_tailed) if spec.distribution is dist.Normal else kind(spec)
+    return Hills(spec) if spec.distribution is dist.Normal else kind(spec)

@@ -33,8 +33,9 @@ _PROGRAMS_IN_MEMORY = 12
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 if jax.__version_info__ < (0, 11):
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
-# Settings of JAX that say where things are kept or logged, and not what is computed.
-_IRRELEVANT = re.compile("cache|_log|traceback|explain")
+# Settings of JAX that leave a program on one device as it is. They say where things are kept or
+# logged, which implicit promotions are refused, and how many more devices there are.
+_IRRELEVANT = re.compile("cache|_log|traceback|explain|numpy_(rank|dtype)_promotion|num_cpu_dev")
 
 _programs: dict[Any, Any] = {}
 _lock = threading.RLock()

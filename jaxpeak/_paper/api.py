@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import numpyro.distributions as dist
 
 from jaxpeak._data.checking.convert import on_host, unit_of
@@ -41,12 +42,12 @@ _LARGEST_EXACT = 100_000
 _INIT_CHOICES = "'kmeans', a PRNG key, or one responsibility between 0 and 1 for each value"
 
 
-def _responsibility(init: Any, values: Array, length: int) -> tuple[Array | None, Array]:
-    """The start that `init` asks for, or None for the two k-means starts; and if it is valid."""
+def _responsibility(init: Any, values: Array, length: int) -> tuple[Array, Array]:
+    """The start that `init` asks for, or zeros for the two k-means starts; and if it is valid."""
     if isinstance(init, str):
         if init != "kmeans":
             raise ValueError(f"init must be {_INIT_CHOICES}; got {init!r}.")
-        return None, True
+        return np.zeros(length), True
     if is_key(init):
         return random_split(init, length).astype(float), True
     if init is None:

@@ -44,7 +44,7 @@ class Inputs(NamedTuple):
 
     observations: Observations
     em_options: EmOptions
-    responsibility: Array | None
+    responsibility: Array  # The start that the caller gave; all zero for the k-means starts.
 
 
 class Problems(NamedTuple):
@@ -60,10 +60,9 @@ class Problems(NamedTuple):
 
 def set_up(settings: Settings, inputs: Inputs) -> Problems:
     values, shares, *_ = inputs.observations
-    bandwidth, fixed = inputs.em_options.bandwidth, inputs.em_options.fixed
-    bandwidth = inputs.observations.reference_bandwidth() if bandwidth is None else bandwidth
+    bandwidth = inputs.em_options.bandwidth_or(inputs.observations.reference_bandwidth())
     grid = fft_background(values, bandwidth, settings.kernel, settings.grid_size)
-    problem = functools.partial(em.Problem, settings.spec, fixed)
+    problem = functools.partial(em.Problem, settings.spec, inputs.em_options.fixed)
     if not settings.binned:
         background = ExactBackground(values, bandwidth, settings.kernel) if settings.exact else grid
         stated = problem(values, shares, background)
@@ -102,7 +101,7 @@ def _judged(settings: Settings, inputs: Inputs, problems: Problems, run: Run) ->
 def _best_start(settings: Settings, inputs: Inputs, problems: Problems) -> tuple[Run, Array]:
     """Run every start, and keep the one that ends with the larger mass."""
     placed, given = problems.placed, inputs.responsibility
-    splits = kmeans_splits(placed.values, placed.shares) if given is None else given[None]
+    splits = jnp.where(given.any(), given[None], kmeans_splits(placed.values, placed.shares))
     starts = jax.vmap(placed.start_from, (0, None))(splits, inputs.em_options.start)
 
     def from_start(to_beat: Array, start: em.State) -> tuple[Array, Run]:

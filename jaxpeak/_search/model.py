@@ -89,6 +89,7 @@ class Model:
     counted: bool = dataclasses.field(metadata={"static": True})  # Their number was given.
     summary: Summary
     background: SmallBackground
+    light_tailed: Array  # Whether heavy tails are left to the background.
 
     def with_summary(self, **changes: Array) -> "Model":
         return dataclasses.replace(self, summary=self.summary._replace(**changes))
@@ -110,7 +111,12 @@ class Model:
 
     def limits(self, theta: Array) -> tuple[Array, Array]:
         """The box in which each row of `theta` must stay."""
-        return jax.vmap(self.components.limits, (0, None))(theta, self.points)
+        low, high = jax.vmap(self.components.limits, (0, None))(theta, self.points)
+        return low, self.with_allowed_tails(high)
+
+    def with_allowed_tails(self, theta: Array) -> Array:
+        """Return `theta` (components, parameters), without heavy tails if they are ruled out."""
+        return jnp.where(self.light_tailed, self.components.without_heavy_tails(theta), theta)
 
     def exponential(self, log_slope: Array) -> Array:
         """The exponential that the background is smoothed towards, as shares of the cells."""
@@ -230,6 +236,7 @@ def build_model(
     summary: Summary,
     bandwidth: Array,
     kernel: str,
+    light_tailed: Array,
 ) -> Model:
     """Lay the background's grid over the window, in the coordinate in which it is smoothed."""
     first = jnp.min(jnp.where(summary.in_window, summary.position, jnp.inf))
@@ -237,4 +244,4 @@ def build_model(
     spacing = (last - first) / (_NODES - 1)
     nodes, spectrum = smoother(first, spacing, bandwidth, kernel, _NODES)
     grid = FftBackground(nodes, place(summary.position, first, spacing, _NODES), spectrum)
-    return Model(components, several, counted, summary, grid.as_matrices())
+    return Model(components, several, counted, summary, grid.as_matrices(), light_tailed)

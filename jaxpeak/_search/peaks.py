@@ -31,6 +31,11 @@ class PeakPrior(NamedTuple):
     centre: Array
     width: Array
     alone: Array  # Whether it is expected to hold all values.
+    given: Array = True  # If not, the other fields are placeholders.
+
+
+# An option that is left out still goes in as arrays, so that it needs no program of its own.
+NO_PRIOR = PeakPrior(centre=0.0, width=1.0, alone=False, given=False)
 
 
 class Request(NamedTuple):
@@ -38,13 +43,14 @@ class Request(NamedTuple):
 
     peaks: int  # The most peaks; zero for the one of `fit`.
     exactly: bool
-    near: Array | None
-    prior: PeakPrior | None
+    near: Array
+    has_near: Array  # If not, `near` is a placeholder.
+    prior: PeakPrior
 
     @property
-    def is_main(self) -> bool:
+    def is_main(self) -> Array:
         """Whether the choice of one peak is left to the fit."""
-        return not self.peaks and self.near is None
+        return ~self.has_near & (not self.peaks)
 
     @property
     def count_is_free(self) -> bool:
@@ -91,17 +97,16 @@ def estimates_of(model: Model, theta: Array, cores: Array) -> Array:
 
 
 def _counted_mass(
-    model: Model, theta: Array, peaks: Array, outline: Outlines, prior: PeakPrior | None
+    model: Model, theta: Array, peaks: Array, outline: Outlines, prior: PeakPrior
 ) -> Array:
     """The mass that counts towards each component's being the main peak."""
     summary, share = model.summary, model.components.counted_share(theta)
-    if prior is None:
-        return outline.mass * share
     centres = model.components.spec.support.unbound(summary.cells.centre)
     z = (centres - prior.centre) / (_PRIOR_RANGE * prior.width)
     expected = peaks @ jnp.where(summary.in_window, jnp.exp(-(z**2) / 2), 0)
     # A broad hill beside a sharp one may be the body of its tail, so height counts as well.
-    return expected * share * jnp.sqrt(divide(outline.height, outline.mass))
+    under_prior = expected * share * jnp.sqrt(divide(outline.height, outline.mass))
+    return jnp.where(prior.given, under_prior, outline.mass * share)
 
 
 def _is_ambiguous(
@@ -133,14 +138,13 @@ def select_peaks(
     counted = _counted_mass(model, state.theta, peaks, outline, request.prior)
     priority, summits = jnp.log(counted + 1e-9), summary.cells.centre[outline.summit]
     is_peak = outline.is_peak
-    if request.is_main:
-        is_peak &= ~outline.is_pedestal
+    if not request.peaks:
+        is_peak &= ~(outline.is_pedestal & request.is_main)
+        outline = outline._replace(is_peak=is_peak)
         of_peaks = model.components.priority(state.theta, jnp.where(is_peak, counted, 0))
         priority = jnp.where(is_peak, of_peaks, priority)
-        outline = outline._replace(is_peak=is_peak)
-    elif request.near is not None:
         distance = jnp.abs(summits - jnp.clip(request.near, *summary.window.ends))
-        priority = -distance / distance.max()
+        priority = jnp.where(request.has_near, -distance / distance.max(), priority)
     order = jnp.argsort(-(priority + sum(jnp.where(x, _PRECEDENCE, 0) for x in (active, is_peak))))
     slots, (first, second) = order[: max(request.peaks, 1)], order[:2]
     used = is_peak[slots] if request.count_is_free else active[slots]
@@ -157,10 +161,12 @@ def select_peaks(
     )
     estimates = estimates_of(model, theta, cores)
     widths = divide(cores.sum(axis=1), math.sqrt(2 * math.pi) * outline.height)  # As for a normal.
-    missed, peak_mass = jnp.array(False), jnp.where(used, estimates[slots, -1], 0).sum()
-    if (near := request.near) is not None:
-        missed = _is_missed(summary, near, outline.summit[first], widths[first], is_peak[second])
-        peak_mass = jnp.where(is_peak, estimates[:, -1], 0).sum()
+    missed = request.has_near & _is_missed(
+        summary, request.near, outline.summit[first], widths[first], is_peak[second]
+    )
+    reported_mass = jnp.where(used, estimates[slots, -1], 0).sum()
+    mass_of_all_peaks = jnp.where(is_peak, estimates[:, -1], 0).sum()
+    peak_mass = jnp.where(request.has_near, mass_of_all_peaks, reported_mass)
     return Selection(
         slots, used, estimates[slots], summits[slots], widths[slots], status, missed, peak_mass
     )

@@ -23,11 +23,11 @@ from jaxpeak._data.summarising.cleaning import Target
 from jaxpeak._data.summarising.of_histogram import histogram_summary
 from jaxpeak._data.summarising.of_sample import Summarised, summary_of
 from jaxpeak._family.family import Family
-from jaxpeak._numerics.arrays import Array, in_precision, namespace
+from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace
 from jaxpeak._results.answer import Answer, build_result
 from jaxpeak._results.fit import Fit, Peaks
 from jaxpeak._search import program
-from jaxpeak._search.peaks import PeakPrior
+from jaxpeak._search.peaks import NO_PRIOR, PeakPrior
 
 # Enough cells for two in each standard deviation of a peak that holds a tenth of the data; and
 # how many more `fit_peaks` gets for each peak that it may report.
@@ -69,11 +69,10 @@ class Plan(NamedTuple):
         near: Any = None,
         peaks: int = 0,
         exactly: bool = False,
-        light_tailed: bool = False,
     ) -> "Plan":
         spec, family = check_family(family, unit)
         settings = program.Settings(
-            spec, check_kernel(kernel), check_m_step(m_step), peaks, exactly, light_tailed
+            spec, check_kernel(kernel), check_m_step(m_step), peaks, exactly
         )
         grid_size = _GRID_SIZE + _CELLS_PER_PEAK * peaks if grid_size is None else grid_size
         grid_size = whole_number(grid_size, "grid_size", _SMALLEST_GRID, _LARGEST_GRID)
@@ -114,13 +113,16 @@ class Plan(NamedTuple):
         """Run the program, and hand back arrays of the kind that `like` holds."""
         spec, (summary, frame, n, usable) = self.settings.spec, summarised
         valid = self.valid & usable
-        near = None if self.near is None else frame.standardise(self.near)
+        near = 0.0 if self.near is None else frame.standardise(self.near)
         if (prior := self.prior) is not None:
             ends = namespace(frame, prior).stack([prior.centre, prior.centre + prior.width])
             centre, edge = spec.support.unbound(frame.standardise(spec.support.bound(ends)))
             prior = prior._replace(centre=centre, width=edge - centre)
         options = self.em_options.standardised(spec, frame, valid)
-        inputs = program.Inputs(summary, options, near, prior)
+        # Under a transformation the program is the caller's, and can be shared with no other.
+        if not is_traced(summary) and self.grid_size == _GRID_SIZE:
+            summary = summary.with_room_for_pools()
+        inputs = program.Inputs(summary, options, near, self.near is not None, prior or NO_PRIOR)
         answer = (solve or program.answer)(self.settings, in_precision(inputs, self.dtype))
         return build_result(
             Peaks if self.settings.peaks else Fit,

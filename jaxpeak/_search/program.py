@@ -35,7 +35,6 @@ class Settings(NamedTuple):
     optimiser: Any
     peaks: int  # The most that `fit_peaks` reports; zero for `fit`.
     exactly: bool  # Whether it must report that many.
-    light_tailed: bool = False  # Whether a normal peak leaves heavy tails to the background.
 
     @property
     def is_built_in(self) -> bool:
@@ -48,8 +47,9 @@ class Inputs(NamedTuple):
 
     summary: Summary
     em_options: EmOptions
-    near: Array | None
-    prior: PeakPrior | None
+    near: Array
+    has_near: Array  # If not, `near` is a placeholder.
+    prior: PeakPrior
 
 
 class Solution(NamedTuple):
@@ -63,16 +63,31 @@ class Solution(NamedTuple):
 
 
 def _bandwidth(inputs: Inputs) -> Array:
-    given, stretch = inputs.em_options.bandwidth, inputs.summary.stretch
-    return BANDWIDTH * stretch if given is None else given
+    return inputs.em_options.bandwidth_or(BANDWIDTH * inputs.summary.stretch)
 
 
 def _model(settings: Settings, inputs: Inputs) -> Model:
-    components, summary = components_of(settings.spec, settings.light_tailed), inputs.summary
-    bandwidth = _bandwidth(inputs) / summary.stretch
     return build_model(
-        components, settings.peaks > 0, settings.exactly, summary, bandwidth, settings.kernel
+        components_of(settings.spec),
+        several=settings.peaks > 0,
+        counted=settings.exactly,
+        summary=inputs.summary,
+        bandwidth=_bandwidth(inputs) / inputs.summary.stretch,
+        kernel=settings.kernel,
+        # The prior comes from a trend, whose own EM has left heavy tails to the background.
+        light_tailed=inputs.prior.given,
     )
+
+
+def _request(settings: Settings, inputs: Inputs) -> Request:
+    """Return what is to be reported. A fixed location stands in for a `near` that is left out."""
+    fixed = inputs.em_options.fixed
+    places = [value for name, value in fixed.items() if settings.spec.role(name).shifts]
+    request = Request(settings.peaks, settings.exactly, inputs.near, inputs.has_near, inputs.prior)
+    if settings.peaks or not places:
+        return request
+    near = jnp.where(inputs.has_near, inputs.near, places[0])
+    return request._replace(near=near, has_near=jnp.array(True))
 
 
 def _reported(selection: Selection, theta: Array) -> Array:
@@ -99,13 +114,11 @@ def _held(settings: Settings, inputs: Inputs, theta: Array, reported: Array) -> 
 def _solve(settings: Settings, inputs: Inputs) -> Solution:
     """Search, fix the parameters of the peaks to report, and converge."""
     spec, options, model = settings.spec, inputs.em_options, _model(settings, inputs)
-    places = [value for name, value in options.fixed.items() if spec.role(name).shifts]
-    near = places[0] if places and inputs.near is None and not settings.peaks else inputs.near
     wanted = SearchOptions(
-        Request(settings.peaks, settings.exactly, near, inputs.prior),
+        _request(settings, inputs),
         fixed=_held_everywhere(settings, inputs),
         start=_unitless(spec, options.start),
-        background=options.bandwidth is not None,  # Whoever gives a bandwidth asks for one.
+        background=options.bandwidth > 0,  # Whoever gives a bandwidth asks for one.
     )
     (structure, state, *_, selection), model_covariance = search(model, wanted)
 

@@ -35,7 +35,7 @@ class SearchOptions(NamedTuple):
     request: Request
     fixed: dict[str, Array]  # Held in every component.
     start: dict[str, Array]
-    background: bool  # Whether every model must have one.
+    background: Array  # Whether every model must have one.
 
 
 class Trial(NamedTuple):
@@ -74,6 +74,7 @@ def _initialise(
     free = jnp.stack(own + [free_form] * components.n_forms, axis=1)
     start = jax.vmap(functools.partial(components.start, symmetric=symmetric, given=given))
     fresh = start(_quartiles(model.summary, allocated[:-1]), free_form)
+    fresh = model.with_allowed_tails(fresh)
     theta = jnp.where((restart | ~present[:-1])[:, None], fresh, old.theta)
     collected = model.background.collect(allocated[-1] + _TRACE * model.summary.shares)
     state = State(theta, jnp.log(mass + 1e-6), collected, old.log_slope)
@@ -84,8 +85,6 @@ def _cost_under(request: Request, structure: Structure, dtype: Any) -> Array:
     """For a number of parts that goes against the caller's request."""
     count = structure.active.sum(dtype=dtype)
     total = _MISSING_COST * jnp.maximum(request.peaks * request.exactly - count, 0)
-    if request.prior is None:
-        return total
     has_others = (count > 1) | structure.present[-1]
     return total + _NOT_ALONE_COST * (request.prior.alone & has_others).astype(dtype)
 

@@ -141,7 +141,7 @@ def fit_trend(
     defaults = with_defaults(
         {}, fit, "fit_trend", without=("counts", "weights", "censored", "axis")
     )
-    defaults.update(family=family, resolution=0, light_tailed=True)
+    defaults.update(family=family, resolution=0)
     plan = Plan.checked(unit_of(y), dtype, **defaults)
     loc_scale = as_location_scale(plan.settings.spec)
     option = check_model(model, start, labels, loc_scale, dtype)

@@ -87,7 +87,8 @@ def test_the_key_follows_the_options_the_shapes_and_the_precision(compiles):
         assert compiles()
     with jax.default_matmul_precision("bfloat16"):
         assert compiles()
-    assert not compiles()
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        assert not compiles()
 
 
 def test_the_digest_follows_every_file(tmp_path):

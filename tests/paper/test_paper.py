@@ -164,8 +164,9 @@ def test_vmap_isolates_a_bad_row(y, method):
 
 
 def test_lengths_and_traced_options_share_a_compiled_program(y, compilations):
-    jaxpeak.plugin_em(y, bandwidth=1.0)
+    jaxpeak.plugin_em(y)
     compilations.clear()
+    jaxpeak.plugin_em(y, init=1.0 * (y < 14))
     for n, bandwidth in (300, 1), (377, 1.5), (499, np.float32(2)):
         jaxpeak.plugin_em(y[:n], bandwidth=bandwidth, max_iter=n * 10)
     assert not compilations

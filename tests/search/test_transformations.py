@@ -12,6 +12,27 @@ from problems import SCENARIOS
 import jaxpeak
 from jaxpeak import Status
 
+BATCH_SHAPE = 11, 1000
+
+
+@jax.jit
+@jax.vmap
+def _gradients_and_fits(y, weights):
+    def loc(y):
+        fit = jaxpeak.fit(y, weights=weights)
+        return fit.loc, fit
+
+    return jax.grad(loc, has_aux=True)(y)
+
+
+def gradients_and_fits(samples, weights=None):
+    """Pad the samples to one shape, so that the tests share a program. Spare rows are all NaN."""
+    rows = np.full(BATCH_SHAPE, np.nan, np.float32)
+    for row, sample in zip(rows, samples, strict=False):
+        row[: len(sample)] = sample
+    gradients, fits = _gradients_and_fits(rows, np.ones_like(rows) if weights is None else weights)
+    return np.asarray(gradients), fits
+
 
 @pytest.mark.slow
 def test_jit_and_vmap_agree_with_eager_calls_and_isolate_bad_rows():
@@ -19,13 +40,10 @@ def test_jit_and_vmap_agree_with_eager_calls_and_isolate_bad_rows():
     samples = [SCENARIOS[name].sample(3).astype(np.float32) for name in names]
     samples += [samples[0].round(1), np.append(samples[0], np.float32([-9999] * 99 + [3e38]))]
     bad = [[], [2.0] * 9, [1.0, 2.0], samples[0]]
-    rows = np.full((len(samples) + len(bad), 1000), np.nan, np.float32)
-    for row, sample in zip(rows, samples + bad, strict=True):
-        row[: len(sample)] = sample
-    weights = np.ones_like(rows)
+    weights = np.ones(BATCH_SHAPE, np.float32)
     weights[-1, 7] = -1
 
-    fits = jax.jit(jax.vmap(lambda y, weights: jaxpeak.fit(y, weights=weights)))(rows, weights)
+    _, fits = gradients_and_fits(samples + bad, weights)
     assert np.all(fits.status[len(samples) :] == Status.BAD_INPUT)
     assert np.isnan(fits.loc[len(samples) :]).all() and "batch of (11,), 7 converged" in str(fits)
     for i, sample in enumerate(samples):
@@ -49,13 +67,33 @@ def test_eager_calls_of_any_length_share_one_program(y, compilations):
     assert compilations  # So the count above could have failed.
 
 
+@pytest.mark.filterwarnings("ignore::jaxpeak.FitWarning")
+def test_options_and_kinds_of_data_share_that_program(y, compilations):
+    jaxpeak.fit(y)
+    compilations.clear()
+    jaxpeak.fit(y, near=20)
+    jaxpeak.fit(y, bandwidth=9)
+    jaxpeak.fit(np.maximum(y, 9), censored=-1 * (y < 9))
+    jaxpeak.fit_histogram(*np.histogram(y, 40))
+    assert not compilations
+
+
 @pytest.mark.slow
 def test_gradient_in_the_data_sums_to_one_and_ignores_far_outliers(y):
-    rows = jnp.stack([np.append(y, [-500, 1e4]), np.append(-y, [1e30, np.nan]), np.ones(502)])
-    gradients = jax.jit(jax.vmap(jax.grad(lambda y: jaxpeak.fit(y).loc)))(rows)
+    rows = [np.append(y, [-500, 1e4]), np.append(-y, [1e30, np.nan]), np.ones(502)]
+    gradients = gradients_and_fits(rows)[0][:3, :502]
     np.testing.assert_allclose(gradients[:2].sum(axis=1), 1, atol=2e-3)
     assert np.abs(gradients[:2, -2:]).max() < 1e-6 and np.all(gradients[2] == 0)
     assert np.median(gradients[0, :-2][np.abs(y - 10) < 1]) == pytest.approx(1 / 300, rel=0.15)
+
+
+@pytest.mark.slow
+def test_the_extreme_value_of_a_neighbour_has_little_pull():
+    """It still counts towards the neighbour's width, and so towards its tail under the peak."""
+    generators = map(np.random.default_rng, range(6))
+    samples = [np.append(rng.normal(10, 1, 300), rng.normal(20, 4, 200)) for rng in generators]
+    for y, pull in zip(samples, gradients_and_fits(samples)[0], strict=False):
+        assert abs(pull[y.argmax()]) * 300 < 0.15
 
 
 def assert_matches_finite_differences(function, arguments):

@@ -18,16 +18,20 @@ _TOL_POWER = 0.8
 class EmOptions(NamedTuple):
     fixed: dict[str, Array]
     start: dict[str, Array]
-    bandwidth: Array | None
+    bandwidth: Array  # Zero if it was left out, so that giving one needs no other program.
     tol: Array
     max_iter: Array
+
+    def bandwidth_or(self, default: Array) -> Array:
+        """Return the caller's bandwidth, or `default` if there is none."""
+        return namespace(self, default).where(self.bandwidth > 0, self.bandwidth, default)
 
     def standardised(self, spec: FamilySpec, frame: Frame, valid: Array) -> "EmOptions":
         """In standard units. Input that is not `valid` gets one iteration."""
         return EmOptions(
             fixed=spec.standardise(self.fixed, frame),
             start=spec.standardise(self.start, frame),
-            bandwidth=None if self.bandwidth is None else self.bandwidth / frame.scale,
+            bandwidth=self.bandwidth / frame.scale,
             tol=self.tol,
             max_iter=namespace(valid).where(valid, self.max_iter, 1).astype("int32"),
         )
@@ -51,4 +55,5 @@ def check_em_options(
     valid = valid_bandwidth & valid_tol
     for name, value in (fixed | start).items():
         valid = valid & spec.ranges[spec.names.index(name)].contains(value)
+    bandwidth = 0.0 if bandwidth is None else bandwidth
     return EmOptions(fixed, start, bandwidth, tol, max_iter), valid

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxpeak._data.summarising import mesh, ties
@@ -30,6 +31,13 @@ _ROOM = 0.4
 _FINEST_LATTICE = 0.02
 
 
+def _pool_totals(pools: Array, by_cell: Array) -> Array:
+    """Return `by_cell` (..., cells), with its pool's total in each cell that is in one."""
+    pools = pools.astype(by_cell.dtype)
+    alone = (1 - pools.sum(axis=0)).reshape((1,) * (by_cell.ndim - 1) + (-1,))
+    return by_cell * alone + (by_cell @ pools.T) @ pools
+
+
 class Summary(NamedTuple):
     """Counts on a mesh, in standard units. Shares are of the weight that the model covers."""
 
@@ -49,14 +57,26 @@ class Summary(NamedTuple):
     resolution: Array
     # (pools, cells): those of which only the total is seen, as in a bin or a censored end.
     pools: Array | None
+    has_pools: Array | None = None  # Set where `pools` may be nothing but padding.
+
+    def with_room_for_pools(self) -> "Summary":
+        """Return a concrete summary with as many rows of `pools` as a histogram's has.
+
+        Plain, censored and binned data then have one shape, and so share one compiled program.
+        """
+        cells = self.shares.size
+        pools = np.zeros((cells + 1 - 2 * mesh.OUTER_CELLS, cells), bool)
+        if self.pools is not None:
+            pools[: len(self.pools)] = self.pools
+        return self._replace(pools=pools, has_pools=self.pools is not None)
 
     def pooled(self, by_cell: Array) -> Array:
         """With its pool's total in each cell that is in one."""
         if self.pools is None:
             return by_cell
-        pools = self.pools.astype(by_cell.dtype)
-        alone = (1 - pools.sum(axis=0)).reshape((1,) * (by_cell.ndim - 1) + (-1,))
-        return by_cell * alone + (by_cell @ pools.T) @ pools
+        if self.has_pools is None:
+            return _pool_totals(self.pools, by_cell)
+        return jax.lax.cond(self.has_pools, _pool_totals, lambda _, x: x, self.pools, by_cell)
 
     @property
     def pool_sizes(self) -> Array:
