@@ -84,7 +84,7 @@ def test_missing_values_are_left_out_and_counted(y, form):
     np.testing.assert_allclose(estimates(fit), estimates(jaxpeak.fit(y)), rtol=1e-6)
 
 
-# Larger samples go through a pilot, which agrees less closely; test_scale.py covers them.
+# Larger samples go through a pilot, which agrees less closely; test_large_samples.py covers them.
 problems = st.integers(1000, 10**6).map(lambda seed: random_problem(seed, 1e4).sample(seed))
 
 

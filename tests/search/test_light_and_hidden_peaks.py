@@ -28,6 +28,7 @@ def test_near_finds_a_narrow_line_on_a_long_continuum():
     assert (fit.loc, fit.scale) == pytest.approx((700, 0.02), abs=0.003)
 
 
+@pytest.mark.slow
 def test_a_light_far_peak_is_one_of_two():
     rng = np.random.default_rng(0)
     peaks = jaxpeak.fit_peaks(np.append(rng.normal(100, 10, 10_000), rng.normal(500, 2, 300)), 2)
@@ -46,12 +47,13 @@ def test_a_flat_floor_goes_on_under_the_peak():
 
 @pytest.mark.filterwarnings("ignore::jaxpeak.FitWarning")
 def test_a_shoulder_without_a_summit_does_not_pass_for_the_peak():
-    wrong = 0
+    fits = []
     for rng in map(np.random.default_rng, range(20)):
         y = np.append(rng.gamma(2, 1, 600), rng.normal(8, 5, 1000))
-        fit = jaxpeak.fit(y[y > 0])
-        wrong += fit.converged and fit.loc > 3
-    assert wrong <= 1
+        fits.append(jaxpeak.fit(y[y > 0]))
+    assert sum(fit.converged and fit.loc > 3 for fit in fits) <= 1
+    assert sum(fit.converged and 0.8 < fit.loc < 2 for fit in fits) >= 12
+    assert {int(fit.status) for fit in fits} <= {Status.CONVERGED, Status.AMBIGUOUS}
 
 
 @pytest.mark.parametrize("side", [-1, 1])
