@@ -4,6 +4,7 @@ import os
 import tempfile
 from pathlib import Path
 
+import compiling
 import hypothesis
 import jax
 import numpy as np
@@ -12,10 +13,8 @@ import pytest
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
-# Compilation is most of the suite's time, and this flag cuts it by a third. Later versions of jax
-# abort at it.
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(compiling.FLAGS))
+compiling.optimise_the_busy_programs()
 # The workers of one run share what they compile.
 _RUN = os.environ.get("PYTEST_XDIST_TESTRUNUID", str(os.getpid()))
 os.environ.setdefault("JAXPEAK_CACHE", f"{tempfile.gettempdir()}/jaxpeak-{_RUN}")
@@ -28,6 +27,11 @@ hypothesis.settings.load_profile("seeded")
 def slow(*cases):
     """Mark some cases of a parametrised test."""
     return [pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
+def pytest_collection_modifyitems(items):
+    """Start one worker on the paper's algorithms, or both would begin by compiling `fit`."""
+    items.sort(key=lambda item: item.path.name != "test_paper.py")
 
 
 @pytest.fixture(autouse=True)

@@ -80,7 +80,7 @@ def test_plugin_em_recovers_each_family(name):
     assert fit.mass == pytest.approx(0.85, abs=0.09)
 
 
-@pytest.mark.parametrize("name", ["Gumbel", *slow("Laplace", "Gamma", "Secant")])
+@pytest.mark.parametrize("name", slow("Gumbel", "Laplace", "Gamma", "Secant"))
 def test_fit_recovers_a_family_within_its_intervals(name):
     family, member, truth = MEMBERS[name]
     fit = jaxpeak.fit(contaminated(member), family=family)

@@ -116,7 +116,7 @@ def test_bad_input_names_its_cause(y, axis, error, match):
         peak_stats(y, axis)
 
 
-@pytest.mark.parametrize("length", [100, 700])
+@pytest.mark.parametrize("length", [100, pytest.param(700, marks=pytest.mark.slow)])
 def test_jit_vmap_and_grad_agree_with_plain_calls(length):
     y = sky(5, length)
     y[1, 60:], y[2], y[3] = np.nan, np.nan, 4

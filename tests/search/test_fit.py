@@ -40,12 +40,21 @@ def test_scenario(name):
 def test_real_data():
     assert 27.3 < jaxpeak.fit(newcomb()).loc < 28.3
     assert 0.618 < jaxpeak.fit(SHOSHONI).loc < 0.642
+
+
+@pytest.mark.slow
+def test_three_species_of_iris():
     iris = jaxpeak.fit_peaks(iris_petals(), n_peaks=3)
     np.testing.assert_allclose(np.sort(iris.loc), [1.46, 4.26, 5.55], atol=0.2)
 
 
 @pytest.mark.parametrize(
-    ("name", "n_peaks"), [("three apart", None), ("three overlapping", 3), ("five", None)]
+    ("name", "n_peaks"),
+    [
+        ("three apart", None),
+        pytest.param("three overlapping", 3, marks=pytest.mark.slow),
+        ("five", None),
+    ],
 )
 def test_the_papers_mixtures(name, n_peaks):
     truth = [mean for _, mean, _ in MULTI_PEAK[name][1]]
