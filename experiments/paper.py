@@ -26,15 +26,13 @@ SEVERAL = {
 # Seconds on the authors' computer: FFT, then exact.
 RUNTIMES = {
     500: (0.049, 1.39),
-    1000: (0.043, 6.26),
     2000: (0.059, 18.1),
-    3000: (0.059, 38.7),
     5000: (0.113, 164),
-    7000: (0.133, 253),
-    10000: (0.343, 1146),
-    12000: (0.220, 2148),
     15000: (0.315, 6036),
 }
+KEY = 2601  # No constant was chosen on these seeds.
+FROM_KMEANS = functools.partial(jaxpeak.plugin_em, init="kmeans")
+STOPPED_EARLY = functools.partial(jaxpeak.sequential_em, stop="log_likelihood")
 FLIP = problems.SCENARIOS["diffuse_minority"]
 
 
@@ -49,33 +47,48 @@ def summary(locs, truth, tolerance):
     return f"{listed(np.median(locs, axis=0))} ({near.mean():.0%})"
 
 
-def simulations(single, several, n_seeds):
-    for name in single:
+def one_peak(names, n_seeds):
+    for name in names:
         problem = problems.SCENARIOS[name]
-        fits, samples = study.over_seeds(jaxpeak.plugin_em, problem.sample, n_seeds, 1)
-        both = fits.loc, [jaxpeak.fit(y).loc for y in samples]
-        yield (
-            name,
-            problem.loc,
-            SINGLE[name],
-            *(summary(x, problem.loc, problem.scale / 2) for x in both),
+        columns = (
+            study.over_seeds(method, problem.sample, n_seeds, KEY)[0].loc
+            for method in (jaxpeak.plugin_em, FROM_KMEANS, jaxpeak.fit)
         )
+        cells = (summary(locs, problem.loc, problem.scale / 2) for locs in columns)
+        yield name, problem.loc, SINGLE[name], *cells
     starts = [jaxpeak.plugin_em(FLIP.sample(s), init=jax.random.key(s)).loc for s in range(n_seeds)]
-    yield (
-        "role flip, random start",
-        FLIP.loc,
-        19.91,
-        summary(starts, FLIP.loc, 0.5),
-        "no start to give",
-    )
-    for name in several:
+    yield "role flip, random start", FLIP.loc, 19.91, summary(starts, FLIP.loc, 0.5), "", ""
+
+
+def several_peaks(names, n_seeds):
+    for name in names:
         truth = [mean for _, mean, _ in problems.MULTI_PEAK[name][1]]
-        samples = [problems.draw_multi_peak(name, [1, seed]) for seed in range(n_seeds)]
-        both = (
-            [method(y, len(truth)).loc for y in samples]
-            for method in (jaxpeak.sequential_em, jaxpeak.fit_peaks)
-        )
-        yield name, listed(truth, 0), SEVERAL[name], *(summary(x, truth, 0.5) for x in both)
+        cells = []
+        for method in jaxpeak.sequential_em, STOPPED_EARLY, jaxpeak.fit_peaks:
+            peaks, _ = study.over_seeds(
+                functools.partial(method, n_peaks=len(truth)),
+                functools.partial(problems.draw_multi_peak, name),
+                n_seeds,
+                KEY,
+            )
+            cells.append(f"{summary(peaks.loc, truth, 0.5)}; {peaks.mass.sum(axis=1).mean():.2f}")
+        yield name, listed(truth, 0), SEVERAL[name], *cells
+
+
+def scenarios(names, n_seeds):
+    """The error of the location over the oracle's, and the median mass."""
+    ratios, mass_errors = [], []
+    for name in names:
+        problem = problems.SCENARIOS[name]
+        default, samples = study.over_seeds(jaxpeak.plugin_em, problem.sample, n_seeds, KEY)
+        both = default, study.over_seeds(FROM_KMEANS, problem.sample, n_seeds, KEY)[0]
+        oracle = study.rmse([problem.oracle(y) for y in samples], problem.loc)
+        ratios.append([study.rmse(fits.loc, problem.loc) / oracle for fits in both])
+        masses = [np.median(fits.mass) for fits in both]
+        mass_errors.append(np.abs(np.subtract(masses, problem.mass)))
+        yield name, *ratios[-1], problem.mass, *(f"{mass:.2f}" for mass in masses)
+    off_by = (f"off by {error:.3f}" for error in np.mean(mass_errors, axis=0))
+    yield "**Mean**", *study.geometric_mean(ratios), "", *off_by
 
 
 def real_samples(snapper):
@@ -95,28 +108,37 @@ def real_samples(snapper):
             if count
             else (jaxpeak.plugin_em(y), jaxpeak.fit(y))
         )
-        yield name, "", printed, *(listed(result.loc, 3) for result in both)
-    yield "Melbourne rainfall", "", "1.239", "data not public", "data not public"
+        yield name, printed, *(listed(result.loc, 3) for result in both)
+    yield "Melbourne rainfall", "1.239", "data not public", "data not public"
 
 
 def runtimes(sizes):
     for n in sizes:
         y = FLIP._replace(n=n).sample(0)
-        fast, exact = (
-            functools.partial(jaxpeak.plugin_em, y, background=b) for b in ("fft", "exact")
-        )
-        jaxpeak.plugin_em(y, background="exact", max_iter=1)  # Compiles it.
+        fast, exact = (functools.partial(FROM_KMEANS, y, background=b) for b in ("fft", "exact"))
+        FROM_KMEANS(y, background="exact", max_iter=1)  # Compiles it.
         yield n, *RUNTIMES[n], study.warm_seconds(fast)[0], study.seconds(exact)
 
 
 def main():
     options = study.start(__doc__)
     snapper = real_data.from_folder(options.data, "snapper")
-    n_seeds = 4 if options.quick else 30
-    cases = (["separated"], ["three apart"]) if options.quick else (SINGLE, SEVERAL)
-    rows = [*simulations(*cases, n_seeds), *real_samples(snapper)]
-    header = ["Experiment", "Truth", "Paper", "Paper's algorithm here", "`fit`, `fit_peaks`"]
-    study.table(f"Locations: median of {n_seeds} seeds (share near the truth)", header, rows)
+    n_seeds = 4 if options.quick else 200
+
+    def some(names):
+        return list(names)[:1] if options.quick else names
+
+    header = ["Experiment", "Truth", "Paper", "Default", '`init="kmeans"`', "`fit`"]
+    title = f"One peak: median of {n_seeds} seeds (share near the truth)"
+    study.table(title, header, one_peak(some(SINGLE), n_seeds))
+    header = ["Experiment", "Truth", "Paper", "Default", '`stop="log_likelihood"`', "`fit_peaks`"]
+    title = f"Several peaks: median of {n_seeds // 2} seeds (share near the truth); sum of masses"
+    study.table(title, header, several_peaks(some(SEVERAL), n_seeds // 2))
+    header = ["Data", "Paper", "Paper's algorithm here", "`fit`, `fit_peaks`"]
+    study.table("Real data", header, real_samples(snapper))
+    header = ["Scenario", "Error, default", "k-means", "True mass", "Mass, default", "k-means"]
+    title = f"The scenarios, over {n_seeds // 2} seeds"
+    study.table(title, header, scenarios(some(problems.SCENARIOS), n_seeds // 2))
     header = ["n", "Paper, FFT", "Paper, exact", "Here, FFT", "Here, exact"]
     study.table("Seconds per fit", header, runtimes([500] if options.quick else RUNTIMES))
 

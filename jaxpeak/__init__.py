@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from jaxpeak._multivariate.result import MultivariateFit
     from jaxpeak._numerics.status import FitWarning, Status
     from jaxpeak._paper.api import gradient_ascent, plugin_em, sequential_em
-    from jaxpeak._paper.kde import kde, log_likelihood
+    from jaxpeak._paper.density import kde
+    from jaxpeak._paper.likelihood import log_likelihood
     from jaxpeak._peak_stats.api import peak_stats
     from jaxpeak._peak_stats.result import PeakStats
     from jaxpeak._results.fit import Fit, Peaks
@@ -61,7 +62,8 @@ _HOMES = {
     "_trend.results.trend": ("Trend",),
     "_family.family": ("Family",),
     "_paper.api": ("gradient_ascent", "plugin_em", "sequential_em"),
-    "_paper.kde": ("kde", "log_likelihood"),
+    "_paper.density": ("kde",),
+    "_paper.likelihood": ("log_likelihood",),
     "_frontends.plot": ("plot",),
     "_results.fit": ("Fit", "Peaks"),
     "_frontends.simulate": ("simulate",),

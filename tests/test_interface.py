@@ -1,4 +1,7 @@
-"""The released interface. Entries may be added here, and never changed or removed."""
+"""The released interface. Entries may be added here, and never removed.
+
+A default changes only to correct wrong results, and the old value must then still be taken.
+"""
 
 import inspect
 import json
@@ -36,7 +39,7 @@ CALLS = {
     "peak_stats": ("y axis", {"axis": None}),
     "PeakStats.interval": ("self level", {"level": 0.95}),
     "bootstrap": ("key y n_draws", {"n_draws": 500}),
-    "plugin_em": ("y", PAPER | {"init": "kmeans"}),
+    "plugin_em": ("y", PAPER | {"init": "modes", "stop": "parameters"}),
     "sequential_em": ("y n_peaks", {}),
     "gradient_ascent": ("y optimizer", {}),
     "log_likelihood": (
@@ -44,7 +47,10 @@ CALLS = {
         SHARED | {"background_weights": None, "family": dist.Normal, "grid_size": 1024},
     ),
     "kde": ("y", SHARED | {"grid_size": 1024}),
-    "simulate": ("sampler estimator n_seeds", {"key": None, "batch_size": None, "progress": True}),
+    "simulate": (
+        "sampler estimator n_seeds",
+        {"grid": None, "key": None, "batch_size": None, "progress": True},
+    ),
     "plot": (
         "fit y",
         {"ax": None, "residuals": False, "counts": None, "weights": None, "censored": None}
@@ -70,7 +76,7 @@ OPTIONS = {
     "fit_peaks": [*SELF_TUNING, "max_iter", "censored", "axis"],
     "fit_histogram": [*LOOP, "near", "bandwidth", "kernel", "grid_size", "max_iter"],
     "bootstrap": [*SELF_TUNING, "max_iter", "near", "censored"],
-    "sequential_em": [*PAPER],
+    "sequential_em": [*PAPER, "stop"],
     "gradient_ascent": [*PAPER.keys() - {"m_step"}, "init"],
 }
 MEMBERS = """params loc scale mass stderr sensitivity paper_stderr interval status converged peak

@@ -1,5 +1,6 @@
 """Learn a family's support and units by probing it, or say why it cannot be used."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -15,9 +16,9 @@ from numpyro.distributions import biject_to, constraints
 
 from jaxpeak._family.family import parameter_names
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import usual_promotion
-from jaxpeak._numerics.digest import traced_digest
+from jaxpeak._numerics.arrays import Array, usual_promotion
 from jaxpeak._numerics.units import Frame, Interval, Role
+from jaxpeak._numerics.user_code import fingerprint_of
 
 _ROLES = (Role(), Role(1), Role(-1), Role(logarithmic=True), Role(2), Role(-2))
 # Every combination of roles is tried, so families with more parameters keep the data's units.
@@ -29,18 +30,40 @@ NORMAL = FamilySpec(
     dist.Normal, ("loc", "scale"), (Interval(), Interval(0.0)), (Role(1, shifts=True), Role(1))
 )
 
+# What each of the user's classes computed when it was first probed.
+_first_digests: dict[tuple[Any, tuple[str, ...]], bytes] = {}
+
 
 def spec_of(distribution: Any, fixed: tuple[str, ...] = ()) -> FamilySpec:
     """All that is static about a NumPyro class, with the parameters named in `fixed` held."""
-    spec = _probed(distribution, fixed)
+    spec = _probed(distribution, fixed, None)
     if spec.is_built_in:
         return spec
-    digest = traced_digest(spec.log_prob, dict.fromkeys(spec.names, np.ones(())), np.ones(1))
+    digest = _fingerprint_of(spec)
+    # A class that reads a changed variable may have other units, too.
+    if _first_digests.setdefault((distribution, fixed), digest) != digest:
+        spec = _probed(distribution, fixed, digest)
     return dataclasses.replace(spec, digest=digest)
 
 
+def _fingerprint_of(spec: FamilySpec) -> bytes:
+    """Return a name for all that jaxpeak may ask of a user's class, as it is now."""
+
+    def everything(params: dict[str, Array], y: Array) -> list[Any]:
+        found = [spec.log_prob(params, y), jax.jacfwd(spec.log_prob, (0, 1))(params, y)]
+        for method in "cdf", "icdf":
+            with contextlib.suppress(Exception):  # A fit needs neither, so it may lack them.
+                found.append(getattr(spec.build(params), method)(y))
+        return found
+
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    params = dict.fromkeys(spec.names, np.ones((), dtype))
+    return fingerprint_of(everything, params, np.ones(1, dtype))
+
+
 @functools.cache
-def _probed(distribution: Any, fixed: tuple[str, ...]) -> FamilySpec:
+def _probed(distribution: Any, fixed: tuple[str, ...], digest: bytes | None) -> FamilySpec:
+    """Return the class's spec. The `digest` only tells its versions apart in this cache."""
     if distribution is dist.Normal:
         return dataclasses.replace(NORMAL, fixed=fixed)
     # A new thread is outside any JAX trace that the caller is in, so probes give real numbers.

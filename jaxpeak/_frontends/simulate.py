@@ -1,8 +1,14 @@
-"""Simulation studies: many seeds, in batches, across all devices."""
+"""Simulation studies: many seeds at each setting of a grid, in batches, across all devices.
 
-from collections.abc import Callable
+The sampler and the estimator are compiled apart, so a change to one costs the other nothing.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,50 +16,140 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
 from jaxpeak._data.checking.options import is_key, whole_number
-from jaxpeak._numerics.arrays import Array
+from jaxpeak._numerics.arrays import Array, pick
 from jaxpeak._numerics.batching import cores
 from jaxpeak._numerics.devices import outside_mesh
-from jaxpeak._numerics.digest import digest_of
+from jaxpeak._numerics.user_code import fingerprint
 
-# The default batch holds about this many sampled values, so memory does not grow with the study;
-# and at most this many seeds, so that the progress bar moves.
-_VALUES_PER_BATCH, _LARGEST_BATCH = 1 << 22, 64
+# The default batch holds about this many sampled values, so memory does not grow with the study.
+_VALUES_PER_BATCH = 1 << 22
+# It has at most this many seeds, so that the progress bar moves.
+_LARGEST_BATCH = 64
+# Seeds are numbered by 32-bit integers.
 _MOST_SEEDS = 2**31 - 1
-
-
-# Compiled studies, by what they compute.
-_compiled: dict[Any, Any] = {}
+# Each estimator's program holds thousands of memory mappings, of which Linux allows 65,530.
 _PROGRAMS_KEPT = 8
 
+# Compiled programs, by what they compute. Samplers come and go without displacing an estimator.
+_samplers: dict[Any, Any] = {}
+_estimators: dict[Any, Any] = {}
 
-def _compile(sampler: Any, estimator: Any, mesh: Mesh, key: Array, seeds: Array) -> Any:
-    def on_one_device(key: Array, seeds: Array) -> Any:
-        # Under vmap, some generators draw other numbers for a key than they do alone.
-        samples = jax.lax.map(lambda seed: sampler(jax.random.fold_in(key, seed)), seeds)
-        return jax.vmap(lambda sample: estimator(sample))(samples)
 
-    split, whole = PartitionSpec("seeds"), PartitionSpec()
-    lowered = jax.jit(
-        jax.shard_map(
-            on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+class _Study(NamedTuple):
+    """What all settings of a study share."""
+
+    estimator: Callable[[Any], Any]
+    n_seeds: int
+    key: Array
+    batch_size: int | None
+
+
+def _checked_grid(grid: Any) -> dict[str, list[Any]]:
+    if grid is None:
+        return {}
+    if not isinstance(grid, Mapping):
+        raise TypeError(
+            "grid must map the sampler's keywords to lists of values, as in "
+            f"grid={{'gap': [2, 4]}}; got {grid!r}."
         )
-    ).lower(key, seeds)
-    if (digest := digest_of(lowered)) is None:
-        return lowered.compile()
-    name = digest, str(lowered.in_tree), key.dtype
-    _compiled[name] = _compiled.pop(name, None) or lowered.compile()
-    if len(_compiled) > _PROGRAMS_KEPT:
-        del _compiled[next(iter(_compiled))]
-    program = _compiled[name]
+    for name, values in grid.items():
+        if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
+            raise ValueError(f"grid[{name!r}] must be a list of one value or more; got {values!r}.")
+    return {name: list(values) for name, values in grid.items()}
+
+
+def _traceable_axes(sampler: Any, key: Array, grid: dict[str, list[Any]]) -> dict[str, np.ndarray]:
+    """Return the axes whose values the sampler can take as arrays, so that they share a program.
+
+    The others, such as a sample size or the name of a scenario, need a program for each value.
+    """
+    first = {name: values[0] for name, values in grid.items()}
+    jax.eval_shape(lambda: sampler(key, **first))  # A fault of the sampler's own shows here.
+    traceable = {}
+    for name, values in grid.items():
+        try:
+            array = np.asarray(values)
+            jax.eval_shape(lambda x, name=name: sampler(key, **first | {name: x}), array[0])
+        except (TypeError, ValueError, AttributeError):
+            continue
+        if array.dtype.kind in "biuf":
+            traceable[name] = array
+    return traceable
+
+
+def _compiled(kept: dict[Any, Any], function: Any, mesh: Mesh, shared: Any, rows: Any) -> Any:
+    """Return `function(shared, rows)` for rows that are split over the devices, compiled."""
+    split = PartitionSpec("seeds")
+    on_devices = jax.shard_map(
+        function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
+    digest, lowered = fingerprint(jax.jit(on_devices).trace(shared, rows))
+    name = digest, str(lowered.in_tree), tuple(x.dtype for x in jax.tree.leaves((shared, rows)))
+    program = kept[name] = kept.pop(name, None) or lowered.compile()
+    if len(kept) > _PROGRAMS_KEPT:
+        del kept[next(iter(kept))]
     # The same numbers may come in another container this time.
     return lambda *given: jax.tree.unflatten(lowered.out_tree, jax.tree.leaves(program(*given)))
 
 
+def _batches(
+    study: _Study, sampler: Callable[..., Any], settings: list[dict[str, Array]]
+) -> Iterator[tuple[int, Any]]:
+    """Yield the size and the results of each batch, over all seeds of each setting in turn."""
+    batch_size = study.batch_size
+    if batch_size is None:
+        sample = jax.eval_shape(lambda: sampler(study.key, **settings[0]))
+        values = sum(leaf.size for leaf in jax.tree.leaves(sample))
+        batch_size = int(np.clip(_VALUES_PER_BATCH // max(values, 1), 1, _LARGEST_BATCH))
+
+    total = study.n_seeds * len(settings)
+    devices = jax.local_devices()[:total]
+    # One CPU device leaves cores idle, so its batches run side by side.
+    workers = max(cores() // len(devices), 1) if devices[0].platform == "cpu" else 1
+    # Equal batches need one compilation, and waste the least on the last one.
+    n_batches = workers * math.ceil(total / (batch_size * len(devices) * workers))
+    stride = len(devices) * math.ceil(total / (n_batches * len(devices)))
+    columns = jax.tree.map(lambda *values: np.stack(values), *settings)
+
+    def rows_from(first: int) -> tuple[Array, dict[str, Array]]:
+        """Return each row's seed and setting. The last row fills any spare places."""
+        setting, seed = np.divmod(np.minimum(first + np.arange(stride), total - 1), study.n_seeds)
+        return seed.astype(np.uint32), pick(columns, setting)
+
+    def draw(key: Array, rows: Any) -> Any:
+        # Under vmap, some generators draw other numbers for a key than they do alone.
+        return jax.lax.map(lambda row: sampler(jax.random.fold_in(key, row[0]), **row[1]), rows)
+
+    def estimate(_: None, samples: Any) -> Any:
+        return jax.vmap(lambda sample: study.estimator(sample))(samples)
+
+    mesh = Mesh(np.array(devices), ("seeds",))
+    key = jax.device_put(study.key, NamedSharding(mesh, PartitionSpec()))
+    drawn = _compiled(_samplers, draw, mesh, key, rows_from(0))
+    estimated = _compiled(_estimators, estimate, mesh, None, drawn(key, rows_from(0)))
+    precise = jax.config.values["jax_enable_x64"]
+
+    def batch(first: int) -> tuple[int, Any]:
+        with jax.enable_x64(precise):  # A thread does not inherit its caller's scope.
+            results = estimated(None, drawn(key, rows_from(first)))
+        count = min(stride, total - first)
+        return count, jax.tree.map(lambda x: np.asarray(x)[:count], results)
+
+    with ThreadPoolExecutor(workers) as pool:
+        yield from pool.map(batch, range(0, total, stride))
+
+
+def _settings(axes: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Return every combination of the axes' values, with the last axis changing fastest."""
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
 def simulate(
-    sampler: Callable[[Array], Any],
+    sampler: Callable[..., Any],
     estimator: Callable[[Any], Any],
     n_seeds: int,
     *,
+    grid: Mapping[str, Any] | None = None,
     key: Array | None = None,
     batch_size: int | None = None,
     progress: bool = True,
@@ -61,56 +157,55 @@ def simulate(
     """Apply `estimator` to `n_seeds` samples, and stack the results as NumPy arrays.
 
     Seed `i` gets the sample `sampler(jax.random.fold_in(key, i))`, whatever the batch size and
-    the number of devices.
+    the number of devices. Every setting of a grid gets the same keys.
 
     Args:
-        sampler: A JAX function from a PRNG key to a sample.
+        sampler: A JAX function from a PRNG key, and the grid's keywords, to a sample.
         estimator: A JAX function from a sample to any pytree of arrays, such as `fit`.
-        n_seeds: How many samples to draw.
+        n_seeds: How many samples to draw at each setting.
+        grid: Values for keywords of the sampler, of which every combination is run. The results
+            have an axis for each keyword in turn, and then one over seeds. All settings share
+            one compilation, unless they change a shape, as a sample size does.
         key: The study's PRNG key. Default: `jax.random.key(0)`.
         batch_size: Samples per device at a time. Default: as many as hold four million values.
         progress: Whether to show a progress bar.
 
     >>> import jax, jaxpeak
-    >>> def sampler(key):
-    ...     return jax.random.normal(key, (400,))
-    >>> means = jaxpeak.simulate(sampler, jax.numpy.mean, 1000, progress=False)
-    >>> print(means.shape, f"{means.std():.2f}")
-    (1000,) 0.05
+    >>> def sampler(key, scale):
+    ...     return scale * jax.random.normal(key, (400,))
+    >>> grid = {"scale": [1.0, 4.0]}
+    >>> means = jaxpeak.simulate(sampler, jax.numpy.mean, 1000, grid=grid, progress=False)
+    >>> print(means.shape, f"{means[0].std():.2f} {means[1].std():.1f}")
+    (2, 1000) 0.05 0.2
     """
     n_seeds = whole_number(n_seeds, "n_seeds", 1, _MOST_SEEDS)
+    grid = _checked_grid(grid)
     key = jax.random.key(0) if key is None else key
     if not is_key(key):
         raise TypeError(f"key must be a PRNG key, such as jax.random.key(1); got {key!r}.")
-    if batch_size is None:
-        sample = jax.eval_shape(lambda key: sampler(key), key)
-        values = sum(leaf.size for leaf in jax.tree.leaves(sample))
-        batch_size = int(np.clip(_VALUES_PER_BATCH // max(values, 1), 1, _LARGEST_BATCH))
-    batch_size = whole_number(batch_size, "batch_size", 1, _MOST_SEEDS)
+    if batch_size is not None:
+        batch_size = whole_number(batch_size, "batch_size", 1, _MOST_SEEDS)
+    study = _Study(estimator, n_seeds, key, batch_size)
+    total = n_seeds * math.prod(map(len, grid.values()))
 
-    devices = jax.local_devices()[:n_seeds]
-    # One CPU device leaves cores idle, so its batches run side by side.
-    workers = max(cores() // len(devices), 1) if devices[0].platform == "cpu" else 1
-    precise = jax.config.values["jax_enable_x64"]
-    # Equal batches need one compilation, and waste the least on the last one.
-    n_batches = -(-n_seeds // (batch_size * len(devices)))
-    n_batches = -(-n_batches // workers) * workers
-    stride = -(-n_seeds // (n_batches * len(devices))) * len(devices)
-    parts, seeds = [], np.arange(stride, dtype=np.uint32)
+    parts = []
     # The study lays out its own mesh, whichever the caller has set.
-    with outside_mesh(), tqdm(total=n_seeds, unit="seed", disable=not progress) as bar:
-        mesh = Mesh(np.array(devices), ("seeds",))
-        key = jax.device_put(key, NamedSharding(mesh, PartitionSpec()))
-        program = _compile(sampler, estimator, mesh, key, seeds)
+    with outside_mesh(), tqdm(total=total, unit="seed", disable=not progress) as bar:
+        traced = _traceable_axes(sampler, key, grid)
+        static = {name: values for name, values in grid.items() if name not in traced}
+        for setting in _settings(static):
+            at_setting = functools.partial(sampler, **setting)
+            for count, results in _batches(study, at_setting, _settings(traced)):
+                parts.append(results)
+                bar.update(count)
 
-        def batch(first: int) -> Any:
-            with jax.enable_x64(precise):  # A thread does not inherit its caller's scope.
-                results = program(key, seeds + np.uint32(first))
-            return jax.tree.map(lambda x: np.asarray(x)[: n_seeds - first], results)
+    order_run = [*static, *traced]
+    shape = [*(len(grid[name]) for name in order_run), n_seeds]
 
-        with ThreadPoolExecutor(workers) as pool:
-            firsts = range(0, n_seeds, stride)
-            for first, part in zip(firsts, pool.map(batch, firsts), strict=True):
-                parts.append(part)
-                bar.update(min(stride, n_seeds - first))
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
+    def in_the_grids_order(*pieces: np.ndarray) -> np.ndarray:
+        if len({piece.shape[1:] for piece in pieces}) > 1:
+            raise ValueError("The estimator's results must have one shape at all settings.")
+        whole = np.concatenate(pieces).reshape(*shape, *pieces[0].shape[1:])
+        return np.moveaxis(whole, [order_run.index(name) for name in grid], range(len(grid)))
+
+    return jax.tree.map(in_the_grids_order, *parts)

@@ -1,102 +1,241 @@
-"""Algorithm 1's fixed point in a fraction of its iterations, by SQUAREM.
+"""The fast path to the answers of `algorithms.py`: bin once, leap, and check.
 
-Varadhan & Roland (2008), "Simple and globally convergent methods for accelerating the convergence
-of any EM algorithm". Each cycle takes three EM steps, and leaps along the parabola through them.
+The observations are binned into two points for each cell of a coarse grid, so that no iteration
+passes over them. SQUAREM (Varadhan & Roland, 2008) leaps along the parabola through every three
+EM steps. Afterwards, one step on the observations shows whether the binning did any harm.
+`docs/paper.md` describes this under "How they are made fast".
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxpeak._family.starts import bump_of
 from jaxpeak._numerics.arrays import Array, divide
+from jaxpeak._numerics.cells import sum_by_cell, two_points
 from jaxpeak._numerics.loop import Run, at_rest, iterate
-from jaxpeak._paper.em import Problem, State, em_step
+from jaxpeak._numerics.optimiser import Optimiser
+from jaxpeak._paper.algorithms import Ending, Peeled, PluginState, Problem, Stages, em_step
+from jaxpeak._paper.observations import Observations
+from jaxpeak._plugin.kde import FftBackground, convolve, place, smoother
+from jaxpeak._plugin.steps import whitener
 
-_CYCLE = 3
+# Nodes of the coarse grid for up to so many values. They put about four in a bandwidth, which
+# shrinks as n grows, unless the range is wide.
+_NODES = {1 << 10: 128, 1 << 17: 256, 1 << 24: 512, math.inf: 1024}
+# The kernel must be this many spacings wide, on the coarse grid and on the paper's.
+_LEAST_BANDWIDTH = 1.5
+# A peak must be this many. Inside one cell it has the right moments, but not the right errors.
+_LEAST_WIDTH = 0.75
+# Binning may move one EM step by this many standard errors. The fixed point moves further.
+_LARGEST_ERROR = 0.01
+
+_STEPS_PER_CYCLE = 3
 # EM has many fixed points, and a long leap can leave the path to the paper's. None is longer than
-# the steps that would move a parameter by this much of its unit, or the mass by this share of it;
+# the steps that would move a parameter by this much of its unit, or the mass by this share of it.
 _TRUST_RADIUS = 0.1
-# or the background's weight at any node by this share of it, unless it is under this much of even.
-_BACKGROUND_RADIUS, _NEGLIGIBLE_WEIGHT = 0.4, 1e-3
-# A start that trails another has settled once the way left is this share of their gap in mass.
+# Nor may a leap move the background's weight at any node by more than this share of it.
+_BACKGROUND_RADIUS = 0.4
+# A weight under this share of an even one is exempt from that.
+_NEGLIGIBLE_WEIGHT = 1e-3
+# A run that trails another has settled once the way left is this share of their gap in mass.
 _SHARE_OF_GAP = 5e-3
 
 
+# Bin once.
+
+
+class PairedBackground(NamedTuple):
+    """An `FftBackground` on two points in each cell, which needs no scatter and no gather."""
+
+    fraction: Array  # (2, cells): how far each point lies into its cell.
+    spectrum: Array
+
+    def collect(self, weights: Array) -> Array:
+        first, second = divide(weights, weights.sum()).reshape(self.fraction.shape)
+        above = first * self.fraction[0] + second * self.fraction[1]
+        return jnp.pad(first + second - above, (0, 1)) + jnp.pad(above, (1, 0))
+
+    def density(self, collected: Array) -> Array:
+        at_nodes = convolve(collected, self.spectrum)[None]
+        return ((1 - self.fraction) * at_nodes[:, :-1] + self.fraction * at_nodes[:, 1:]).ravel()
+
+
+def coarse_size(n: int) -> int:
+    """Return the number of nodes of the coarse grid for a sample of `n` values."""
+    return next(nodes for most, nodes in _NODES.items() if n <= most)
+
+
+def coarse_background(
+    values: Array, bandwidth: Array, kernel: str, size: int, fine: FftBackground
+) -> tuple[FftBackground, Array]:
+    """Return `fine` on nodes that reach only as far as the values; and whether they are enough."""
+    first = values.min()
+    spacing = (values.max() - first) / (size - 1)
+    # Binning and interpolation each add a sixth of the squared spacing to the kernel's variance.
+    excess = (spacing**2 - fine.spacing**2) / 3
+    narrowed = jnp.sqrt(jnp.maximum(bandwidth**2 - excess, bandwidth**2 / 2))
+    nodes, spectrum = smoother(first, spacing, narrowed, kernel, size)
+    enough = bandwidth > _LEAST_BANDWIDTH * jnp.maximum(spacing, fine.spacing)
+    return FftBackground(nodes, place(values, first, spacing, size), spectrum), enough
+
+
+def binned(
+    observations: Observations, grid: FftBackground
+) -> tuple[Observations, PairedBackground]:
+    """Return two points for each cell, with the mean and the variance of its observations."""
+    left, fraction = grid.placement
+    shares = observations.shares
+    columns = [shares, observations.variances, shares * fraction, shares * fraction**2]
+    shares, variances, first, second = sum_by_cell(left, columns, grid.nodes.size)
+    places, parts = two_points(divide(first, shares), divide(second, shares))
+    values = grid.nodes[None, :-1] + grid.spacing * places
+    columns = [values, shares[None] * parts, variances[None] * parts, jnp.zeros_like(values)]
+    return Observations(*map(jnp.ravel, columns)), PairedBackground(places, grid.spectrum)
+
+
+# Leap.
+
+
 class _Cycle(NamedTuple):
-    start: Array  # Of the next one, as a flat state.
+    start: Array  # Of the next cycle, as a flat state.
     end: Array
-    move: Array  # Of the parameters and the mass, since the end of the one before.
-    density: Array  # The background's, in the last E-step.
+    move: Array  # Of the parameters and the mass, since the end of the cycle before.
+    background: Array  # Its density in the last E-step.
     horizon: Array  # About how many steps as long as the last are still to go.
     steps: Array
 
 
-def _step_length(slope: Array, bend: Array, last: State, unit: Array) -> Array:
-    """SQUAREM's third scheme. The background's weights are measured by Hellinger's distance."""
-    by_node = (1 - last.mass) / (last.collected + 1 / last.collected.size)
-    metric = State(unit**-2, jnp.ones_like(last.mass), by_node).flat()
+def _flat(state: PluginState) -> Array:
+    return jnp.concatenate([state.theta, state.mass[None], state.background_weights])
+
+
+def _unflat(vector: Array, like: PluginState) -> PluginState:
+    size = like.theta.size
+    return PluginState(vector[:size], vector[size], vector[size + 1 :])
+
+
+def _step_length(slope: Array, bend: Array, last: PluginState, units: Array) -> Array:
+    """Return that of SQUAREM's third scheme, with Hellinger's distance for the background."""
+    weights = last.background_weights
+    by_node = (1 - last.mass) / (weights + 1 / weights.size)
+    metric = _flat(PluginState(units**-2, jnp.ones_like(last.mass), by_node))
     return jnp.sqrt(divide(*(jnp.stack([slope, bend]) ** 2 @ metric)))
 
 
-def _longest(latest: Array, last: State, unit: Array) -> Array:
-    """How many steps like the `latest` stay within the trust region."""
-    weight = last.collected + _NEGLIGIBLE_WEIGHT / last.collected.size
-    radius = State(_TRUST_RADIUS * unit, _TRUST_RADIUS * last.mass, _BACKGROUND_RADIUS * weight)
-    return 1 / jnp.max(jnp.abs(latest) / radius.flat())
+def _longest(latest: Array, last: PluginState, units: Array) -> Array:
+    """Return how many steps like the `latest` stay within the trust region."""
+    weights = last.background_weights + _NEGLIGIBLE_WEIGHT / last.background_weights.size
+    radius = PluginState(
+        _TRUST_RADIUS * units, _TRUST_RADIUS * last.mass, _BACKGROUND_RADIUS * weights
+    )
+    return 1 / jnp.max(jnp.abs(latest) / _flat(radius))
 
 
-def _feasible(problem: Problem, leapt: State, last: State) -> State:
-    """No weight may go more than half the way to zero, from which it could never return."""
-    return State(
+def _feasible(problem: Problem, leapt: PluginState, last: PluginState) -> PluginState:
+    """Let no weight go more than half the way to zero, from which it could never return."""
+    return PluginState(
         problem.spec.confined(leapt.theta),
         jnp.clip(leapt.mass, last.mass / 2, (1 + last.mass) / 2),
-        jnp.maximum(leapt.collected, last.collected / 2),
+        jnp.maximum(leapt.background_weights, last.background_weights / 2),
     )
 
 
-def run_squarem(
-    problem: Problem, state: State, optimiser: Any, tol: Array, max_iter: Array, to_beat: Array
+def squarem(
+    problem: Problem,
+    start: PluginState,
+    optimiser: Optimiser | None,
+    tol: Array,
+    max_iter: Array,
+    to_beat: Array,
 ) -> Run:
-    """As `run_em`. It counts EM steps, and `to_beat` is the mass that another start has reached."""
-    unit = problem.unit(state)
+    """Reach the fixed point of `algorithm_1` in a fraction of its steps, which it still counts."""
+    units = problem.step_units(start)
 
-    def step(old: State, _: None) -> tuple[State, tuple[Array, Array]]:
-        new, density = em_step(problem, old, optimiser)
-        return new, (new.flat(), density)
+    def step(old: PluginState, _: None) -> tuple[PluginState, tuple[Array, Array]]:
+        new, background = em_step(problem, old, optimiser)
+        return new, (_flat(new), background)
+
+    def in_units(move: Array) -> Array:
+        return move[: units.size + 1] / jnp.append(units, 1)
 
     def cycle(old: _Cycle) -> tuple[_Cycle, Array]:
         # Unrolled, a short step runs faster; but a long one would take thrice as long to compile.
-        last, (states, densities) = jax.lax.scan(
+        last, (states, backgrounds) = jax.lax.scan(
             step,
-            state.with_flat(old.start),
-            length=_CYCLE,
-            unroll=problem.is_closed_form(optimiser),
+            _unflat(old.start, start),
+            length=_STEPS_PER_CYCLE,
+            unroll=problem.has_closed_form(optimiser),
         )
         slope, latest = jnp.diff(states, axis=0)
-        length = _step_length(slope, latest - slope, last, unit)
+        length = _step_length(slope, latest - slope, last, units)
         # Fast directions can hide the slow ones for a cycle, so the horizon is slow to shrink.
         horizon = jnp.maximum(jnp.maximum(length, old.horizon / 2), 1)
-        length = jnp.maximum(jnp.minimum(length, _longest(latest, last, unit)), 1)
+        length = jnp.maximum(jnp.minimum(length, _longest(latest, last, units)), 1)
         leapt = states[0] + 2 * length * slope + length**2 * (latest - slope)
-        start = _feasible(problem, state.with_flat(leapt), last).flat()
 
-        taken = jnp.minimum(max_iter - old.steps, _CYCLE)
+        taken = jnp.minimum(max_iter - old.steps, _STEPS_PER_CYCLE)
         end = states[taken - 1]
-        step_move, move = (
-            x[: unit.size + 1] / jnp.append(unit, 1) for x in (latest, end - old.end)
-        )
+        move = in_units(end - old.end)
         enough = jnp.maximum(tol, _SHARE_OF_GAP * (to_beat - last.mass))
         # Round-off can go round in any number of steps, so it is looked for in whole cycles.
         settled = at_rest(horizon * move, horizon * old.move, tol)
-        settled |= horizon * jnp.max(jnp.abs(step_move)) < enough
-        new = _Cycle(start, end, move, densities[taken - 1], horizon, old.steps + taken)
-        return new, settled & (taken == _CYCLE)
+        settled |= horizon * jnp.max(jnp.abs(in_units(latest))) < enough
+        new = _Cycle(
+            start=_flat(_feasible(problem, _unflat(leapt, start), last)),
+            end=end,
+            move=move,
+            background=backgrounds[taken - 1],
+            horizon=horizon,
+            steps=old.steps + taken,
+        )
+        return new, settled & (taken == _STEPS_PER_CYCLE)
 
-    flat, density = state.flat(), problem.background.density(state.collected)
-    far = jnp.ones(unit.size + 1, unit.dtype)
-    first = _Cycle(flat, flat, far, density, jnp.ones_like(tol), jnp.int32(0))
-    run = iterate(cycle, first, (max_iter + _CYCLE - 1) // _CYCLE, watch=lambda now: now.end)
-    end = state.with_flat(run.state.end)
-    likelihood = problem.log_likelihood(end.theta, end.mass, run.state.density)
-    return run._replace(state=(end, likelihood), iterations=run.state.steps)
+    first = _Cycle(
+        start=_flat(start),
+        end=_flat(start),
+        move=jnp.ones(units.size + 1, units.dtype),
+        background=problem.background.density(start.background_weights),
+        horizon=jnp.ones_like(tol),
+        steps=jnp.int32(0),
+    )
+    cycles = (max_iter + _STEPS_PER_CYCLE - 1) // _STEPS_PER_CYCLE
+    run = iterate(cycle, first, cycles, watch=lambda now: now.end)
+    end = _unflat(run.state.end, start)
+    log_likelihood = problem.log_likelihood(end.theta, end.mass, run.state.background)
+    return run._replace(state=Ending(end, log_likelihood), iterations=run.state.steps)
+
+
+# Check.
+
+
+def _is_resolved(state: PluginState, observed: Problem, paired: Problem, size: Array) -> Array:
+    exact_weights = observed.peak_weights(state)
+    weights = paired.peak_weights(state)
+    exact_score, _ = observed.score_and_information(state.theta, exact_weights)
+    score, information = paired.score_and_information(state.theta, weights)
+    by_theta = (exact_score - score) @ whitener(information)
+    by_mass = (exact_weights.sum() - weights.sum()) / state.mass
+    error = jnp.linalg.norm(jnp.append(by_theta, by_mass)) * jnp.sqrt(size * state.mass)
+    spacing = jnp.ptp(observed.values) / (state.background_weights.size - 1)
+    width = bump_of(paired.values, weights).width
+    return (error < _LARGEST_ERROR) & (width > _LEAST_WIDTH * spacing)
+
+
+def are_resolved(stages: Stages, observed: Problem, paired: Problem, size: Array) -> Array:
+    """Return, for each run on the `paired` points, whether they stood for the observations.
+
+    `observed` has the observations on the coarse grid, and `size` is their effective number.
+    """
+    problems = observed, paired
+
+    def check(peeled: list[Peeled], stage: tuple[PluginState, Array]) -> tuple[list[Peeled], Array]:
+        pairs = list(zip(peeled, problems, strict=True))
+        residuals = [part.residual_problem(problem) for part, problem in pairs]
+        resolved = _is_resolved(stage[0], residuals[0], residuals[1], size)
+        return [part.after(problem, *stage) for part, problem in pairs], resolved
+
+    nothing = [Peeled.nothing(problem) for problem in problems]
+    return jax.lax.scan(check, nothing, (stages.states, stages.removed))[1]

@@ -1,4 +1,4 @@
-"""`plugin_em`, `gradient_ascent` and `sequential_em`."""
+"""`plugin_em`, `gradient_ascent` and `sequential_em`, and the checks of their arguments."""
 
 from typing import Any
 
@@ -27,11 +27,13 @@ from jaxpeak._data.checking.sample import (
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
 from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.devices import on_any_mesh
+from jaxpeak._numerics.status import warn
 from jaxpeak._paper import program, solve
-from jaxpeak._paper.binning import coarse_size
-from jaxpeak._paper.kde import GRID_SIZE, check_grid_size
+from jaxpeak._paper.acceleration import coarse_size
+from jaxpeak._paper.algorithms import random_split
+from jaxpeak._paper.density import GRID_SIZE, check_grid_size
 from jaxpeak._paper.observations import is_large, prepare
-from jaxpeak._paper.starts import random_split
+from jaxpeak._plugin.kde import grid_over
 from jaxpeak._results.answer import AnyResult, build_result
 from jaxpeak._results.fit import Fit, Peaks
 
@@ -39,26 +41,46 @@ from jaxpeak._results.fit import Fit, Peaks
 _MAX_ITER = 5000
 # One iteration of the exact background takes about 10 s at this size, and a fit needs hundreds.
 _LARGEST_EXACT = 100_000
-_INIT_CHOICES = "'kmeans', a PRNG key, or one responsibility between 0 and 1 for each value"
+# The paper gives no tolerance for its rule. This one reproduces its figures.
+_EARLY_STOP_TOL = 1e-3
+_INIT_CHOICES = "'modes', 'kmeans', a PRNG key, or one responsibility in [0, 1] for each value"
 
 
-def _responsibility(init: Any, values: Array, length: int) -> tuple[Array, Array]:
-    """The start that `init` asks for, or zeros for the two k-means starts; and if it is valid."""
+def _count_starts(init: Any) -> int:
+    """Return how many starts `init` gives Algorithm 1. With none, stages start from modes."""
+    named = {"modes": 0, "kmeans": 2}
+    if init is None or (isinstance(init, str) and init not in named):
+        raise ValueError(f"init must be {_INIT_CHOICES}; got {init!r}.")
+    return named[init] if isinstance(init, str) else 1
+
+
+def _split(init: Any, values: Array, length: int) -> tuple[Array, Array]:
+    """Return the responsibilities that `init` gives, or zeros; and whether they are valid."""
     if isinstance(init, str):
-        if init != "kmeans":
-            raise ValueError(f"init must be {_INIT_CHOICES}; got {init!r}.")
         return np.zeros(length), True
     if is_key(init):
         return random_split(init, length).astype(float), True
-    if init is None:
-        raise ValueError(f"init must be {_INIT_CHOICES}; got None.")
     column: Array = alongside(values, init, "init")
     column = column.astype(float) if is_traced(column) else on_host(column)
     xp = namespace(column)
-    valid = xp.all((column >= 0) & (column <= 1)) & xp.any(column > 0)
-    return xp.pad(column, (0, length - column.size)), require(
-        valid, f"init must be {_INIT_CHOICES}."
-    )
+    in_range = xp.all((column >= 0) & (column <= 1)) & xp.any(column > 0)
+    valid = require(in_range, f"init must be {_INIT_CHOICES}.")
+    return xp.pad(column, (0, length - column.size)), valid
+
+
+def _check_grid_holds(bandwidth: Array, values: Array, settings: solve.Settings) -> Array:
+    """Warn if the grid is coarser than the caller's bandwidth; if traced, return whether not."""
+    ends = values.min(), values.max()
+    _, spacing = grid_over(*ends, bandwidth, settings.kernel, settings.grid_size)
+    holds = spacing <= bandwidth
+    if is_traced(holds):
+        return holds
+    if not holds:
+        warn(
+            "The grid is coarser than the bandwidth, so the background is smoother than asked. "
+            "Raise grid_size, or remove far outliers."
+        )
+    return True
 
 
 @on_one_blas_thread
@@ -78,9 +100,10 @@ def _run(
     max_iter: int,
     history: bool,
     background: str,
-    init: Any = "kmeans",
+    stop: str = "parameters",
+    init: Any = "modes",
     ascent: bool = False,
-    stages: int = 0,
+    n_peaks: int = 0,
 ) -> AnyResult:
     sample, unit = as_sample(y, counts, weights), unit_of(y)
     spec, family = check_family(family, unit)
@@ -91,30 +114,49 @@ def _run(
             f"background='exact' costs O(n^2) per iteration and is limited to {_LARGEST_EXACT:,} "
             f"values; y has {sample.values.size:,}. Use background='fft'."
         )
+    if stop not in ("parameters", "log_likelihood"):
+        raise ValueError(f"stop must be 'parameters' or 'log_likelihood'; got {stop!r}.")
+    stop_early = stop == "log_likelihood"
+    tol = _EARLY_STOP_TOL if stop_early and tol is None else tol
     dtype = working_dtype(sample.values)
+    if ascent:  # It moves the mass too.
+        optimiser = check_optimiser(optimiser, "optimizer", np.zeros(len(spec.names) + 1, dtype))
+    else:
+        optimiser = check_m_step(optimiser, np.zeros(len(spec.names), dtype))
     em_options, valid_options = check_em_options(
-        spec, family, unit, dtype, bandwidth, tol, max_iter
+        spec, family, unit, dtype, bandwidth, tol, max_iter, optimiser
     )
     settings = solve.Settings(
         spec=spec,
         kernel=check_kernel(kernel),
         grid_size=check_grid_size(grid_size),
         exact=background == "exact",
-        optimiser=optimiser,
+        has_optimiser=optimiser is not None,
         ascent=ascent,
-        history=em_options.max_iter if history else 0,
-        stages=stages,
-        binned=coarse_size(sample.values.size) if background == "fft" and not history else 0,
+        stop_early=stop_early,
+        history_length=em_options.max_iter if history else 0,
+        n_peaks=n_peaks,
+        coarse_size=coarse_size(sample.values.size) if background == "fft" and not history else 0,
     )
-    in_chunks = is_large(sample) and settings.binned > 0 and isinstance(init, str)
-    observations, frame, n, valid = prepare(
-        sample, spec, dtype, fewest=FEWEST_VALUES, in_chunks=in_chunks
+    n_starts = _count_starts(init)
+    observations, coverage, frame, n, valid = prepare(
+        sample,
+        spec,
+        dtype,
+        fewest=FEWEST_VALUES,
+        in_chunks=is_large(sample) and settings.coarse_size > 0 and isinstance(init, str),
+        all_pairs=settings.exact,
+        tail=None if n_starts else settings.defaults.tail,
     )
     possible = spec.support.contains(observations.values) & (observations.shares > 0)
     valid &= require_support(spec, possible.sum())
-    responsibility, valid_init = _responsibility(init, sample.values, observations.values.size)
-    valid = valid & valid_options & valid_init
-    inputs = solve.Inputs(observations, em_options.standardised(spec, frame, valid), responsibility)
+    split, valid_split = _split(init, sample.values, observations.values.size)
+    valid = valid & valid_options & valid_split
+    if bandwidth is not None and not settings.exact:
+        standard = em_options.bandwidth / frame.scale
+        valid &= _check_grid_holds(standard, observations.values, settings)
+    em_options = em_options.standardised(spec, frame, valid)
+    inputs = solve.Inputs(observations, coverage, em_options, np.int32(n_starts), split)
     answer = program.answer(settings, in_precision(inputs, dtype))
     return build_result(
         kind,
@@ -134,7 +176,8 @@ def plugin_em(
     *,
     family: Any = dist.Normal,
     m_step: Any = None,
-    init: Any = "kmeans",
+    init: Any = "modes",
+    stop: str = "parameters",
     background: str = "fft",
     counts: Any = None,
     weights: Any = None,
@@ -155,15 +198,22 @@ def plugin_em(
         family: A NumPyro distribution class, or a `Family`.
         m_step: An optax optimiser for the M-step. By default a normal peak uses the closed form,
             and any other Fisher scoring.
-        init: `"kmeans"` runs from each of two clusters and keeps the heavier peak. A PRNG key
-            splits the data at random. An array gives each value's responsibility (r).
+        init: `"modes"` runs from the highest mode. If that peak is a minority, a second stage runs
+            on what it leaves, and the heavier peak is kept. `"kmeans"` runs from each of two
+            clusters and keeps the heavier peak. A PRNG key splits the data at random. An array
+            gives each value's responsibility (r).
+        stop: `"parameters"` runs to the fixed point. `"log_likelihood"` is the paper's printed
+            rule, which stops when the log-likelihood changes by less than `tol`. The errors and
+            derivatives of such a fit take the background as known.
         background: `"fft"`, or `"exact"` for the O(n^2) sum over all pairs.
         counts: How often each value occurred.
         weights: Importance weights, on any scale.
-        bandwidth: The kernel's standard deviation (h). Default: `1.06 * sd * n ** -0.2`.
+        bandwidth: The kernel's standard deviation (h). Default: a robust rule with `"modes"`,
+            and `1.06 * sd * n ** -0.2` with any other `init`.
         kernel: `"gaussian"` or `"triweight"`.
         grid_size: The nodes of the FFT grid (M).
         tol: Stop when the mass and the parameters have less than about this left to move.
+            With `stop="log_likelihood"` it is the change in that, and 1e-3 by default.
         max_iter: The most EM steps from each start.
         history: Whether to run the plain iterations on the values, and keep them in `Fit.history`.
 
@@ -179,8 +229,9 @@ def plugin_em(
         counts=counts,
         weights=weights,
         family=family,
-        optimiser=check_m_step(m_step),
+        optimiser=m_step,
         init=init,
+        stop=stop,
         background=background,
         bandwidth=bandwidth,
         kernel=kernel,
@@ -194,8 +245,9 @@ def plugin_em(
 def gradient_ascent(y: Any, optimizer: Any, **options: Any) -> Fit:
     """Climb the plug-in log-likelihood with an optax optimiser, refreshing the background.
 
-    It has the fixed points of `plugin_em`, and takes the same options apart from `m_step`. The
-    parameters are whitened, so one learning rate suits data in any units.
+    It has the fixed points of `plugin_em`, and takes the same options apart from `m_step` and
+    `stop`. The parameters are whitened, so one learning rate suits data in any units. The rate may
+    be traced, and a new one compiles nothing, unless the optimiser makes a line search.
 
     >>> import jaxpeak, numpy as np, optax
     >>> rng = np.random.default_rng(0)
@@ -203,23 +255,23 @@ def gradient_ascent(y: Any, optimizer: Any, **options: Any) -> Fit:
     >>> print(f"{jaxpeak.gradient_ascent(y, optax.adam(0.05)).loc:.1f}")
     10.0
     """
-    options = with_defaults(options, plugin_em, "gradient_ascent", without=("m_step",))
-    optimizer = check_optimiser(optimizer, "optimizer")
+    options = with_defaults(options, plugin_em, "gradient_ascent", without=("m_step", "stop"))
     return _run(Fit, y, optimiser=optimizer, ascent=True, **options)
 
 
 def sequential_em(y: Any, n_peaks: int, **options: Any) -> Peaks:
     """Algorithm 2 of Barua & Basu: peel off `n_peaks` peaks, each from what the others left.
 
-    It takes the options of `plugin_em` apart from `init`: each stage starts at the mode of the
-    residual. For an answer that you can rely on, use `fit_peaks`.
+    It takes the options of `plugin_em` apart from `init`: each stage starts at a mode of the
+    residual, away from the earlier peaks. Where peaks overlap, the background goes on absorbing
+    them, and `stop="log_likelihood"` does better. For an answer to rely on, use `fit_peaks`.
 
     >>> import jaxpeak, numpy as np
-    >>> y = np.random.default_rng(0).normal([-6, -6, 8], 1, (200, 3)).ravel()
-    >>> jaxpeak.sequential_em(y, n_peaks=2).loc.round().tolist()
-    [-6.0, 8.0]
+    >>> y = np.random.default_rng(0).normal([-6, -6, -6, 1, 1, 8], 1, (100, 6)).ravel()
+    >>> jaxpeak.sequential_em(y, n_peaks=3).loc.round().tolist()
+    [-6.0, 1.0, 8.0]
     """
     options = with_defaults(options, plugin_em, "sequential_em", without=("init",))
-    m_step = check_m_step(options.pop("m_step"))
-    stages = whole_number(n_peaks, "n_peaks", 1, MOST_PEAKS)
-    return _run(Peaks, y, optimiser=m_step, stages=stages, **options)
+    m_step = options.pop("m_step")
+    n_peaks = whole_number(n_peaks, "n_peaks", 1, MOST_PEAKS)
+    return _run(Peaks, y, optimiser=m_step, n_peaks=n_peaks, **options)

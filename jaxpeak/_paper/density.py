@@ -1,16 +1,42 @@
-"""The distribution that `kde` returns."""
+"""`kde`: the paper's kernel density estimate on its own, as a NumPyro distribution."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._data.checking.convert import Unit
-from jaxpeak._numerics.arrays import Array, constant, is_traced, usual_promotion
+from jaxpeak._data.checking.convert import Unit, on_host, unit_of
+from jaxpeak._data.checking.options import (
+    check_kernel,
+    positive_number,
+    whole_number,
+)
+from jaxpeak._data.checking.sample import Sample, as_sample
+from jaxpeak._family.probe import NORMAL
+from jaxpeak._numerics.arrays import (
+    Array,
+    constant,
+    in_precision,
+    is_traced,
+    usual_promotion,
+    working_dtype,
+)
+from jaxpeak._numerics.blas import on_one_blas_thread
+from jaxpeak._numerics.cells import BLOCK
+from jaxpeak._numerics.devices import on_any_mesh
+from jaxpeak._numerics.status import warn
 from jaxpeak._numerics.units import Frame
-from jaxpeak._results.distributions import Table, Tabulated
+from jaxpeak._paper.choices import reference_bandwidth
+from jaxpeak._paper.observations import Observations, prepare
+from jaxpeak._plugin.kde import convolve, fft_background, grid_over, smoother
+from jaxpeak._results.distributions import Table, Tabulated, without_tails
 
+# With the normal-reference bandwidth, 1024 nodes put about ten in each bandwidth.
+GRID_SIZE = 1024
+# Fewer nodes cannot hold a kernel, and float32 cannot place values on many more.
+_SMALLEST_GRID, LARGEST_GRID = 16, 1 << 20
 # Below this many units of round-off times its largest value, the FFT's estimate is mostly noise.
 _NOISE = 1e3
 # Values for which the direct sum is taken at a time, times nodes; this bounds its memory.
@@ -65,3 +91,107 @@ class KernelDensity(Tabulated):
         if faint.any():
             result[faint] = _in_batches(np.asarray(z)[faint], *parts) - log_scale
         return jnp.asarray(result)
+
+
+def check_grid_size(grid_size: Any) -> int:
+    return whole_number(grid_size, "grid_size", _SMALLEST_GRID, LARGEST_GRID)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _estimate(
+    kernel: str, size: int, observations: Observations, bandwidth: Array | None, valid: Array
+) -> tuple[Table, Array, Array]:
+    bandwidth = observations.reference_bandwidth() if bandwidth is None else bandwidth
+    grid = fft_background(observations.values, bandwidth, kernel, size)
+    binned = grid.collect(observations.shares)
+    table = without_tails(grid.nodes, convolve(binned, grid.spectrum))
+    table = table._replace(heights=jnp.where(valid, table.heights, jnp.nan))
+    return table, binned, bandwidth
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _smooth(kernel: str, binned: Array, spacing: Array) -> Table:
+    """The estimate from shares on a grid that starts at zero, in units of the bandwidth."""
+    nodes, spectrum = smoother(0.0, spacing, jnp.ones_like(spacing), kernel, binned.size)
+    return without_tails(nodes, convolve(binned, spectrum))
+
+
+def _linear_bin_on_host(values: np.ndarray, first: float, spacing: float, size: int) -> np.ndarray:
+    """`linear_bin` for unweighted NumPy values inside the grid, without a copy to the device."""
+    counts, fractions = np.zeros((2, size))
+    for start in range(0, values.size, BLOCK):
+        position = (values[start : start + BLOCK] - first) * (1 / spacing)
+        left = position.astype(np.intp)
+        counts += np.bincount(left, minlength=size)
+        fractions += np.bincount(left, position - left, size)
+    return counts - fractions + np.roll(fractions, 1)
+
+
+def _estimate_on_host(
+    sample: Sample, bandwidth: Array | None, kernel: str, size: int, dtype: np.dtype, unit: Unit
+) -> KernelDensity | None:
+    """A shortcut for a large plain array, which needs no padding. None for any other sample."""
+    plain = sample.counts is None and sample.weights is None and sample.values.size > BLOCK
+    if not plain or is_traced(sample, bandwidth):
+        return None
+    values = on_host(sample.values)
+    with np.errstate(all="ignore"):
+        if bandwidth is None:
+            bandwidth = reference_bandwidth(values.var(), values.size)
+        first, spacing = grid_over(values.min(), values.max(), bandwidth, kernel, size)
+    if not (0 < spacing < bandwidth < np.inf and first + spacing > first):
+        return None  # Missing values, or something to warn of.
+    binned = _linear_bin_on_host(values, first, spacing, size) / values.size
+    table = _smooth(kernel, *in_precision((binned, spacing / bandwidth), dtype))
+    return KernelDensity(table, Frame(first, bandwidth), bandwidth, unit, binned, kernel)
+
+
+@on_one_blas_thread
+@on_any_mesh
+def kde(
+    y: Any,
+    *,
+    bandwidth: Any = None,
+    counts: Any = None,
+    weights: Any = None,
+    kernel: str = "gaussian",
+    grid_size: int = GRID_SIZE,
+) -> KernelDensity:
+    """A weighted kernel density estimate by FFT, as a NumPyro distribution.
+
+    The result has `log_prob`, `cdf`, `icdf`, `sample`, `mean`, `variance` and `bandwidth`. The
+    options are those of `plugin_em`, but the default bandwidth is `1.06 * sd * n ** -0.2`.
+
+    Under a transformation, bad input gives a density of NaN, and so does a grid that
+    is coarser than the bandwidth.
+
+    >>> import jaxpeak
+    >>> density = jaxpeak.kde([-1.0, 0.0, 1.0], bandwidth=0.3)
+    >>> print(f"{density.cdf(0.0):.3f}")
+    0.500
+    """
+    sample, kernel = as_sample(y, counts, weights), check_kernel(kernel)
+    unit = unit_of(y)
+    dtype, grid_size = working_dtype(sample.values), check_grid_size(grid_size)
+    bandwidth, valid_bandwidth = positive_number(bandwidth, "bandwidth", unit)
+    if (
+        estimate := _estimate_on_host(sample, bandwidth, kernel, grid_size, dtype, unit)
+    ) is not None:
+        return estimate
+    observations, _, frame, _, valid = prepare(sample, NORMAL, dtype, fewest=1, spread=bandwidth)
+    bandwidth = None if bandwidth is None else bandwidth / frame.scale
+    arguments = in_precision((observations, bandwidth, valid & valid_bandwidth), dtype)
+    table, binned, bandwidth = _estimate(kernel, grid_size, *arguments)
+    if is_traced(table):
+        # No warning can be given here, and a grid that is too coarse must not pass in silence.
+        is_fine = table.nodes[1] - table.nodes[0] <= bandwidth
+        table = table._replace(heights=jnp.where(is_fine, table.heights, jnp.nan))
+        frame = in_precision(frame, dtype)
+        return KernelDensity(table, frame, bandwidth * frame.scale, unit, binned, kernel)
+    nodes, bandwidth = on_host(table.nodes), float(bandwidth)
+    if nodes[1] - nodes[0] > bandwidth:
+        warn(
+            "The grid is coarser than the bandwidth, so the estimate is smoother than asked. "
+            "Raise grid_size, or remove far outliers."
+        )
+    return KernelDensity(table, frame, bandwidth * frame.scale, unit, binned, kernel)

@@ -1,23 +1,33 @@
-"""Run every start or stage: on the binned observations, or on the observations themselves."""
+"""Set up the problem, and run the algorithm that was asked for with the loop that suits it."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxpeak._data.checking.em_options import EmOptions
-from jaxpeak._em.background import ExactBackground, FftBackground, fft_background
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, pick
+from jaxpeak._family.starts import bump_of
+from jaxpeak._numerics.arrays import Array, divide, zeros_like_result
+from jaxpeak._numerics.devices import alike
 from jaxpeak._numerics.loop import Run
 from jaxpeak._numerics.status import Status
-from jaxpeak._paper import em
-from jaxpeak._paper.acceleration import run_squarem
-from jaxpeak._paper.binning import binned, coarse_background, is_resolved
-from jaxpeak._paper.observations import Observations
-from jaxpeak._paper.stages import Peeled
-from jaxpeak._paper.starts import kmeans_splits, stage_start
+from jaxpeak._paper import acceleration, algorithms, choices
+from jaxpeak._paper.algorithms import PluginState, Problem, Stages
+from jaxpeak._paper.ascent import gradient_ascent
+from jaxpeak._paper.observations import Coverage, Observations
+from jaxpeak._plugin.kde import ExactBackground, FftBackground, fft_background
+from jaxpeak._plugin.steps import has_stalled, whitener
+
+# A peak that draws on fewer observations than this has collapsed.
+_FEWEST_OBSERVATIONS = 1.5
+# So has one whose standard deviation is below this many units of round-off.
+_LEAST_WIDTH = 20.0
+# So has one with over this share of its variance within the cells of a large sample.
+_MOST_UNRESOLVED = 0.25
+# A second stage with under this share of the first one's mass loses, however roughly it is known.
+_HOPELESS_SHARE = 0.5
 
 
 class Settings(NamedTuple):
@@ -26,118 +36,162 @@ class Settings(NamedTuple):
     spec: FamilySpec
     kernel: str
     grid_size: int
-    exact: bool
-    optimiser: Any
+    exact: bool  # Whether the background is the sum over all pairs.
+    has_optimiser: bool
     ascent: bool  # Whether the optimiser climbs the log-likelihood, and not just the M-step's Q.
-    history: int
-    stages: int  # Zero for one peak from the starts in `Inputs`.
-    binned: int  # The nodes on which the iterations see the observations; zero for no binning.
+    stop_early: bool  # Whether the paper's printed rule ends the loop.
+    history_length: int
+    n_peaks: int  # For Algorithm 2; zero for the dominant peak alone.
+    coarse_size: int  # The nodes on which the iterations see the observations; zero for no binning.
 
     @property
     def is_built_in(self) -> bool:
         """Whether no code of the user's is part of the program."""
-        return self.spec.is_built_in and self.optimiser is None
+        return self.spec.is_built_in and not self.has_optimiser
+
+    @property
+    def defaults(self) -> choices.Defaults:
+        return choices.SEVERAL_PEAKS if self.n_peaks else choices.ONE_PEAK
 
 
 class Inputs(NamedTuple):
     """The data and the options that may be traced, in standard units."""
 
     observations: Observations
+    coverage: Coverage
     em_options: EmOptions
-    responsibility: Array  # The start that the caller gave; all zero for the k-means starts.
+    n_starts: Array  # Two for the k-means starts, one for `split`, and none for the modes.
+    split: Array  # The caller's responsibilities, if there is one start.
 
 
-class Problems(NamedTuple):
-    """Without binning, the first two are one."""
+class Setup(NamedTuple):
+    """The problem on the observations, and on the points that stand for them in the loops.
 
-    placed: em.Problem  # The observations, on the grid of the iterations.
-    iterated: em.Problem
-    points: Observations  # Of that one.
+    Without binning, the two are one.
+    """
+
+    observed: Problem
+    iterated: Problem
+    points: Observations  # Those of `iterated`.
     grid: FftBackground  # The paper's.
-    bandwidth: Array
-    resolves_kernel: Array
+    resolves_kernel: Array  # Whether the grid of the loops is fine enough for the bandwidth.
 
 
-def set_up(settings: Settings, inputs: Inputs) -> Problems:
-    values, shares, *_ = inputs.observations
-    bandwidth = inputs.em_options.bandwidth_or(inputs.observations.reference_bandwidth())
+def _bandwidth(settings: Settings, inputs: Inputs) -> Array:
+    """Return the caller's bandwidth, or the default that goes with the starts."""
+    observations = inputs.observations
+    values, shares, size = observations.values, observations.shares, observations.size
+    robust = choices.robust_bandwidth(values, shares, size, inputs.coverage.quartile_range)
+    # Even with the longest tail, the default is a kernel that the grid can hold.
+    robust = jnp.maximum(
+        settings.defaults.bandwidth_factor * robust, jnp.ptp(values) / settings.grid_size
+    )
+    default = jnp.where(inputs.n_starts > 0, observations.reference_bandwidth(), robust)
+    return inputs.em_options.bandwidth_or(default)
+
+
+def set_up(settings: Settings, inputs: Inputs) -> Setup:
+    """Choose the bandwidth, lay out the grids, and bin the observations if that is wanted."""
+    observations, options = inputs.observations, inputs.em_options
+    values, bandwidth = observations.values, _bandwidth(settings, inputs)
     grid = fft_background(values, bandwidth, settings.kernel, settings.grid_size)
-    problem = functools.partial(em.Problem, settings.spec, inputs.em_options.fixed)
-    if not settings.binned:
-        background = ExactBackground(values, bandwidth, settings.kernel) if settings.exact else grid
-        stated = problem(values, shares, background)
-        return Problems(stated, stated, inputs.observations, grid, bandwidth, jnp.array(True))
-    coarse, enough = coarse_background(values, bandwidth, settings.kernel, settings.binned, grid)
-    points, paired = binned(inputs.observations, coarse)
-    iterated = problem(points.values, points.shares, paired)
-    return Problems(problem(values, shares, coarse), iterated, points, grid, bandwidth, enough)
+    problem = Problem(
+        settings.spec, options.fixed, options.start, values, observations.shares, grid, bandwidth
+    )
+    if settings.exact:
+        problem = problem._replace(background=ExactBackground(values, bandwidth, settings.kernel))
+    if not settings.coarse_size:
+        return Setup(problem, problem, observations, grid, jnp.array(True))
+    coarse, enough = acceleration.coarse_background(
+        values, bandwidth, settings.kernel, settings.coarse_size, grid
+    )
+    points, paired = acceleration.binned(observations, coarse)
+    iterated = problem._replace(values=points.values, shares=points.shares, background=paired)
+    return Setup(problem._replace(background=coarse), iterated, points, grid, enough)
 
 
-def _run(
-    settings: Settings, inputs: Inputs, problem: em.Problem, start: em.State, to_beat: Array = 0.0
+def _has_collapsed(problem: Problem, points: Observations, weights: Array) -> Array:
+    """Return whether a peak with these weights has lost its data or its width."""
+    # Measured from one of the values, ties have no width whatever the round-off in their mean.
+    centre = problem.values[jnp.argmax(weights)]
+    width = bump_of(problem.values - centre, weights).width
+    squares = divide(weights, points.shares) ** 2 @ points.variances
+    has_data = weights.sum() ** 2 > _FEWEST_OBSERVATIONS * squares
+    is_seen = weights @ points.unresolved**2 <= _MOST_UNRESOLVED * width**2 * weights.sum()
+    round_off = jnp.finfo(width.dtype).eps * jnp.maximum(jnp.abs(centre), 1e-3)
+    return ~(has_data & is_seen & (width > _LEAST_WIDTH * round_off))
+
+
+def _loop(
+    settings: Settings,
+    options: EmOptions,
+    points: Observations,
+    problem: Problem,
+    start: PluginState,
+    to_beat: Array,
 ) -> Run:
-    options = inputs.em_options
-    arguments = problem, start, settings.optimiser, options.tol, options.max_iter
-    if settings.ascent:
-        return em.run_gradient_ascent(*arguments, settings.history)
-    if settings.history:
-        return em.run_em(*arguments, settings.history)
-    return run_squarem(*arguments, to_beat)
-
-
-def _judged(settings: Settings, inputs: Inputs, problems: Problems, run: Run) -> tuple[Run, Array]:
-    """The run with its final status; and whether it stands for one on the observations."""
-    state, tol = run.state[0], inputs.em_options.tol
-    status = em.verdict(problems.iterated, problems.points, state, run.status, tol)
-    run = run._replace(status=status)
-    if not settings.binned:
-        return run, jnp.array(True)
-    placed, size = problems.placed, inputs.observations.size
-    spacing = jnp.ptp(placed.values) / (settings.binned - 1)
-    resolved = is_resolved(state, placed, problems.iterated, size, spacing)
-    return run, resolved & (status == Status.CONVERGED.value)
-
-
-def _best_start(settings: Settings, inputs: Inputs, problems: Problems) -> tuple[Run, Array]:
-    """Run every start, and keep the one that ends with the larger mass."""
-    placed, given = problems.placed, inputs.responsibility
-    splits = jnp.where(given.any(), given[None], kmeans_splits(placed.values, placed.shares))
-    starts = jax.vmap(placed.start_from, (0, None))(splits, inputs.em_options.start)
-
-    def from_start(to_beat: Array, start: em.State) -> tuple[Array, Run]:
-        run = _run(settings, inputs, problems.iterated, start, to_beat)
-        # A leader may yet be judged collapsed. Only a binned fit is then run again as a whole.
-        return run.state[0].mass if settings.binned else to_beat, run
-
-    _, runs = jax.lax.scan(from_start, jnp.zeros_like(starts.mass[0]), starts)
-    runs, faithful = jax.vmap(functools.partial(_judged, settings, inputs, problems))(runs)
-    best = jnp.argmax(jnp.where(runs.status == Status.COLLAPSED.value, -1, runs.state[0].mass))
-    return pick(runs, best[None]), faithful
-
-
-def _stages(settings: Settings, inputs: Inputs, problems: Problems) -> tuple[Run, Array]:
-    """Algorithm 2."""
-
-    def stage(peeled: tuple[Peeled, Peeled], _: None) -> Any:
-        placed, iterated = map(
-            Peeled.residual_problem, peeled, (problems.placed, problems.iterated)
+    """Run from one start. The status also tells of a collapsed peak or a stalled optimiser."""
+    optimiser, tol = options.optimiser, options.tol
+    # No run can reach a mass over one, so such a run gets the one step that a loop must take.
+    max_iter = jnp.where(to_beat < 1, options.max_iter, 1)
+    if settings.ascent and optimiser is not None:
+        run = gradient_ascent(problem, start, optimiser, tol, max_iter, settings.history_length)
+    elif settings.history_length or settings.stop_early:
+        run = algorithms.algorithm_1(
+            problem,
+            start,
+            optimiser,
+            tol,
+            max_iter,
+            stop_early=settings.stop_early,
+            history_length=settings.history_length,
         )
-        residual = problems._replace(placed=placed, iterated=iterated)
-        start = stage_start(placed, problems.bandwidth, inputs.em_options.start)
-        run, faithful = _judged(settings, inputs, residual, _run(settings, inputs, iterated, start))
-        peeled = peeled[0].after(placed, run.state[0]), peeled[1].after(iterated, run.state[0])
-        return peeled, (run, faithful)
+    else:
+        run = acceleration.squarem(problem, start, optimiser, tol, max_iter, to_beat)
 
-    unpeeled = Peeled.nothing(problems.placed), Peeled.nothing(problems.iterated)
-    return jax.lax.scan(stage, unpeeled, length=settings.stages)[1]
+    state, status = run.state.state, run.status
+    weights = problem.peak_weights(state)
+    if not settings.stop_early:
+        score, information = problem.score_and_information(state.theta, weights)
+        stalled = has_stalled(jnp.linalg.norm(score @ whitener(information)), tol)
+        stalled &= status == Status.CONVERGED.value
+        status = jnp.where(stalled, Status.MAX_ITER.value, status)
+    collapsed = _has_collapsed(problem, points, weights)
+    return run._replace(status=jnp.where(collapsed, Status.COLLAPSED.value, status))
 
 
-def solve(settings: Settings, inputs: Inputs) -> tuple[Run, Array]:
-    """A run for each peak, stacked; and whether they stand for runs on the observations."""
-    search = _stages if settings.stages else _best_start
-    problems = set_up(settings, inputs)
+def _given_starts(inputs: Inputs, observed: Problem) -> PluginState:
+    """Return two starts from splits of the observations; or zeros, if the modes serve instead."""
+
+    def from_splits() -> PluginState:
+        by_kmeans = algorithms.kmeans_splits(observed.values, observed.shares)
+        splits = jnp.where(inputs.n_starts == 1, inputs.split[None], by_kmeans)
+        return alike(jax.vmap(functools.partial(algorithms.start_from_split, observed))(splits))
+
+    unused = alike(zeros_like_result(from_splits), observed.shares)
+    return jax.lax.cond(inputs.n_starts > 0, from_splits, lambda: unused)
+
+
+def solve(settings: Settings, inputs: Inputs) -> tuple[Stages, Array]:
+    """Return the stages that lead to the answer, and whether any binning left that unharmed."""
+    setup = set_up(settings, inputs)
     # Iterations on a grid that is known to be too coarse would be wasted.
-    steps = jnp.where(problems.resolves_kernel, inputs.em_options.max_iter, 1)
-    inputs = inputs._replace(em_options=inputs.em_options._replace(max_iter=steps))
-    runs, faithful = search(settings, inputs, problems)
-    return runs, faithful.all() & problems.resolves_kernel
+    max_iter = jnp.where(setup.resolves_kernel, inputs.em_options.max_iter, 1)
+    options = inputs.em_options._replace(max_iter=max_iter)
+    loop = functools.partial(_loop, settings, options, setup.points)
+    if settings.n_peaks:
+        stages = kept = algorithms.algorithm_2(setup.iterated, loop, settings.n_peaks)
+        hopeless = jnp.zeros(settings.n_peaks, bool)
+    else:
+        starts = _given_starts(inputs, setup.observed)
+        stages = algorithms.two_runs(setup.iterated, loop, starts, inputs.n_starts)
+        kept = algorithms.heavier(stages, inputs.n_starts)
+        first, second = stages.masses
+        lost = stages.removed[0] & ((first >= 0.5) | (second < _HOPELESS_SHARE * first))
+        hopeless = jnp.stack([jnp.zeros_like(lost), lost])
+    if not settings.coarse_size:
+        return kept, jnp.array(True)
+    size = inputs.observations.size
+    sound = acceleration.are_resolved(stages, setup.observed, setup.iterated, size)
+    sound &= stages.runs.status == Status.CONVERGED.value
+    return kept, (sound | hopeless).all() & setup.resolves_kernel

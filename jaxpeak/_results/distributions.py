@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import biject_to, constraints
 
 from jaxpeak._data.checking.convert import Unit, as_values
+from jaxpeak._family.quantiles import invert_cdf
 from jaxpeak._numerics.arrays import Array, divide, in_precision, namespace, root, usual_promotion
 from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._numerics.rowwise import ROWS, rowwise
@@ -82,6 +83,31 @@ def _draw(table: Table, choice: Array, level: Array) -> Array:
     return jnp.where(choice < table.tail_masses[0], low - depth, above)
 
 
+def _moment(power: int, table: Table, centre: Array) -> Array:
+    """Return the mean of `(z - centre) ** power`, for a power of 1 or 2.
+
+    The tails are too heavy to have moments, so they are winsorised: each counts at its own start.
+    """
+    tails = table.tail_masses @ (table.tail_starts - centre) ** power
+    # Simpson's rule is exact here, since the density is linear between the nodes.
+    z, heights = table.nodes - centre, table.heights
+    at_nodes = heights * z**power
+    midway = (heights[1:] + heights[:-1]) / 2 * ((z[1:] + z[:-1]) / 2) ** power
+    return tails + jnp.diff(z) @ (at_nodes[1:] + 4 * midway + at_nodes[:-1]) / 6
+
+
+_FIRST_MOMENT = functools.partial(_moment, 1)
+_SECOND_MOMENT = functools.partial(_moment, 2)
+
+
+def _quantiles(standard: Any, frame: Frame, q: Any) -> Array:
+    """Return the quantiles of a distribution that is given in standard units, in the data's."""
+    return frame.hand_back(_inverted(standard, jnp.asarray(as_values(q, "q", None), float)))
+
+
+_inverted = jax.jit(invert_cdf)
+
+
 @on_any_mesh
 @functools.partial(jax.jit, static_argnums=0)
 def _elementwise(function: Any, table: Table, *arguments: Array) -> Array:
@@ -93,7 +119,26 @@ def _elementwise(function: Any, table: Table, *arguments: Array) -> Array:
     return flat(*table, *arguments)
 
 
-class Tabulated(dist.Distribution):
+class _InFrame(dist.Distribution):
+    """A distribution that is held in standard units, with a `frame` that leads to the data's."""
+
+    frame: Frame
+
+    def standard_moments(self) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    @property
+    @usual_promotion()
+    def mean(self) -> Array:
+        return self.frame.hand_back(self.standard_moments()[0])
+
+    @property
+    @usual_promotion()
+    def variance(self) -> Array:
+        return self.frame.scale**2 * self.standard_moments()[1]
+
+
+class Tabulated(_InFrame):
     """A density estimate on a grid. `bandwidth` is that of its kernel, in the data's units."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -126,6 +171,20 @@ class Tabulated(dist.Distribution):
     def cdf(self, value: Any) -> Array:
         return _elementwise(_cdf, self.table, self.standardise(value))
 
+    def in_standard_units(self) -> "Tabulated":
+        ones = jnp.ones(self.batch_shape)
+        return Tabulated(self.table, Frame(0 * ones, ones), ones, None)
+
+    @usual_promotion()
+    def icdf(self, q: Any) -> Array:
+        return _quantiles(self.in_standard_units(), self.frame, q)
+
+    @usual_promotion()
+    def standard_moments(self) -> tuple[Array, Array]:
+        """Return the mean and the variance in standard units."""
+        mean = _elementwise(_FIRST_MOMENT, self.table, jnp.zeros(()))
+        return mean, _elementwise(_SECOND_MOMENT, self.table, mean)
+
     @usual_promotion()
     def standard_sample(self, key: Any, sample_shape: tuple[int, ...]) -> Array:
         shape = (2, *sample_shape, *self.batch_shape)
@@ -145,7 +204,7 @@ def _log_densities(family: Any, params: dict[str, Array], table: Table, z: Array
     return jnp.concatenate([family.log_prob(params, z[..., None]).astype(rest.dtype), rest], -1)
 
 
-class PeakMixture(dist.Distribution):
+class PeakMixture(_InFrame):
     """Peaks from one family, along the last axis of `masses`, and a background with the rest."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
@@ -160,6 +219,10 @@ class PeakMixture(dist.Distribution):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.background.batch_shape
+
+    @property
+    def frame(self) -> Frame:  # type: ignore[override]
+        return self.background.frame
 
     def _shares(self) -> Array:
         rest = jnp.maximum(1 - self.masses.sum(axis=-1, keepdims=True), 0)
@@ -202,6 +265,25 @@ class PeakMixture(dist.Distribution):
         levels = jnp.where(inside, peaks.cdf(jnp.where(inside, y, safe)), y > safe)
         parts = jnp.concatenate([levels, self.background.cdf(value)[..., None]], axis=-1)
         return (self._shares() * parts).sum(axis=-1)
+
+    @usual_promotion()
+    def icdf(self, q: Any) -> Array:
+        (params,) = self._standard()
+        background = self.background.in_standard_units()
+        return _quantiles(PeakMixture(self.family, params, self.masses, background), self.frame, q)
+
+    @usual_promotion()
+    def standard_moments(self) -> tuple[Array, Array]:
+        """Return the mean and the variance in standard units."""
+        (params,) = jax.tree.map(jnp.asarray, self._standard())
+        peaks, shares = self.family.build(params), self._shares()
+        rest_mean, rest_variance = self.background.standard_moments()
+        means = jnp.concatenate([peaks.mean, rest_mean[..., None]], axis=-1)
+        variances = jnp.concatenate([peaks.variance, rest_variance[..., None]], axis=-1)
+        # An unused slot has no share, and must not turn an infinite moment into NaN.
+        mean = jnp.where(shares > 0, shares * means, 0).sum(axis=-1)
+        squares = variances + (means - mean[..., None]) ** 2
+        return mean, jnp.where(shares > 0, shares * squares, 0).sum(axis=-1)
 
     @usual_promotion()
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:

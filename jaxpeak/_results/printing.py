@@ -4,9 +4,10 @@ import html
 import math
 import textwrap
 from collections.abc import Container
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._numerics.arrays import Array, is_traced
@@ -148,7 +149,7 @@ def _placeholder(result: Any, opening: str) -> str | None:
 
 
 class Printed:
-    """A result with a status, which shows itself as a table in a terminal and in a notebook."""
+    """A result with a status, which shows itself as a table. A batch of them can be indexed."""
 
     status: Array
 
@@ -156,6 +157,30 @@ class Printed:
     def converged(self) -> Array:
         """Whether the status is `Status.CONVERGED`: the fit settled and nothing is in doubt."""
         return self.status == Status.CONVERGED.value
+
+    def __getitem__(self, index: Any) -> Self:
+        """Return a part of a batch of results. The index applies to the axes of `status`.
+
+        >>> import jaxpeak, numpy as np
+        >>> stats = jaxpeak.peak_stats(np.random.default_rng(0).normal(size=(4, 3, 100)), axis=2)
+        >>> stats[1].loc.shape, bool(stats[1, 2].loc == stats.loc[1, 2])
+        ((3,), True)
+        """
+        batch = np.shape(self.status)
+        if not batch:
+            raise TypeError(
+                f"This {type(self).__name__} is one result and not a batch, so it cannot be "
+                "indexed. Index one of its fields instead."
+            )
+        index = index if isinstance(index, tuple) else (index,)
+        if not is_traced(index):
+            np.broadcast_to(0, batch)[index]  # JAX would not raise at an index out of range.
+
+        def part(leaf: Array) -> Array:
+            whole_axes = [slice(None)] * (np.ndim(leaf) - len(batch))
+            return (jnp.asarray(leaf) if is_traced(index) else leaf)[*index, *whole_axes]
+
+        return jax.tree.map(part, self)
 
     @property
     def _verdict(self) -> str:

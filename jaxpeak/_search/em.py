@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._data.summarising.summary import Summary
-from jaxpeak._em.steps import optax_m_step, scoring_step
 from jaxpeak._numerics.arrays import LEAST, TINY, Array, divide, round_off, select
 from jaxpeak._numerics.loop import Run, iterate
+from jaxpeak._plugin.steps import optax_m_step, scoring_step
 from jaxpeak._search.model import Allocation, Expectation, Model, State, Structure
 
 # Marquardt's damping at the start and at the least, as a share of the complete data's information.

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxpeak._em.steps import has_stalled
 from jaxpeak._numerics.arrays import Array, round_off
 from jaxpeak._numerics.loop import Run, at_rest
 from jaxpeak._numerics.status import Status
+from jaxpeak._plugin.steps import has_stalled
 from jaxpeak._search.em import Progress, m_step, optax_step, run_em
 from jaxpeak._search.model import Expectation, Model, State, Structure
 from jaxpeak._search.overlap import LARGEST_EVIDENCE

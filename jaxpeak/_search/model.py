@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._data.summarising.summary import Summary
-from jaxpeak._em.background import FftBackground, SmallBackground, smoother
-from jaxpeak._em.steps import e_step
 from jaxpeak._family.components import PRIOR_RANGE, Components
 from jaxpeak._family.spec import Points
 from jaxpeak._numerics.arrays import LEAST, TINY, Array
-from jaxpeak._numerics.grid import place
+from jaxpeak._plugin.kde import FftBackground, SmallBackground, place, smoother
+from jaxpeak._plugin.steps import e_step
 from jaxpeak._search.overlap import LARGEST_EVIDENCE, assumptions
 
 # The background's bandwidth in the summary's smoothing coordinate: several times a peak's width,

@@ -23,6 +23,7 @@ from jaxpeak._data.summarising.cleaning import Target
 from jaxpeak._data.summarising.of_histogram import histogram_summary
 from jaxpeak._data.summarising.of_sample import Summarised, summary_of
 from jaxpeak._family.family import Family
+from jaxpeak._family.hills import components_of
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace
 from jaxpeak._results.answer import Answer, build_result
 from jaxpeak._results.fit import Fit, Peaks
@@ -71,12 +72,14 @@ class Plan(NamedTuple):
         exactly: bool = False,
     ) -> "Plan":
         spec, family = check_family(family, unit)
-        settings = program.Settings(
-            spec, check_kernel(kernel), check_m_step(m_step), peaks, exactly
-        )
+        settings = program.Settings(spec, check_kernel(kernel), m_step is not None, peaks, exactly)
+        theta = np.zeros(len(spec.names) + components_of(spec).n_forms, dtype)
+        optimiser = check_m_step(m_step, theta)
         grid_size = _GRID_SIZE + _CELLS_PER_PEAK * peaks if grid_size is None else grid_size
         grid_size = whole_number(grid_size, "grid_size", _SMALLEST_GRID, _LARGEST_GRID)
-        em_options, valid = check_em_options(spec, family, unit, dtype, bandwidth, tol, max_iter)
+        em_options, valid = check_em_options(
+            spec, family, unit, dtype, bandwidth, tol, max_iter, optimiser
+        )
         bounds, valid_bounds = check_bounds(bounds, unit)
         resolution, valid_resolution = positive_number(resolution, "resolution", unit, or_zero=True)
         valid = valid & valid_bounds & valid_resolution

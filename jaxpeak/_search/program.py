@@ -1,7 +1,7 @@
 """The compiled programs behind `fit`, `fit_peaks` and `bootstrap`."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,14 +32,14 @@ class Settings(NamedTuple):
 
     spec: FamilySpec
     kernel: str
-    optimiser: Any
+    has_optimiser: bool
     peaks: int  # The most that `fit_peaks` reports; zero for `fit`.
     exactly: bool  # Whether it must report that many.
 
     @property
     def is_built_in(self) -> bool:
         """Whether no code of the user's is part of the program."""
-        return self.spec.is_built_in and self.optimiser is None
+        return self.spec.is_built_in and not self.has_optimiser
 
 
 class Inputs(NamedTuple):
@@ -137,7 +137,7 @@ def _solve(settings: Settings, inputs: Inputs) -> Solution:
         model_covariance = jnp.where((varies[:, None] & varies[None])[None], model_covariance, 0)
     state = state._replace(theta=theta)
     run = converge(
-        model, structure, state, reported, settings.optimiser, options.tol, options.max_iter
+        model, structure, state, reported, options.optimiser, options.tol, options.max_iter
     )
     status = jnp.where(selection.status == Status.CONVERGED.value, run.status, selection.status)
     return Solution(run.state, selection, model_covariance, run.iterations, status)

@@ -5,17 +5,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
 from numpyro.distributions import constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from jaxpeak._numerics.arrays import FARTHEST_SCORE, Array, expm1_over, log1p_over
+from jaxpeak._numerics.arrays import FARTHEST_SCORE, Array, expm1_over, log1p_over, usual_promotion
 from jaxpeak.families._lab_groups import LabGroups
 
 # A normal that is cut off this many standard deviations out loses nothing in float64.
 _FARTHEST_CUT = 40
+# Moments leave out the normal scores beyond this, whose probability is under 1e-15.
+_LAST_SCORE = 8.0
+# They use the tanh-sinh rule, which allows for the density's kink or pole at the cut. Its steps
+# place the nodes from -1 to 1, and the outermost lie within 1e-13 of the ends.
+_STEPS = np.linspace(-3, 3, 193)
+_NODES = np.tanh(np.pi / 2 * np.sinh(_STEPS))
+_NODE_WEIGHTS = np.cosh(_STEPS) * (1 - _NODES**2)
 
 
 class BoxCoxNormal(dist.Distribution):
@@ -82,6 +90,41 @@ class BoxCoxNormal(dist.Distribution):
         level = ndtr(self._score(jnp.log(jnp.where(inside, value, self.loc) / self.loc)))
         level = jnp.clip((level - self._lost_below()) / ndtr(self._cut), 0, 1)
         return jnp.where(inside, level, jnp.clip(value, 0, 1))
+
+    @usual_promotion()
+    def _moments(self) -> tuple[Array, Array]:
+        """Return the mean and the variance, by quadrature over the normal scores."""
+        ones = jnp.ones(self.batch_shape)
+        power, spread, cut = (
+            (x * ones)[..., None] for x in (self.power, self.scale / self.loc, self._cut)
+        )
+        low = jnp.where(power > 0, -jnp.minimum(cut, _LAST_SCORE), -_LAST_SCORE)
+        # A long right tail has its moments further out than its probability.
+        high = jnp.where(power < 0, jnp.minimum(cut, _LAST_SCORE), _LAST_SCORE + 2 * spread)
+        scores = (low + high) / 2 + (high - low) / 2 * _NODES
+        weights = _NODE_WEIGHTS * norm.pdf(scores)
+        weights /= weights.sum(axis=-1, keepdims=True)
+        linear = spread * scores
+        lean = jnp.maximum(power * linear, jnp.finfo(scores.dtype).eps - 1)
+        excess = jnp.expm1(linear * log1p_over(lean))  # y / loc - 1
+        mean = (weights * excess).sum(axis=-1)
+        variance = (weights * (excess - mean[..., None]) ** 2).sum(axis=-1)
+        # At a negative power the tail falls as that power of y, from the cut on.
+        has_power_tail = (self.power < 0) & (self._cut < _LAST_SCORE)
+        return (
+            jnp.where(has_power_tail & (self.power >= -1), jnp.inf, self.loc * (1 + mean)),
+            jnp.where(has_power_tail & (self.power >= -2), jnp.inf, self.loc**2 * variance),
+        )
+
+    @property
+    def mean(self) -> Array:
+        """The mean. It is infinite if a negative power leaves a tail that is too heavy for one."""
+        return self._moments()[0]
+
+    @property
+    def variance(self) -> Array:
+        """The variance, which may be infinite as the mean may."""
+        return self._moments()[1]
 
     def icdf(self, q: Array) -> Array:
         linear = ndtri(self._lost_below() + q * ndtr(self._cut)) * (self.scale / self.loc)

@@ -65,7 +65,7 @@ def contaminated(member, n=4000):
     return np.append(member.rvs(n - cluster.size, random_state=rng), cluster)
 
 
-@pytest.mark.parametrize("name", ["Secant", *slow(*sorted(MEMBERS.keys() - {"Secant"}))])
+@pytest.mark.parametrize("name", slow(*sorted(MEMBERS)))
 def test_plugin_em_recovers_each_family(name):
     family, member, truth = MEMBERS[name]
     y = contaminated(member)
@@ -102,6 +102,7 @@ def test_derivatives_survive_a_tail_that_overflows(name, values):
     assert np.isfinite(jax.jit(jax.jacrev(jax.jacfwd(total)))(jnp.array([0.5, 1.0]))).all()
 
 
+@pytest.mark.slow
 def test_fixed_parameters_stay_fixed(y):
     fit = jaxpeak.plugin_em(y, family=jaxpeak.Family(dist.Normal, scale=1.25))
     assert fit.scale == 1.25 and fit.stderr["scale"] == 0 and "fixed" in str(fit)
@@ -161,6 +162,17 @@ def test_box_cox_normal_matches_a_transformed_truncated_normal(x64, power):
     slope = (ours.cdf(x * (1 + 1e-6)) - ours.cdf(x * (1 - 1e-6))) / (2e-6 * x)
     np.testing.assert_allclose(np.exp(ours.log_prob(x)), slope, rtol=1e-5)
     assert stats.kstest(ours.sample(jax.random.key(0), (4000,)), ours.cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize("power", [-0.1, 0.0, 0.4, 1.0])
+def test_the_moments_of_box_cox_normal(x64, power):
+    ours = BoxCoxNormal(20.0, 12.0, power)
+    x = np.geomspace(1e-9, 1e5, 200_001)
+    density = np.exp(ours.log_prob(x))
+    mean = np.trapezoid(x * density, x)
+    assert ours.mean == pytest.approx(mean, rel=1e-4)
+    assert ours.variance == pytest.approx(np.trapezoid((x - mean) ** 2 * density, x), rel=1e-3)
+    assert BoxCoxNormal(20.0, 12.0, -0.7).mean == np.inf
 
 
 @pytest.mark.parametrize("name", ["Gamma", "Weibull", "Beta", "SkewNormal"])

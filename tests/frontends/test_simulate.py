@@ -1,6 +1,7 @@
 """Simulation studies."""
 
 import dataclasses
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -58,3 +59,51 @@ def test_a_study_inside_a_mesh():
     with jax.set_mesh(jax.make_mesh((2, 2), ("a", "b"))):
         found = jaxpeak.simulate(sampler, jnp.mean, 8, progress=False)
     np.testing.assert_array_equal(found, expected)
+
+
+def test_a_grid_has_an_axis_for_each_keyword_in_turn():
+    """The size cannot be traced, and stands between two keywords that can."""
+
+    def draw(key, shift, n, scale):
+        return shift + scale * jax.random.normal(key, (n,))
+
+    grid = {"shift": [0, 5], "n": [10, 30], "scale": np.array([1.0, 2.0, 3.0])}
+    means = jaxpeak.simulate(draw, jnp.mean, 5, grid=grid, batch_size=4, progress=False)
+    assert means.shape == (2, 2, 3, 5)
+    for i, j, k, seed in (0, 0, 0, 0), (1, 0, 2, 3), (0, 1, 1, 4):
+        key = jax.random.fold_in(jax.random.key(0), seed)
+        expected = draw(key, grid["shift"][i], grid["n"][j], float(grid["scale"][k])).mean()
+        assert means[i, j, k, seed] == pytest.approx(float(expected), abs=1e-5)
+
+
+def test_a_grid_compiles_once_and_a_new_sampler_leaves_the_estimator_compiled(monkeypatch):
+    samplers, estimators = {}, {}
+    module = sys.modules[jaxpeak.simulate.__module__]
+    monkeypatch.setattr(module, "_samplers", samplers)
+    monkeypatch.setattr(module, "_estimators", estimators)
+    for factor in 2.0, 3.0:
+
+        def draw(key, shift, factor=factor):
+            return factor * sampler(key) + shift
+
+        jaxpeak.simulate(draw, jnp.mean, 4, grid={"shift": [0.0, 1.0, 2.0]}, progress=False)
+    assert (len(samplers), len(estimators)) == (2, 1)
+
+
+def test_a_study_sees_the_large_arrays_that_its_functions_read():
+    for shift in 0, 100:
+        pool = shift + jnp.linspace(0, 1, 1000)
+        offsets = np.full(1000, shift, np.float32)
+        means = jaxpeak.simulate(
+            jax.jit(lambda key, pool=pool: jax.random.choice(key, pool, (1000,))),
+            lambda y, offsets=offsets: jnp.mean(y + offsets),
+            4,
+            progress=False,
+        )
+        np.testing.assert_allclose(means, 2 * shift + 0.5, atol=0.05)
+
+
+@pytest.mark.parametrize("grid", [[1, 2], {"shift": 3}, {"shift": []}, {"shift": "ab"}])
+def test_a_bad_grid_names_its_cause(grid):
+    with pytest.raises((TypeError, ValueError), match="grid"):
+        jaxpeak.simulate(sampler, jnp.mean, 4, grid=grid)

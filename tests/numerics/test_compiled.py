@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-import optax
 import pytest
 
 import jaxpeak
@@ -105,14 +104,14 @@ def test_a_users_own_code_is_never_kept(compiles, home):
     class Normal(dist.Normal):
         __module__ = dist.Normal.__module__
 
-    plain = FitSettings(spec_of(dist.Normal), "gaussian", None, 0, False)
-    assert plain.is_built_in and not plain._replace(optimiser=optax.adam(0.1)).is_built_in
+    plain = FitSettings(spec_of(dist.Normal), "gaussian", False, 0, False)
+    assert plain.is_built_in and not plain._replace(has_optimiser=True).is_built_in
     assert not plain._replace(spec=spec_of(Normal)).is_built_in
     assert compiles(Settings(2, False)) and compiles(Settings(2, False)) and not home.exists()
 
 
 def test_the_description_of_a_fit_names_all_its_options():
-    plain = FitSettings(spec_of(dist.Normal), "gaussian", None, 0, False)
+    plain = FitSettings(spec_of(dist.Normal), "gaussian", False, 0, False)
     changes = [{"kernel": "triweight"}, {"peaks": 2}, {"exactly": True}]
     changes += [{"spec": spec_of(dist.Cauchy)}, {"spec": spec_of(dist.Normal, ("loc",))}]
     assert len({compiled.key_of(plain._replace(**change)) for change in [{}, *changes]}) == 6

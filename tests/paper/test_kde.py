@@ -96,6 +96,7 @@ def test_a_large_plain_array_gives_the_same_estimate(y):
 def test_warns_when_the_grid_is_too_coarse(y):
     with pytest.warns(jaxpeak.FitWarning, match="coarser than the bandwidth"):
         jaxpeak.kde(np.append(y, 1e5), bandwidth=0.5)
+    assert np.isnan(jax.jit(lambda y: jaxpeak.kde(y, bandwidth=0.5).cdf(10.0))(np.append(y, 1e5)))
 
 
 def test_vmap_gives_a_batch_and_isolates_a_bad_row(y):
@@ -113,6 +114,23 @@ def test_log_likelihood_equals_the_naive_sum(y):
     family, params = jaxpeak.Family(dist.StudentT, df=4), {"loc": 10, "scale": 1.2}
     value = jaxpeak.log_likelihood(y, params, 0.55, omega, family=family, bandwidth=1.5)
     assert value == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+@pytest.mark.parametrize("far", [[1e6], [-3e4, 500, 501, 1e9]])
+def test_far_values_do_not_coarsen_the_log_likelihood(y, far, transform):
+    y = np.append(far, y[len(far) :]).astype(np.float32)
+
+    def exact(mass):
+        background = naive(y.astype(float), y, np.ones(y.size), 1.0)
+        return np.log(mass * stats.norm.pdf(y, 10) + (1 - mass) * background).mean()
+
+    def ours(mass, y):
+        return jaxpeak.log_likelihood(y, {"loc": 10, "scale": 1}, mass, bandwidth=1.0)
+
+    value, slope = transform(jax.value_and_grad(ours))(0.6, y)
+    assert value == pytest.approx(exact(0.6), abs=1e-3)
+    assert slope == pytest.approx((exact(0.601) - exact(0.599)) / 0.002, abs=2e-3)
 
 
 def test_log_likelihood_is_differentiable_in_every_input(x64, y):

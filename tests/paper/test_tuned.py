@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from conftest import slow
 from numpy_em import numpy_em
 from problems import SCENARIOS
 from scipy import stats
@@ -15,7 +16,7 @@ from scipy import stats
 import jaxpeak
 from jaxpeak import Status
 from jaxpeak._data.summarising.buckets import Buckets
-from jaxpeak._numerics.grid import two_points
+from jaxpeak._numerics.cells import two_points
 
 NAMES = "loc", "scale", "mass"
 
@@ -26,6 +27,7 @@ def estimates(fit):
 
 def assert_near(fit, expected):
     errors = np.array([fit.stderr[name] for name in NAMES])
+    errors[-1] = max(errors[-1], 1 / fit.n)  # A mass of one has no standard error.
     np.testing.assert_array_less(np.abs(estimates(fit) - expected) / errors, 0.05)
 
 
@@ -39,17 +41,20 @@ def narrow_and_far(n):
     "name",
     ["separated", "diffuse_majority", "clean", "shoulder", "many_clusters"],
 )
-def test_the_answer_is_that_of_plain_em(name):
+@pytest.mark.parametrize("init", ["modes", "kmeans"])
+def test_the_answer_is_that_of_plain_em(name, init):
     for seed in range(3):
         y = SCENARIOS[name]._replace(n=500).sample([8, seed])
-        assert_near(jaxpeak.plugin_em(y), numpy_em(y, tol=1e-7, max_iter=50_000))
+        assert_near(jaxpeak.plugin_em(y, init=init), numpy_em(y, 1e-7, 50_000, init))
 
 
-def test_it_follows_plain_em_through_a_wild_tail():
+@pytest.mark.parametrize("init", ["modes", "kmeans"])
+def test_it_follows_plain_em_through_a_wild_tail(init):
     """The background under the peak starts as the FFT's round-off, so NumPy is no reference."""
     for seed in range(5):
         y = SCENARIOS["wild_tail"]._replace(n=500).sample([8, seed])
-        assert_near(jaxpeak.plugin_em(y), estimates(jaxpeak.plugin_em(y, history=True)))
+        plain = jaxpeak.plugin_em(y, init=init, history=True)
+        assert_near(jaxpeak.plugin_em(y, init=init), estimates(plain))
 
 
 def test_steps_that_go_round_in_round_off_have_converged():
@@ -72,7 +77,7 @@ def test_max_iter_counts_em_steps(y, max_iter):
         assert jaxpeak.plugin_em(y, max_iter=max_iter).iterations == max_iter
 
 
-@pytest.mark.parametrize("n", [500, 40_000])
+@pytest.mark.parametrize("n", [500, *slow(40_000)])
 def test_a_narrow_peak_in_a_wide_range_is_not_coarse(n):
     y = narrow_and_far(n)
     fit = jaxpeak.plugin_em(y)
@@ -95,10 +100,24 @@ def test_a_batch_reruns_only_what_needs_it_and_keeps_its_gradients(y):
 
 @pytest.mark.slow
 def test_the_binned_derivative_matches_finite_differences(x64, y):
+    """In the diffuse majority the second stage wins, and the Cauchy sample has far values."""
     direction = np.random.default_rng(0).normal(size=y.size)
     along = jax.jit(lambda y: jax.jvp(lambda y: jaxpeak.plugin_em(y).loc, (y,), (direction,)))
-    up, down = (along(y + step * direction)[0] for step in (1e-6, -1e-6))
-    np.testing.assert_allclose(along(y)[1], (up - down) / 2e-6, rtol=1e-3)
+    names = "diffuse_majority", "cauchy_2_1"
+    for sample in y, *(SCENARIOS[name]._replace(n=y.size).sample(0) for name in names):
+        up, down = (along(sample + step * direction)[0] for step in (1e-6, -1e-6))
+        np.testing.assert_allclose(along(sample)[1], (up - down) / 2e-6, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpeak.FitWarning")
+@pytest.mark.parametrize("init", ["modes", "kmeans"])
+def test_it_agrees_with_plain_em_where_many_values_are_zero(init):
+    y = SCENARIOS["diffuse_minority"]._replace(n=20_000).sample(0)
+    y[:6000] = 0
+    fast, plain = jaxpeak.plugin_em(y, init=init), jaxpeak.plugin_em(y, init=init, history=True)
+    assert fast.status == plain.status
+    np.testing.assert_allclose(estimates(fast), estimates(plain), atol=0.01)
 
 
 @pytest.fixture(scope="module")
@@ -123,6 +142,7 @@ def test_large_counts_and_weights_equal_repetition(large):
     )
 
 
+@pytest.mark.slow
 def test_large_ties_collapse_and_large_bad_input_names_its_cause(large):
     with pytest.warns(jaxpeak.FitWarning, match="collapsed"):
         assert jaxpeak.plugin_em(np.where(large < 15, 10.0, 30.0)).status == Status.COLLAPSED

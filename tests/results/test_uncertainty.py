@@ -61,7 +61,7 @@ def test_standard_errors_match_the_spread_over_samples(method):
         assert np.median([fit.stderr[name] for fit in fits]) == pytest.approx(spread, rel=0.2)
 
 
-@pytest.mark.parametrize("name", ["separated", "clean", "shoulder", "skewed_tail"])
+@pytest.mark.parametrize("name", slow("separated", "clean", "shoulder", "skewed_tail"))
 def test_float32_keeps_the_errors_of_a_slowly_converging_em(name):
     y = SCENARIOS[name]._replace(n=500).sample(0)
     with jax.enable_x64(True):
@@ -121,6 +121,32 @@ def test_the_distributions_fit_together(y, method):
     assert stats.kstest(y, fit.mixture.cdf).pvalue > 0.2
     np.testing.assert_allclose(fit.membership(y).mean(axis=-1), fit.mass, atol=2e-3)
     assert fit.log_likelihood == pytest.approx(float(fit.mixture.log_prob(y).mean()), abs=0.01)
+
+
+@pytest.mark.parametrize("part", ["mixture", "background", "kde"])
+def test_moments_and_quantiles_of_the_distributions(y, part):
+    y = y + 1.7e9
+    found = jaxpeak.kde(y) if part == "kde" else getattr(jaxpeak.fit(y), part)
+    x = np.linspace(-20, 60, 8001)
+    density = np.exp(found.log_prob(x + 1.7e9))
+    mean = np.trapezoid(x * density, x) / np.trapezoid(density, x)
+    assert found.mean - 1.7e9 == pytest.approx(mean, abs=0.01)
+    assert found.variance == pytest.approx(np.trapezoid((x - mean) ** 2 * density, x), rel=0.03)
+    levels = np.array([0.01, 0.5, 0.9])
+    np.testing.assert_allclose(found.cdf(found.icdf(levels)), levels, atol=1e-5)
+
+
+def test_a_batch_of_results_can_be_indexed(y):
+    fits = jaxpeak.fit(np.stack([y + shift for shift in range(6)]).reshape(2, 3, -1), axis=2)
+    alone = jaxpeak.fit(y + 5)
+    assert str(fits[1, 2]) == str(fits[-1][2]) == str(fits[..., 2][1]) == str(alone)
+    assert fits[:, :2].loc.shape == (2, 2) and fits[fits.loc > 12.5].peak.batch_shape == (3,)
+    np.testing.assert_allclose(fits[1, 2].membership(y), alone.membership(y))
+    assert len(list(fits[0])) == 3
+    with pytest.raises(IndexError):
+        fits[0, 0, 0]
+    with pytest.raises(TypeError, match="not a batch"):
+        alone[0]
 
 
 def test_strays_and_offsets_in_the_distributions(y):

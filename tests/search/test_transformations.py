@@ -37,7 +37,7 @@ def gradients_and_fits(samples, weights=None):
 @pytest.mark.slow
 def test_jit_and_vmap_agree_with_eager_calls_and_isolate_bad_rows():
     names = ["separated", "small_outliers", "flat_floor", "cauchy_2_1", "clean"]
-    samples = [SCENARIOS[name].sample(3).astype(np.float32) for name in names]
+    samples = [SCENARIOS[name].sample(5).astype(np.float32) for name in names]
     samples += [samples[0].round(1), np.append(samples[0], np.float32([-9999] * 99 + [3e38]))]
     bad = [[], [2.0] * 9, [1.0, 2.0], samples[0]]
     weights = np.ones(BATCH_SHAPE, np.float32)

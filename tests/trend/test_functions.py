@@ -13,9 +13,12 @@ from scipy import optimize
 import jaxpeak
 from jaxpeak._data.checking.options import check_m_step
 from jaxpeak._family.probe import spec_of
+from jaxpeak._numerics.user_code import fingerprint_of
+from jaxpeak._trend.model.function import Layout, Source, traced
 
 X = np.linspace(0, 10, 200)
 NOISE = np.random.default_rng(0).normal(0, 0.05, 200)
+LAYOUT = Layout(jax.tree.structure(1.0), ((),))
 
 
 def decay(params, x):
@@ -62,6 +65,34 @@ def test_a_family_and_an_optimiser_are_known_by_what_they_compute():
         found.append((spec_of(Shifted), check_m_step(optimiser)))
     assert found[0] == found[2] and found[0][0] != found[1][0] and found[0][1] != found[1][1]
     assert check_m_step(optax.adam(0.1)) == check_m_step(optax.adam(0.1))
+
+
+def growth_callback(x):
+    return jnp.tanh(x)
+
+
+@pytest.mark.parametrize(
+    "reading",
+    [
+        lambda x, value: value * jax.jit(growth_callback)(x),
+        lambda x, value: jax.jit(lambda x: x * np.full(2000, value, np.float32).cumsum())(x[0])[:1],
+        lambda x, value: jax.jit(lambda x: x + jnp.sum(np.full(2000, value, np.float32)))(x),
+    ],
+    ids=["beside a name with callback in it", "in a large array", "in a jitted sum"],
+)
+def test_the_key_of_a_function_follows_all_that_it_reads(reading):
+    def key(value):
+        source = Source(lambda p, x: p * reading(x, value), LAYOUT, None, np.dtype(np.float32))
+        return traced(source)[0].key
+
+    assert key(1.0) == key(1.0) != key(2.0)
+
+
+def test_code_that_calls_python_matches_no_other():
+    def function(x):
+        return jax.pure_callback(np.sin, x, x)
+
+    assert fingerprint_of(function, np.float32(1)) != fingerprint_of(function, np.float32(1))
 
 
 @pytest.mark.slow

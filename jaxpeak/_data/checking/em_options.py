@@ -9,6 +9,7 @@ from jaxpeak._data.checking.options import MOST_ITERATIONS, positive_number, who
 from jaxpeak._family.family import Family
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, namespace
+from jaxpeak._numerics.optimiser import Optimiser
 from jaxpeak._numerics.units import Frame
 
 # The default tolerance is this power of the precision: 3e-6 in float32, 3e-13 in float64.
@@ -21,6 +22,7 @@ class EmOptions(NamedTuple):
     bandwidth: Array  # Zero if it was left out, so that giving one needs no other program.
     tol: Array
     max_iter: Array
+    optimiser: Optimiser | None
 
     def bandwidth_or(self, default: Array) -> Array:
         """Return the caller's bandwidth, or `default` if there is none."""
@@ -28,11 +30,10 @@ class EmOptions(NamedTuple):
 
     def standardised(self, spec: FamilySpec, frame: Frame, valid: Array) -> "EmOptions":
         """In standard units. Input that is not `valid` gets one iteration."""
-        return EmOptions(
+        return self._replace(
             fixed=spec.standardise(self.fixed, frame),
             start=spec.standardise(self.start, frame),
             bandwidth=self.bandwidth / frame.scale,
-            tol=self.tol,
             max_iter=namespace(valid).where(valid, self.max_iter, 1).astype("int32"),
         )
 
@@ -45,6 +46,7 @@ def check_em_options(
     bandwidth: Any,
     tol: Any,
     max_iter: Any,
+    optimiser: Optimiser | None,
 ) -> tuple[EmOptions, Array]:
     """The options in the data's units, and whether they are valid."""
     max_iter = whole_number(max_iter, "max_iter", 1, MOST_ITERATIONS)
@@ -56,4 +58,4 @@ def check_em_options(
     for name, value in (fixed | start).items():
         valid = valid & spec.ranges[spec.names.index(name)].contains(value)
     bandwidth = 0.0 if bandwidth is None else bandwidth
-    return EmOptions(fixed, start, bandwidth, tol, max_iter), valid
+    return EmOptions(fixed, start, bandwidth, tol, max_iter, optimiser), valid

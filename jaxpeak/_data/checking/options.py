@@ -1,13 +1,11 @@
 """Checks of the keyword options, and the limits on them."""
 
-import dataclasses
 import operator
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
-import optax
 
 from jaxpeak._data.checking.convert import Unit, as_values
 from jaxpeak._data.checking.sample import require
@@ -15,8 +13,8 @@ from jaxpeak._family.family import Family
 from jaxpeak._family.probe import spec_of
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, is_traced, namespace
-from jaxpeak._numerics.digest import traced_digest
-from jaxpeak._numerics.grid import KERNELS
+from jaxpeak._numerics.optimiser import Optimiser, as_optimiser
+from jaxpeak._plugin.kde import KERNELS
 
 # Limits, each far above what a fit needs. Beyond them, a call would seem to hang.
 MOST_PEAKS = 32
@@ -111,15 +109,8 @@ def check_kernel(kernel: Any) -> str:
     return kernel
 
 
-@dataclasses.dataclass(frozen=True)
-class Optimiser:
-    """An optax optimiser, which equals any other that computes the same."""
-
-    transformation: Any = dataclasses.field(compare=False)
-    key: Any
-
-
-def check_optimiser(optimiser: Any, name: str) -> Optimiser:
+def check_optimiser(optimiser: Any, name: str, like: np.ndarray | None = None) -> Optimiser:
+    """`like` has the shape and the type of the vector that it will move, if they are known."""
     # NumPyro's optimisers have the same two methods, with other arguments.
     from_numpyro = hasattr(optimiser, "get_params")
     if from_numpyro or not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
@@ -127,17 +118,11 @@ def check_optimiser(optimiser: Any, name: str) -> Optimiser:
         raise TypeError(
             f"{name} must be an optax optimiser, such as optax.adam(0.05); got {found}."
         )
-    transformation = optax.with_extra_args_support(optimiser)
-
-    def first_step(x: Array) -> Any:
-        extras = {"value": x.sum(), "grad": x, "value_fn": lambda x: x @ x}
-        return transformation.update(x, transformation.init(x), x, **extras)
-
-    return Optimiser(transformation, traced_digest(first_step, np.ones(2)) or optimiser)
+    return as_optimiser(optimiser, like)
 
 
-def check_m_step(m_step: Any) -> Any:
-    return m_step if m_step is None else check_optimiser(m_step, "m_step")
+def check_m_step(m_step: Any, like: np.ndarray | None = None) -> Optimiser | None:
+    return m_step if m_step is None else check_optimiser(m_step, "m_step", like)
 
 
 def with_defaults(

@@ -29,8 +29,8 @@ from jaxpeak._data.summarising.window import effective_size
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, is_traced
 from jaxpeak._numerics.batching import cores
+from jaxpeak._numerics.cells import in_blocks
 from jaxpeak._numerics.devices import outside_mesh
-from jaxpeak._numerics.grid import in_blocks
 
 # Up to this size every distinct value is an atom. Beyond it, a pilot sample lays out fine cells.
 LARGEST_EXACT, _PILOT_SIZE = 16384, 8192

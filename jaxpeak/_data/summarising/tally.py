@@ -16,7 +16,7 @@ from jaxpeak._numerics.arrays import (
     namespace,
     sum_by_index,
 )
-from jaxpeak._numerics.grid import BLOCK, in_blocks, two_points
+from jaxpeak._numerics.cells import BLOCK, in_blocks, two_points
 
 # A level times this keeps off the exact steps of the cumulative weight.
 JUST_UNDER = 1 - 1e-4

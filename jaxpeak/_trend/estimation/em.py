@@ -11,8 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._em.background import FftBackground, smoother
-from jaxpeak._em.steps import e_step, optax_m_step
 from jaxpeak._numerics.arrays import (
     HUGE,
     TINY,
@@ -23,7 +21,8 @@ from jaxpeak._numerics.arrays import (
     round_off,
     zeros_like_result,
 )
-from jaxpeak._numerics.grid import place
+from jaxpeak._plugin.kde import FftBackground, place, smoother
+from jaxpeak._plugin.steps import e_step, optax_m_step
 from jaxpeak._trend.model.curves import Curve, Formula, Spline
 from jaxpeak._trend.model.regression import Basis, Design, Term, inverse, scoring_step
 

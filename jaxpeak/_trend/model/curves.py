@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._numerics.arrays import Array, namespace
-from jaxpeak._numerics.grid import place
 from jaxpeak._numerics.rowwise import rowwise
 from jaxpeak._numerics.units import FARTHEST, Frame
+from jaxpeak._plugin.kde import place
 from jaxpeak._trend.model.function import Function
 from jaxpeak._trend.model.regression import Design
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._numerics.arrays import Array, usual_promotion
-from jaxpeak._numerics.digest import digest_of
+from jaxpeak._numerics.user_code import FrozenCode, fingerprint_of, freeze
 
 
 class Layout(NamedTuple):
@@ -52,16 +52,9 @@ class Source(NamedTuple):
         return jnp.broadcast_to(values, (len(x),)).astype(parameters.dtype)
 
 
-@usual_promotion()
-def _on_each_row(jaxpr: Any, arrays: list[Array], parameters: Array, x: Array) -> Array:
-    *arrays, own = (
-        jnp.asarray(array, variable.aval.dtype)
-        for array, variable in zip(
-            [*arrays, parameters], [*jaxpr.constvars, jaxpr.invars[0]], strict=True
-        )
-    )
-    values = jax.vmap(lambda row: jax.core.eval_jaxpr(jaxpr, arrays, own, row[None])[0][0])
-    return values(x.astype(own.dtype)).astype(parameters.dtype)
+def _on_each_row(code: FrozenCode, arrays: list[Array], parameters: Array, x: Array) -> Array:
+    values = jax.vmap(lambda row: code(arrays, parameters, row[None])[0])
+    return values(x).astype(parameters.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,12 +66,12 @@ class Function:
     """
 
     source: Source = dataclasses.field(compare=False)
-    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+    code: FrozenCode = dataclasses.field(compare=False, repr=False)
     key: Any
 
     def __call__(self, arrays: list[Array], parameters: Array, x: Array) -> Array:
         """From (parameters,) and (rows, covariates) to (rows,)."""
-        return _on_each_row(self.jaxpr, arrays, parameters, x)
+        return _on_each_row(self.code, arrays, parameters, x)
 
     def __reduce__(self) -> tuple[Any, tuple[Source]]:
         return _traced_again, (self.source,)  # A jaxpr cannot be pickled.
@@ -87,14 +80,15 @@ class Function:
 def traced(source: Source) -> tuple[Function, list[Array]]:
     """The function as it is now, and the arrays that it reads."""
     shapes = (source.layout.size,), (1, source.columns or 1)
-    arguments = [jax.ShapeDtypeStruct(shape, source.dtype) for shape in shapes]
-    closed = jax.make_jaxpr(lambda *given: source(*given))(*arguments)
-    arrays = [x if isinstance(x, jax.Array) else np.array(x) for x in closed.consts]
-    values = functools.partial(_on_each_row, closed.jaxpr)
-    with_slopes = jax.jit(lambda *given: (values(*given), jax.jacfwd(values, 1)(*given)))
-    read = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in closed.jaxpr.constvars]
-    key = digest_of(with_slopes.lower(read, *arguments)) or source.call
-    return Function(source, closed.jaxpr, (key, *source[1:])), arrays
+    arguments = [np.ones(shape, source.dtype) for shape in shapes]
+    code, arrays = freeze(source.__call__, *arguments)
+    values = functools.partial(_on_each_row, code)
+
+    def with_slopes(*given: Any) -> tuple[Array, Array]:
+        return values(*given), jax.jacfwd(values, 1)(*given)
+
+    key = fingerprint_of(with_slopes, arrays, *arguments)
+    return Function(source, code, (key, *source[1:])), arrays
 
 
 def _traced_again(source: Source) -> Function:

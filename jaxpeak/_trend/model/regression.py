@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxpeak._numerics.arrays import TINY, Array, row_variances
 from jaxpeak._numerics.elimination import positive_inverse
-from jaxpeak._numerics.grid import Placement, interpolate, linear_bin
+from jaxpeak._plugin.kde import Placement, interpolate, linear_bin
 
 # The smoothing changes by at most this factor in one step, and ends where the penalty outweighs
 # the data this many times in every direction.

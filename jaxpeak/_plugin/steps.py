@@ -1,4 +1,8 @@
-"""The E-step and the M-step, on support points with weights."""
+"""The E-step and the M-steps of the paper's Proposition 1, on points with weights.
+
+The M-step for the peak's parameters comes in three forms: closed for a normal peak, by Fisher
+scoring for any family, and by an optax optimiser.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +11,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._family.spec import FamilySpec, Points
-from jaxpeak._numerics.arrays import Array, divide, round_off, select, usual_promotion
+from jaxpeak._numerics.arrays import Array, divide, round_off, select
 from jaxpeak._numerics.elimination import positive_solve
 from jaxpeak._numerics.loop import iterate
+from jaxpeak._numerics.optimiser import Optimiser
 
 # Keeps the information invertible where parameters are confounded, as a skew-normal's are at 0.
 _DAMPING = 1e-4
@@ -26,7 +31,7 @@ _LEAST_GAIN, _LEAST_GRADIENT, _GRADIENT_POWER = 100, 10, 0.75
 
 
 def e_step(peaks: Array, background: Array) -> tuple[Array, Array, Array]:
-    """Responsibilities of the peaks (r) and of the background (s), and the mixture's density.
+    """Return the responsibilities of the peaks (r) and the background (s), and the mixture.
 
     `peaks` (peaks, points) and `background` (points,) are densities times their masses.
     """
@@ -85,7 +90,7 @@ def scoring_step(gradient: Array, information: Array, unit: Array) -> Array:
 
 
 def normal_m_step(theta: Array, free: Array, values: Array, weights: Array) -> Array:
-    """The weighted mean and the logarithm of the weighted standard deviation."""
+    """Return the weighted mean and the logarithm of the weighted standard deviation."""
     share = weights / weights.sum()
     loc = jnp.where(free[0], share @ values, theta[0])
     log_scale = 0.5 * jnp.log(share @ (values - loc) ** 2)
@@ -114,29 +119,13 @@ def scoring_m_step(
     return iterate(step, theta, _SCORING_STEPS).state
 
 
-@usual_promotion()
-def optax_update(optimiser: Any, loss: Any, x: Array, state: Any) -> tuple[Array, Any, Array]:
-    """One update of any optax optimiser; returns the new point and state, and the old gradient."""
-    value, gradient = jax.value_and_grad(loss)(x)
-    updates, new_state = optimiser.transformation.update(
-        gradient, state, x, value=value, grad=gradient, value_fn=loss
-    )
-    new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
-    return x + updates.astype(x.dtype), new_state, gradient
-
-
 def has_stalled(whitened_gradient: Array, tol: Array) -> Array:
     """Whether an optimiser that has come to rest has done so short of the maximum."""
     return whitened_gradient > _STALLED + _STALLED_TOLERANCES * tol
 
 
-def optax_init(optimiser: Any, x: Array) -> Any:
-    """An optimiser's first state, as arrays that a loop can carry."""
-    return jax.tree.map(jnp.asarray, optimiser.transformation.init(x))
-
-
 def optax_m_step(
-    optimiser: Any, q: Callable[[Array], Array], theta: Array, free: Array, information: Array
+    optimiser: Optimiser, q: Callable[[Array], Array], theta: Array, free: Array, information: Array
 ) -> Array:
     """Maximise `q` with an optax optimiser, in whitened coordinates so that its rate has no units.
 
@@ -150,11 +139,11 @@ def optax_m_step(
 
     def step(carry: Any) -> tuple[Any, Array]:
         x, state, best = carry
-        moved, state, gradient = optax_update(optimiser, loss, x, state)
+        moved, state, gradient = optimiser.step(loss, x, state)
         slope = jnp.linalg.norm(gradient)
         return (moved, state, select(slope < best[1], (x, slope), best)), slope < enough
 
     origin = jnp.zeros_like(theta)
-    start = origin, optax_init(optimiser, origin), (origin, jnp.array(jnp.inf, theta.dtype))
+    start = origin, optimiser.init(origin), (origin, jnp.array(jnp.inf, theta.dtype))
     _, _, (best, _) = iterate(step, start, _OPTAX_STEPS, watch=lambda carry: carry[0]).state
     return theta + basis @ best

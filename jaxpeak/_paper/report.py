@@ -1,0 +1,183 @@
+"""From the ends of the loops to an `Answer`: derivatives, standard errors and the background.
+
+The derivatives are those of the fixed-point equations, so no loop is differentiated. The standard
+errors are the sandwich of the derivatives in the points' shares.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak._numerics.arrays import Array, constant, divide, pick, root
+from jaxpeak._numerics.implicit import differentiable, iterative_solve
+from jaxpeak._numerics.loop import unless_broken
+from jaxpeak._paper.algorithms import Peeled, PluginState, Problem, Stages
+from jaxpeak._paper.observations import Coverage
+from jaxpeak._paper.solve import Inputs, Settings, Setup, set_up
+from jaxpeak._plugin.kde import convolve, place
+from jaxpeak._plugin.steps import e_step, whitener
+from jaxpeak._results.answer import Answer, as_estimates
+from jaxpeak._results.distributions import Table, tabulate
+from jaxpeak._results.uncertainty import (
+    Spread,
+    correlation,
+    covariance,
+    paper_stderr,
+    sandwich,
+    sensitivity,
+)
+
+# This share of a peak's binned weights places it on the grid if it is too narrow to reach a node.
+_TRACE_OF_WEIGHTS = 1e-6
+
+
+def _with_derivatives(problem: Problem, state: PluginState, known_background: bool) -> PluginState:
+    """Return `state`, with the derivatives that the equations of Proposition 1 imply.
+
+    An early stop leaves the background unsettled, so it is then taken as known.
+    """
+    _, information = problem.score_and_information(state.theta, problem.peak_weights(state))
+    free = problem.free & ~problem.spec.at_limit(state.theta)
+    # In these coordinates the linear system is well scaled, whatever the family and the units.
+    basis = constant(jnp.where(free[:, None] & free[None], whitener(information), 0))
+    anchor = problem.spec.unconstrain(problem.fixed, constant(state.theta))
+
+    def step(whitened: PluginState) -> PluginState:
+        """Take `em_step` with one scoring step as its M-step, which has the same fixed point."""
+        theta = anchor + basis @ whitened.theta
+        background = problem.background.density(whitened.background_weights)
+        of_peak, of_background, _ = problem.e_step(theta, whitened.mass, background)
+        weights = problem.shares * of_peak
+        score, _ = problem.score_and_information(theta, weights)
+        background_weights = problem.background.collect(problem.shares * of_background)
+        return PluginState(
+            jnp.where(free, whitened.theta + score @ basis, 0),
+            weights.sum(),
+            constant(background_weights) if known_background else background_weights,
+        )
+
+    found = differentiable(step, state._replace(theta=jnp.zeros_like(anchor)), iterative_solve)
+    return found._replace(theta=anchor + basis @ found.theta)
+
+
+def _through_the_stages(
+    settings: Settings, problem: Problem, stages: Stages, unrolled: bool
+) -> tuple[Peeled, Array, Array]:
+    """Go through the stages again, with derivatives. Return their thetas and their masses too."""
+
+    def stage(peeled: Peeled, given: tuple[PluginState, Array]) -> tuple[Peeled, tuple]:
+        state, removed = given
+        state = _with_derivatives(peeled.residual_problem(problem), state, settings.stop_early)
+        mass = jnp.where(removed, peeled.remaining * state.mass, 0)
+        return peeled.after(problem, state, removed), (state.theta, mass)
+
+    peeled, given = Peeled.nothing(problem), (stages.states, stages.removed)
+    if not unrolled:
+        peeled, (thetas, masses) = jax.lax.scan(stage, peeled, given)
+        return peeled, thetas, masses
+    rows = []
+    for index in range(stages.removed.size):
+        peeled, row = stage(peeled, pick(given, index))
+        rows.append(row)
+    thetas, masses = map(jnp.stack, zip(*rows, strict=True))
+    return peeled, thetas, masses
+
+
+def _background_table(
+    setup: Setup, coverage: Coverage, peeled: Peeled, unreported: tuple[Array, Array] | None
+) -> Table:
+    """Return all that is not reported: the kernel estimate, an earlier peak and the far values."""
+    problem, grid = setup.iterated, setup.grid
+    placement = place(problem.values, grid.nodes[0], grid.spacing, grid.nodes.size)
+    collect = grid._replace(placement=placement).collect
+    heights = convolve(collect(problem.shares * peeled.residual), grid.spectrum)
+    rest = peeled.remaining
+    if unreported is not None:
+        theta, mass = unreported
+        profile = grid.spacing * problem._replace(values=grid.nodes).peak_density(theta)
+        profile += _TRACE_OF_WEIGHTS * collect(problem.shares * problem.peak_density(theta))
+        heights += divide(mass, rest + mass) * (profile / profile.sum() / grid.spacing - heights)
+        rest += mass
+    tails = divide(coverage.outside, coverage.outside.sum() + coverage.inside * rest)
+    return tabulate(grid.nodes, heights, jnp.stack([grid.nodes[0], grid.nodes[-1]]), tails)
+
+
+def _of_whole_sample(answer: Answer, coverage: Coverage) -> Answer:
+    """Return the answer with the values beyond the grid counted in, as background."""
+    inside, mass = coverage.inside, answer.estimates[:, -1]
+    size = answer.size / inside
+    # How many values lie beyond the grid is random too.
+    added = mass**2 * inside * coverage.outside.sum() / size
+
+    def widened(errors: Array) -> Array:
+        return errors.at[:, -1].set(root((inside * errors[:, -1]) ** 2 + added))
+
+    history = answer.history
+    if history is not None:
+        history = history.at[..., -2].multiply(inside).at[..., -1].add(jnp.log(inside))
+    return answer._replace(
+        estimates=answer.estimates.at[:, -1].multiply(inside),
+        spread=Spread(
+            widened(answer.spread.stderr),
+            widened(answer.spread.paper_stderr),
+            answer.spread.sensitivity.at[:, -1].multiply(inside),
+        ),
+        log_likelihood=answer.log_likelihood + jnp.log(inside),
+        size=size,
+        history=history,
+    )
+
+
+def report(settings: Settings, inputs: Inputs, stages: Stages, *, unrolled: bool = False) -> Answer:
+    """Return the answer for every stage of Algorithm 2, or else for the last stage alone.
+
+    A scan loses implicit derivatives when the sandwich is itself differentiated, so the stages
+    must then be `unrolled`.
+    """
+    setup = set_up(settings, inputs)
+    problem, spec, runs = setup.iterated, settings.spec, stages.runs
+    shares, variances, size = problem.shares, setup.points.variances, inputs.observations.size
+    shown = slice(None) if settings.n_peaks else slice(1, None)
+
+    def estimates_at(shares: Array) -> tuple[Array, tuple]:
+        found = _through_the_stages(settings, problem._replace(shares=shares), stages, unrolled)
+        estimates = as_estimates(spec, found[1][shown], found[2][shown])
+        return estimates, (estimates, *found)
+
+    influence, (estimates, peeled, thetas, masses) = jax.jacrev(estimates_at, has_aux=True)(shares)
+    background = problem.background.density(problem.background.collect(shares * peeled.residual))
+    peaks = masses[:, None] * jax.vmap(problem.peak_density)(thetas)
+    of_peaks, _, mixture = e_step(peaks, peeled.remaining * background)
+    of_peaks = of_peaks[shown]
+    spread = Spread(
+        sandwich(influence, shares, variances),
+        paper_stderr(spec, thetas[shown], masses[shown], problem.points, of_peaks, shares, size),
+        sensitivity(influence, shares[None] * of_peaks * (1 - of_peaks)),
+    ).allowing_for_limits(spec, thetas[shown])
+    errors = covariance(influence, jnp.broadcast_to(variances[None], of_peaks.shape), spread.stderr)
+
+    log_likelihood, history, unreported = shares @ jnp.log(mixture), runs.history, None
+    if not settings.n_peaks:
+        unreported = thetas[0], masses[0]
+        # Algorithm 1 prints the value of its last iteration. It keeps the fixed point's derivative.
+        as_printed = runs.state.log_likelihood[1] - log_likelihood
+        log_likelihood += constant(jnp.where(stages.removed[0], 0, as_printed))
+        if history is not None:
+            history = history[shown].at[..., -2].multiply(constant(1 - masses[0]))
+    order = jnp.argsort(-masses[shown])
+    answer = Answer(
+        estimates=estimates[order],
+        spread=pick(spread, order),
+        correlation=correlation(errors)[order],
+        visible=jnp.ones_like(masses[shown]),
+        form=jnp.zeros((order.size, 2), masses.dtype),
+        table=_background_table(setup, inputs.coverage, peeled, unreported),
+        status=unless_broken(runs.status.max(), estimates, spread.stderr),
+        iterations=runs.iterations[shown].sum(),
+        log_likelihood=log_likelihood,
+        bandwidth=problem.bandwidth,
+        size=size,
+        resolution=jnp.zeros_like(size),
+        bounds=jnp.array([-jnp.inf, jnp.inf], size.dtype),
+        history=None if history is None else history[order],
+    )
+    return _of_whole_sample(answer, inputs.coverage)
