@@ -62,7 +62,7 @@ def from_modes(y, tol, max_iter):
     per_spread = 1.06 * y.size**-0.2
     pilot = per_spread * min(y.std(ddof=1), (high - low) / 1.34)
     concentration = w @ smoother(y, pilot)(w)
-    h = 1.75 * min(pilot, 1.15 * per_spread / (2 * np.sqrt(np.pi) * concentration))
+    h = 1.75 * min(pilot, 1.2 * per_spread / (2 * np.sqrt(np.pi) * concentration))
     kde = smoother(y, h)
 
     fits, remaining, unvisited = [], inside.mean(), 1.0

@@ -30,7 +30,7 @@ RUNTIMES = {
     5000: (0.113, 164),
     15000: (0.315, 6036),
 }
-KEY = 2601  # No constant was chosen on these seeds.
+KEY = 2611  # No constant was chosen on these seeds.
 FROM_KMEANS = functools.partial(jaxpeak.plugin_em, init="kmeans")
 STOPPED_EARLY = functools.partial(jaxpeak.sequential_em, stop="log_likelihood")
 FLIP = problems.SCENARIOS["diffuse_minority"]
@@ -123,7 +123,7 @@ def runtimes(sizes):
 def main():
     options = study.start(__doc__)
     snapper = real_data.from_folder(options.data, "snapper")
-    n_seeds = 4 if options.quick else 200
+    n_seeds = 4 if options.quick else 400
 
     def some(names):
         return list(names)[:1] if options.quick else names
@@ -132,13 +132,13 @@ def main():
     title = f"One peak: median of {n_seeds} seeds (share near the truth)"
     study.table(title, header, one_peak(some(SINGLE), n_seeds))
     header = ["Experiment", "Truth", "Paper", "Default", '`stop="log_likelihood"`', "`fit_peaks`"]
-    title = f"Several peaks: median of {n_seeds // 2} seeds (share near the truth); sum of masses"
-    study.table(title, header, several_peaks(some(SEVERAL), n_seeds // 2))
+    title = f"Several peaks: median of {n_seeds // 4} seeds (share near the truth); sum of masses"
+    study.table(title, header, several_peaks(some(SEVERAL), n_seeds // 4))
     header = ["Data", "Paper", "Paper's algorithm here", "`fit`, `fit_peaks`"]
     study.table("Real data", header, real_samples(snapper))
     header = ["Scenario", "Error, default", "k-means", "True mass", "Mass, default", "k-means"]
-    title = f"The scenarios, over {n_seeds // 2} seeds"
-    study.table(title, header, scenarios(some(problems.SCENARIOS), n_seeds // 2))
+    title = f"The scenarios, over {n_seeds // 4} seeds"
+    study.table(title, header, scenarios(some(problems.SCENARIOS), n_seeds // 4))
     header = ["n", "Paper, FFT", "Paper, exact", "Here, FFT", "Here, exact"]
     study.table("Seconds per fit", header, runtimes([500] if options.quick else RUNTIMES))
 

@@ -19,7 +19,7 @@ _NORMAL_REFERENCE = 1.06
 _QUARTILE_RANGE_OF_NORMAL = 1.34
 # The spread by concentration counts for this much more than the other two, so that it decides only
 # where the data are plainly lumpy, and is not a third noisy estimate of one normal's scale.
-_CONCENTRATION_MARGIN = 1.15
+_CONCENTRATION_MARGIN = 1.2
 # The concentration is one number from a pilot estimate, for which this many nodes are plenty.
 _PILOT_NODES = 256
 # The grid ends this many interquartile ranges beyond the values that may hold a peak.
