@@ -8,6 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxpeak import families
+    from jaxpeak._contaminated.distribution import Contaminated
+    from jaxpeak._contaminated.loss import peak_loss
+    from jaxpeak._contaminated.model import contaminated
+    from jaxpeak._contaminated.start import init_to_peak
     from jaxpeak._family.family import Family
     from jaxpeak._frontends.plot import plot
     from jaxpeak._frontends.simulate import simulate
@@ -26,6 +30,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Contaminated",
     "Family",
     "Fit",
     "FitWarning",
@@ -35,6 +40,7 @@ __all__ = [
     "Status",
     "Trend",
     "bootstrap",
+    "contaminated",
     "families",
     "fit",
     "fit_histogram",
@@ -42,8 +48,10 @@ __all__ = [
     "fit_peaks",
     "fit_trend",
     "gradient_ascent",
+    "init_to_peak",
     "kde",
     "log_likelihood",
+    "peak_loss",
     "peak_stats",
     "plot",
     "plugin_em",
@@ -60,6 +68,10 @@ _HOMES = {
     "_multivariate.result": ("MultivariateFit",),
     "_trend.api": ("fit_trend",),
     "_trend.results.trend": ("Trend",),
+    "_contaminated.distribution": ("Contaminated",),
+    "_contaminated.loss": ("peak_loss",),
+    "_contaminated.model": ("contaminated",),
+    "_contaminated.start": ("init_to_peak",),
     "_family.family": ("Family",),
     "_paper.api": ("gradient_ascent", "plugin_em", "sequential_em"),
     "_paper.density": ("kde",),

@@ -18,6 +18,9 @@ FLAGS = [
 if jax.__version_info__ < (0, 11):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 
+# For a `jax.jit` whose program runs a long loop.
+OPTIMISED = {"xla_backend_optimization_level": 1}
+
 
 def _runs_often(function, settings, inputs):
     """Whether the tests run this program so often that optimising it pays."""

@@ -46,6 +46,11 @@ CALLS = {
         "y params mass background_weights",
         SHARED | {"background_weights": None, "family": dist.Normal, "grid_size": 1024},
     ),
+    "peak_loss": ("predictions targets", {}),
+    "contaminated": ("name peak", {"mass": None}),
+    "Contaminated": ("peak mass weights", {"weights": None, "validate_args": None}),
+    "Contaminated.membership": ("self y", {}),
+    "init_to_peak": ("key model", {}),
     "kde": ("y", SHARED | {"grid_size": 1024}),
     "simulate": (
         "sampler estimator n_seeds",
@@ -97,6 +102,7 @@ MULTIVARIATE_MEMBERS = """loc scale covariance mass stderr sensitivity interval 
 JSON_MULTIVARIATE_KEYS = """columns loc scale covariance mass stderr sensitivity interval
     other_peaks family status converged message n notes"""
 JSON_PEAK_KEYS = "params mass stderr sensitivity interval"
+COLLECTING = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 
 
 def test_every_public_name_is_pinned():
@@ -114,7 +120,7 @@ def test_arguments_keep_their_order_and_defaults(name):
     positional, defaults = CALLS[name][0].split(), CALLS[name][1]
     assert [a.name for a in arguments if a.kind < a.VAR_POSITIONAL][: len(positional)] == positional
     assert {a.name: a.default for a in arguments}.items() >= defaults.items()
-    required = {a.name for a in arguments if a.default is a.empty and a.kind != a.VAR_KEYWORD}
+    required = {a.name for a in arguments if a.default is a.empty and a.kind not in COLLECTING}
     assert required == set(positional) - defaults.keys()
 
 

@@ -101,6 +101,22 @@ def largest(x: Array, count: int) -> Array:
     return jax.lax.top_k(x, count)[1]
 
 
+def _reflected(bits: Array) -> Array:
+    """Reverse the order of the negative integers. Doing so twice changes nothing."""
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def ordered_integers(x: Array) -> Array:
+    """Return an integer for each float, such that they are ordered as the floats are."""
+    return _reflected(jax.lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}")))
+
+
+def fast_sort(x: Array) -> Array:
+    """Return floats in order, without a derivative. XLA sorts integers several times as fast."""
+    ordered = jax.lax.sort(ordered_integers(x), is_stable=False)
+    return jax.lax.bitcast_convert_type(_reflected(ordered), x.dtype)
+
+
 def divide(numerator: Array, denominator: Array) -> Array:
     """The ratio, or zero (with a finite gradient) where the denominator is not positive."""
     xp = namespace(numerator, denominator)

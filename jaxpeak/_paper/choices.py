@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, constant, divide, namespace, root
+from jaxpeak._numerics.arrays import Array, constant, divide, namespace, ordered_integers, root
 from jaxpeak._numerics.devices import alike
 from jaxpeak._plugin.kde import convolve, fft_background
 
@@ -71,9 +71,7 @@ def _first_beyond(values: Array, weights: Array, totals: Array) -> Array:
         return values[order[np.searchsorted(np.cumsum(weights[order]), totals, side="right")]]
 
     # XLA's sort is slow, so bisect on integers that are ordered as the floats are.
-    integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
-    bits = jax.lax.bitcast_convert_type(values, integer)
-    ranks = jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
+    ranks = ordered_integers(values)
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -82,7 +80,7 @@ def _first_beyond(values: Array, weights: Array, totals: Array) -> Array:
         return jnp.where(exceeds, low, middle + 1), jnp.where(exceeds, middle, high)
 
     bracket = jnp.full(totals.shape, ranks.min()), jnp.full(totals.shape, ranks.max())
-    _, found = jax.lax.fori_loop(0, 8 * integer.itemsize, halve, alike(bracket, weights))
+    _, found = jax.lax.fori_loop(0, 8 * ranks.dtype.itemsize, halve, alike(bracket, weights))
     return jnp.where(ranks[None] <= found[:, None], values[None], -jnp.inf).max(axis=1)
 
 

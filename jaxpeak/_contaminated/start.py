@@ -1,0 +1,236 @@
+"""`init_to_peak`: a start for NUTS or SVI at the mode in which the peak holds the densest rows.
+
+From several draws of the prior, a short variational fit climbs first as `peak_loss` would, and then
+on the model's own posterior. The one with the best evidence bound gives the start. Unlike the
+highest density, that bound is not won by a hierarchy whose spread has collapsed to zero.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+import optax
+from jax.flatten_util import ravel_pytree
+from numpyro import handlers, infer
+from numpyro.distributions import biject_to
+from numpyro.infer.util import potential_energy
+from numpyro.primitives import Messenger
+
+from jaxpeak._contaminated.distribution import Contaminated
+from jaxpeak._contaminated.loss import find_peak
+from jaxpeak._data.checking.options import is_key
+from jaxpeak._numerics.arrays import Array, usual_promotion
+from jaxpeak._numerics.status import held_warnings
+
+_STARTS = 8
+# So many draws show how wide each parameter's prior is, which sets the length of the first steps.
+_PRIOR_DRAWS = 32
+# A climb first travels with steps that the prior sets, then seeks the peak with steps that the
+# posterior sets, and last settles on the model's own posterior.
+_TRAVELLING_STEPS = 400
+_SEEKING_STEPS = 250
+_SETTLING_STEPS = 250
+# While travelling, the steps shrink from the first share of the prior's width to the second.
+_FIRST_STEP, _LAST_STEP = 0.3, 1e-4
+# At all times they are at least this share of the posterior's present width.
+_STEP_IN_WIDTHS = 0.3
+# The logarithm of that width moves by about this much in a step.
+_LOG_WIDTH_STEP = 0.1
+# It starts at this share of the prior's.
+_FIRST_WIDTH = 0.01
+# The evidence bound is averaged over this many last steps.
+_JUDGED_STEPS = 100
+# Adam forgets quickly, since the gradients fall by many powers of ten on the way.
+_ADAM = optax.scale_by_adam(b1=0.8, b2=0.9, eps=1e-30)
+
+
+class _Seeking(dist.Distribution):
+    """Stands in for a `Contaminated`, with the gradient of the paper's M-step for its peak."""
+
+    support = dist.constraints.real
+
+    def __init__(self, noise: Contaminated, used: Array) -> None:
+        self.noise, self.used = noise, used
+        super().__init__(noise.batch_shape, validate_args=False)
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        peak, held = self.noise.peak, jax.lax.stop_gradient(self.noise.peak)
+        z, used = jnp.broadcast_arrays((value - held.loc) / held.scale, self.used)
+        # The residuals' own peak is free to lie off centre, so it can lead from between two modes.
+        found = find_peak(z.ravel(), used.ravel())
+        membership = found.e_step(z.ravel())[0].reshape(z.shape)
+        of_peak = membership * peak.log_prob(jnp.where(membership > 0, value, held.loc))
+        # The mass and the weights learn meanwhile, without a say in where the peak goes.
+        return of_peak + Contaminated(held, self.noise.mass, self.noise.weights).log_prob(value)
+
+
+def _seeking(distribution: Any, used: Array = True) -> Any:
+    """Return the distribution with a `_Seeking` in place of the `Contaminated` that it wraps."""
+    if isinstance(distribution, Contaminated):
+        return _Seeking(distribution, used)
+    if isinstance(distribution, dist.MaskedDistribution):
+        mask = distribution._mask
+        if distribution.event_shape:  # The mask is of whole events, and the rows lie within them.
+            mask = jnp.reshape(mask, jnp.shape(mask) + (1,) * len(distribution.event_shape))
+        return _seeking(distribution.base_dist, used & mask).mask(distribution._mask)
+    if isinstance(distribution, dist.ExpandedDistribution):
+        return _seeking(distribution.base_dist, used).expand(distribution.batch_shape)
+    if isinstance(distribution, dist.Independent):
+        return _seeking(distribution.base_dist, used).to_event(
+            distribution.reinterpreted_batch_ndims
+        )
+    return distribution
+
+
+class _seek_peaks(Messenger):
+    """A handler under which every contaminated site is `_Seeking`."""
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if message["type"] == "sample" and message["value"] is not None:
+            message["fn"] = _seeking(message["fn"])
+
+
+class _Guide(NamedTuple):
+    """Independent normals for the unconstrained parameters, as one vector."""
+
+    mean: Array
+    log_width: Array
+
+
+def _latent_sites(trace: dict[str, Any]) -> dict[str, Any]:
+    sites = {
+        name: site
+        for name, site in trace.items()
+        if site["type"] == "sample" and not site["is_observed"]
+    }
+    for name, site in sites.items():
+        if site["fn"].support.is_discrete:
+            raise TypeError(f"init_to_peak needs continuous parameters, but {name!r} is discrete.")
+    return sites
+
+
+def _prior_draw(model: Callable[[], Any], key: Array) -> dict[str, Array]:
+    """Return one draw of the unconstrained parameters. An improper prior gives a small number."""
+    drawing = handlers.substitute(handlers.seed(model, key), substitute_fn=infer.init_to_sample)
+    trace = handlers.trace(drawing).get_trace()
+    observed = [site["fn"] for site in trace.values() if site.get("is_observed")]
+    if all(_seeking(distribution) is distribution for distribution in observed):
+        raise ValueError(
+            "The model has no observed site with a contaminated distribution. Give init_to_peak "
+            "the same arguments as the sampler, with the data among them."
+        )
+    return {
+        name: biject_to(site["fn"].support).inv(site["value"])
+        for name, site in _latent_sites(trace).items()
+    }
+
+
+def _climb(
+    energy: Callable[[Array, Array], Array],
+    guide: _Guide,
+    key: Array,
+    lengths: Array,
+    widths: Array,
+) -> tuple[_Guide, Array]:
+    """Return the guide after a step for each of `lengths`, and the evidence bound that it reached.
+
+    The lengths are shares of the prior's `widths`.
+    """
+
+    def negative_bound(guide: _Guide, key: Array) -> Array:
+        noise_key, model_key = jax.random.split(key)
+        noise = jax.random.normal(noise_key, guide.mean.shape, guide.mean.dtype)
+        position = guide.mean + jnp.exp(guide.log_width) * noise
+        return energy(position, model_key) - guide.log_width.sum() - noise @ noise / 2
+
+    def step(carry: tuple[_Guide, Any], given: tuple[Array, Array]) -> tuple[Any, Array]:
+        (guide, memory), (key, length) = carry, given
+        value, gradient = jax.value_and_grad(negative_bound)(guide, key)
+        # Adam squares the gradient, which from a wild start can overflow.
+        gradient = jax.tree.map(lambda x: jnp.clip(jnp.nan_to_num(x), -1e15, 1e15), gradient)
+        direction, memory = _ADAM.update(gradient, memory)
+        stride = length * widths + _STEP_IN_WIDTHS * jnp.exp(guide.log_width)
+        log_width = guide.log_width - _LOG_WIDTH_STEP * direction.log_width
+        guide = _Guide(
+            guide.mean - stride * direction.mean, jnp.minimum(log_width, jnp.log(widths))
+        )
+        return (guide, memory), (value, guide.mean)
+
+    keys = jax.random.split(key, len(lengths))
+    (guide, _), (values, means) = jax.lax.scan(step, (guide, _ADAM.init(guide)), (keys, lengths))
+    guide = guide._replace(mean=means[-_JUDGED_STEPS:].mean(axis=0))
+    return guide, -jnp.median(values[-_JUDGED_STEPS:])
+
+
+def _best_start(model: Callable[[], Any], key: Array) -> dict[str, Array]:
+    draw_key, climb_key = jax.random.split(key)
+    draws = jax.vmap(functools.partial(_prior_draw, model))(
+        jax.random.split(draw_key, _PRIOR_DRAWS)
+    )
+    _, unravel = ravel_pytree(jax.tree.map(lambda x: x[0], draws))
+    draws = jax.vmap(lambda draw: ravel_pytree(draw)[0])(draws)
+    low, centre, high = jnp.nanquantile(draws, jnp.array([0.16, 0.5, 0.84], draws.dtype), axis=0)
+    widths = jnp.nan_to_num((high - low) / 2, nan=1.0, posinf=1.0)
+    centre = jnp.nan_to_num(centre, posinf=0.0, neginf=0.0)
+
+    def energy_of(model: Callable[[], Any]) -> Callable[[Array, Array], Array]:
+        # The key serves a plate that draws a subsample.
+        return lambda x, key: potential_energy(handlers.seed(model, key), (), {}, unravel(x))
+
+    def from_start(key: Array) -> tuple[Array, Array]:
+        start_key, seek_key, settle_key = jax.random.split(key, 3)
+        mean = centre + widths / 2 * jax.random.normal(start_key, centre.shape, centre.dtype)
+        guide = _Guide(mean, jnp.log(_FIRST_WIDTH * widths))
+        lengths = jnp.geomspace(_FIRST_STEP, _LAST_STEP, _TRAVELLING_STEPS, dtype=mean.dtype)
+        lengths = jnp.pad(lengths, (0, _SEEKING_STEPS))
+        guide, _ = _climb(energy_of(_seek_peaks(model)), guide, seek_key, lengths, widths)
+        lengths = jnp.zeros(_SETTLING_STEPS, mean.dtype)
+        guide, bound = _climb(energy_of(model), guide, settle_key, lengths, widths)
+        return guide.mean, bound
+
+    means, bounds = jax.lax.map(from_start, jax.random.split(climb_key, _STARTS))
+    best = unravel(means[jnp.argmax(jnp.nan_to_num(bounds, nan=-jnp.inf))])
+    return infer.util.constrain_fn(handlers.seed(model, key), (), {}, best)
+
+
+def init_to_peak(key: Array, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """A start for a model that uses `contaminated`, at the mode where the peak is the main one.
+
+    The result is an `init_strategy` for NUTS, and an `init_loc_fn` for SVI's automatic guides. The
+    call also works inside `jit` and `vmap`.
+
+    Args:
+        key: A PRNG key.
+        model: The NumPyro model. Its parameters must be continuous.
+        args: The model's arguments, with the data among them.
+        kwargs: Its keyword arguments.
+
+    >>> import jax, jaxpeak, numpy as np, numpyro, numpyro.distributions as dist
+    >>> def model(y):
+    ...     peak = dist.Normal(numpyro.sample("loc", dist.Normal(0, 100)), 1.0)
+    ...     numpyro.sample("y", jaxpeak.contaminated("noise", peak), obs=y)
+    >>> y = np.random.default_rng(0).normal([10, 10, 15], 1, (200, 3)).ravel()
+    >>> start = jaxpeak.init_to_peak(jax.random.key(0), model, y)
+    >>> kernel = numpyro.infer.NUTS(model, init_strategy=start)
+    >>> print(f"{start.keywords['values']['loc']:.0f}")
+    10
+    """
+    if not is_key(key):
+        raise TypeError(
+            "init_to_peak takes a PRNG key first: init_to_peak(jax.random.key(0), model, ...)."
+        )
+    # Arrays go in as arguments, so that the compiler does not work on the data as constants.
+    leaves, tree = jax.tree.flatten((args, kwargs))
+    arrays = [leaf if isinstance(leaf, jax.Array) else None for leaf in leaves]
+
+    @jax.jit
+    def search(key: Array, arrays: list[Any]) -> dict[str, Array]:
+        given = [leaf if x is None else x for x, leaf in zip(arrays, leaves, strict=True)]
+        args, kwargs = jax.tree.unflatten(tree, given)
+        return _best_start(lambda: model(*args, **kwargs), key)
+
+    with held_warnings(), usual_promotion():
+        return infer.init_to_value(values=search(key, arrays))
