@@ -49,6 +49,6 @@ if __name__ == "__main__":
     for name in FILES:
         if (table := real_data.from_folder(options.data, name)) is not None:
             real += [c.dropna().to_numpy(float) for _, c in table.select_dtypes(float).items()]
-    cases = (["separated"], 3) if options.quick else (problems.SCENARIOS, 30)
+    cases = (["separated"], 3) if options.quick else (problems.SCENARIOS, 10)
     header = ["Scenario", "Samples", "Median distance", f"Within {NEAR}", "Of NumPy's"]
     study.table("Distance from plain EM, in standard errors", header, rows(*cases, real))

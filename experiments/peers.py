@@ -23,7 +23,6 @@ def bic_mixture(y):
 
 ESTIMATORS = {
     "`fit`": lambda y: jaxpeak.fit(y).loc,
-    "`plugin_em`": lambda y: jaxpeak.plugin_em(y).loc,
     "BIC mixture": bic_mixture,
     "Median": np.median,
     "Huber": lambda y: estimate_location(y, mad(y), HuberT(), maxiter=500),

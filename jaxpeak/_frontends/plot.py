@@ -65,6 +65,10 @@ def _outline(result: Fit | Peaks) -> _Outline:
     nodes = np.asarray(
         result._details.frame.restore(np.asarray(result._details.table.nodes, float))
     )
+    if {"loc", "scale"} <= result.params.keys() and np.min(result.scale) < np.diff(nodes).min():
+        # Such a peak could lie wholly between two nodes.
+        around = np.outer(np.linspace(-4, 4, 33), result.scale) + np.asarray(result.loc)
+        nodes = np.union1d(nodes, around)
     quartiles = np.empty((0, 3))
     for peak in _densities(result, nodes)[0]:
         levels = np.append(0, np.cumsum(np.diff(nodes) * (peak[1:] + peak[:-1])))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxpeak._numerics.arrays import Array, constant, divide, pick, root
 from jaxpeak._numerics.implicit import differentiable, iterative_solve
 from jaxpeak._numerics.loop import unless_broken
+from jaxpeak._numerics.status import Status
 from jaxpeak._paper.algorithms import Peeled, PluginState, Problem, Stages
 from jaxpeak._paper.observations import Coverage
 from jaxpeak._paper.solve import Inputs, Settings, Setup, set_up
@@ -28,6 +29,8 @@ from jaxpeak._results.uncertainty import (
 
 # This share of a peak's binned weights places it on the grid if it is too narrow to reach a node.
 _TRACE_OF_WEIGHTS = 1e-6
+# Two masses are a tie within this many standard errors.
+_TIE_ERRORS = 2.0
 
 
 def _with_derivatives(problem: Problem, state: PluginState, known_background: bool) -> PluginState:
@@ -156,8 +159,13 @@ def report(settings: Settings, inputs: Inputs, stages: Stages, *, unrolled: bool
     errors = covariance(influence, jnp.broadcast_to(variances[None], of_peaks.shape), spread.stderr)
 
     log_likelihood, history, unreported = shares @ jnp.log(mixture), runs.history, None
+    status = unless_broken(runs.status.max(), estimates, spread.stderr)
     if not settings.n_peaks:
         unreported = thetas[0], masses[0]
+        # A second stage also collects what the first left behind, so a slim lead proves nothing.
+        is_tie = stages.removed[0] & (masses[1] - masses[0] < _TIE_ERRORS * spread.stderr[0, -1])
+        is_tie &= status == Status.CONVERGED.value
+        status = jnp.where(is_tie, Status.AMBIGUOUS.value, status)
         # Algorithm 1 prints the value of its last iteration. It keeps the fixed point's derivative.
         as_printed = runs.state.log_likelihood[1] - log_likelihood
         log_likelihood += constant(jnp.where(stages.removed[0], 0, as_printed))
@@ -171,7 +179,7 @@ def report(settings: Settings, inputs: Inputs, stages: Stages, *, unrolled: bool
         visible=jnp.ones_like(masses[shown]),
         form=jnp.zeros((order.size, 2), masses.dtype),
         table=_background_table(setup, inputs.coverage, peeled, unreported),
-        status=unless_broken(runs.status.max(), estimates, spread.stderr),
+        status=status,
         iterations=runs.iterations[shown].sum(),
         log_likelihood=log_likelihood,
         bandwidth=problem.bandwidth,

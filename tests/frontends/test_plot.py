@@ -46,3 +46,10 @@ def test_heaps_do_not_make_the_bars_jagged():
     y[:8000] = 5 * np.round(y[:8000] / 5)
     heights = drawn(jaxpeak.fit(y), y)[0].patches[0].get_data().values
     assert np.sum(np.diff(np.sign(np.diff(heights[heights > heights.max() / 20]))) != 0) == 1
+
+
+def test_a_peak_between_two_nodes_of_the_grid_is_drawn():
+    rng = np.random.default_rng(0)
+    y = np.append(rng.normal(700, 1e-3, 300), rng.normal(0, 100, 200))
+    low, high = drawn(jaxpeak.plugin_em(y), y)[0].get_xlim()
+    assert low < 700 < high

@@ -37,6 +37,7 @@ def narrow_and_far(n):
     return np.append(rng.normal(700, 0.1, n * 6 // 10), rng.normal(0, 100, n * 4 // 10))
 
 
+@pytest.mark.filterwarnings("ignore:Another peak:jaxpeak.FitWarning")
 @pytest.mark.parametrize(
     "name",
     ["separated", "diffuse_majority", "clean", "shoulder", "many_clusters"],
@@ -48,6 +49,7 @@ def test_the_answer_is_that_of_plain_em(name, init):
         assert_near(jaxpeak.plugin_em(y, init=init), numpy_em(y, 1e-7, 50_000, init))
 
 
+@pytest.mark.filterwarnings("ignore:Another peak:jaxpeak.FitWarning")
 @pytest.mark.parametrize("init", ["modes", "kmeans"])
 def test_it_follows_plain_em_through_a_wild_tail(init):
     """The background under the peak starts as the FFT's round-off, so NumPy is no reference."""
@@ -57,6 +59,7 @@ def test_it_follows_plain_em_through_a_wild_tail(init):
         assert_near(jaxpeak.plugin_em(y, init=init), estimates(plain))
 
 
+@pytest.mark.filterwarnings("ignore:Another peak:jaxpeak.FitWarning")
 def test_steps_that_go_round_in_round_off_have_converged():
     """Far values put this peak where float32 has few digits for it."""
     fits = [jaxpeak.plugin_em(SCENARIOS["wild_tail"].sample([9, seed])) for seed in range(30)]
