@@ -18,13 +18,13 @@ FILES = ["snapper", "galaxies", "hiv_z", "cms_z_dimuon", "livertests", "caliper"
 
 def distances(y):
     """From its own plain iterations and from NumPy's: the largest of loc, scale and mass."""
-    fit, plain = jaxpeak.plugin_em(y), jaxpeak.plugin_em(y, **PLAIN)
+    fit, plain = (jaxpeak.plugin_em(y, init="kmeans", **more) for more in ({}, PLAIN))
     found, own = (np.array([x.loc, x.scale, x.mass]) for x in (fit, plain))
     if fit.status == plain.status == jaxpeak.Status.COLLAPSED:
         return 0.0, 0.0
     errors = np.array([fit.stderr[name] for name in ("loc", "scale", "mass")])
     with np.errstate(all="ignore"):
-        return np.max(np.abs(found - [own, numpy_em(y, TOL, MAX_ITER)]) / errors, axis=1)
+        return np.max(np.abs(found - [own, numpy_em(y, TOL, MAX_ITER, "kmeans")]) / errors, axis=1)
 
 
 def row(name, found):
@@ -49,6 +49,6 @@ if __name__ == "__main__":
     for name in FILES:
         if (table := real_data.from_folder(options.data, name)) is not None:
             real += [c.dropna().to_numpy(float) for _, c in table.select_dtypes(float).items()]
-    cases = (["separated"], 3) if options.quick else (problems.SCENARIOS, 10)
+    cases = (["separated"], 3) if options.quick else (problems.SCENARIOS, 30)
     header = ["Scenario", "Samples", "Median distance", f"Within {NEAR}", "Of NumPy's"]
     study.table("Distance from plain EM, in standard errors", header, rows(*cases, real))

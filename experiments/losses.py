@@ -12,7 +12,7 @@ import study
 
 import jaxpeak
 
-KEY = 2701  # No constant was chosen on these seeds.
+KEY = 2721  # No constant was chosen on these seeds.
 ROWS, BATCH, STEPS, WIDTH, SCALE = 2000, 128, 4000, 32, 0.2
 PLACES = np.linspace(-0.98, 0.98, 400)
 
@@ -44,9 +44,12 @@ def with_wide_normal(residuals, extra):
     return -jnp.logaddexp(peak, wide + jax.nn.log_sigmoid(-1 - extra[1]))
 
 
+def of_residuals(loss):
+    return lambda predictions, targets, extra: loss(targets - predictions, extra)
+
+
 # Each takes the residuals, and four further parameters that it may learn.
-LOSSES = {
-    "`peak_loss`": lambda r, _: jaxpeak.peak_loss(-r, jnp.zeros_like(r)),
+PEERS = {
     "Squared": lambda r, _: r**2,
     "Absolute": lambda r, _: jnp.abs(r),
     "Huber": lambda r, _: optax.huber_loss(r, delta=1.345 * robust_scale(r)),
@@ -54,6 +57,8 @@ LOSSES = {
     "Student's t": lambda r, x: -dist.StudentT(3 * jnp.exp(x[1]), 0, jnp.exp(x[0])).log_prob(r),
     "With a wide normal": with_wide_normal,
 }
+LOSSES = {"`peak_loss`": lambda predictions, targets, _: jaxpeak.peak_loss(predictions, targets)}
+LOSSES |= {name: of_residuals(loss) for name, loss in PEERS.items()}
 
 
 def network(layers, x):
@@ -78,7 +83,7 @@ def train(loss, batch, key, x, y, count):
     optimiser = optax.adam(optax.cosine_decay_schedule(0.01, STEPS))
 
     def objective(params, rows):
-        return loss(y[rows] - network(params[0], x[rows]), params[1]).mean()
+        return loss(network(params[0], x[rows]), y[rows], params[1]).mean()
 
     def step(carry, rows):
         params, state = carry
@@ -121,7 +126,7 @@ def error_rows(losses, n_seeds, batch=BATCH):
 def cost_row():
     """The peer is optax's Huber loss with a fixed threshold, which needs no median."""
     x, y, _, _ = problem("shifted copy", 0)
-    losses = LOSSES["`peak_loss`"], lambda r, _: optax.huber_loss(r, delta=SCALE)
+    losses = LOSSES["`peak_loss`"], lambda p, y, _: optax.huber_loss(p, y, delta=SCALE)
     runs = [functools.partial(train, loss, 256, jax.random.key(0), x, y, ROWS) for loss in losses]
     ours, huber = study.warm_seconds(*runs) / STEPS * 1e6
     return ours, huber, ours / huber

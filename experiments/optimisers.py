@@ -31,7 +31,7 @@ def rows(families, methods, n_seeds):
         problem = problems.Problem(1000, 0.7, peak, [(1, stats.norm(25, 4))])
         samples = [problem.sample([4, seed]) for seed in range(n_seeds)]
         for label in methods:
-            method = functools.partial(METHODS[label], family=family)
+            method = functools.partial(METHODS[label], family=family, init="kmeans")
             fits = [method(y) for y in samples]
             times = [study.seconds(functools.partial(method, y)) for y in samples]
             iterations = int(np.median([fit.iterations for fit in fits]))

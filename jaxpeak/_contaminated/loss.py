@@ -21,7 +21,7 @@ from jaxpeak._plugin.steps import e_step
 _DENSEST_SHARE = 0.35
 # It takes that stretch to be this many scales long, which errs on the narrow side. A peak that
 # starts too wide spreads over a shoulder, whereas a narrow one grows.
-_DENSEST_LENGTH = 1.7
+_DENSEST_LENGTH = 1.8
 _FIRST_MASS = 0.7
 # The background's shapes are laid around the peak only this often, since they are the costly part.
 _ROUNDS = 2
@@ -36,7 +36,7 @@ _LONGEST_PULL = 10.0
 _FLANK = 4.0
 # The pull is the strongest of these that adds at most this share to the variance of the fit.
 _PULLS = np.linspace(0, 1, 21) ** 1.5
-_ALLOWED_LOSS = 0.25
+_ALLOWED_LOSS = 0.12
 
 
 def _standardised(residuals: Array, frame: Frame) -> Array:
@@ -70,8 +70,7 @@ def _densest_stretch(residuals: Array, used: Array) -> Frame:
     """Return the middle of the shortest stretch of the used residuals, and a scale from it."""
     ordered = fast_sort(jnp.where(used, residuals, jnp.inf))
     count = used.sum()
-    # In a small batch a short stretch would be short by chance, so it holds a few values more.
-    span = jnp.minimum(jnp.ceil(_DENSEST_SHARE * count).astype(int) + 2, count - 1)
+    span = jnp.minimum(jnp.ceil(_DENSEST_SHARE * count).astype(int), count - 1)
     ends = jnp.arange(ordered.size) + span
     lengths = ordered[jnp.minimum(ends, ordered.size - 1)] - ordered
     # Equal residuals have no width to start from.
@@ -142,7 +141,15 @@ def _pull_of_the_others(z: Array, membership: Array, used: Array) -> Array:
     return strength * (others + used * strength**4 * mean_of_flanks)
 
 
-def _values_and_slopes(residuals: Array, used: Array) -> tuple[Array, Array]:
+def _deviation(values: Array, weights: Array, unit: Array) -> Array:
+    """Return the weighted standard deviation. It is computed in `unit`, so as not to overflow."""
+    shares = divide(weights, weights.sum())
+    values = jnp.where(shares > 0, values, 0)
+    distances = jnp.where(shares > 0, values - shares @ values, 0) / unit
+    return unit * jnp.sqrt(shares @ distances**2)
+
+
+def _values_and_slopes(residuals: Array, targets: Array, used: Array) -> tuple[Array, Array]:
     """Return each row's loss, and its slope in the residual."""
     peak = find_peak(residuals, used)
     membership, mixture = peak.e_step(residuals)
@@ -153,7 +160,11 @@ def _values_and_slopes(residuals: Array, used: Array) -> tuple[Array, Array]:
     spread = jnp.hypot(scale, loc)
     pull = membership * (z + loc / scale) + _pull_of_the_others(z, membership, used)
     values = jnp.log(spread) - jnp.log(peak.scale * mixture)
-    return jnp.where(used, values, 0), pull * (scale / spread) / spread
+    # The gradient is that of squared error on standardised targets, which suits any units. The
+    # likelihood's own would grow as the fit improves, and Adam then ends less accurately.
+    unit = jnp.maximum(spread, _deviation(targets, membership, spread))
+    slopes = pull * (scale / unit) / unit
+    return jnp.where(used, values, 0), slopes
 
 
 @on_any_mesh
@@ -167,11 +178,11 @@ def _loss(predictions: Array, targets: Array) -> Array:
     residuals = jnp.where(used, targets - predictions.astype(dtype), 0)
 
     held = jax.lax.stop_gradient(residuals)
+    columns = [x.reshape(len(x), -1) for x in (held, jax.lax.stop_gradient(targets), used)]
     if residuals.size == len(residuals):  # One output needs no batching, which is slower.
-        found = _values_and_slopes(held.ravel(), used.ravel())
+        found = _values_and_slopes(*(x[:, 0] for x in columns))
     else:
-        by_output = jax.vmap(_values_and_slopes, in_axes=1, out_axes=1)
-        found = by_output(held.reshape(len(held), -1), used.reshape(len(held), -1))
+        found = jax.vmap(_values_and_slopes, in_axes=1, out_axes=1)(*columns)
     values, slopes = (x.reshape(residuals.shape) for x in found)
     return values + slopes * (residuals - held)
 
