@@ -28,6 +28,8 @@ from jaxpeak._numerics.status import held_warnings
 _STARTS = 8
 # So many draws show how wide each parameter's prior is, which sets the length of the first steps.
 _PRIOR_DRAWS = 32
+# For a normal prior, these quantiles are its mean and one standard deviation to either side.
+_LEVELS = 0.16, 0.5, 0.84
 # A climb first travels with steps that the prior sets, then seeks the peak with steps that the
 # posterior sets, and last settles on the model's own posterior.
 _TRAVELLING_STEPS = 400
@@ -171,8 +173,8 @@ def _best_start(model: Callable[[], Any], key: Array) -> dict[str, Array]:
         jax.random.split(draw_key, _PRIOR_DRAWS)
     )
     _, unravel = ravel_pytree(jax.tree.map(lambda x: x[0], draws))
-    draws = jax.vmap(lambda draw: ravel_pytree(draw)[0])(draws)
-    low, centre, high = jnp.nanquantile(draws, jnp.array([0.16, 0.5, 0.84], draws.dtype), axis=0)
+    vectors = jax.vmap(lambda draw: ravel_pytree(draw)[0])(draws)
+    low, centre, high = jnp.nanquantile(vectors, jnp.array(_LEVELS, vectors.dtype), axis=0)
     widths = jnp.nan_to_num((high - low) / 2, nan=1.0, posinf=1.0)
     centre = jnp.nan_to_num(centre, posinf=0.0, neginf=0.0)
 
