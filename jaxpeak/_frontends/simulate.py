@@ -3,6 +3,7 @@
 The sampler and the estimator are compiled apart, so a change to one costs the other nothing.
 """
 
+import contextlib
 import functools
 import itertools
 import math
@@ -27,6 +28,8 @@ _VALUES_PER_BATCH = 1 << 22
 _LARGEST_BATCH = 64
 # Seeds are numbered by 32-bit integers.
 _MOST_SEEDS = 2**31 - 1
+# float32 holds every whole number up to this one.
+_LARGEST_EXACT_INTEGER = 2**24
 # Each estimator's program holds thousands of memory mappings, of which Linux allows 65,530.
 _PROGRAMS_KEPT = 8
 
@@ -61,19 +64,20 @@ def _checked_grid(grid: Any) -> dict[str, list[Any]]:
 def _traceable_axes(sampler: Any, key: Array, grid: dict[str, list[Any]]) -> dict[str, np.ndarray]:
     """Return the axes whose values the sampler can take as arrays, so that they share a program.
 
-    The others, such as a sample size or the name of a scenario, need a program for each value.
+    The others, such as a sample size, a flag or a scenario's name, need a program for each value.
     """
     first = {name: values[0] for name, values in grid.items()}
     jax.eval_shape(lambda: sampler(key, **first))  # A fault of the sampler's own shows here.
     traceable = {}
     for name, values in grid.items():
-        try:
+        # Whole numbers go in as floats, since JAX's integers overflow and have no negative powers.
+        with contextlib.suppress(TypeError, ValueError, AttributeError, IndexError):
             array = np.asarray(values)
-            jax.eval_shape(lambda x, name=name: sampler(key, **first | {name: x}), array[0])
-        except (TypeError, ValueError, AttributeError):
-            continue
-        if array.dtype.kind in "biuf":
-            traceable[name] = array
+            is_exact = array.dtype.kind in "iu" and np.abs(array).max() <= _LARGEST_EXACT_INTEGER
+            if array.dtype.kind == "f" or is_exact:
+                array = array.astype(float)
+                jax.eval_shape(lambda x, name=name: sampler(key, **first | {name: x}), array[0])
+                traceable[name] = array
     return traceable
 
 
@@ -83,7 +87,7 @@ def _compiled(kept: dict[Any, Any], function: Any, mesh: Mesh, shared: Any, rows
     on_devices = jax.shard_map(
         function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
     )
-    digest, lowered = fingerprint(jax.jit(on_devices).trace(shared, rows))
+    digest, lowered = fingerprint(on_devices, shared, rows)
     name = digest, str(lowered.in_tree), tuple(x.dtype for x in jax.tree.leaves((shared, rows)))
     program = kept[name] = kept.pop(name, None) or lowered.compile()
     if len(kept) > _PROGRAMS_KEPT:
@@ -165,7 +169,8 @@ def simulate(
         n_seeds: How many samples to draw at each setting.
         grid: Values for keywords of the sampler, of which every combination is run. The results
             have an axis for each keyword in turn, and then one over seeds. All settings share
-            one compilation, unless they change a shape, as a sample size does.
+            one compilation if the sampler can take them as traced floats. A sample size, an index,
+            a flag or a name is given as it is, and compiles for each value.
         key: The study's PRNG key. Default: `jax.random.key(0)`.
         batch_size: Samples per device at a time. Default: as many as hold four million values.
         progress: Whether to show a progress bar.

@@ -52,11 +52,14 @@ def _bytes_of(value: Any) -> bytes:
     return np.asarray(value).tobytes() if is_array else uuid.uuid4().bytes
 
 
-def fingerprint(traced: Any) -> tuple[bytes, Any]:
-    """Return a name for all that a `jax.jit(f).trace(...)` computes, and its lowering.
+def fingerprint(function: Callable[..., Any], *arguments: Any) -> tuple[bytes, Any]:
+    """Return a name for all that `function` now computes from such arguments, and its lowering.
 
     The program's text is not enough, since it may show neither large constants nor callbacks.
     """
+    # The lambda is new, since JAX would not trace a function again that it has seen before. Unused
+    # arguments stay, or the text would not tell which of two the function reads.
+    traced = jax.jit(lambda *given: function(*given), keep_unused=True).trace(*arguments)
     digest = hashlib.sha256()
     for jaxpr in {id(inner): inner for inner in _all_jaxprs(traced.jaxpr)}.values():
         constants = list(_constants(jaxpr))
@@ -81,8 +84,7 @@ def _shapes_of(arguments: Any) -> Any:
 @usual_promotion()
 def fingerprint_of(function: Callable[..., Any], *arguments: Any) -> bytes:
     """Return a name for what `function` now does to arrays of these shapes and types."""
-    # The lambda is new, since JAX would not trace a function again that it has seen before.
-    return fingerprint(jax.jit(lambda *given: function(*given)).trace(*_shapes_of(arguments)))[0]
+    return fingerprint(function, *_shapes_of(arguments))[0]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

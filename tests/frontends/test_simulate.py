@@ -107,3 +107,21 @@ def test_a_study_sees_the_large_arrays_that_its_functions_read():
 def test_a_bad_grid_names_its_cause(grid):
     with pytest.raises((TypeError, ValueError), match="grid"):
         jaxpeak.simulate(sampler, jnp.mean, 4, grid=grid)
+
+
+def test_estimators_that_read_different_parts_of_a_sample_are_told_apart():
+    def pair(key):
+        return sampler(key), sampler(key) + 10
+
+    first = jaxpeak.simulate(pair, lambda sample: sample[0].mean(), 4, progress=False)
+    second = jaxpeak.simulate(pair, lambda sample: sample[1].mean(), 4, progress=False)
+    np.testing.assert_allclose(second - first, 10, atol=1e-4)
+
+
+def test_a_grid_keeps_pythons_arithmetic():
+    def draw(key, power, flag, index):
+        return jnp.zeros(3) + 10**power + 100 * (flag is True) + jnp.array([0.0, 1e3])[index]
+
+    grid = {"power": [-2, 1], "flag": [False, True], "index": [1]}
+    means = jaxpeak.simulate(draw, jnp.mean, 1, grid=grid, progress=False)
+    np.testing.assert_allclose(means[..., 0, 0] - 1e3, [[0.01, 100.01], [10, 110]], atol=1e-3)
