@@ -15,7 +15,7 @@ from jaxpeak._numerics.arrays import Array, is_traced, usual_promotion
 # A value further than this many scales from the peak is none of it, whatever the family. Leaving
 # such values out of the peak's own density keeps that from overflowing, and its gradient finite.
 _FARTHEST_MEMBER = 1e8
-# Nor is a value at which the density is that of a normal so many scales out, or less.
+# The peak's density also counts as zero below that of a normal at this many scales.
 _SAFE_DISTANCE = 40.0
 
 

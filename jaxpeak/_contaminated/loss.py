@@ -36,7 +36,7 @@ _LONGEST_PULL = 10.0
 _FLANK = 4.0
 # The pull is the strongest of these that adds at most this share to the variance of the fit.
 _PULLS = np.linspace(0, 1, 21) ** 1.5
-_ALLOWED_LOSS = 0.12
+_ALLOWED_EXTRA_VARIANCE = 0.12
 
 
 def _standardised(residuals: Array, frame: Frame) -> Array:
@@ -85,7 +85,7 @@ def _densest_stretch(residuals: Array, used: Array) -> Frame:
 def find_peak(residuals: Array, used: Array) -> ResidualPeak:
     """Return the peak of the `used` residuals (rows,), wherever it lies.
 
-    Held at zero, it would let a model settle between the peak and a shifted copy of it.
+    If its place were fixed at zero, a model could settle between the peak and a shifted copy.
     """
     if residuals.size > _MOST_ROWS:
         # The golden ratio spreads them so that no period in the rows' order can bias them.
@@ -134,7 +134,7 @@ def _pull_of_the_others(z: Array, membership: Array, used: Array) -> Array:
     others_slope = (used & (jnp.abs(z) < _LONGEST_PULL)).sum() - own_slope
     squares = own @ own + 2 * _PULLS * (own @ others) + _PULLS**2 * (others @ others)
     variances = squares / jnp.maximum(own_slope + _PULLS * others_slope, TINY) ** 2
-    is_allowed = variances <= (1 + _ALLOWED_LOSS) * variances.min()
+    is_allowed = variances <= (1 + _ALLOWED_EXTRA_VARIANCE) * variances.min()
     strength = jnp.where(is_allowed, _PULLS, 0).max().astype(z.dtype)
     # Only data that look clean allow nearly the full strength. The flanks are then the peak's own,
     # and their mean is no bias but information.
@@ -160,7 +160,7 @@ def _values_and_slopes(residuals: Array, targets: Array, used: Array) -> tuple[A
     spread = jnp.hypot(scale, loc)
     pull = membership * (z + loc / scale) + _pull_of_the_others(z, membership, used)
     values = jnp.log(spread) - jnp.log(peak.scale * mixture)
-    # The gradient is that of squared error on standardised targets, which suits any units. The
+    # The gradient is that of `optax.l2_loss` on standardised targets, which suits any units. The
     # likelihood's own would grow as the fit improves, and Adam then ends less accurately.
     unit = jnp.maximum(spread, _deviation(targets, membership, spread))
     slopes = pull * (scale / unit) / unit
@@ -191,8 +191,9 @@ def peak_loss(predictions: Any, targets: Any) -> Array:
     """A loss that fits the main peak of the residuals, and has nothing to tune.
 
     It takes the place of a loss of optax, and likewise returns one value for each element: the
-    negative log-density of its residual. Their mean falls as the fit improves. The gradient is
-    that of the paper's M-step, with the peak's scale and the background found anew in each batch.
+    negative log-density of its residual, plus a term while the peak is off centre. Their mean falls
+    as the fit improves. The gradient is that of the paper's M-step, with the peak's scale and the
+    background found anew in each batch.
 
     Args:
         predictions: The model's outputs. The first axis is the batch, which should have 32 rows or

@@ -1,7 +1,7 @@
 """`init_to_peak`: a start for NUTS or SVI at the mode in which the peak holds the densest rows.
 
-From several draws of the prior, a short variational fit climbs first as `peak_loss` would, and then
-on the model's own posterior. The one with the best evidence bound gives the start. Unlike the
+From several places within the prior, a short variational fit climbs first as `peak_loss` would, and
+then on the model's own posterior. The one with the best evidence bound gives the start. Unlike the
 highest density, that bound is not won by a hierarchy whose spread has collapsed to zero.
 """
 
@@ -22,6 +22,7 @@ from numpyro.primitives import Messenger
 from jaxpeak._contaminated.distribution import Contaminated
 from jaxpeak._contaminated.loss import find_peak
 from jaxpeak._data.checking.options import is_key
+from jaxpeak._data.checking.sample import require
 from jaxpeak._numerics.arrays import Array, usual_promotion
 from jaxpeak._numerics.status import held_warnings
 
@@ -167,7 +168,8 @@ def _climb(
     return guide, -jnp.median(values[-_JUDGED_STEPS:])
 
 
-def _best_start(model: Callable[[], Any], key: Array) -> dict[str, Array]:
+def _best_start(model: Callable[[], Any], key: Array) -> tuple[dict[str, Array], Array]:
+    """Return the parameters of the best climb, and whether any had a finite evidence bound."""
     draw_key, climb_key = jax.random.split(key)
     draws = jax.vmap(functools.partial(_prior_draw, model))(
         jax.random.split(draw_key, _PRIOR_DRAWS)
@@ -194,8 +196,11 @@ def _best_start(model: Callable[[], Any], key: Array) -> dict[str, Array]:
         return guide.mean, bound
 
     means, bounds = jax.lax.map(from_start, jax.random.split(climb_key, _STARTS))
-    best = unravel(means[jnp.argmax(jnp.nan_to_num(bounds, nan=-jnp.inf))])
-    return infer.util.constrain_fn(handlers.seed(model, key), (), {}, best)
+    succeeded = jnp.isfinite(bounds).any()
+    best = means[jnp.argmax(jnp.where(jnp.isfinite(bounds), bounds, -jnp.inf))]
+    # Under a transformation, a failure shows as a start of NaN.
+    best = unravel(jnp.where(succeeded, best, jnp.nan))
+    return infer.util.constrain_fn(handlers.seed(model, key), (), {}, best), succeeded
 
 
 def init_to_peak(key: Array, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
@@ -224,15 +229,12 @@ def init_to_peak(key: Array, model: Callable[..., Any], /, *args: Any, **kwargs:
         raise TypeError(
             "init_to_peak takes a PRNG key first: init_to_peak(jax.random.key(0), model, ...)."
         )
-    # Arrays go in as arguments, so that the compiler does not work on the data as constants.
-    leaves, tree = jax.tree.flatten((args, kwargs))
-    arrays = [leaf if isinstance(leaf, jax.Array) else None for leaf in leaves]
-
-    @jax.jit
-    def search(key: Array, arrays: list[Any]) -> dict[str, Array]:
-        given = [leaf if x is None else x for x, leaf in zip(arrays, leaves, strict=True)]
-        args, kwargs = jax.tree.unflatten(tree, given)
-        return _best_start(lambda: model(*args, **kwargs), key)
-
+    search = jax.jit(functools.partial(_best_start, lambda: model(*args, **kwargs)))
     with held_warnings(), usual_promotion():
-        return infer.init_to_value(values=search(key, arrays))
+        values, succeeded = search(key)
+    require(
+        succeeded,
+        "init_to_peak found no start at which the model's density is finite. Mask any NaN among "
+        "the observations, and check the priors.",
+    )
+    return infer.init_to_value(values=values)

@@ -285,7 +285,7 @@ def two_runs(problem: Problem, loop: Loop, starts: PluginState, n_starts: Array)
 
 
 def heavier(stages: Stages, n_starts: Array) -> Stages:
-    """Return the heavier of `two_runs` in second place, after any stage that it rests on."""
+    """Return two slots: the first stage, if the winner saw its residual; then the winner."""
     is_out = (n_starts > 0) & (stages.runs.status == Status.COLLAPSED.value)
     first, second = jnp.where(is_out, -1, stages.masses)
     follows_first = (second > first) & stages.removed[0]

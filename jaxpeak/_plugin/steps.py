@@ -25,9 +25,11 @@ _OPTAX_STEPS = 200
 _BACKTRACKING = (1.0, 0.5, 0.2, 0.05)
 # An optimiser that rests with a whitened gradient above this, and so many tolerances, has stalled.
 _STALLED, _STALLED_TOLERANCES = 3e-3, 10
-# An M-step ends where round-off hides its gain: for scoring, below this many times the precision;
-# for optax, at a gradient of this many times that power of it.
-_LEAST_GAIN, _LEAST_GRADIENT, _GRADIENT_POWER = 100, 10, 0.75
+# Round-off hides a gain below this many times the precision, so scoring stops there.
+_LEAST_GAIN = 100
+# An optax M-step stops at a gradient of `_LEAST_GRADIENT * precision ** _GRADIENT_POWER`.
+_LEAST_GRADIENT = 10
+_GRADIENT_POWER = 0.75
 
 
 def e_step(peaks: Array, background: Array) -> tuple[Array, Array, Array]:
@@ -106,7 +108,7 @@ def scoring_m_step(
 
     def step(theta: Array) -> tuple[Array, Array]:
         gradient, information = score_and_information(spec, theta, free, points, weights)
-        # The doubt that one value leaves, and for a positive parameter at most a factor of e.
+        # The standard error from one observation; for a positive parameter, at most a factor of e.
         unit = jnp.linalg.norm(whitener(information), axis=1)
         unit = jnp.where(jnp.array(spec.logarithmic), jnp.minimum(unit, 1), unit)
         move = scoring_step(gradient, information, unit)
