@@ -134,7 +134,7 @@ def cost_row():
 
 if __name__ == "__main__":
     options = study.start(__doc__)
-    header = ["Loss", "Mean of six", *contamination.KINDS, *FEATURES]
+    header = ["Loss", "Geometric mean of six", *contamination.KINDS, *FEATURES]
     if options.quick:
         rows = error_rows(["`peak_loss`"], 1)
     else:

@@ -104,6 +104,7 @@ def test_large_bad_input_names_its_cause(weights):
         jaxpeak.fit(np.full(20000, 3.0), weights=weights)
 
 
+@pytest.mark.slow
 def test_float32_loses_no_counts_past_its_integer_range():
     n = 2**24 + 2**22 + 1
     y = np.zeros(n, np.float32)

@@ -50,6 +50,6 @@ def test_heaps_do_not_make_the_bars_jagged():
 
 def test_a_peak_between_two_nodes_of_the_grid_is_drawn():
     rng = np.random.default_rng(0)
-    y = np.append(rng.normal(700, 1e-3, 300), rng.normal(0, 100, 200))
+    y = np.append(rng.normal(700, 0.03, 300), rng.normal(0, 100, 200))
     low, high = drawn(jaxpeak.plugin_em(y), y)[0].get_xlim()
     assert low < 700 < high

@@ -38,6 +38,7 @@ def test_the_peak_is_found_and_covered_among_other_rows(kind):
     assert np.median(errors) < (2 if kind == "fan" else 1.5) and np.mean(covered) > 0.75
 
 
+@pytest.mark.slow
 def test_a_dense_flat_floor_leaves_no_bias_in_a_large_sample():
     """Normals alone ripple on it, which costs several percent of the mass."""
     errors = []

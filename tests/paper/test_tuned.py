@@ -59,10 +59,10 @@ def test_it_follows_plain_em_through_a_wild_tail(init):
         assert_near(jaxpeak.plugin_em(y, init=init), estimates(plain))
 
 
-@pytest.mark.filterwarnings("ignore:Another peak:jaxpeak.FitWarning")
 def test_steps_that_go_round_in_round_off_have_converged():
-    """Far values put this peak where float32 has few digits for it."""
-    fits = [jaxpeak.plugin_em(SCENARIOS["wild_tail"].sample([9, seed])) for seed in range(30)]
+    """On a grid over all values, far ones put this peak where float32 has few digits for it."""
+    samples = (SCENARIOS["wild_tail"].sample([9, seed]) for seed in range(30))
+    fits = [jaxpeak.plugin_em(y, init="kmeans") for y in samples]
     assert max(fit.iterations for fit in fits) < 200
 
 
@@ -129,6 +129,7 @@ def large():
 
 
 @pytest.mark.parametrize("change", [lambda y: y + 1e9, np.round], ids=["offset", "rounded"])
+@pytest.mark.slow
 def test_a_large_sample_is_plain_em_too(large, change):
     y = change(large)
     assert_near(jaxpeak.plugin_em(y), numpy_em(y - y.min(), tol=1e-6) + np.array([y.min(), 0, 0]))

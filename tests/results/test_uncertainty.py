@@ -40,6 +40,7 @@ def test_twenty_values_get_students_interval():
 
 
 @pytest.mark.filterwarnings("ignore::jaxpeak.FitWarning")
+@pytest.mark.slow
 def test_the_scale_of_twenty_values_is_covered():
     samples = np.random.default_rng(2).normal(size=(600, 20))
     low, high = np.transpose([jaxpeak.fit(y).interval()["scale"] for y in samples])

@@ -82,6 +82,7 @@ def test_two_skewed_hills_tie(rng):
         assert jaxpeak.fit(np.append(y, -y)).status == Status.AMBIGUOUS
 
 
+@pytest.mark.slow
 def test_units_converted_after_rounding(rng):
     glucose = (rng.normal(90, 8, 10_000).round() / 18.016).round(1)
     assert_near(jaxpeak.fit(glucose), (4.97, 5.03), (0.43, 0.47), 0.97)
@@ -151,6 +152,7 @@ def test_far_values_leave_no_trace_but_in_the_mass(rng):
     )
 
 
+@pytest.mark.slow
 def test_the_doubt_about_the_model_widens_the_interval():
     """A slight skew in a small sample may or may not be modelled, and the two summits differ."""
     samples = np.random.default_rng(0).gamma(10, size=(200, 2, 150))

@@ -8,6 +8,8 @@ from scipy import special, stats
 import jaxpeak
 from jaxpeak.families import BoxCoxNormal
 
+pytestmark = pytest.mark.slow
+
 LEVELS = np.array([0.025, 0.975])
 
 
@@ -49,7 +51,6 @@ def test_a_negative_power_is_recovered(rng):
     assert fit.params["power"] == pytest.approx(-0.6, abs=0.06)
 
 
-@pytest.mark.slow
 def test_a_narrow_group_is_preferred_to_a_heavier_broad_one_above_it(rng):
     healthy = stats.norm(40, 4)
     y = np.append(healthy.rvs(9000, random_state=rng), rng.lognormal(4.4, 0.25, 11000))
@@ -58,7 +59,6 @@ def test_a_narrow_group_is_preferred_to_a_heavier_broad_one_above_it(rng):
 
 
 @pytest.mark.filterwarnings("ignore::jaxpeak.FitWarning")
-@pytest.mark.slow
 def test_errors_stay_finite_beside_groups_of_any_shape():
     for number in range(5000, 5040):
         fit = jaxpeak.fit(lab_problem(number).y, family=BoxCoxNormal)

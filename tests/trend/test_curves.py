@@ -153,6 +153,7 @@ def test_jit_vmap_and_grad(line):
 
 
 @pytest.mark.parametrize("mass", [1, 0.7])
+@pytest.mark.slow
 def test_a_jump_warns_and_leaves_the_rest_of_the_curve_smooth(mass):
     """Round-off decides for about one sample in twenty that the curve keeps to one level."""
     x, errors = np.arange(600) / 3, []
