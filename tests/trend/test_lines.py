@@ -200,3 +200,13 @@ def test_rows_exactly_on_a_line_are_its_members(seed):
     with pytest.warns(FitWarning, match="no measurable width"):
         trend = fit_line(x, y)
     np.testing.assert_array_equal(trend.membership(x, y) > 0.5, np.arange(200) >= 40)
+
+
+@pytest.mark.filterwarnings("ignore::jaxpeak.FitWarning")
+@pytest.mark.parametrize("outlier", range(6))
+def test_an_outlier_among_six_rows_is_set_aside_or_warned_of(outlier):
+    x = np.arange(6.0)
+    for seed in range(4):
+        y = 1 + 2 * x + np.random.default_rng(seed).normal(0, 0.05, 6) + 3 * (x == outlier)
+        trend = jaxpeak.fit_trend(x, y, model="linear")
+        assert not trend.converged or trend.coefficients[1] == pytest.approx(2, abs=0.06)

@@ -46,6 +46,10 @@ _TILT_CAUTION = 8.0
 _SCALE_STEP = 1.0
 # Marquardt's dampings, all of which a Gauss-Newton step tries.
 _DAMPINGS = (0.0, 1e-5, 1e-4, 1e-3, 0.03, 1.0, 30.0, 1e3)
+# A function has spare parameters if the slightest damping takes away more than this many of them.
+_MOST_UNFIXED = 2.5
+# It then takes only steps that gain this much in chi-squared, half of what one parameter does.
+_LEAST_GAIN = 0.5
 # A scale within this many round-off errors of zero is none.
 _LEAST_SCALE = 100.0
 # Limits that keep squares and exponentials within float32: on a normal score, and a log-scale.
@@ -178,7 +182,13 @@ class Model(NamedTuple):
         losses = jax.vmap(loss)(constant(trials))
         # Among equals, the least damped step wins.
         best = jnp.argmax(losses <= constant(losses.min()) * (1 + _EQUAL_LOSS))
-        return term._replace(coefficients=trials[best]), covariances[0]
+        # Parameters that the data do not fix could creep after the noise for ever.
+        unfixed = old.size - constant(jnp.sum(covariances[1] * gram))
+        is_idle = (unfixed > _MOST_UNFIXED) & (losses[-1] - losses[best] < _LEAST_GAIN)
+        # The derivative stays that of a step, so that the fixed point has one.
+        damped = trials[1]
+        moved = jnp.where(is_idle, constant(old) + (damped - constant(damped)), trials[best])
+        return term._replace(coefficients=moved), covariances[0]
 
     def _variances(self, log_scale: Term) -> tuple[Array, Array]:
         """A band's own at each row; and with the row's known error and round-off."""
@@ -205,6 +215,9 @@ class Model(NamedTuple):
         weight = rows.amount * responsibility
         centre, covariance = self.regress(band.centre, weight / total)
         values, design = self.curve.linearised(centre.coefficients, rows.x)
+        if isinstance(self.curve, Formula):
+            # A direction that the data hardly fix has a huge variance, and turns with each step.
+            covariance = inverse(design.gram(weight / total))
         curve_variance = jnp.clip(design.variances(covariance), 0, HUGE)
         freedom = jnp.maximum(
             1 - rows.unit * responsibility * curve_variance / total, _LEAST_FREEDOM

@@ -20,6 +20,10 @@ _REFITS, _TAKEN_SHARE, _TAKEN_ROWS = 8, 0.15, 6.0
 _RUNS, _EMPTY, _CERTAIN_GAP = (4, 8, 16, 32, 64, 128), 0.25, 18.0
 # A gap matters if the curve moves by this many scales in it, or if it is this many nodes long.
 _FAR, _LONG = 4.0, 64
+# A row is an outlier if a clean sample would hold one like it with no more than this chance.
+_UNLIKELY_ROW = 0.01
+# It matters if it moves the curve by this many squared standard errors.
+_NOTABLE_PULL = 0.5
 
 
 def _taken_in(design: Design, amount: Array, z: Array) -> Array:
@@ -49,6 +53,22 @@ def bends(design: Design, rows: Rows, responsibility: Array, peak: BandFit) -> A
     square = new[:, jnp.argmax(explained[: explained.size // 2]), None]
     taken = _taken_in(Design(jnp.concatenate([slopes.matrix, square], axis=1)), rows.amount, peak.z)
     return within | (taken > jnp.maximum(_TAKEN_SHARE * rows.amount.sum(), _TAKEN_ROWS))
+
+
+def is_pulled(rows: Rows, responsibility: Array, peak: BandFit) -> Array:
+    """Return whether the curve is pulled by one of its rows that the others would never predict.
+
+    Among a few rows, an outlier can cost less as part of a wide peak than as a background.
+    """
+    weight = rows.amount * responsibility
+    squares = jnp.clip(peak.z, -CAPPED_SCORE, CAPPED_SCORE) ** 2
+    own = rows.unit * responsibility * squares / (1 - peak.leverage)
+    freedom = weight.sum() - divide(rows.amount, rows.unit) @ peak.leverage
+    # A row's share of the sum of squares has a beta distribution, whose tail is below this.
+    share = jnp.minimum(divide(own, weight @ squares), 1)
+    chance = weight.sum() * (1 - share) ** jnp.maximum((freedom - 1) / 2, 0)
+    moves_curve = own * peak.leverage / (1 - peak.leverage) > _NOTABLE_PULL
+    return jnp.any((rows.amount > 0) & (chance < _UNLIKELY_ROW) & moves_curve)
 
 
 def crosses_a_gap(design: Design, rows: Rows, responsibility: Array, curve: Array) -> Array:

@@ -19,7 +19,7 @@ from jaxpeak._trend.estimation.em import (
     is_collapsed,
     least_scale,
 )
-from jaxpeak._trend.estimation.misfit import bends, crosses_a_gap
+from jaxpeak._trend.estimation.misfit import bends, crosses_a_gap, is_pulled
 from jaxpeak._trend.model.regression import (
     Design,
     inverse,
@@ -102,7 +102,8 @@ def curve_fit(model: Model, state: State, details: Details, solution: Solution) 
     precise = divide(precise, precise.sum())
     mass = divide(rows.amount @ details.mass, rows.amount.sum())
     if model.curve.penalty is None:
-        misfits = doubtful = bends(design, rows, state.responsibilities[PEAK], peak)
+        misfits = bends(design, rows, state.responsibilities[PEAK], peak)
+        doubtful = misfits | is_pulled(rows, state.responsibilities[PEAK], peak)
     else:
         at_nodes = design.matrix @ state.peak.centre.coefficients / typical
         misfits = crosses_a_gap(design, rows, state.responsibilities[PEAK], at_nodes)

@@ -14,6 +14,10 @@ from jaxpeak._plugin.kde import Placement, interpolate, linear_bin
 _SMOOTHING_STEP, _STIFFEST = 8.0, 300.0
 # The penalty gives way where a curve's squared bend exceeds this share of its prior variance.
 _ORDINARY_BEND = 1.0
+# A ridge must outweigh the round-off of all entries together, or directions that the data do not
+# fix would get a negative variance. It is at least so many round-offs, and at most this share.
+_FEWEST_ROUND_OFFS = 16
+_LARGEST_RIDGE = 1e-3
 
 
 class Design(NamedTuple):
@@ -60,7 +64,8 @@ def inverse(matrix: Array, damping: Array = 0.0) -> Array:
     if len(matrix) == 1:
         return 1 / (matrix * (1 + damping) + TINY)
     unit, eye = jax.lax.rsqrt(jnp.diag(matrix) + 1e-18), jnp.eye(len(matrix), dtype=matrix.dtype)
-    ridge = damping + 16 * jnp.finfo(matrix.dtype).eps
+    round_off = max(_FEWEST_ROUND_OFFS, matrix.size) * float(jnp.finfo(matrix.dtype).eps)
+    ridge = damping + min(round_off, _LARGEST_RIDGE)
     scaled = unit[:, None] * matrix * unit[None] + ridge * eye
     return unit[:, None] * positive_inverse(scaled) * unit[None]
 
