@@ -106,6 +106,20 @@ class FrozenCode:
             results = jax.core.eval_jaxpr(self.jaxpr, values[:split], *values[split:])
         return jax.tree.unflatten(self.result_tree, results)
 
+    def outline(self) -> bytes:
+        """Return a digest of the operations and of the numbers in them, which can be stored."""
+        digest = hashlib.sha256()
+        for jaxpr in _all_jaxprs(self.jaxpr):
+            for constant in _constants(jaxpr):
+                digest.update(_bytes_of(constant))
+            for equation in jaxpr.eqns:
+                options = jax.tree.leaves(list(equation.params.values()))
+                numbers = [float(x) for x in options if isinstance(x, int | float)]
+                scalars = [x.val for x in equation.invars if _is_literal(x) and not x.aval.shape]
+                digest.update(f"{equation.primitive.name} {numbers}".encode())
+                digest.update(b"".join(map(_bytes_of, scalars)))
+        return digest.digest()
+
 
 @usual_promotion()
 def freeze(

@@ -1,5 +1,6 @@
 """A user's own code: in any units, and never mistaken for what it was before."""
 
+import copy
 import pickle
 
 import jax
@@ -53,6 +54,38 @@ def test_a_function_that_reads_a_variable_is_fitted_and_kept_as_it_was():
     np.testing.assert_allclose([trend.at(5).loc for trend in trends], [11, 51, 57], atol=0.05)
     programs = [jax.tree.structure(trend) for trend in trends]
     assert programs[0] != programs[1] and programs[1] == programs[2]
+
+
+POWER = 1
+
+
+def power_law(slope, x):
+    return slope * x**POWER
+
+
+def test_a_copy_of_a_function_is_as_it_was_or_refused(monkeypatch):
+    function, arrays = traced(Source(power_law, LAYOUT, None, np.dtype("float32")))
+    stored = pickle.dumps(function)
+    assert pickle.loads(stored) == function
+    monkeypatch.setitem(globals(), "POWER", 2)
+    assert copy.deepcopy(function)(arrays, jnp.ones(1), jnp.full((1, 1), 3.0)) == 3
+    with pytest.raises(pickle.UnpicklingError, match="no longer computes"):
+        pickle.loads(stored)
+
+
+@pytest.mark.slow
+def test_a_network_with_spare_parameters_stays_at_the_truth():
+    def network(p, x):
+        return jnp.tanh(x[:, None] * p[0][None] + p[1][None]) @ p[2]
+
+    for seed, strays in enumerate([0, 200, 200]):
+        rng = np.random.default_rng(100 + seed)
+        truth = rng.normal(size=(3, 8))
+        x = rng.uniform(-3, 3, 600)
+        curve = np.asarray(network(truth, x))
+        y = np.append(rng.uniform(-10, 10, strays), rng.normal(curve, 0.2)[strays:])
+        trend = jaxpeak.fit_trend(x, y, model=network, start=truth)
+        assert np.sqrt(np.mean((trend.at(x).loc - curve) ** 2)) < 0.05
 
 
 def test_a_family_and_an_optimiser_are_known_by_what_they_compute():

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -73,8 +74,11 @@ class Function:
         """From (parameters,) and (rows, covariates) to (rows,)."""
         return _on_each_row(self.code, arrays, parameters, x)
 
-    def __reduce__(self) -> tuple[Any, tuple[Source]]:
-        return _traced_again, (self.source,)  # A jaxpr cannot be pickled.
+    def __deepcopy__(self, _: Any) -> "Function":
+        return self  # Nothing in it can change.
+
+    def __reduce__(self) -> tuple[Any, tuple[Source, bytes]]:
+        return _traced_again, (self.source, self.code.outline())  # A jaxpr cannot be pickled.
 
 
 def traced(source: Source) -> tuple[Function, list[Array]]:
@@ -91,5 +95,12 @@ def traced(source: Source) -> tuple[Function, list[Array]]:
     return Function(source, code, (key, *source[1:])), arrays
 
 
-def _traced_again(source: Source) -> Function:
-    return traced(source)[0]
+def _traced_again(source: Source, outline: bytes | None = None) -> Function:
+    """Return the function of a pickled trend, or raise if it is not the one that was fitted."""
+    function = traced(source)[0]
+    if outline is not None and function.code.outline() != outline:
+        raise pickle.UnpicklingError(
+            "This trend's function no longer computes what it did in the fit. Its code, a variable "
+            "that it reads or the version of JAX has changed. Restore that, or fit again."
+        )
+    return function
