@@ -3,12 +3,13 @@
 A fitted one holds only numbers and NumPy arrays, so its pickle opens in every later release.
 """
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 try:
     from scipy.interpolate import make_interp_spline
+    from scipy.ndimage import gaussian_filter1d
     from scipy.stats import chi2
     from sklearn.base import BaseEstimator, OutlierMixin, RegressorMixin
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -19,8 +20,13 @@ except ImportError as error:
     ) from error
 
 import jaxpeak
+from jaxpeak._data.checking.rows import Header
+from jaxpeak._data.checking.sample import Sample
+from jaxpeak._multivariate.api import fit_rows
+from jaxpeak._multivariate.checking import independent_columns, require_shape
 from jaxpeak._multivariate.model import squared_distances
-from jaxpeak._numerics.rowwise import to_host
+from jaxpeak._multivariate.rows import bulk_covariance, centre_and_spread
+from jaxpeak._numerics.status import Status
 
 __all__ = ["PeakDetector", "TrendRegressor"]
 
@@ -28,6 +34,17 @@ __all__ = ["PeakDetector", "TrendRegressor"]
 _FORMAT_VERSION = 1
 # The share of clean normal rows that pass as inliers, as is usual for robust distances.
 _INLIER_LEVEL = 0.975
+# Rows that run on from the inliers without a gap are their own skewed or heavy tail. Nothing in the
+# data says where that ends, so this share of all rows is flagged, about as `IsolationForest` does.
+_OUTER_SHARE = 0.12
+# A gap in the distances has under this share of the density on both sides, by so many errors.
+_GAP_DEPTH = 0.75
+_GAP_ERRORS = 2.5
+# Gaps are sought at this many places.
+_GAP_NODES = 512
+# Where the inliers do not vary, they get this share of a column's spread as their scale. So a new
+# row that breaks a constant or a relation between columns is an outlier, and round-off is not.
+_NO_WIDTH = 1e-4
 
 
 class _Stored(BaseEstimator):
@@ -45,33 +62,114 @@ class _Stored(BaseEstimator):
             )
         self.__dict__.update(state)
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "status_")
+
+    def _forget_fit(self) -> None:
+        """Remove the fitted attributes, so that none outlasts a later fit or one that fails."""
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+
     def _new_rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         return validate_data(self, X, dtype=float, reset=False)
 
-    def _as_table(self, x: np.ndarray) -> Any:
-        """With the user's names, for the messages."""
+    def _names(self, columns: list[int]) -> tuple[str, ...]:
+        """Return the names of these columns for messages: the user's, or scikit-learn's."""
         names = getattr(self, "feature_names_in_", None)
-        return x if names is None else dict(zip(names, x.T, strict=True))
+        return tuple(f"x{j}" if names is None else str(names[j]) for j in columns)
 
 
-def _cutoff(distances: np.ndarray, weights: np.ndarray, d: int) -> float:
-    """A normal's limit, stretched on a log scale as far as the inner half of the rows is.
+class _Redundancy(NamedTuple):
+    """How all columns follow from those that are neither constant nor collinear."""
 
-    Skewed columns show there, and outliers do not.
+    kept: list[int]
+    row: np.ndarray  # (d,): a central row.
+    slopes: np.ndarray  # (d, kept): of each column in the kept ones.
+    spread: np.ndarray  # (d,): for a constant column, its size or one.
+
+
+def _redundancy(x: np.ndarray) -> _Redundancy:
+    everywhere = np.ones(len(x), bool)
+    centre, spread = centre_and_spread(x, everywhere)
+    spread = np.where(np.isfinite(spread), spread, np.where(centre == 0, 1, np.abs(centre)))
+    z = (x - centre) / spread
+    covariance = bulk_covariance(z, everywhere)
+    kept = independent_columns(covariance)
+    slopes = np.linalg.solve(covariance[np.ix_(kept, kept)], covariance[kept]).T
+    row = x[np.abs(z).sum(axis=1).argmin()]
+    return _Redundancy(kept, row, spread[:, None] * slopes / spread[kept], spread)
+
+
+def _majority_row(x: np.ndarray) -> np.ndarray | None:
+    """Return the row or the value that most are equal to, or None."""
+    middle = np.quantile(x, 0.5, axis=0, method="lower")
+    return middle if np.mean((x == middle).reshape(len(x), -1).all(axis=1)) > 0.5 else None
+
+
+def _inliers(x: np.ndarray, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray, Status]:
+    """Return the mean and the covariance of the inliers among independent columns, and the status.
+
+    A column of two values has no peak, and either value is as ordinary as it is common. So such
+    columns keep the moments of all rows.
     """
-    inner = [0.25, 0.5]
-    low, middle, limit = np.log(chi2.ppf([*inner, _INLIER_LEVEL], d)) / 2
-    quartile, median = np.quantile(distances, inner, weights=weights, method="inverted_cdf")
-    stretched = median * (median / quartile) ** ((limit - middle) / (middle - low))
-    return max(stretched if quartile > 0 else 0.0, np.exp(limit))
+    is_binary = ((x == x.min(axis=0)) | (x == x.max(axis=0))).all(axis=0)
+    location = x.mean(axis=0)
+    covariance = np.cov(x.T) * np.outer(is_binary, is_binary)
+    measured = np.flatnonzero(~is_binary)
+    if not measured.size:
+        return location, covariance, Status.CONVERGED
+    require_shape((len(x), max(measured.size, 2)))
+    header = Header(tuple(names[j] for j in measured), (None,) * measured.size)
+    fit = fit_rows(Sample(x[:, measured]), None, header)
+    if not fit._model.slots.is_group.any():
+        raise ValueError(fit._message)
+    location[measured], covariance[np.ix_(measured, measured)] = fit._model.majority()
+    return location, covariance, Status(fit.status)
+
+
+def _gap(distances: np.ndarray, low: float, high: float) -> float | None:
+    """Return the distance between `low` and `high` at which the rows part, if they do."""
+    logs = np.log(np.maximum(distances, _NO_WIDTH))
+    spread = min(logs.std(), np.ptp(np.quantile(logs, [0.25, 0.75])) / 1.34) or 1.0
+    bandwidth = 0.9 * spread * len(logs) ** -0.2  # Silverman's rule.
+    ends = np.log(low) - 3 * bandwidth, np.log(high) + 6 * spread
+    counts, edges = np.histogram(np.minimum(logs, ends[1]), _GAP_NODES, ends)
+    width = bandwidth / (edges[1] - edges[0])
+    # About how many rows lie within a bandwidth, so that its variance is about itself.
+    nearby = gaussian_filter1d(counts.astype(float), width) * width * np.sqrt(2 * np.pi)
+    from_below = np.maximum.accumulate(nearby)
+    from_above = np.maximum.accumulate(nearby[::-1])[::-1]
+    sides = np.minimum(from_below, from_above)
+    places = np.exp((edges[1:] + edges[:-1]) / 2)
+    is_certain = sides - nearby > _GAP_ERRORS * np.sqrt((sides + nearby) / np.sqrt(2) + 1)
+    is_gap = is_certain & (nearby < _GAP_DEPTH * sides) & (places > low) & (places < high)
+    if not is_gap.any():
+        return None
+    # Smoothing moves the lowest point away from the inliers, so the limit is halfway down to it.
+    depths = nearby[is_gap] / sides[is_gap]
+    return places[is_gap][np.argmax(depths <= (depths.min() + _GAP_DEPTH) / 2)]
+
+
+def _limit(distances: np.ndarray, d: int) -> float:
+    """Return the distance beyond which a row is an outlier, for inliers in d dimensions.
+
+    It is never inside a normal's limit. Beyond that, it lies at a gap, or else so far out that it
+    leaves only the outer rows.
+    """
+    middle, normal = np.sqrt(chi2.ppf([0.5, _INLIER_LEVEL], max(d, 1)))
+    outer = np.quantile(distances, 1 - _OUTER_SHARE, method="higher")
+    if outer <= normal or not d:
+        return normal
+    return max(normal, _gap(distances, middle, outer) or outer)
 
 
 class PeakDetector(OutlierMixin, _Stored):
     """An outlier detector with no contamination to guess.
 
     The inliers are those of the main peak, pooled with the next heaviest groups if those outweigh
-    it. The limit on their distances is a normal's, and wider for skewed columns.
+    it; or the equal rows, if those are the majority. The limit on their distances is a normal's. If
+    many rows lie beyond it, it moves out to a gap, or else until it leaves 12% of them.
 
     Attributes:
         location_: The inliers' centre.
@@ -89,19 +187,22 @@ class PeakDetector(OutlierMixin, _Stored):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the inliers among the rows of `X`. `y` is not used."""
+        self._forget_fit()
         x = validate_data(self, X, dtype=float, ensure_min_samples=2)
-        if x.shape[1] == 1:
-            fit = jaxpeak.fit(x[:, 0])
-            self.location_, self.covariance_ = np.full(1, fit.loc), np.full((1, 1), fit.scale**2)
-            in_groups, self.status_ = np.asarray(fit.membership(x[:, 0])), int(fit.status)
+        kept, row, slopes, spread = _redundancy(x)
+        if (equal := _majority_row(x)) is not None:
+            kept = []
+            location, covariance, status = equal, np.zeros((len(row),) * 2), Status.SPIKE
         else:
-            found = to_host(jaxpeak.fit_multivariate(self._as_table(x)))
-            if not found._model.slots.is_group.any():
-                raise ValueError(found._message)
-            self.location_, self.covariance_ = found._model.majority()
-            in_groups = found._model.in_groups(x)
-            self.status_ = int(found.status)
-        self.offset_ = -float(_cutoff(self._distances(x), in_groups, x.shape[1]))
+            location, covariance, status = _inliers(x[:, kept], self._names(kept))
+            location = row + slopes @ (location - row[kept])
+            covariance = slopes @ covariance @ slopes.T
+        no_width = _NO_WIDTH**2 * np.maximum(spread**2, np.diag(covariance))
+        no_width[kept] = 0
+        self.location_ = location
+        self.covariance_ = covariance + np.diag(no_width)
+        self.offset_ = -float(_limit(self._distances(x), len(kept)))
+        self.status_ = int(status)
         return self
 
     def _distances(self, x: np.ndarray) -> np.ndarray:
@@ -146,22 +247,47 @@ class TrendRegressor(RegressorMixin, _Stored):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the trend of `y` in the columns of `X`."""
+        self._forget_fit()
         if self.model not in ("auto", "linear", "smooth"):
             raise ValueError(f"model must be 'auto', 'linear' or 'smooth'; got {self.model!r}.")
         x, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2)
+        y = y.astype(float)
         smooth = self.model == "smooth" or (self.model == "auto" and x.shape[1] == 1)
-        trend: Any = jaxpeak.fit_trend(x, y.astype(float), model="smooth" if smooth else "linear")
-        for name in "intercept_", "coef_", "nodes_", "values_":
-            self.__dict__.pop(name, None)
+        kept = _redundancy(x).kept
+        if (equal := _majority_row(y)) is not None:
+            self._set_level(x, float(equal), smooth)
+            self.inlier_mask_ = y == equal
+            self.status_ = int(Status.SPIKE)
+        elif not kept:
+            fit = jaxpeak.fit(y)
+            self._set_level(x, float(fit.loc), smooth)
+            self.inlier_mask_ = np.asarray(fit.membership(y)) > 0.5
+            self.status_ = int(fit.status)
+        else:
+            self._fit_trend(x, y, list(range(x.shape[1])) if smooth else kept, smooth)
+        return self
+
+    def _set_level(self, x: np.ndarray, level: float, smooth: bool) -> None:
+        """Predict one value everywhere."""
+        if smooth and x.shape[1] == 1:
+            self.nodes_ = np.array([x.min(), x.max() + (x.max() == x.min()) * (abs(x.max()) + 1)])
+            self.values_ = np.full(2, level)
+        else:
+            self.intercept_ = level
+            self.coef_ = np.zeros(x.shape[1])
+
+    def _fit_trend(self, x: np.ndarray, y: np.ndarray, kept: list[int], smooth: bool) -> None:
+        """Fit the trend in the `kept` columns. The others get a coefficient of zero."""
+        table = dict(zip(self._names(kept), x[:, kept].T, strict=True))
+        trend: Any = jaxpeak.fit_trend(table, y, model="smooth" if smooth else "linear")
         if smooth:
             self.nodes_ = np.unique(np.asarray(trend._model.curve.nodes, float))
             self.values_ = np.asarray(trend._at(self.nodes_[:, None]).loc, float)
         else:
-            coefficients = np.asarray(trend.coefficients, float)
-            self.intercept_, self.coef_ = float(coefficients[0]), coefficients[1:]
-        self.inlier_mask_ = np.asarray(trend.membership(x, y)) > 0.5
+            self._set_level(x, float(trend.coefficients[0]), smooth)
+            self.coef_[kept] = trend.coefficients[1:]
+        self.inlier_mask_ = np.asarray(trend.membership(table, y)) > 0.5
         self.status_ = int(trend.status)
-        return self
 
     def predict(self, X: Any) -> np.ndarray:
         """The peak's centre at each row."""

@@ -98,7 +98,7 @@ TREND_MEMBERS = (
 TREND_PEAK_MEMBERS = "params loc scale mass stderr sensitivity interval quantile peak"
 JSON_TREND_KEYS = "model against mass coefficients curve family status converged message n notes"
 MULTIVARIATE_MEMBERS = """loc scale covariance mass stderr sensitivity interval status converged n
-    names peak membership distances q_values"""
+    names peak membership distances q_values other_peaks"""
 JSON_MULTIVARIATE_KEYS = """columns loc scale covariance mass stderr sensitivity interval
     other_peaks family status converged message n notes"""
 JSON_PEAK_KEYS = "params mass stderr sensitivity interval"

@@ -29,6 +29,6 @@ def fit(column: Column, arguments: argparse.Namespace) -> Any:
 def as_record(result: Any, family: str, limits: bool) -> dict[str, Any]:
     numbers = {name: getattr(result, name) for name in (*_ESTIMATES, "stderr", "sensitivity")}
     numbers["interval"] = result.interval()
-    numbers["other_peaks"] = [peak._asdict() for peak in result._model.other_peaks()]
+    numbers["other_peaks"] = [peak._asdict() for peak in result.other_peaks]
     plain = jax.tree.map(lambda x: np.ma.masked_invalid(np.float64(x)).tolist(), numbers)
     return {"columns": result.names, **plain, **output.verdict(result, family)}

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpeak._data.checking.convert import as_numbers, on_host
 from jaxpeak._data.checking.histogram import as_histogram, is_histogram
+from jaxpeak._data.checking.names import in_row_order
 from jaxpeak._data.checking.sample import Sample, as_sample, loaded
 from jaxpeak._data.summarising.censoring import uncensor
 from jaxpeak._family.starts import QUARTILE
@@ -186,6 +187,8 @@ def _plot_fit(
             )
         edges, shares, hidden = _own_bins(fit, y, outline)
     else:
+        counts = in_row_order(y, counts, "counts")
+        weights = in_row_order(y, weights, "weights")
         sample = as_sample(as_numbers(y, "y", fit._unit), counts, weights)
         edges, shares, hidden = _new_bins(fit, sample, censored, outline)
     bars, ends = shares / np.diff(edges), (edges[0], edges[-1])

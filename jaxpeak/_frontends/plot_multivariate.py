@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxpeak._data.checking.rows import as_matrix, with_amounts
 from jaxpeak._data.checking.sample import loaded
 from jaxpeak._frontends.canvas import HEIGHT, WIDTH, finish, membership_style, rows_label, some_rows
-from jaxpeak._multivariate.checking import as_amounts, as_table
+from jaxpeak._multivariate.checking import labels_of
 from jaxpeak._multivariate.result import MultivariateFit
 
 # The shares of the peak inside its ellipses, and their line styles.
@@ -53,13 +54,19 @@ def _panel(ax: Any, across: int, up: int, d: int) -> Any:
 def plot_multivariate(
     ax: Any, fit: MultivariateFit, X: Any, counts: Any, weights: Any, sigma: Any
 ) -> Any:
-    membership, x = np.asarray(fit.membership(X, sigma=sigma)), as_table(X, "X", fit._columns)
-    x, amounts = loaded((x, as_amounts(counts, weights, len(x))), np.dtype(float))
+    membership = np.asarray(fit.membership(X, sigma=sigma))
+    amounts = with_amounts(as_matrix(X, "X", fit._header), X, "X", counts, weights)
+    amounts = loaded(amounts, np.dtype(float))
+    x = amounts.values
     used = np.isfinite(x).all(axis=1) & (amounts._replace(values=membership).amounts()[1] > 0)
     some = some_rows(used)
     some = some[np.argsort(membership[some])]  # The peak's rows go on top.
     x, membership, d = x[some], membership[some], x.shape[1]
-    view, labels, style = _view(fit, x), fit._columns.labels(d), membership_style(len(x) * (d - 1))
+    view, labels, style = (
+        _view(fit, x),
+        labels_of(fit._header, d),
+        membership_style(len(x) * (d - 1)),
+    )
     label = rows_label(np.all((x >= view[0]) & (x <= view[1]), axis=1), used.sum())
 
     for across, up in itertools.combinations(range(d), 2):

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxpeak._data.checking.convert import as_numbers
-from jaxpeak._data.checking.sample import loaded
+from jaxpeak._data.checking.names import in_row_order
+from jaxpeak._data.checking.rows import Header, as_errors
+from jaxpeak._data.checking.sample import as_sample, loaded
 from jaxpeak._frontends.canvas import (
     DATA_COLOUR,
     finish,
@@ -18,7 +20,6 @@ from jaxpeak._frontends.canvas import (
 from jaxpeak._numerics.arrays import usual_promotion
 from jaxpeak._results.text import printable
 from jaxpeak._trend.checking.covariates import Labels, require_rows
-from jaxpeak._trend.checking.rows import as_sample_with_errors
 from jaxpeak._trend.results.trend import Trend
 
 # Enough for a curve to look smooth.
@@ -28,12 +29,16 @@ _FARTHEST_VIEW = 1.5
 _LIMITS = np.array([[0.025], [0.975]])
 
 
-def _drawn_rows(trend: Trend, x: Any, y: Any, **others: Any) -> tuple[Any, Any, Any, int]:
+def _drawn_rows(
+    trend: Trend, x: Any, y: Any, counts: Any, weights: Any, sigma: Any
+) -> tuple[Any, Any, Any, int]:
     """x, y and sigma of the rows that the fit used, or of some at random; and how many it used."""
-    points, unit = trend._points(x)[0], trend._model.residuals._unit
-    if others["sigma"] is not None:
-        others["sigma"] = as_numbers(others["sigma"], "sigma", unit)
-    sample, sigma = as_sample_with_errors(as_numbers(y, "y", unit), **others)
+    points = trend._points(in_row_order(y, x, "x"))[0]
+    unit = trend._model.residuals._unit
+    counts = in_row_order(y, counts, "counts")
+    weights = in_row_order(y, weights, "weights")
+    sample = as_sample(as_numbers(y, "y", unit), counts, weights)
+    sigma = as_errors(sigma, y, sample.values.shape, Header(None, (unit,)))
     require_rows(len(points), sample.values.size)
     points, sample, sigma = loaded((points, sample, sigma), np.dtype(float))
     used = (sample.amounts()[1] > 0) & np.isfinite(points).all(axis=1)

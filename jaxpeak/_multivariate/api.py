@@ -1,102 +1,203 @@
 """`fit_multivariate`: check the rows, run the programs, and restore the data's units."""
 
-import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpeak._data.checking.rows import CompleteRows, Header, as_errors, as_matrix, with_amounts
+from jaxpeak._data.checking.sample import Sample
 from jaxpeak._multivariate import program
-from jaxpeak._multivariate.checking import (
-    Checked,
-    Columns,
-    as_point,
-    as_table,
-    checked,
-    columns_of,
-    require_shape,
-)
+from jaxpeak._multivariate.checking import as_point, checked, require_shape
 from jaxpeak._multivariate.choice import Choice
-from jaxpeak._multivariate.mixture import Mixture
-from jaxpeak._multivariate.model import Model
+from jaxpeak._multivariate.mixture import SLOTS, Mixture
+from jaxpeak._multivariate.model import PEAK, Model, Slots
 from jaxpeak._multivariate.result import MultivariateFit
-from jaxpeak._multivariate.rows import Frame, prepared
+from jaxpeak._multivariate.rows import BLOCK, Frame, prepared
+from jaxpeak._multivariate.ties import without_spikes
 from jaxpeak._numerics.arrays import (
     Array,
-    as_kind_of,
+    constant,
     divide,
     in_precision,
     is_traced,
     namespace,
+    pick,
     root,
     select,
-    voided,
     working_dtype,
 )
 from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._numerics.rowwise import to_host
-from jaxpeak._numerics.status import Status, warn
+from jaxpeak._numerics.status import Status
+from jaxpeak._results.finishing import finished
 
 _CHOICES = "heaviest", "tallest"
-
-
-def _harmless(rows: Checked) -> Checked:
-    """Input that is not valid gives way to normal rows, so that it cannot slow or spoil a batch."""
-    n, d = rows.z.shape
-    normal, ones = np.random.default_rng(0).normal(size=(n, d)), np.ones(n)
-    noise = None if rows.noise is None else 0 * normal
-    spare = Checked(Frame(np.zeros(d), np.ones(d), np.eye(d)), normal, ones, ones, noise, np.False_)
-    return select(rows.valid, rows, in_precision(spare, rows.z.dtype))
+# A peak is near a point within this many of its scales in every column, as in `fit`.
+_NEAR_SCALES = 4.0
+# Each closer look at `near` has this many times fewer rows, so a light group is that much heavier.
+_ZOOM = 16
+# A peak is whole among those rows if they reach this many of its scales beyond its centre.
+_ROOM_SCALES = 3.0
 
 
 def _report(
-    rows: Checked, tallest: bool, near: Array, dtype: np.dtype
-) -> tuple[program.Report, Array]:
-    """And the effective sample size."""
-    frame, settings = rows.frame, program.Settings()
-    everything, sample = prepared(frame, rows.z, rows.repeats, rows.weight, rows.noise)
-    choice = Choice(np.bool_(tallest), sample.whitening @ frame.standardise(near[None])[0])
+    frame: Frame, rows: CompleteRows, total: Array, choice: Choice, dtype: np.dtype
+) -> program.Report:
+    """Fit these rows, and return the peak with its mass as a share of the `total` weight."""
+    settings = program.Settings()
+    everything, sample = prepared(frame, rows)
     everything, sample, choice, to_columns = in_precision(
         (everything, sample, choice, frame.root), dtype
     )
     selection = program.searched(settings, (sample, choice))
     mixture, move = program.refined(settings, (selection.mixture, everything))
-    refined = program.Refined(mixture, move, selection, sample, everything.size, choice, to_columns)
+    refined = program.Refined(mixture, selection, sample, everything.size, choice, to_columns)
     assessment = program.assessed(settings, refined)
-    return program.reported(settings, (mixture, assessment, everything)), everything.size
+    report = program.reported(settings, (mixture, move, assessment, everything))
+    report = report if is_traced(report) else to_host(report)
+
+    share = rows.weight.sum() / total
+    peak, stderr, sensitivity, observed = (
+        part._replace(mass=part.mass * share)
+        for part in (report.peak, report.stderr, report.sensitivity, report.slots.observed)
+    )
+    # How many rows the others are is random too.
+    of_share = peak.mass**2 * (1 - share) * rows.squares.sum() / rows.weight.sum() ** 2
+    return report._replace(
+        peak=peak,
+        stderr=stderr._replace(mass=root(stderr.mass**2 + of_share)),
+        sensitivity=sensitivity,
+        slots=report.slots._replace(observed=observed),
+    )
+
+
+def _unless_missed(report: program.Report, frame: Frame, near: Array) -> program.Report:
+    """Return the report, with the status NO_PEAK if its peak is far from `near`, in the frame."""
+    xp = namespace(report, near)
+    peak = pick(report.slots.observed, PEAK)
+    _, gap, covariance = peak._replace(loc=peak.loc - near).mapped(frame.root)
+    is_missed = xp.any(gap**2 > _NEAR_SCALES**2 * xp.diag(covariance))
+    return report._replace(status=xp.where(is_missed, Status.NO_PEAK.value, report.status))
+
+
+def _closer_looks(
+    report: program.Report, frame: Frame, rows: CompleteRows, choice: Choice, fit: Any
+) -> tuple[program.Report, Array]:
+    """Return the peak at `choice.near`, and whether it is another than that of the `report`.
+
+    A light group is lost among all rows, so ever fewer of the nearest rows are fitted too. A peak
+    found there is taken if it is whole, and the last one is no peak, or is heavier and farther.
+    """
+    xp = namespace(report, rows, choice)
+    near = choice.near
+    apart = constant(rows.values @ xp.linalg.inv(frame.root).T - near[None])
+    distance = xp.where(rows.weight > 0, xp.linalg.norm(apart, axis=1), np.inf)
+    order = xp.argsort(distance)
+    report = _unless_missed(report, frame, near)
+    is_another = np.False_
+    count = len(order) // _ZOOM
+    while count >= BLOCK:
+        closer = _unless_missed(fit(pick(rows, order[:count])), frame, near)
+        old, new = constant((pick(report.slots.observed, PEAK), pick(closer.slots.observed, PEAK)))
+        old_gap, new_gap = (xp.linalg.norm(peak.loc - constant(near)) for peak in (old, new))
+        widest = root(xp.linalg.eigvalsh(xp.nan_to_num(new.covariance))[-1])
+        is_whole = new_gap + _ROOM_SCALES * widest < distance[order[count]]
+        is_finer = (new.mass < old.mass / 2) & (new_gap < old_gap)
+        is_better = is_finer | (report.status == Status.NO_PEAK.value)
+        is_taken = (closer.status == Status.CONVERGED.value) & is_whole & is_better
+        report = select(is_taken, closer, report)
+        is_another = is_another | is_taken
+        count //= _ZOOM
+    return report, is_another
 
 
 def _in_units(
-    report: program.Report, rows: Checked, size: Array, columns: Columns
+    report: program.Report,
+    others: Slots,
+    frame: Frame,
+    rows: CompleteRows,
+    in_spikes: Array,
+    header: Header,
 ) -> MultivariateFit:
-    xp, frame, peak = namespace(report, rows), rows.frame, report.peak.mapped(rows.frame.root)
-    squares, width = xp.outer(frame.spread, frame.spread), root(xp.diag(peak.covariance))
+    xp = namespace(report, rows)
+    peak = report.peak.mapped(frame.root)
+    squares = xp.outer(frame.spread, frame.spread)
+    width = root(xp.diag(peak.covariance))
 
     def by_name(errors: Mixture) -> dict[str, Array]:
         return {
             "loc": errors.loc * frame.spread,
             "scale": divide(xp.diag(errors.covariance), 2 * width) * frame.spread,
             "covariance": errors.covariance * squares,
-            "mass": errors.mass,
+            "mass": errors.mass[()],
         }
 
+    model = Model(
+        frame=frame,
+        slots=report.slots,
+        level=report.level,
+        size=rows.weight.sum() ** 2 / rows.squares.sum(),
+        others=others,
+        in_spikes=in_spikes,
+        has_heavy_tails=report.has_heavy_tails,
+        correlation=divide(peak.covariance, xp.outer(width, width)),
+    )
     return MultivariateFit(
         loc=frame.centre + frame.spread * peak.loc,
         scale=frame.spread * width,
         covariance=peak.covariance * squares,
-        mass=peak.mass,
+        mass=peak.mass[()],
         stderr=by_name(report.stderr),
         sensitivity=by_name(report.sensitivity),
         status=report.status,
         n=rows.repeats.sum(),
-        _model=Model(frame, report.slots, report.level, size),
-        _columns=columns,
+        _model=model,
+        _header=header,
     )
 
 
-@on_any_mesh
 @on_one_blas_thread
+def fit_rows(
+    sample: Sample, sigma: Array | None, header: Header, tallest: bool = False, near: Any = None
+) -> MultivariateFit:
+    """Return the peak of a sample of rows (n, d), where d may be one."""
+    d = sample.values.shape[1]
+    dtype = working_dtype(sample.values)
+    point, is_finite = (np.full(d, np.nan), np.True_) if near is None else as_point(near, d, header)
+    frame, rows, valid = checked(sample, sigma, header, dtype)
+    if is_traced(rows, point):
+        frame, rows, point = jax.tree.map(jnp.asarray, in_precision((frame, rows, point), dtype))
+    else:
+        point = to_host(point)
+    xp = namespace(rows)
+    choice = Choice(
+        np.bool_(tallest), xp.linalg.inv(frame.root) @ frame.standardise(point[None])[0]
+    )
+    total = rows.weight.sum()
+    regular, largest_spike = without_spikes(rows)
+
+    def fit(some: CompleteRows) -> program.Report:
+        return _report(frame, some, total, choice, dtype)
+
+    report = fit(regular)
+    everywhere = report.slots
+    is_another = np.False_
+    if near is not None:
+        report, is_another = _closer_looks(report, frame, regular, choice, fit)
+    others = everywhere._replace(
+        is_peak=everywhere.is_peak & (is_another | (np.arange(SLOTS) != PEAK))
+    )
+    is_outweighed = (largest_spike > report.peak.mass) & (near is None and not tallest)
+    status = xp.where(is_outweighed, Status.SPIKE.value, report.status).astype(xp.int32)[()]
+    in_spikes = 1 - regular.weight.sum() / total
+    result = _in_units(report._replace(status=status), others, frame, rows, in_spikes, header)
+    return finished(result, valid & is_finite, sample, dtype, must_be_finite=result.scale)
+
+
+@on_any_mesh
 def fit_multivariate(
     X: Any,
     *,
@@ -112,9 +213,10 @@ def fit_multivariate(
     `grad`, errors and warnings show only in `status`.
 
     Args:
-        X: An array (n, d), a DataFrame or a dict of columns, with 2 to 20 columns.
+        X: An array (n, d) or any table, with 2 to 20 columns.
         choose: `"heaviest"` for the peak with the most rows, or `"tallest"` for the densest.
-        near: A point. The peak whose centre is nearest to it is reported instead.
+        near: A point. The nearest peak is reported instead, however light; or the status NO_PEAK
+            if none lies within four of its scales.
         counts: How often each row occurred.
         weights: How much each row weighs, as in `fit`.
         sigma: Known standard errors, for each value or each column. `covariance` is then the
@@ -131,25 +233,9 @@ def fit_multivariate(
         raise ValueError(f"choose must be 'heaviest' or 'tallest'; got {choose!r}.")
     if near is not None and choose != _CHOICES[0]:
         raise ValueError("near= and choose= both pick the peak. Give one of them.")
-    columns = columns_of(X)
-    x = as_table(X, "X", columns)
-    require_shape(x.shape)
-    d, dtype = x.shape[1], working_dtype(x)
-    point, valid = (np.full(d, np.nan), np.True_) if near is None else as_point(near, d, columns)
-    rows = checked(x, columns, counts, weights, sigma, dtype)
-    rows = rows._replace(valid=rows.valid & valid)
-    if is_traced(rows, point):
-        rows, point = in_precision((rows, point), dtype)
-        rows = _harmless(rows)
-    report, size = _report(
-        rows, choose == "tallest", point if is_traced(point) else to_host(point), dtype
-    )
-    if is_traced(report):
-        fit = voided(_in_units(report, in_precision(rows, dtype), size, columns), rows.valid)
-        return dataclasses.replace(
-            fit, status=jnp.where(rows.valid, fit.status, Status.BAD_INPUT.value)
-        )
-    fit = _in_units(to_host(report), rows, np.float64(size), columns)
-    if not fit.converged:
-        warn(fit._message)
-    return as_kind_of(x, fit, dtype)
+    header = Header.of(X, "X")
+    values = as_matrix(X, "X", header)
+    require_shape(values.shape)
+    sample = with_amounts(values, X, "X", counts, weights)
+    sigma = as_errors(sigma, X, values.shape, header)
+    return fit_rows(sample, sigma, header, choose == "tallest", near)

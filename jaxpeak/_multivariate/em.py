@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxpeak._multivariate.mixture import FLOOR, Distances, EStep, Mixture, cell_variances
 from jaxpeak._multivariate.rows import Block, Rows
-from jaxpeak._numerics.arrays import TINY, Array, divide, round_off, select
+from jaxpeak._numerics.arrays import TINY, Array, divide, pick, round_off, select
 from jaxpeak._numerics.elimination import inverse_root, positive_inverse
 from jaxpeak._numerics.loop import all_finite, iterate
 
@@ -76,6 +76,17 @@ def deconvolved(old: Mixture, roots: Array, sums: tuple[Array, ...], rows: Rows)
     return Mixture(old.mass, loc, with_ridge(stretch @ old.covariance @ stretch.mT))
 
 
+def m_step(
+    old: Mixture, roots: Array, sums: Moments, of_errors: tuple[Array, ...], rows: Rows
+) -> Mixture:
+    """Return the normals that suit these `moments` and, with known errors, these `scores`."""
+    new = matching(sums, old.loc, rows)
+    if not of_errors:
+        return new
+    exact = deconvolved(old, roots, of_errors, rows)._replace(mass=new.mass)
+    return jax.vmap(select)(new.mass > 0, exact, new)
+
+
 def em_step(old: Mixture, rows: Rows) -> Mixture:
     """The floor's mass is its responsibilities', but its form is fitted to all rows alike."""
     e_step, is_floor = EStep(old, rows), jnp.arange(len(old.mass)) == FLOOR
@@ -89,17 +100,11 @@ def em_step(old: Mixture, rows: Rows) -> Mixture:
         return sums, on_floor, scores(weight, found, rows, block)
 
     sums, on_floor, of_errors = rows.total(of_block)
-    factor = 1 / jnp.where(is_floor, sums.total, 1)
-    new = matching(jax.tree.map(lambda x: jax.vmap(jnp.multiply)(x, factor), sums), old.loc, rows)
-    new = Mixture(
-        # Half a row keeps the floor from vanishing.
-        jnp.where(is_floor, on_floor + 0.5 / rows.size, new.mass),
-        new.loc,
-        jnp.where(is_floor[:, None, None], FLOOR_WIDTH**2 * new.covariance, new.covariance),
-    )
-    if of_errors:
-        exact = deconvolved(old, e_step.roots, of_errors, rows)._replace(mass=new.mass)
-        new = jax.vmap(select)(new.normals, exact, new)
+    of_floor = jax.tree.map(lambda x: x[FLOOR, None] / sums.total[FLOOR], sums)
+    cauchy = pick(matching(of_floor, old.loc[FLOOR, None], rows), 0)
+    # Half a row keeps the floor from vanishing.
+    floor = Mixture(on_floor + 0.5 / rows.size, cauchy.loc, FLOOR_WIDTH**2 * cauchy.covariance)
+    new = m_step(old, e_step.roots, sums, of_errors, rows).with_component(FLOOR, floor)
     return new._replace(mass=new.mass / new.mass.sum())
 
 

@@ -4,16 +4,25 @@ The mixture is fitted to all rows, so it may trade a poor fit beside the peak fo
 elsewhere. Local likelihood (Hjort & Jones, 1996) takes that trade back.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._multivariate.em import deconvolved, matching, moments, scores
-from jaxpeak._multivariate.mixture import EStep, Level, Mixture, log_diagonal
+from jaxpeak._multivariate.em import m_step, moments, scores
+from jaxpeak._multivariate.mixture import (
+    EStep,
+    Level,
+    Mixture,
+    distances,
+    log_diagonal,
+    log_joint,
+    log_normal,
+    posterior,
+)
 from jaxpeak._multivariate.peaks import Components
 from jaxpeak._multivariate.rows import Block, Rows
-from jaxpeak._numerics.arrays import Array, divide, pick, select
+from jaxpeak._numerics.arrays import Array, divide, pick
 from jaxpeak._numerics.elimination import inverse_root
 
 # The kernel's width, in the peak's scales. A narrower one cannot tell the background from the peak.
@@ -31,7 +40,7 @@ class Kernel(NamedTuple):
     root: Array  # The inverse Cholesky factor of its covariance.
     level: Level  # The pieces of a plateau under the peak.
     is_refitted: Array  # (slots,)
-    mass: Array  # (slots,): the mixture's, but for the level's.
+    start: Mixture  # The mixture, with the level's masses for the level's pieces.
     expected: Array  # (slots,): the weight of the rows that each should then have.
 
     def weights(self, block: Block) -> Array:
@@ -39,11 +48,16 @@ class Kernel(NamedTuple):
         return jnp.exp(-squared / 2)
 
 
-def kernel_about(mixture: Mixture, found: Components, slot: Array) -> Kernel:
-    """Normals ripple where they tile a plateau, so one that surrounds the peak is made level."""
-    centre, covariance = mixture.loc[slot], _BANDWIDTH**2 * mixture.covariance[slot]
+def kernel_about(mixture: Mixture, noise: Array, found: Components, slot: Array) -> Kernel:
+    """Return the kernel about the peak in `slot`. Known errors add `noise` to each covariance.
+
+    Normals ripple where they tile a plateau, so one that surrounds the peak is made level.
+    """
+    observed = mixture.covariance + noise
+    centre = mixture.loc[slot]
+    covariance = _BANDWIDTH**2 * observed[slot]
     root = inverse_root(covariance)
-    joint = jax.vmap(inverse_root)(mixture.covariance + covariance[None])
+    joint = jax.vmap(inverse_root)(observed + covariance[None])
     apart = jnp.einsum("kab,kb->ka", joint, mixture.loc - centre[None])
     log_weight = log_diagonal(joint) - log_diagonal(root) - jnp.sum(apart**2, axis=1) / 2
     expected = mixture.mass * jnp.exp(log_weight)
@@ -53,27 +67,49 @@ def kernel_about(mixture: Mixture, found: Components, slot: Array) -> Kernel:
     shares = divide(jnp.where(is_flat, expected, 0), expected.sum(where=is_flat))
     offset = _BANDWIDTH * root @ covariance @ jnp.einsum("k,kab,ka->b", shares, joint, apart)
     level = Level((shares > 0) & (offset @ offset < _CENTRED**2), log_diagonal(root))
-    mass = jnp.where(level.slots, expected, mixture.mass)
-    return Kernel(slot, centre, root, level, is_refitted, mass, expected)
+    start = mixture._replace(mass=jnp.where(level.slots, expected, mixture.mass))
+    is_refitted = is_refitted.at[slot].set(False)
+    return Kernel(slot, centre, root, level, is_refitted, start, expected)
 
 
-def local_step(old: Mixture, rows: Rows, start: Mixture, kernel: Kernel) -> Mixture:
-    """EM for the peak on all rows, and for the other masses on the rows under the kernel."""
-    e_step, own = EStep(old, rows, kernel.level), kernel.slot[None]
+class Held(NamedTuple):
+    """What the local fit does not change, for each block of rows."""
 
-    def of_block(block: Block) -> tuple[Array, ...]:
-        found, responsibility, _ = e_step(block)
-        weight, found = responsibility * block.weight[None], pick(found, own)
-        sums = moments(weight[own], found.deviation, block)
-        return weight @ kernel.weights(block), sums, scores(weight[own], found, rows, block)
+    logs: Array  # (blocks, slots, rows): `log_joint` of the mixture that it starts from.
+    weights: Array  # (blocks, rows): the kernel's.
 
-    seen, sums, of_errors = rows.total(of_block)
-    peak = matching(sums, old.loc[own], rows)
-    if of_errors:
-        exact = deconvolved(pick(old, own), e_step.roots[own], of_errors, rows)
-        peak = select(peak.mass[0] > 0, exact._replace(mass=peak.mass), peak)
+
+def held_for(kernel: Kernel, rows: Rows) -> Held:
+    """Return the background's densities and the kernel's weights, which every step needs."""
+    e_step = EStep(kernel.start, rows)
+
+    def of_block(block: Block) -> Held:
+        found = e_step(block)[0]
+        terms = kernel.level.applied(found.squared, found.log_root)
+        return Held(log_joint(kernel.start.mass, *terms, len(block.values)), kernel.weights(block))
+
+    return jax.lax.map(of_block, rows.blocks)
+
+
+def local_step(old: Mixture, rows: Rows, kernel: Kernel, held: Held) -> Mixture:
+    """Return the next step of EM: the peak on all rows, and other masses under the kernel."""
+    slot, start = kernel.slot, kernel.start
+    peak = pick(old, slot[None])
+    roots = jax.vmap(inverse_root)(peak.covariance)
+    growth = jnp.log(jnp.where(kernel.is_refitted, divide(old.mass, start.mass), 1))
+
+    def of_block(block: Block, held: Held) -> tuple[Any, ...]:
+        found = distances(peak, roots, rows, block)
+        own = log_normal(found.squared, found.log_root, len(block.values))[0]
+        logs = (held.logs + growth[:, None]).at[slot].set(own + jnp.log(peak.mass[0]))
+        weight = posterior(logs)[0] * block.weight[None]
+        in_peak = weight[slot[None]]
+        sums = moments(in_peak, found.deviation, block)
+        return weight @ held.weights, sums, scores(in_peak, found, rows, block)
+
+    seen, sums, of_errors = rows.total(of_block, held)
+    peak = pick(m_step(peak, roots, sums, of_errors, rows), 0)
     # One row's worth of trust in the mixture steadies a component that hardly reaches the kernel.
     one_row = 1 / rows.size
     factor = jnp.where(kernel.is_refitted, (seen + one_row) / (kernel.expected + one_row), 1)
-    new = start._replace(mass=kernel.mass * factor)
-    return jax.tree.map(lambda slots, x: slots.at[own].set(x), new, peak)
+    return start._replace(mass=start.mass * factor).with_component(slot, peak)

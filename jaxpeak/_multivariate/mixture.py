@@ -27,6 +27,10 @@ class Mixture(NamedTuple):
         """Which slots hold a normal component."""
         return (self.mass > 0) & (np.arange(len(self.mass)) != FLOOR)
 
+    def with_component(self, slot: Array, component: "Mixture") -> "Mixture":
+        """Return the mixture with a single component put into this slot."""
+        return jax.tree.map(lambda slots, x: slots.at[slot].set(x), self, component)
+
     def pooled(self) -> "Mixture":
         """The one normal that has the components' mass, mean and covariance."""
         xp, shares = namespace(self), divide(self.mass, self.mass.sum())
@@ -120,16 +124,15 @@ def posterior(logs: Array) -> tuple[Array, Array]:
 class EStep:
     """A mixture, ready to be applied to one block after another."""
 
-    def __init__(self, mixture: Mixture, rows: Rows, level: Level | None = None) -> None:
-        self.mixture, self.rows, self.level = mixture, rows, level
+    def __init__(self, mixture: Mixture, rows: Rows) -> None:
+        self.mixture = mixture
+        self.rows = rows
         self.roots = jax.vmap(inverse_root)(mixture.covariance)
 
     def __call__(self, block: Block) -> tuple[Distances, Array, Array]:
-        """The distances, the responsibilities and the log-density."""
+        """Return the distances, the responsibilities (slots, rows) and the log-density (rows,)."""
         found = distances(self.mixture, self.roots, self.rows, block)
-        terms = found.squared, found.log_root
-        terms = terms if self.level is None else self.level.applied(*terms)
-        logs = log_joint(self.mixture.mass, *terms, len(block.values))
+        logs = log_joint(self.mixture.mass, found.squared, found.log_root, len(block.values))
         return found, *posterior(logs)
 
 

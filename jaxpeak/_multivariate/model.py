@@ -18,9 +18,13 @@ from jaxpeak._numerics.rowwise import to_host
 
 # The slot of the reported peak.
 PEAK = 1
+# Between groups whose masses are within this ratio, a choice of the inliers would be arbitrary.
+_NEARLY_AS_HEAVY = 0.75
 
 
 class OtherPeak(NamedTuple):
+    """A peak beside the reported one: its share of the rows, and its (d,) centre and scales."""
+
     mass: Array
     loc: Array
     scale: Array
@@ -48,6 +52,10 @@ class Model(NamedTuple):
     slots: Slots
     level: Level  # Near the peak.
     size: Array  # The effective sample size.
+    others: Slots  # Of all rows, with their masses; only other peaks count as peaks here.
+    in_spikes: Array  # The share of the rows that was set aside for a spike in a column.
+    has_heavy_tails: Array
+    correlation: Array  # Of the peak, whose covariance may not fit into float32.
 
     def _in_units(self, loc: Array, covariance: Array) -> tuple[Array, Array]:
         to_units = self.frame.spread[:, None] * self.frame.root
@@ -70,26 +78,26 @@ class Model(NamedTuple):
         squared, log_root = self.level.applied(*self._distances(x, errors))
         return posterior(log_joint(self.slots.local_mass, squared, log_root, x.shape[1]))[0][PEAK]
 
-    def in_groups(self, x: Array) -> Array:
-        """The probability that each row belongs to any group."""
-        logs = log_joint(self.slots.observed.mass, *self._distances(x, None), x.shape[1])
-        return self.slots.is_group @ posterior(logs)[0]
-
     def other_peaks(self) -> list[OtherPeak]:
-        """Those that outweigh all else at their own centres, heaviest first."""
-        model, found = to_host(self), []
-        mixture = model.slots.observed
+        """Return those that outweigh all else at their own centres, heaviest first."""
+        model = to_host(self)
+        mixture = model.others.observed
         roots = np.linalg.inv(np.linalg.cholesky(mixture.covariance))
         own_share = np.diag(posterior(plain_log_joint(mixture, roots, mixture.loc.T))[0])
+        found = []
         for k in np.argsort(-mixture.mass):
-            if model.slots.is_peak[k] and own_share[k] > 0.5 and k != PEAK:
-                loc, covariance = model._in_units(mixture.loc[k], model.slots.intrinsic[k])
+            if model.others.is_peak[k] and own_share[k] > 0.5:
+                loc, covariance = model._in_units(mixture.loc[k], model.others.intrinsic[k])
                 found.append(OtherPeak(mixture.mass[k], loc, np.diag(covariance) ** 0.5))
         return found
 
     def majority(self) -> tuple[Array, Array]:
-        """The mean and the covariance of the heaviest groups that hold half of the grouped rows."""
+        """Return the mean and the covariance of the heaviest groups that hold half of all groups.
+
+        A group that is nearly as heavy as one of those is taken too.
+        """
         mass = self.slots.observed.mass * self.slots.is_group
-        mass = np.where((mass[None] > mass[:, None]) @ mass < mass.sum() / 2, mass, 0)
+        is_needed = (mass[None] > mass[:, None]) @ mass < mass.sum() / 2
+        mass = np.where(mass >= _NEARLY_AS_HEAVY * mass[is_needed].min(), mass, 0)
         whole = self.slots.observed._replace(mass=mass).pooled()
         return self._in_units(whole.loc, whole.covariance)

@@ -17,7 +17,7 @@ from jaxpeak._multivariate.mixture import (
 )
 from jaxpeak._multivariate.rows import Block, Rows
 from jaxpeak._multivariate.score import Score, penalty, row_scores, scored
-from jaxpeak._numerics.arrays import Array, largest, pick
+from jaxpeak._numerics.arrays import Array, divide, largest, pick
 from jaxpeak._numerics.elimination import inverse_root
 
 # Balls are centred on this many rows, so that a group of 1% is all but sure to hold one.
@@ -68,7 +68,9 @@ def with_birth(mixture: Mixture, balls: Balls, rows: Rows) -> Mixture:
     """Greedy EM (Verbeek, Vlassis & Kröse, 2003): candidates are fitted while the rest is held."""
     e_step = EStep(mixture, rows)
     log_rest = jax.lax.map(lambda block: e_step(block)[2], rows.blocks)
-    excess = balls.log_height - log_rest.ravel()[balls.members].mean(axis=1)
+    weights = rows.blocks.weight.ravel()[balls.members]
+    fitted = divide((weights * log_rest.ravel()[balls.members]).sum(axis=1), weights.sum(axis=1))
+    excess = balls.log_height - fitted
     groups = excess.reshape(len(_BALL_SHARES) * _TRIED, -1)
     starts = pick(balls.normals, groups.argmax(axis=1) + groups.shape[1] * jnp.arange(len(groups)))
 
@@ -90,7 +92,7 @@ def with_birth(mixture: Mixture, balls: Balls, rows: Rows) -> Mixture:
     candidates, gains = jax.lax.scan(step, starts, length=_BIRTH_STEPS)
     born = pick(candidates, jnp.nanargmax(gains[-1]))
     rest, free = mixture._replace(mass=mixture.mass * (1 - born.mass)), mixture.mass.argmin()
-    return jax.tree.map(lambda slots, x: slots.at[free].set(x), rest, born)
+    return rest.with_component(free, born)
 
 
 def with_merger(mixture: Mixture, score: Score, rows: Rows) -> Mixture:

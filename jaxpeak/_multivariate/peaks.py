@@ -11,6 +11,7 @@ from jaxpeak._multivariate.mixture import (
     FLOOR,
     EStep,
     Mixture,
+    distances,
     log_diagonal,
     plain_log_joint,
     posterior,
@@ -28,6 +29,14 @@ _FLAT_KURTOSIS, _FLAT_EVIDENCE = -0.6, 2.0
 # A component is a spike if its ties' cells, counted this often, leave it no width. A normal that
 # is rounded to three of its scales still has some.
 _CELLS_IN_SPIKE = 2.5
+# A normal leaves this share of its rows beyond the distance at which its tails are judged, and
+# that is its normal score.
+_TAIL_SHARE = 0.01
+_TAIL_SCORE = 2.326
+# Tails are counted in two shells, each of which ends this many times as far out as it begins.
+_SHELL_RATIO = 1.5
+# Rows surround the peak if the mean of their directions from it is shorter than this.
+_ONE_SIDED = 0.4
 
 
 class Components(NamedTuple):
@@ -106,3 +115,31 @@ def components_of(mixture: Mixture, rows: Rows) -> Components:
     is_candidate = observed.normals & ~is_spike & ~(is_flat & is_low)
     rounding, excess = rows.in_frame(rounding), excess @ rows.whitening.T
     return Components(observed, rounding, excess, log_height, is_spike, is_peak, is_candidate)
+
+
+def has_heavy_tails(peak: Mixture, rows: Rows) -> Array:
+    """Return whether too many rows lie just beyond a lone component, as in Student's t.
+
+    Such rows surround it and thin out with distance. A neighbour lies on one side, and a floor
+    has more rows in each further shell.
+    """
+    d = len(rows.whitening)
+    roots = jax.vmap(inverse_root)(peak.covariance)
+    # Wilson and Hilferty's quantile of chi-squared.
+    edge = d * (1 - 2 / (9 * d) + _TAIL_SCORE * (2 / (9 * d)) ** 0.5) ** 3
+
+    def of_block(block: Block) -> tuple[Array, Array, Array]:
+        found = distances(peak, roots, rows, block)
+        shell = jnp.floor(jnp.log(found.squared[0] / edge) / (2 * np.log(_SHELL_RATIO).item()))
+        inner = jnp.where(shell == 0, block.weight, 0)
+        outer = jnp.where(shell == 1, block.weight, 0)
+        whitened = roots[0] @ found.deviation[0]
+        directions = divide(whitened, jnp.linalg.norm(whitened, axis=0, keepdims=True))
+        return inner.sum(), outer.sum(), directions @ inner
+
+    inner, outer, direction = (rows.size * x for x in rows.total(of_block))
+    expected = _TAIL_SHARE * peak.mass[0] * rows.size
+    is_excess = inner > 2 * expected + 3 * jnp.sqrt(expected + 1)
+    surrounds = direction @ direction < (_ONE_SIDED * inner) ** 2 + inner
+    thins_out = outer < inner - jnp.sqrt(inner + outer)
+    return is_excess & surrounds & thins_out

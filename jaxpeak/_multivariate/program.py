@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxpeak._multivariate.choice import Choice, matches
 from jaxpeak._multivariate.em import em_step, run_em
 from jaxpeak._multivariate.errors import standard_errors
-from jaxpeak._multivariate.local import Kernel, kernel_about, local_step
+from jaxpeak._multivariate.local import Kernel, held_for, kernel_about, local_step
 from jaxpeak._multivariate.mixture import Level, Mixture
 from jaxpeak._multivariate.model import PEAK, Slots
-from jaxpeak._multivariate.peaks import Components, components_of
+from jaxpeak._multivariate.peaks import Components, components_of, has_heavy_tails
 from jaxpeak._multivariate.rows import SEARCH_BLOCKS, Rows
 from jaxpeak._multivariate.search import search
 from jaxpeak._multivariate.selection import Selection, select_mixture
@@ -47,6 +47,7 @@ class Assessment(NamedTuple):
     stderr: Mixture
     sensitivity: Mixture
     status: Array
+    has_heavy_tails: Array
 
 
 class Report(NamedTuple):
@@ -56,6 +57,7 @@ class Report(NamedTuple):
     status: Array
     slots: Slots
     level: Level
+    has_heavy_tails: Array
 
 
 @cached_program
@@ -66,36 +68,39 @@ def searched(settings: Settings, inputs: tuple[Rows, Choice]) -> Selection:
     return batchable(run)(*constant(inputs))
 
 
+def _most_steps(rows: Rows) -> Array:
+    used = len(rows.blocks.weight) if rows.used is None else rows.used
+    return jnp.clip(_MOST_STEPS * SEARCH_BLOCKS // used, _MOST_STEPS_ON_MANY, _MOST_STEPS)
+
+
 def _fixed_point(
-    step: Callable[..., Mixture], start: Mixture, rows: Rows, *given: Any
+    step: Callable[..., Mixture], start: Mixture, steps: Array, rows: Rows, *given: Any
 ) -> tuple[Mixture, Array]:
-    """Of `step(mixture, rows, *given)`, with its derivatives; and each slot's last move."""
+    """Return that of `step(mixture, rows, *given)`, with derivatives; and each slot's last move."""
 
     def solve(_: None, inputs: Any) -> tuple[Mixture, Array]:
-        start, rows, given = inputs
-        used = len(rows.blocks.weight) if rows.used is None else rows.used
-        steps = jnp.clip(_MOST_STEPS * SEARCH_BLOCKS // used, _MOST_STEPS_ON_MANY, _MOST_STEPS)
+        start, steps, rows, given = inputs
         tol = jnp.finfo(rows.size.dtype).eps ** _TOL_POWER
         return run_em(lambda old: step(old, rows, *given), start, tol, steps)
 
     def attach(_: None, inputs: Any, solution: Any, *, derivatives: bool = False) -> Any:
-        (_start, rows, given), (mixture, move) = inputs, solution
+        (_start, _steps, rows, given), (mixture, move) = inputs, solution
         if derivatives:
             mixture = differentiable(lambda old: step(old, rows, *given), mixture, iterative_solve)
         return mixture, move
 
-    return solve_and_report(solve, attach, None, (start, rows, given))
+    return solve_and_report(solve, attach, None, (start, steps, rows, given))
 
 
 @cached_program
 def refined(settings: Settings, inputs: tuple[Mixture, Rows]) -> tuple[Mixture, Array]:
-    """The mixture on all rows, and each slot's last move."""
-    return _fixed_point(em_step, *inputs)
+    """Return the mixture as fitted to all rows, and each slot's last move."""
+    start, rows = inputs
+    return _fixed_point(em_step, start, _most_steps(rows), rows)
 
 
 class Refined(NamedTuple):
     mixture: Mixture
-    move: Array
     selection: Selection
     sample: Rows
     size: Array  # Of all the rows.
@@ -105,49 +110,70 @@ class Refined(NamedTuple):
 
 @cached_program
 def assessed(settings: Settings, inputs: Refined) -> Assessment:
-    mixture, move, selection, sample, size, choice, to_columns = inputs
-    found, slot = components_of(mixture, sample), selection.slot
+    """Return the peak's errors, and the doubts about its choice."""
+    mixture, selection, sample, size, choice, to_columns = inputs
+    found = components_of(mixture, sample)
+    slot = selection.slot
     errors = standard_errors(mixture, found.observed, slot, sample, to_columns)
     errors = jax.tree.map(lambda x: x * jnp.sqrt(sample.size / size), errors)
     noise = found.observed.covariance - mixture.covariance
     if sample.blocks.noise is None:  # The difference is then the sample's chance alone.
         noise = jnp.zeros_like(noise)
-    kernel = kernel_about(mixture._replace(covariance=mixture.covariance + noise), found, slot)
     in_spikes = jnp.where(found.is_spike, mixture.mass, 0).sum()
     is_matched = matches(found, choice, size).at[slot].set(False).any()
     status = first_that_holds(
-        (~(mixture.mass[slot] > 0) | ~jnp.isfinite(move[slot]), Status.COLLAPSED),
         (in_spikes >= mixture.mass[slot], Status.SPIKE),
         (~found.is_peak[slot] | selection.is_denied, Status.NO_PEAK),
         (selection.is_contradicted | is_matched, Status.AMBIGUOUS),
-        # The pieces of a plateau creep for long, which does not matter once it is made level.
-        ((move[slot] * jnp.sqrt(size) > _SETTLED) & ~kernel.level.slots.any(), Status.MAX_ITER),
     )
-    moves = sensitivity(mixture, found, selection, sample, to_columns)
-    return Assessment(found, noise, kernel, errors, moves, unless_broken(status, *errors))
+    return Assessment(
+        found=found,
+        noise=noise,
+        kernel=kernel_about(mixture, noise, found, slot),
+        stderr=errors,
+        sensitivity=sensitivity(mixture, found, selection, sample, to_columns),
+        status=status,
+        has_heavy_tails=has_heavy_tails(*constant((pick(mixture, slot[None]), sample))),
+    )
 
 
 @cached_program
-def reported(settings: Settings, inputs: tuple[Mixture, Assessment, Rows]) -> Report:
-    """The peak of the local fit, on all rows."""
-    mixture, (found, noise, kernel, stderr, moves, status), rows = inputs
-    start, slot = mixture._replace(mass=kernel.mass), kernel.slot
-    local, move = _fixed_point(local_step, start, rows, start, kernel)
+def reported(settings: Settings, inputs: tuple[Mixture, Array, Assessment, Rows]) -> Report:
+    """Return the peak of the local fit on all rows. Only the last fit has to settle."""
+    mixture, mixture_move, assessment, rows = inputs
+    found, kernel = assessment.found, assessment.kernel
+    slot = kernel.slot
+    # With no background to refit, the mixture's was the last fit, and one step reads its peak.
+    refits = kernel.is_refitted.any()
+    steps = jnp.where(refits, _most_steps(rows), 1)
+    local, move = _fixed_point(
+        local_step, kernel.start, steps, rows, kernel, held_for(kernel, rows)
+    )
+    move = jnp.where(refits, move, mixture_move)
     peak = pick(local, slot)
     rounding = jnp.where(found.is_spike[slot], 0, found.rounding[slot])
     peak = peak._replace(covariance=peak.covariance - rounding)
-    of_local = first_that_holds(
-        (~(peak.mass > 0) | ~jnp.isfinite(move[slot]), Status.COLLAPSED),
-        (move[slot] * jnp.sqrt(rows.size) > _SETTLED, Status.MAX_ITER),
-    )
-    status = jnp.where(status == Status.CONVERGED.value, of_local, status)
+
+    is_lost = ~(peak.mass > 0) | ~jnp.isfinite(move[slot])
+    is_moving = move[slot] * jnp.sqrt(rows.size) > _SETTLED
+    status = first_that_holds((is_lost, Status.COLLAPSED), (is_moving, Status.MAX_ITER))
+    status = jnp.where(assessment.status == Status.CONVERGED.value, status, assessment.status)
+
+    mass = mixture.mass.at[slot].set(peak.mass)
     slots = Slots(
-        Mixture(mixture.mass.at[slot].set(peak.mass), local.loc, local.covariance + noise),
-        local.covariance,
-        local.mass,
-        found.is_peak,
-        found.is_candidate | found.is_spike,
+        observed=Mixture(mass, local.loc, local.covariance + assessment.noise),
+        intrinsic=local.covariance,
+        local_mass=local.mass,
+        is_peak=found.is_peak,
+        is_group=found.is_candidate | found.is_spike,
     )
-    order = jnp.arange(len(mixture.mass)).at[slot].set(PEAK).at[PEAK].set(slot)
-    level = kernel.level._replace(slots=kernel.level.slots[order])
-    return Report(peak, stderr, moves, unless_broken(status, *peak), pick(slots, order), level)
+    order = jnp.arange(len(mass)).at[slot].set(PEAK).at[PEAK].set(slot)
+    return Report(
+        peak=peak,
+        stderr=assessment.stderr,
+        sensitivity=assessment.sensitivity,
+        status=unless_broken(status, *peak, *assessment.stderr),
+        slots=pick(slots, order),
+        level=kernel.level._replace(slots=kernel.level.slots[order]),
+        has_heavy_tails=assessment.has_heavy_tails,
+    )

@@ -4,13 +4,15 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
 from jaxpeak._data.checking.convert import as_values
-from jaxpeak._multivariate.checking import Columns, as_errors, as_table
-from jaxpeak._multivariate.model import Model, squared_distances
-from jaxpeak._numerics.arrays import Array, namespace, usual_promotion
+from jaxpeak._data.checking.rows import Header, as_errors, as_matrix
+from jaxpeak._multivariate.checking import labels_of
+from jaxpeak._multivariate.model import Model, OtherPeak, squared_distances
+from jaxpeak._numerics.arrays import Array, is_traced, namespace, usual_promotion
 from jaxpeak._numerics.rowwise import in_numpy
 from jaxpeak._numerics.status import Status
 from jaxpeak._numerics.units import Interval
@@ -31,8 +33,8 @@ _MESSAGES = {
         "The input cannot be fitted. Fit these rows outside jit and vmap for the exact cause."
     ),
     Status.NO_PEAK: (
-        "No peak stands out: the main group is flat, as uniform data are, or may well be. These "
-        "figures describe the best candidate. Plot the data before you use them."
+        "No peak stands out, or none where near= asked for one. The best candidate may be flat, as "
+        "uniform data are. These figures describe only that one. Plot the data before you use them."
     ),
     Status.AMBIGUOUS: (
         "Another peak is nearly as heavy or as tall, or the rows divide into peaks about as well "
@@ -75,18 +77,35 @@ class MultivariateFit(Printed):
     status: Array
     n: Array
     _model: Model
-    _columns: Columns = dataclasses.field(metadata={"static": True})
+    _header: Header = dataclasses.field(metadata={"static": True})
 
     @property
     def names(self) -> tuple[str, ...] | None:
         """The names of the columns, if they came with any."""
-        return self._columns.names
+        return self._header.names
+
+    @property
+    def other_peaks(self) -> list[OtherPeak]:
+        """The other peaks that stand out, heaviest first, each with `mass`, `loc` and `scale`.
+
+        Their number varies, so they cannot be read from a batch or under a transformation.
+
+        >>> import jaxpeak, numpy as np
+        >>> X = np.random.default_rng(0).normal([[0, 0], [0, 0], [9, 5]], 1, (300, 3, 2))
+        >>> (other,) = jaxpeak.fit_multivariate(X.reshape(-1, 2)).other_peaks
+        >>> other.loc.round().tolist(), f"{other.mass:.2f}"
+        ([9.0, 5.0], '0.33')
+        """
+        if np.ndim(self.status) or is_traced(self):
+            raise ValueError("other_peaks is for one fit, outside jit and vmap. Index the batch.")
+        return [] if self.status == Status.BAD_INPUT else self._model.other_peaks()
 
     @property
     def peak(self) -> dist.MultivariateNormal:
         """The peak as a NumPyro distribution."""
         with usual_promotion():
-            return dist.MultivariateNormal(self.loc, self.covariance)
+            root = self.scale[..., None] * jnp.linalg.cholesky(self._model.correlation)
+            return dist.MultivariateNormal(self.loc, scale_tril=root)
 
     @in_numpy
     @usual_promotion()
@@ -129,16 +148,16 @@ class MultivariateFit(Printed):
         """`method(rows, errors)` for an X of shape (..., d); NaN where a row is incomplete."""
         if np.ndim(self.status):
             raise ValueError("This is a batch of fits. Pick one, or use jax.vmap.")
-        x, d = as_values(as_table(X, "X", self._columns), "X", None), len(self.loc)
+        x, d = as_values(as_matrix(X, "X", self._header), "X", None), len(self.loc)
         if x.shape[-1:] != (d,):
             raise ValueError(f"X must have the fit's {d} columns, but has shape {x.shape}.")
         errors = None
         if sigma is not None:
-            errors = as_values(as_errors(sigma, x.shape, self._columns), "sigma", None)
+            errors = as_values(as_errors(sigma, X, x.shape, self._header), "sigma", None)
         xp, rows = namespace(self, x, errors), x.reshape(-1, d)
         complete = ~xp.isnan(rows).any(axis=1) & (self.status != Status.BAD_INPUT.value)
         if errors is not None:
-            errors = xp.broadcast_to(errors, x.shape).reshape(-1, d)
+            errors = errors.reshape(-1, d)
             complete &= xp.isfinite(errors).all(axis=1)
             errors = xp.where(complete[:, None], errors, 0)
         found = method(xp.where(complete[:, None], rows, self.loc), errors)
@@ -168,7 +187,7 @@ class MultivariateFit(Printed):
         """
 
         def method(rows: Array, errors: Array | None) -> Array:
-            covariance = (self.covariance / self.scale / self.scale[:, None])[None]
+            covariance = self._model.correlation[None]
             if errors is not None:
                 diagonal = np.eye(len(self.loc), dtype=bool)
                 covariance = covariance + diagonal * (errors[:, None] / self.scale) ** 2
@@ -197,7 +216,7 @@ class MultivariateFit(Printed):
         return _MESSAGES.get(status, status.message)
 
     def _page(self) -> Page:
-        limits, labels = self.interval(), self._columns.labels(len(self.loc))
+        limits, labels = self.interval(), labels_of(self._header, len(self.loc))
 
         def cells(name: str, index: Any) -> list[str]:
             columns = getattr(self, name), self.stderr[name], *limits[name]
@@ -214,6 +233,15 @@ class MultivariateFit(Printed):
                 for label, x, width in zip(labels, loc, scale, strict=True)
             )
             + "."
-            for mass, loc, scale in self._model.other_peaks()
+            for mass, loc, scale in self.other_peaks
         ]
+        if self._model.has_heavy_tails:
+            notes.append(
+                "The hill has heavier tails than a normal. These figures describe its normal core."
+            )
+        if (share := float(self._model.in_spikes)) > 0:
+            notes.append(
+                f"About {share:.0%} of the rows repeat one value in a column, as imputed values "
+                "do. They were set aside, and are no part of the mass."
+            )
         return Page(f"Normal peak in {int(self.n):,} rows of {len(labels)} columns", rows, notes)

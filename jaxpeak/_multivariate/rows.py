@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._multivariate.ties import Cells, cells_of
+from jaxpeak._data.checking.rows import CompleteRows
+from jaxpeak._multivariate.ties import Cells, cells_of, merged_amounts
 from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, pick
 from jaxpeak._numerics.devices import alike
 
@@ -110,24 +111,29 @@ def _as_rows(block: Block, whitening: Array) -> Rows:
     return Rows(_in_blocks(block, count), np.int32(used), size, whitening)
 
 
-def prepared(
-    frame: Frame, z: Array, repeats: Array, weight: Array, noise: Array | None
-) -> tuple[Rows, Rows]:
-    """All rows, and a priority sample of them for the search (Duffield, Lund & Thorup, 2007).
+def prepared(frame: Frame, rows: CompleteRows) -> tuple[Rows, Rows]:
+    """Return all rows, and a priority sample for the search (Duffield, Lund & Thorup, 2007).
 
-    `z` and `noise` are (n, d), in units of spread, and finite.
+    The values and their errors are (n, d), in units of spread.
     """
-    xp, most = namespace(frame, z, weight, noise), SEARCH_BLOCKS * BLOCK
-    by_column = [cells_of(column, constant(repeats)) for column in constant(z).T]
+    xp = namespace(frame, rows)
+    z = rows.values
+    by_column = [cells_of(column, constant(rows.repeats)) for column in constant(z).T]
     cells = Cells(*map(xp.stack, zip(*by_column, strict=True)))
     whitening = xp.linalg.inv(frame.root)
-    values, square = whitening @ (z.T + cells.excess), divide(weight**2, repeats)
-    rows = Block(values, weight, square, cells, None if noise is None else noise.T)
+    noise = None if rows.sigma is None else rows.sigma.T**2
+    everything = Block(whitening @ (z.T + cells.excess), rows.weight, rows.squares, cells, noise)
 
-    priority = constant(weight) / (1 - np.random.default_rng(0).random(len(z))).astype(z.dtype)
+    # The search starts from neighbourhoods of a few rows, which copies of one row would fill.
+    weight, squares = merged_amounts(rows)
+    rank = xp.cumsum((weight > 0).astype(xp.int32)) - 1
+    uniforms = xp.asarray(1 - np.random.default_rng(0).random(len(z)), z.dtype)
+    priority = constant(weight) / uniforms[rank]
     order = xp.argsort(-priority)
-    sample = jax.tree.map(lambda x: x[..., order[:most]], rows)
+    most = SEARCH_BLOCKS * BLOCK
+    merged = everything._replace(weight=weight, square=squares)
+    sample = jax.tree.map(lambda x: x[..., order[:most]], merged)
     if len(z) > most:
         factor = xp.maximum(divide(priority[order[most]], sample.weight), 1)
         sample = sample._replace(weight=sample.weight * factor, square=sample.square * factor**2)
-    return _as_rows(rows, whitening), _as_rows(sample, whitening)
+    return _as_rows(everything, whitening), _as_rows(sample, whitening)

@@ -21,6 +21,11 @@ _RIVAL_WITHIN = 1.5
 # That is too kind to a further component, since the best of many chance clumps always comes close.
 # If it is another peak, its BIC must be within this.
 _CLUMP_WITHIN = 3.0
+# A mixture that loses only for its overlap has read the same peak if it leaves it this share of its
+# mass. With less it has cut the hill into pieces, which is what the cost of overlap rules out.
+_LEAST_KEPT = 0.8
+# Its peak is a limit and no typical error, so it counts so far that a 95% interval just holds it.
+_SHARE_OF_LIMIT = 0.6
 
 
 class Selection(NamedTuple):
@@ -28,7 +33,7 @@ class Selection(NamedTuple):
     slot: Array  # Of the peak.
     peaks: Mixture  # The peak according to each mixture on the path.
     index: Array  # Of the selected one among those.
-    is_rival: Array
+    shares: Array  # How much of its difference from that one each adds to the sensitivity.
     is_contradicted: Array  # Whether a rival has another peak altogether.
     is_denied: Array  # Whether it has a flat group instead.
 
@@ -76,7 +81,14 @@ def select_mixture(path: Trial, rows: Rows, choice: Choice) -> Selection:
     is_close = icl >= icl[best] - _RIVAL_WITHIN * _noise_of_scores(path, best, cost, rows)
     differs, counts = agreement < _OTHER_PEAK, jnp.sum(path.mixture.mass > 0, axis=1)
     is_close &= ~(differs & (counts > counts[index]) & (bic < bic[index] - _CLUMP_WITHIN))
-    # A mixture that fits better and only overlaps more is a fair reading of the same peak.
-    is_rival = jnp.isfinite(bic) & (is_close | ((bic >= bic[index]) & ~differs))
-    verdicts = jnp.any(is_rival & differs), jnp.any(is_rival & differs & ~is_peak)
-    return Selection(pick(path.mixture, index), slots[index], peaks, index, is_rival, *verdicts)
+    is_close &= jnp.isfinite(bic)
+    is_finer = (bic >= bic[index]) & ~differs & (peaks.mass > _LEAST_KEPT * peaks.mass[index])
+    return Selection(
+        mixture=pick(path.mixture, index),
+        slot=slots[index],
+        peaks=peaks,
+        index=index,
+        shares=jnp.where(is_close, jnp.ones_like(bic), jnp.where(is_finer, _SHARE_OF_LIMIT, 0)),
+        is_contradicted=jnp.any(is_close & differs),
+        is_denied=jnp.any(is_close & differs & ~is_peak),
+    )

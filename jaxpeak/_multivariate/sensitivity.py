@@ -19,9 +19,8 @@ def _by_rivals(selection: Selection, to_columns: Array) -> Mixture:
     """The farthest that a rival mixture moves each estimate."""
 
     def farthest(x: Array) -> Array:
-        moves = jax.vmap(jnp.where)(
-            selection.is_rival, x - x[selection.index][None], jnp.zeros_like(x)
-        )
+        moves = jax.vmap(jnp.multiply)(selection.shares, x - x[selection.index][None])
+        moves = jax.vmap(jnp.where)(selection.shares > 0, moves, jnp.zeros_like(x))
         return jnp.abs(moves).max(axis=0)
 
     return jax.tree.map(farthest, selection.peaks.mapped(to_columns))

@@ -168,17 +168,6 @@ def zeros_like_result(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
 
 
-def voided(tree: Any, valid: Array) -> Any:
-    """Unless `valid`, with NaN for the floats of a pytree, and zero for its other leaves."""
-
-    def void(x: Array) -> Array:
-        return jnp.where(
-            valid, x, np.array(np.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0, x.dtype)
-        )
-
-    return jax.tree.map(void, tree)
-
-
 def as_kind_of(like: Array, tree: Any, dtype: np.dtype) -> Any:
     """Concrete results for a caller who gave `like`: for a JAX array, JAX's in this precision."""
     return jax.device_put(in_precision(tree, dtype)) if isinstance(like, jax.Array) else tree

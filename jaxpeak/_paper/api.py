@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpeak._data.checking.convert import on_host, unit_of
+from jaxpeak._data.checking.convert import unit_of
 from jaxpeak._data.checking.em_options import check_em_options
 from jaxpeak._data.checking.options import (
     MOST_PEAKS,
@@ -19,7 +19,7 @@ from jaxpeak._data.checking.options import (
 )
 from jaxpeak._data.checking.sample import (
     FEWEST_VALUES,
-    alongside,
+    Sample,
     as_sample,
     require,
     require_support,
@@ -32,7 +32,7 @@ from jaxpeak._paper import program, solve
 from jaxpeak._paper.acceleration import coarse_size
 from jaxpeak._paper.algorithms import random_split
 from jaxpeak._paper.density import GRID_SIZE, check_grid_size
-from jaxpeak._paper.observations import is_large, prepare
+from jaxpeak._paper.observations import beside_observations, is_large, prepare
 from jaxpeak._plugin.kde import grid_over
 from jaxpeak._results.answer import AnyResult, build_result
 from jaxpeak._results.fit import Fit, Peaks
@@ -54,18 +54,17 @@ def _count_starts(init: Any) -> int:
     return named[init] if isinstance(init, str) else 1
 
 
-def _split(init: Any, values: Array, length: int) -> tuple[Array, Array]:
+def _split(init: Any, y: Any, sample: Sample, length: int) -> tuple[Array, Array]:
     """Return the responsibilities that `init` gives, or zeros; and whether they are valid."""
     if isinstance(init, str):
         return np.zeros(length), True
     if is_key(init):
         return random_split(init, length).astype(float), True
-    column: Array = alongside(values, init, "init")
-    column = column.astype(float) if is_traced(column) else on_host(column)
+    column = beside_observations(y, sample, init, "init", length)
     xp = namespace(column)
     in_range = xp.all((column >= 0) & (column <= 1)) & xp.any(column > 0)
     valid = require(in_range, f"init must be {_INIT_CHOICES}.")
-    return xp.pad(column, (0, length - column.size)), valid
+    return column, valid
 
 
 def _check_grid_holds(bandwidth: Array, values: Array, settings: solve.Settings) -> Array:
@@ -150,7 +149,7 @@ def _run(
     )
     possible = spec.support.contains(observations.values) & (observations.shares > 0)
     valid &= require_support(spec, possible.sum())
-    split, valid_split = _split(init, sample.values, observations.values.size)
+    split, valid_split = _split(init, y, sample, observations.values.size)
     valid = valid & valid_options & valid_split
     if bandwidth is not None and not settings.exact:
         standard = em_options.bandwidth / frame.scale

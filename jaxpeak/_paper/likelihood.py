@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpeak._data.checking.convert import on_host, unit_of
+from jaxpeak._data.checking.convert import unit_of
 from jaxpeak._data.checking.options import (
     check_family,
     check_kernel,
@@ -17,13 +17,13 @@ from jaxpeak._data.checking.options import (
     positive_number,
     real_number,
 )
-from jaxpeak._data.checking.sample import alongside, as_sample, require
+from jaxpeak._data.checking.sample import as_sample, require
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
 from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._paper.density import GRID_SIZE, LARGEST_GRID, check_grid_size
-from jaxpeak._paper.observations import Observations, is_large, prepare
+from jaxpeak._paper.observations import Observations, beside_observations, is_large, prepare
 from jaxpeak._plugin.kde import (
     KERNELS,
     fft_background,
@@ -140,15 +140,13 @@ def log_likelihood(
         sample, spec, dtype, fewest=1, spread=bandwidth, in_chunks=in_chunks
     )
 
-    omega = alongside(sample.values, background_weights, "background_weights")
-    if omega is None:
+    if background_weights is None:
         omega = namespace(observations).ones_like(observations.shares)
     else:
-        omega = omega.astype(float) if is_traced(omega) else on_host(omega)
+        length = observations.shares.size
+        omega = beside_observations(y, sample, background_weights, "background_weights", length)
         xp = namespace(omega, observations)
-        omega = xp.where(
-            observations.shares > 0, xp.pad(omega, (0, observations.shares.size - omega.size)), 0
-        )
+        omega = xp.where(observations.shares > 0, omega, 0)
         valid &= require(
             xp.all((omega >= 0) & (omega < xp.inf)) & (xp.any(omega > 0) | (mass == 1)),
             "background_weights must be finite, not negative, and not all zero.",

@@ -4,26 +4,21 @@ A large concrete sample is read in chunks where it lies, and a few thousand atom
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpeak._data.checking.sample import (
-    Sample,
-    centred,
-    loaded,
-    require_enough,
-    require_valid_amounts,
-    warn_left_out,
-)
+from jaxpeak._data.checking.convert import on_host
+from jaxpeak._data.checking.rows import complete_rows, or_stand_in
+from jaxpeak._data.checking.sample import Sample, alongside, centred, require_enough
 from jaxpeak._data.summarising.cleaning import Layout, within_support
 from jaxpeak._data.summarising.mesh import graded_nodes
 from jaxpeak._data.summarising.passes import LARGEST_EXACT, tally_large
 from jaxpeak._data.summarising.tally import Atoms, paired_atoms
 from jaxpeak._data.summarising.window import densest_half
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, is_traced, namespace, select
+from jaxpeak._numerics.arrays import Array, constant, is_traced, namespace
 from jaxpeak._numerics.units import FARTHEST, Frame
 from jaxpeak._paper.choices import grid_ends, reference_bandwidth
 
@@ -140,16 +135,16 @@ def _centre_and_spread(values: Array, shares: Array) -> tuple[Array, Array]:
 
 
 def _each_value(sample: Sample, dtype: np.dtype) -> tuple[Atoms, Array]:
-    """One atom for each value, in their order; and whether the amounts are valid."""
-    sample = loaded(sample, dtype)
-    xp = namespace(sample)
-    valid = require_valid_amounts(sample.invalid_amounts())
-    warn_left_out(
-        sample.values.size - xp.count_nonzero(xp.isfinite(sample.values)), sample.values.size
-    )
-    repeats, weight = sample.reweighted(sample.largest_weight()).amounts()
-    values = xp.where(weight > 0, sample.values, sample.values[xp.argmax(weight > 0)])
-    return Atoms(values, repeats, weight, sample.squares(repeats, weight)), valid
+    """Return one atom for each value, in their order; and whether the amounts are valid."""
+    rows, valid = complete_rows(sample, dtype)
+    return Atoms(rows.values, rows.repeats, rows.weight, rows.squares), valid
+
+
+def beside_observations(y: Any, sample: Sample, data: Any, name: str, length: int) -> Array:
+    """Return a column with an entry for each value of `y`, padded with zeros to `length`."""
+    column: Array = alongside(y, sample.values.size, data, name)
+    column = column.astype(float) if is_traced(column) else on_host(column)
+    return namespace(column).pad(column, (0, length - column.size))
 
 
 def prepare(
@@ -177,10 +172,7 @@ def prepare(
     xp = namespace(atoms)
     varied = atoms.values.min() < atoms.values.max()
     valid &= require_enough(n, varied | (spread is not None), fewest)
-    if is_traced(valid):
-        ones = xp.ones_like(atoms.weight)
-        harmless = spec.support.bound(xp.linspace(-1, 1, ones.size, dtype=dtype))
-        atoms = select(valid, atoms, Atoms(harmless, ones, ones, ones))
+    atoms = or_stand_in(atoms, valid, spec.support)
     coverage = Coverage(np.zeros(2, dtype), np.zeros((), dtype))
     if tail is not None:
         with np.errstate(over="ignore", invalid="ignore"):  # For values near 1e308.

@@ -1,9 +1,7 @@
 """From the core's answer in standard units to a result in the caller's units and array type."""
 
-import dataclasses
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,10 +9,10 @@ from jaxpeak._data.checking.convert import Unit
 from jaxpeak._data.checking.sample import Sample
 from jaxpeak._family.family import Family
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, as_kind_of, in_precision, is_traced, namespace, voided
-from jaxpeak._numerics.status import Status, warn
+from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.distributions import Table
+from jaxpeak._results.finishing import finished, widened
 from jaxpeak._results.fit import Details, Fit, Result
 from jaxpeak._results.uncertainty import Spread
 
@@ -107,24 +105,6 @@ def _in_data_units(
     )
 
 
-def _marked_bad(answer: Answer, valid: Array) -> Answer:
-    """Bad input was replaced by a stand-in to keep the loops short; now void its answer."""
-    status = jnp.where(valid, answer.status, Status.BAD_INPUT.value)
-    return voided(answer, valid)._replace(status=status)
-
-
-def _warn_if_doubtful(status: np.ndarray) -> None:
-    for code in sorted({*status.ravel().tolist()} - {Status.CONVERGED}):
-        which = f"{np.sum(status == code)} of {status.size} draws: " if status.ndim else ""
-        warn(which + Status(code).message)
-
-
-def _whole(n: Array, like: Sample) -> Array:
-    """`n` as an integer, unless it is too large for the caller's kind of integer."""
-    kind = jax.dtypes.canonicalize_dtype(int) if isinstance(like.values, jax.Array) else np.int64
-    return np.int64(np.rint(n)) if n < np.iinfo(kind).max else np.float64(np.rint(n))
-
-
 def build_result(
     kind: type[AnyResult],
     answer: Answer,
@@ -141,20 +121,8 @@ def build_result(
     dtype = answer.estimates.dtype
     if is_traced(answer, valid):
         frame, fixed = in_precision((frame, family.fixed), dtype)
-        # Counts can add up to more than an int32 holds.
-        n = jnp.round(jnp.asarray(n)).astype(int if like.counts is None else dtype)
-        return _in_data_units(kind, spec, _marked_bad(answer, valid), frame, fixed, n, unit)
-
-    def widened(leaf: Array) -> Array:
-        leaf = np.asarray(leaf)
-        return (leaf.astype(float) if leaf.dtype.kind == "f" else leaf)[()]
-
-    answer, fixed = jax.tree.map(widened, (answer, family.fixed))
+    else:
+        answer, fixed = widened((answer, family.fixed))
     with np.errstate(over="ignore", invalid="ignore"):  # For data near 1e308.
-        result = _in_data_units(kind, spec, answer, frame, fixed, _whole(n, like), unit)
-    # An answer that overflows in the data's units is no answer.
-    if not np.isfinite([*result.params.values(), *result.stderr.values()]).all():
-        status = np.where(result.converged, np.int32(Status.COLLAPSED), result.status)[()]
-        result = dataclasses.replace(result, status=status)
-    _warn_if_doubtful(np.asarray(result.status))
-    return as_kind_of(like.values, result, dtype)
+        result = _in_data_units(kind, spec, answer, frame, fixed, n, unit)
+    return finished(result, valid, like, dtype, must_be_finite=(result.params, result.stderr))

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jaxpeak._data.checking.convert import unit_of
 from jaxpeak._data.checking.histogram import as_histogram
 from jaxpeak._data.checking.lanes import ONE_SAMPLE
+from jaxpeak._data.checking.names import in_row_order
 from jaxpeak._data.checking.options import MOST_PEAKS, is_key, whole_number, with_defaults
 from jaxpeak._data.checking.sample import Sample, as_sample
 from jaxpeak._numerics.arrays import Array, working_dtype
@@ -40,7 +41,10 @@ def _run(
     def plan_for(dtype: Any) -> Plan:
         return Plan.checked(unit_of(y), dtype, **options)
 
+    censored = in_row_order(y, censored, "censored")
     if axis is not ONE_SAMPLE:
+        counts = in_row_order(y, counts, "counts")
+        weights = in_row_order(y, weights, "weights")
         return fit_lanes(plan_for, axis, y, counts=counts, weights=weights, censored=censored)
     sample = as_sample(y, counts, weights)
     plan = plan_for(working_dtype(sample.values))

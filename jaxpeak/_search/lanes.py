@@ -13,7 +13,8 @@ from jaxpeak._data.checking.lanes import Lanes, as_lanes, remarks_on
 from jaxpeak._data.checking.sample import as_sample
 from jaxpeak._numerics.arrays import Array, as_kind_of, is_traced, working_dtype
 from jaxpeak._numerics.batching import stacked
-from jaxpeak._numerics.status import Status, held_warnings, warn
+from jaxpeak._numerics.status import held_warnings, warn
+from jaxpeak._results.finishing import marked_bad
 from jaxpeak._search.plan import Plan
 
 # A fit takes about this long on a small machine, and a caller may wait this long without advice.
@@ -23,12 +24,6 @@ _SECONDS_PER_LANE, _PATIENCE = 0.012, 60.0
 def _fit_one(plan: Plan, lane: dict[str, Array]) -> Any:
     sample = as_sample(lane["y"], lane.get("counts"), lane.get("weights"))
     return plan.result(plan.summarise(sample, lane.get("censored")), sample)
-
-
-def _void(result: Any) -> Any:
-    """A result of the same form, for a lane that cannot be fitted."""
-    blank = jax.tree.map(lambda x: np.full_like(x, np.nan if x.dtype.kind == "f" else 0), result)
-    return dataclasses.replace(blank, status=np.full_like(result.status, Status.BAD_INPUT))
 
 
 class _Reader:
@@ -71,7 +66,7 @@ def _fit_concrete(plan: Plan, lanes: Lanes) -> Any:
             f"{lanes.number:,} lanes may take {seconds / 60:,.0f} min. For the densest normal peak "
             "of each, jaxpeak.peak_stats(y, axis) is hundreds of times faster."
         )
-    void = _void(model)
+    void = marked_bad(dataclasses.replace(model, n=0 * model.n), np.False_)
 
     def fit_lane(index: int) -> Any:
         return (attempt(index) if index > first else model if index == first else None) or void

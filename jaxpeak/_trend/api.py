@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 
@@ -16,7 +15,6 @@ from jaxpeak._data.checking.options import (
 from jaxpeak._data.checking.sample import FEWEST_VALUES, Sample
 from jaxpeak._numerics.arrays import (
     HUGE,
-    as_kind_of,
     in_precision,
     is_traced,
     namespace,
@@ -24,8 +22,9 @@ from jaxpeak._numerics.arrays import (
 )
 from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.devices import on_any_mesh
-from jaxpeak._numerics.status import Status, held_warnings, warn
+from jaxpeak._numerics.status import Status, held_warnings
 from jaxpeak._numerics.units import Frame
+from jaxpeak._results.finishing import finished, widened
 from jaxpeak._results.fit import Fit
 from jaxpeak._search.api import fit
 from jaxpeak._search.peaks import PeakPrior
@@ -34,7 +33,6 @@ from jaxpeak._trend.checking.models import Setup, check_model, set_up
 from jaxpeak._trend.checking.rows import (
     CheckedRows,
     as_columns,
-    as_sample_with_errors,
     centre_and_spread,
     even_noise,
     padded,
@@ -113,8 +111,8 @@ def fit_trend(
     error and a doubtful fit warns; under `jit`, `vmap` or `grad`, both show only in `Trend.status`.
 
     Args:
-        x: The covariates, of shape (n,) or (n, p). Dates count as days since the first. In a
-            line, a column of text or a pandas Categorical has a term for each level but the first.
+        x: The covariates: a column, an array (n, p) or a table. Dates count as days since the
+            first. In a line, text or categories have a term for each level but the first.
         y: The values.
         model: `"smooth"`, in which the place, the scale and the mass follow one covariate as
             closely as the data warrant; `"linear"`, with an intercept; or a JAX function
@@ -135,9 +133,9 @@ def fit_trend(
     >>> print(f"{trend.coefficients[1]:.1f} {trend.at(5).scale:.1f} {trend.mass:.1f}")
     2.0 0.5 0.4
     """
-    sample, sigma = as_sample_with_errors(y, counts, weights, sigma)
-    columns, labels = as_columns(x, sample, sigma, isinstance(model, str) and model == "linear")
-    dtype = working_dtype(sample.values)
+    is_linear = isinstance(model, str) and model == "linear"
+    columns, labels = as_columns(x, y, counts, weights, sigma, is_linear)
+    dtype = working_dtype(columns.sample.values)
     defaults = with_defaults(
         {}, fit, "fit_trend", without=("counts", "weights", "censored", "axis")
     )
@@ -167,13 +165,8 @@ def fit_trend(
         inputs = in_precision(_inputs(setup, rows, frame, max_iter), dtype)
     curve_fit, residuals = program.fit_curve(settings, inputs)
     if not is_traced(curve_fit):
-        curve_fit, residuals = in_precision(jax.device_get((curve_fit, residuals)), np.dtype(float))
+        curve_fit, residuals = widened((curve_fit, residuals))
     peak = _peak_of(plan, loc_scale, rows, residuals, curve_fit, frame)
 
     found = ConditionalPeak.of(curve_fit, peak, setup, frame, rows, loc_scale)
-    trend = assemble(found, rows, labels)
-    if is_traced(trend):
-        return in_precision(trend, dtype)
-    if not trend.converged:
-        warn(trend._message)
-    return as_kind_of(sample.values, trend, dtype)
+    return finished(assemble(found, rows, labels), rows.valid, columns.sample, dtype)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -89,3 +90,51 @@ def test_estimators_stored_in_format_1_open():
     np.testing.assert_allclose(linear.predict([[0], [5]]), [1, 11], atol=0.15)
     np.testing.assert_allclose(smooth.predict([[1], [4]]), np.sin([1, 4]), atol=0.05)
     assert linear.get_params() == {"model": "linear"} and detector.status_ == 0
+
+
+@pytest.mark.parametrize("d", [1, 3])
+def test_equal_rows_that_are_the_majority_are_the_inliers(d):
+    x = np.full((200, d), 20.0)
+    x[:5, 0] = 21, 3, 50, 60, 90
+    assert np.flatnonzero(PeakDetector().fit_predict(x) < 0).tolist() == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("model", ["linear", "smooth"])
+@pytest.mark.parametrize("outliers", [[], [9, 12, 30]])
+def test_a_value_that_is_the_majority_is_the_trend(model, outliers):
+    y = np.append(np.full(57, 3.0), outliers)
+    regressor = TrendRegressor(model).fit(np.arange(y.size)[:, None], y)
+    np.testing.assert_allclose(regressor.predict([[0], [99]]), 3)
+    assert regressor.inlier_mask_.sum() == 57
+
+
+@pytest.mark.filterwarnings("ignore::jaxpeak.FitWarning")
+def test_groups_skew_and_heavy_tails_never_make_many_outliers():
+    rng = np.random.default_rng(0)
+    groups = rng.normal([0, 10, 20], 1, (300, 3)).reshape(-1, 1)
+    for x in groups, rng.exponential(size=(1000, 1)), rng.standard_t(2, (1000, 2)):
+        assert np.mean(PeakDetector().fit_predict(x) < 0) < 0.13
+
+
+def test_the_detector_takes_redundant_and_one_hot_columns(cloud):
+    one_hot = np.eye(3)[np.arange(len(cloud)) % 3]
+    x = np.column_stack([np.full(len(cloud), 7.0), cloud, cloud @ [2, 3], one_hot])
+    detector = PeakDetector().fit(x)
+    flagged = detector.predict(x) < 0
+    assert flagged[:600].mean() < 0.03 and flagged[600:].mean() > 0.9
+    usual = x[np.argmax(detector.score_samples(x))]
+    assert detector.predict([usual, *(usual + np.eye(7)[[0, 3]])]).tolist() == [1, -1, -1]
+
+
+def test_the_regressor_takes_redundant_columns(line):
+    x, y, _ = line
+    regressor = TrendRegressor().fit(np.column_stack([0 * x, x, 1 - 2 * x]), y)
+    np.testing.assert_allclose(regressor.coef_, [0, 2, 0], atol=0.03)
+
+
+def test_a_failed_fit_leaves_nothing_fitted(line):
+    regressor = TrendRegressor().fit(line[0][:, None], line[1])
+    with pytest.raises(ValueError, match="too few"):
+        regressor.fit([[1], [2], [3]], [1, 5, 2])
+    with pytest.raises(NotFittedError):
+        regressor.predict([[1]])

@@ -54,3 +54,13 @@ def test_the_gradients_in_weights_and_known_errors_are_those_of_finite_differenc
     theta, steps = np.array([0.5, 0.3, 0.6]), 1e-4 * np.eye(3)
     differences = [(estimate(theta + step) - estimate(theta - step)) / 2e-4 for step in steps]
     np.testing.assert_allclose(jax.jit(jax.grad(estimate))(theta), differences, atol=1e-3)
+
+
+def test_near_looks_closer_under_jit():
+    rng = np.random.default_rng(0)
+    x = np.vstack([rng.normal(size=(5000, 2)), rng.normal(1, 0.01, (25, 2))])
+    fits = jax.jit(jax.vmap(lambda near: fit_multivariate(x, near=near)))(
+        jnp.array([[1.0, 1], [9, 9]])
+    )
+    assert fits.status.tolist() == [Status.CONVERGED, Status.NO_PEAK]
+    np.testing.assert_allclose(fits.loc[0], x[5000:].mean(axis=0), atol=0.005)

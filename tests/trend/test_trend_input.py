@@ -25,7 +25,7 @@ LINEAR = {"model": "linear"}
     [
         (X[:30], Y, {}, "x has 30 rows, but y has 40"),
         (X, Y, {"sigma": X[:3]}, "sigma has 3 entries"),
-        (X, Y, {"sigma": X}, "sigma must be finite and not negative"),
+        (X, Y, {"sigma": X}, "sigma must not be negative"),
         (X, Y, {"weights": X}, "not negative"),
         (X[:5], Y[:5], {}, "too few usable rows"),
         (X, 0 * Y, {}, "y is constant"),

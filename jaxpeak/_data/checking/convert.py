@@ -7,14 +7,14 @@ what they offer, so no optional library is imported unless the caller has handed
 import decimal
 import mmap
 import numbers
-import sys
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, is_traced
+from jaxpeak._data.checking.names import columns_by_name, is_instance
+from jaxpeak._numerics.arrays import Array, is_traced, working_dtype
 
 Unit: TypeAlias = Any  # A unit of astropy or Pint, or None.
 
@@ -27,11 +27,6 @@ _NOT_NUMBERS = {
     "c": "complex numbers. Pass their .real or their abs().",
     **dict.fromkeys("UST", _TEXT),
 }
-
-
-def _is_instance(data: Any, module: str, *names: str) -> bool:
-    home = sys.modules.get(module)
-    return home is not None and isinstance(data, tuple(getattr(home, name) for name in names))
 
 
 def is_dask(data: Any) -> bool:
@@ -60,19 +55,17 @@ def _peel(data: Any) -> tuple[Any, list[Any], Unit]:
     masks: list[Any] = []
     unit = None
     while True:
-        if _is_instance(data, "xarray", "DataArray", "Variable"):
+        if is_instance(data, "xarray", "DataArray", "Variable"):
             data = data.data
-        elif _is_instance(data, "astropy.table", "Table") and len(data.columns) == 1:
-            data = data.columns[0]
-        elif _is_instance(data, "astropy.nddata", "NDData"):
+        elif is_instance(data, "astropy.nddata", "NDData"):
             data, masks, unit = data.data, [*masks, data.mask], data.unit
-        elif _is_instance(data, "astropy.utils.masked", "Masked"):
+        elif is_instance(data, "astropy.utils.masked", "Masked"):
             data, masks = data.unmasked, [*masks, data.mask]
-        elif _is_instance(data, "astropy.units", "Quantity"):
+        elif is_instance(data, "astropy.units", "Quantity"):
             data, unit = data.value, data.unit
-        elif _is_instance(data, "astropy.table", "Column", "MaskedColumn"):
+        elif is_instance(data, "astropy.table", "Column", "MaskedColumn"):
             data, unit = data.data, data.unit
-        elif _is_instance(data, "pint", "Quantity"):
+        elif is_instance(data, "pint", "Quantity"):
             data, unit = data.magnitude, data.units
         else:
             return data, [mask for mask in masks if mask is not None], unit
@@ -89,10 +82,36 @@ def _is_wrapped_list(data: Any) -> bool:
     )
 
 
+class _Parts(NamedTuple):
+    """The pieces of a container that must be converted one by one, and then stacked."""
+
+    items: list[Any]
+    axis: int
+
+
+def _parts(data: Any, name: str) -> _Parts | None:
+    """Return a list's items or a table's columns, or None if the container converts as a whole."""
+    if _is_wrapped_list(data):
+        return _Parts(list(data), axis=0)
+    if is_dask(data) or is_instance(data, "pandas", "DataFrame"):
+        return None
+    columns = columns_by_name(data, name)
+    return None if columns is None else _Parts(list(columns.values()), axis=-1)
+
+
+def stacked(arrays: list[Array], axis: int) -> Array:
+    """Stack what `as_numbers` has returned: in JAX if any is traced, and else in NumPy float64."""
+    if not is_traced(arrays):
+        return np.stack([on_host(array) for array in arrays], axis)
+    dtype = working_dtype(*arrays)
+    arrays = [array if isinstance(array, jax.Array) else on_host(array) for array in arrays]
+    return jnp.stack([jnp.asarray(array, dtype) for array in arrays], axis)
+
+
 def unit_of(data: Any) -> Unit:
     """The unit that a container carries, if any."""
-    if _is_wrapped_list(data):
-        return next((unit for unit in map(unit_of, data) if unit is not None), None)
+    if (parts := _parts(data, "The table")) is not None:
+        return next((unit for unit in map(unit_of, parts.items) if unit is not None), None)
     return _peel(data)[2]
 
 
@@ -111,12 +130,17 @@ def _from_dask(data: Any, name: str) -> Array:
 
 
 def _plain(data: Any, name: str) -> Array:
-    if _is_wrapped_list(data):
-        items = [as_numbers(item, name, unit_of(data)) for item in data]
-        return jnp.stack(items) if is_traced(items) else np.stack(list(map(on_host, items)))
+    if (parts := _parts(data, name)) is not None:
+        unit = unit_of(data)
+        items = [as_numbers(item, name, unit) for item in parts.items]
+        if len({item.shape for item in items}) > 1:
+            raise ValueError(f"{name} is ragged: its parts are not all of one length.")
+        return stacked(items, parts.axis)
     data, masks, _ = _peel(data)
     if is_dask(data):
         data = _from_dask(data, name)
+    elif hasattr(getattr(data, "type", None), "index_type"):  # NumPy would lose Arrow's nulls.
+        data = np.array(data.to_pylist(), object)
     elif not isinstance(data, jax.Array | np.ma.MaskedArray | np.memmap):
         try:
             data = np.asarray(data)

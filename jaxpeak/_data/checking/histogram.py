@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpeak._data.checking.convert import Unit, on_host, unit_of
-from jaxpeak._data.checking.sample import as_column, refuse_densities
+from jaxpeak._data.checking.sample import as_column, refuse_heights
 from jaxpeak._numerics.arrays import Array, is_traced
 
 
@@ -42,7 +42,7 @@ def as_histogram(counts: Any, edges: Any) -> tuple[Histogram, Unit]:
             f"{counts.size}. Counts come first; for centres, use fit(centres, counts=counts)."
         )
     if variances is None and not is_traced(counts, edges):
-        refuse_densities(counts, np.diff(on_host(edges)))
+        refuse_heights(counts, np.diff(on_host(edges)))
     return Histogram(
         counts, edges, counts if variances is None else as_column(variances, "variances")
     ), unit

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._data.checking.convert import as_numbers, is_dask, on_host, unit_of
+from jaxpeak._data.checking.names import in_row_order
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, constant, divide, in_precision, is_traced, namespace
 from jaxpeak._numerics.status import warn
@@ -81,37 +82,47 @@ def as_column(data: Any, name: str) -> Array:
 def as_sample(y: Any, counts: Any = None, weights: Any = None) -> Sample:
     """Check shapes and types, which are known even under a transformation."""
     values = as_column(y, "y")
-    counts, weights = alongside(values, counts, "counts"), alongside(values, weights, "weights")
-    if (
-        counts is not None
-        and 1 < counts.size <= _MOST_BARS
-        and not (is_traced(values, counts) or is_dask(values) or is_dask(counts))
-    ):
-        with np.errstate(all="ignore"):
-            refuse_densities(counts, np.abs(np.gradient(on_host(values))))
+    counts = alongside(y, values.size, counts, "counts")
+    weights = alongside(y, values.size, weights, "weights")
+    refuse_densities(counts, [values])
     return Sample(values, counts, weights)
 
 
+def alongside(lead: Any, rows: int, data: Any, name: str, lead_name: str = "y") -> Array | None:
+    """Return an optional column with an entry for each of the `rows` of the container `lead`."""
+    if data is None:
+        return None
+    column = as_column(in_row_order(lead, data, name), name)
+    if column.size != rows:
+        raise ValueError(f"{name} has {column.size} entries, but {lead_name} has {rows}.")
+    return column
+
+
 @np.errstate(all="ignore")
-def refuse_densities(counts: Array, widths: np.ndarray) -> None:
+def refuse_densities(counts: Array | None, centres: list[Array]) -> None:
+    """Raise if `counts` are the heights of a normalised histogram with these centres."""
+    if counts is None or not 1 < counts.size <= _MOST_BARS:
+        return
+    if is_traced(counts, centres) or any(map(is_dask, [counts, *centres])):
+        return
+    volumes = np.ones(counts.size)
+    for column in map(on_host, centres):
+        places = np.unique(column[np.isfinite(column)])
+        if places.size > 1:
+            volumes *= np.interp(column, places, np.gradient(places))
+    refuse_heights(counts, volumes)
+
+
+@np.errstate(all="ignore")
+def refuse_heights(counts: Array, volumes: np.ndarray) -> None:
     """Heights of a normalised histogram would pass for a tiny sample, with huge errors."""
     heights = on_host(counts)
-    totals = np.array([heights.sum(), heights @ widths])
+    totals = np.array([np.nansum(heights), np.nansum(heights * volumes)])
     if np.any(heights % 1 > 0) and np.any(np.abs(totals - 1) < _NORMALISED_WITHIN):
         raise ValueError(
             "counts look like densities or shares, which do not say how many values there were. "
             "Convert them with counts=n * heights / heights.sum(), for n values in even bins."
         )
-
-
-def alongside(values: Array, data: Any, name: str) -> Array | None:
-    """An optional column with one entry for each value."""
-    if data is None:
-        return None
-    column = as_column(data, name)
-    if column.size != values.size:
-        raise ValueError(f"{name} has {column.size} entries, but y has {values.size}.")
-    return column
 
 
 def loaded(columns: Any, dtype: np.dtype) -> Any:
@@ -178,6 +189,17 @@ def require_valid_amounts(invalid: Array) -> Array:
     return require(invalid == 0, "counts and weights must be finite and not negative.")
 
 
+def with_checked_amounts(sample: Sample, what: str = "values that are") -> tuple[Sample, Array]:
+    """Return a loaded sample with its weights scaled, and whether its amounts are valid.
+
+    A warning counts the values that are missing.
+    """
+    xp = namespace(sample)
+    valid = require_valid_amounts(sample.invalid_amounts())
+    warn_left_out(xp.sum(~xp.isfinite(sample.values)), sample.values.size, what)
+    return sample.reweighted(sample.largest_weight()), valid
+
+
 def require_enough(size: Array, varied: Array, fewest: int = FEWEST_VALUES) -> Array:
     """Check the number of usable values, and that they are not all equal."""
     enough = require(
@@ -196,6 +218,7 @@ def require_support(spec: FamilySpec, distinct: Array) -> Array:
     )
 
 
-def warn_left_out(missing: Array, total: int) -> None:
-    if not is_traced(missing) and missing:
-        warn(f"Left out {int(missing)} of {total} values that are NaN, infinite or masked.")
+def warn_left_out(missing: Array, total: int, what: str = "values that are") -> None:
+    """Warn that so many values, or rows, could not be used."""
+    if not is_traced(missing) and 0 < missing < total:  # With none left, an error follows.
+        warn(f"Left out {int(missing)} of {total} {what} NaN, infinite or masked.")

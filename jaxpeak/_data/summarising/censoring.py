@@ -68,7 +68,7 @@ def uncensor(
     sample: Sample, censored: Any, resolution: Array | None, dtype: np.dtype
 ) -> Uncensored:
     """Turn a sample with limits into a weighted one of exact values, and two pools."""
-    flags = alongside(sample.values, censored, "censored")
+    flags = alongside(None, sample.values.size, censored, "censored")
     if flags is not None and flags.dtype == bool:
         raise TypeError(
             "censored must say on which side each true value lies: -1 below y, 0 at it, +1 above. "

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpeak._data.checking.sample import Sample
 from jaxpeak._data.summarising import mesh, ties
-from jaxpeak._data.summarising.tally import Atoms
+from jaxpeak._data.summarising.tally import Atoms, exact_atoms
 from jaxpeak._data.summarising.window import (
     before_wide_gaps,
     densest_half,
@@ -14,7 +15,7 @@ from jaxpeak._data.summarising.window import (
     wide_gap,
 )
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, is_traced, namespace, sum_by_index
+from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, sum_by_index
 from jaxpeak._numerics.units import FARTHEST, Frame, Interval
 
 # Cells for one pass over a large sample: some twenty for each node of the final mesh.
@@ -62,6 +63,25 @@ def ties_of(atoms: Atoms, resolution: Array | None) -> tuple[Array, Array, Array
     index, regular, spacing = ties.read_ties(atoms, step)
     lost, spacing = sum_by_index(index, xp.stack([1 - regular, spacing], axis=1), ones.size).T
     return step, 1 - lost, spacing
+
+
+class TiesByValue(NamedTuple):
+    """What the repeats in a column mean, for each of its values."""
+
+    step: Array  # The step to which the column was rounded, or zero.
+    regular: Array  # (n,): the share of the value that belongs to no spike.
+    spacing: Array  # (n,): that of its heaps, or zero.
+    spike: Array  # (n,): the share of the whole column that its spike holds.
+
+
+def ties_by_value(column: Array, repeats: Array) -> TiesByValue:
+    """Return `ties_of` a finite column whose values have these numbers of repeats."""
+    column, repeats = constant((column, repeats))
+    atoms = exact_atoms(Sample(column, repeats))
+    step, regular, spacing = ties_of(atoms, None)
+    atom = namespace(atoms).searchsorted(atoms.values, column)
+    spike = divide(atoms.repeats * (1 - regular), atoms.repeats.sum())
+    return TiesByValue(step, regular[atom], spacing[atom], spike[atom])
 
 
 def _without_far_groups(atoms: Atoms) -> tuple[Atoms, Array]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpeak._data.checking.rows import or_stand_in
 from jaxpeak._data.checking.sample import Sample, centred, require, require_enough, require_support
 from jaxpeak._data.summarising.censoring import Pools, uncensor
 from jaxpeak._data.summarising.cleaning import Target, clean
@@ -14,7 +15,7 @@ from jaxpeak._data.summarising.passes import Reduced, reduce_sample
 from jaxpeak._data.summarising.summary import Summary, summarise
 from jaxpeak._data.summarising.tally import Atoms
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, select
+from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace
 from jaxpeak._numerics.units import Frame
 
 # A value stored in float32 may have been rounded across the bound at which it was cut. It may cross
@@ -42,21 +43,12 @@ def _within(atoms: Atoms, bounds: Array | None) -> Array:
     )
 
 
-def _stand_in(atoms: Atoms, spec: FamilySpec) -> Atoms:
-    """Harmless data in place of a bad row, whose NaNs would spread through shared gradients."""
-    xp = namespace(atoms)
-    values = spec.support.bound(
-        xp.linspace(-1, 1, atoms.values.size, dtype=atoms.values.dtype) ** 3
-    )
-    return Atoms(values, *[xp.ones_like(values)] * 3)
-
-
 def checked_atoms(atoms: Atoms, n: Array, valid: Array, spec: FamilySpec) -> tuple[Atoms, Array]:
     """The atoms, or under a transformation a stand-in if they cannot be fitted; and which."""
     xp, occupied = namespace(atoms), atoms.weight > 0
     valid &= require_enough(n, xp.sum(occupied) > 1)
     valid &= require_support(spec, xp.sum(occupied & spec.support.contains(atoms.values)))
-    return select(valid, atoms, _stand_in(atoms, spec)) if is_traced(valid) else atoms, valid
+    return or_stand_in(atoms, valid, spec.support), valid
 
 
 def _check_and_summarise(

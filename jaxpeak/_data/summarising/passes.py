@@ -21,6 +21,7 @@ from jaxpeak._data.checking.sample import (
     require_support,
     require_valid_amounts,
     warn_left_out,
+    with_checked_amounts,
 )
 from jaxpeak._data.summarising import tally as cells
 from jaxpeak._data.summarising.buckets import Buckets
@@ -335,8 +336,5 @@ def reduce_sample(
         lay_out = functools.partial(_checked_layout, spec, target)
         sums, layout, n = tally_large(sample, lay_out, spec, dtype, target)
         return Reduced(cells.atoms_of(sums, layout.edges), n, True, layout.resolution)
-    sample = loaded(sample, dtype)
-    require_valid_amounts(sample.invalid_amounts())
-    warn_left_out(np.sum(~np.isfinite(sample.values)), sample.values.size)
-    atoms = cells.exact_atoms(sample.reweighted(sample.largest_weight()))
+    atoms = cells.exact_atoms(with_checked_amounts(loaded(sample, dtype))[0])
     return Reduced(atoms, atoms.repeats.sum(), True)

@@ -1,25 +1,42 @@
 """From the user's covariates to numbers: dates become days, and categories become indicators."""
 
+import calendar
 import datetime
 import re
+from collections import Counter
+from collections.abc import Sized
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpeak._data.checking.convert import Unit, as_numbers, is_dask, on_host, unit_of
+from jaxpeak._data.checking.convert import (
+    Unit,
+    as_numbers,
+    as_values,
+    is_dask,
+    on_host,
+    stacked,
+    unit_of,
+)
+from jaxpeak._data.checking.names import columns_by_name, entries_by_name, is_instance, picked
 from jaxpeak._numerics.arrays import Array, is_traced
 from jaxpeak._results.printing import to_precision
 from jaxpeak._results.text import printable
 
 # Terms of a line, or parameters of a function. The search's memory grows with their square.
 MOST_TERMS = 500
-_DAY, _INSTANT = np.timedelta64(1, "D"), "datetime64[us]"
-# Text that starts like a number or a date is more likely a measurement than a category.
-_LIKE_A_VALUE = re.compile(r"\s*[-+<>]?[.,]?\d[-+/:.,\d\seET]*")
-
-
-def _is_table(x: Any) -> bool:
-    return hasattr(x, "columns") and hasattr(x, "iloc")
+_DAY = np.timedelta64(1, "D")
+_INSTANT = "datetime64[us]"
+# The letters that a written number, date or time may hold. Any other word makes it a name.
+_CALENDAR_WORDS = frozenset(
+    word.lower()
+    for names in (calendar.month_name, calendar.month_abbr, calendar.day_name, calendar.day_abbr)
+    for word in names
+) | {"sept", "am", "pm", "utc", "gmt", "cet", "cest", "bst", "est", "edt", "pst", "pdt"}
+# Likewise, but only between digits, as in 1e5, 2024-01-02T00:00Z, 2024-W03 and 31st Jan 2024.
+_INNER_LETTERS = re.compile(r"(?<=\d)(st|nd|rd|th|-?[etwq])(?=\W*([a-z]+\W+)?\d)|(?<=:\d\d)z")
+# Text such as "10 mg" names a dose if there are few. With more levels, it is a measurement.
+_MOST_DOSES = 12
 
 
 def _as_plain(x: Any, unit: Unit) -> Array | None:
@@ -31,16 +48,35 @@ def _as_plain(x: Any, unit: Unit) -> Array | None:
 
 
 def _categories(column: Any) -> list[Any] | None:
-    """The levels of a pandas Categorical, in their order."""
+    """Return the levels that a categorical column of pandas, polars or Arrow declares, in order."""
+    if hasattr(getattr(column, "type", None), "index_type"):
+        whole = column.combine_chunks() if hasattr(column, "combine_chunks") else column
+        return whole.dictionary.to_pylist()
     levels = getattr(getattr(column, "dtype", None), "categories", None)
-    return None if levels is None else levels.tolist()
+    return levels.to_list() if levels is not None and hasattr(levels, "to_list") else None
 
 
 def _items(column: Any) -> np.ndarray:
-    """As Python objects, with None for each kind of missing value."""
+    """Return a column as Python objects, with None for each kind of missing value."""
+    if hasattr(column, "to_pylist"):
+        column = np.array(column.to_pylist(), object)
+    elif is_instance(column, "pandas", "Series", "Categorical", "Index"):
+        column = column.astype(object)
+    elif isinstance(column, np.char.chararray):  # FITS pads its text with spaces.
+        column = np.char.rstrip(np.asarray(column))
+
+    def plain(item: Any) -> Any:
+        if type(item).__name__ == "NAType" or item != item:
+            return None
+        return item.decode(errors="replace") if isinstance(item, bytes) else item
+
     items = np.ma.filled(np.ma.asarray(column).astype(object), np.nan)
-    present = np.frompyfunc(lambda x: x if type(x).__name__ != "NAType" and x == x else None, 1, 1)
-    return np.asarray(present(items), object)
+    return np.asarray(np.frompyfunc(plain, 1, 1)(items), object)
+
+
+def _as_dates_if_any(column: Any) -> Any:
+    """Return astropy's times as NumPy's dates in UTC, and any other column as it is."""
+    return column.utc.datetime64 if is_instance(column, "astropy.time", "Time") else column
 
 
 def _in_utc(item: Any) -> Any:
@@ -50,13 +86,15 @@ def _in_utc(item: Any) -> Any:
 
 
 def _instants(column: Any) -> tuple[np.ndarray, bool]:
-    """Dates as NumPy's, and whether they had a time zone. Then they are in UTC."""
-    if getattr(getattr(column, "dtype", None), "tz", None) is not None:
+    """Return dates as NumPy's, and whether they had a time zone. If so, they are in UTC."""
+    kind = getattr(column, "dtype", getattr(column, "type", None))
+    zoned = any(getattr(kind, name, None) is not None for name in ("tz", "time_zone"))
+    if zoned and hasattr(column, "dt") and hasattr(kind, "tz"):  # pandas would give objects.
         return np.asarray(column.to_numpy(_INSTANT)), True
-    values = np.ma.asarray(column)
-    if values.dtype.kind == "M":
-        return np.ma.filled(values.astype(_INSTANT), np.datetime64("NaT")), False
-    items = _items(values)
+    if _categories(column) is None and np.asarray(column).dtype.kind == "M":
+        values = column if isinstance(column, np.ma.MaskedArray) else np.asarray(column)
+        return np.ma.filled(values.astype(_INSTANT), np.datetime64("NaT")), zoned
+    items = _items(column)
     zoned = any(getattr(item, "tzinfo", None) is not None for item in items.flat)
     return np.array(list(map(_in_utc, items.flat)), _INSTANT).reshape(items.shape), zoned
 
@@ -64,12 +102,14 @@ def _instants(column: Any) -> tuple[np.ndarray, bool]:
 class Numbers(NamedTuple):
     """A column that needs no coding."""
 
+    unit: Unit = None
+
     def terms(self, name: str) -> list[str]:
         return [name]
 
-    def encode(self, column: Any, name: str) -> np.ndarray:
-        """From any shape to that shape and the terms."""
-        return on_host(as_numbers(column, name, None))[..., None]
+    def encode(self, column: Any, name: str) -> list[Array]:
+        """Return an array in the column's shape for each term."""
+        return [as_values(column, name, self.unit)]
 
 
 class Days(NamedTuple):
@@ -85,19 +125,20 @@ class Days(NamedTuple):
     def meaning(self) -> str:
         return "days" + f" since {self.origin}" * bool(self.origin) + " UTC" * self.zoned
 
-    def encode(self, column: Any, name: str) -> np.ndarray:
+    def encode(self, column: Any, name: str) -> list[Array]:
+        column = _as_dates_if_any(column)
         if (days := _as_plain(column, None)) is not None:
-            return on_host(days)[..., None]
+            return [days]
         if self.origin is None:
             values = np.asarray(column)
             values = values if values.dtype.kind == "m" else _items(values)
-            return (values.astype("timedelta64[us]") / _DAY)[..., None]
+            return [values.astype("timedelta64[us]") / _DAY]
         instants, zoned = _instants(column)
         if zoned != self.zoned:
             raise ValueError(
                 f"{name} must have {'a' if self.zoned else 'no'} time zone, as in the fit."
             )
-        return ((instants - np.datetime64(self.origin)) / _DAY)[..., None]
+        return [(instants - np.datetime64(self.origin)) / _DAY]
 
     def dates(self, days: Array) -> np.ndarray:
         """The inverse of `encode`."""
@@ -114,18 +155,30 @@ class Levels(NamedTuple):
     def terms(self, name: str) -> list[str]:
         return [f"{name}[{level}]" for level in self.levels[1:]]
 
-    def encode(self, column: Any, name: str) -> np.ndarray:
+    def encode(self, column: Any, name: str) -> list[Array]:
         """A level that only unusable rows had is as good as missing."""
         items, codes = _items(column), {level: i for i, level in enumerate(self.levels)}
         found = np.array([codes.get(item, np.nan) for item in items.flat]).reshape(items.shape)
         for item in set(items[np.isnan(found)]) - {None, *self.unused}:
             listed = ", ".join(map(repr, self.levels))
             raise ValueError(f"{name} has no level {item!r} in the fit, but only {listed}.")
-        found = found[..., None]
-        return np.where(np.isnan(found), np.nan, found == np.arange(1, len(self.levels)))
+        return [np.where(np.isnan(found), np.nan, found == i) for i in range(1, len(self.levels))]
 
 
 Coding = Numbers | Days | Levels
+
+
+def _spell_values(texts: set[str]) -> bool:
+    """Return whether most of these texts are numbers or dates, and so no names of categories."""
+    words_of_each = [
+        re.findall(r"[^\W\d_]+", _INNER_LETTERS.sub(" ", text.lower()))
+        for text in texts
+        if re.search(r"\d", text)
+    ]
+    bare = sum(_CALENDAR_WORDS.issuperset(words) for words in words_of_each)
+    units = Counter(re.sub(r"^\W*\d[\d\W]*", "#", text) for text in texts)
+    measured = max(count * unit.startswith("#") for unit, count in units.items())
+    return 2 * max(bare, measured * (measured > _MOST_DOSES)) > len(texts)
 
 
 def _levels(column: Any, name: str, used: np.ndarray) -> Levels:
@@ -133,7 +186,7 @@ def _levels(column: Any, name: str, used: np.ndarray) -> Levels:
     items = _items(column)
     found = set(items[used]) - {None}
     if (declared := _categories(column)) is None:
-        if 2 * sum(bool(_LIKE_A_VALUE.fullmatch(item)) for item in found) > len(found):
+        if found and _spell_values(found):
             raise TypeError(
                 f"{name} must hold real numbers, dates or categories, but it holds text such as "
                 f"{min(found)!r}. Convert it with pandas.to_numeric, to_datetime or Categorical."
@@ -148,9 +201,10 @@ def _coding(column: Any, name: str, used: np.ndarray, linear: bool) -> Coding:
     """Only a line takes numbers for categories. A curve or a function uses their values."""
     if linear and _categories(column) is not None:
         return _levels(column, name, used)
+    column = _as_dates_if_any(column)
     try:
-        as_numbers(column, name, None)
-        return Numbers()
+        as_numbers(column, name, unit_of(column))
+        return Numbers(unit_of(column))
     except TypeError:
         kind = np.asarray(column).dtype.kind
         types = set() if kind in "Mm" else set(map(type, _items(column))) - {type(None)}
@@ -169,11 +223,21 @@ def _coding(column: Any, name: str, used: np.ndarray, linear: bool) -> Coding:
         raise
 
 
-def _split(x: Any, count: int) -> list[Any]:
-    """The columns of a table or a matrix, or those of one point."""
+def _plain_table(x: Any) -> Any:
+    """Return covariates loaded, and with a number after any name that a DataFrame repeats."""
     x = x.compute() if is_dask(x) else x
-    if _is_table(x):
-        return [x.iloc[:, i] for i in range(x.shape[1])]
+    if is_instance(x, "pandas", "DataFrame") and not x.columns.is_unique:
+        is_repeat = x.columns.duplicated()
+        names = [f"{key} ({i + 1})" if is_repeat[i] else key for i, key in enumerate(x.columns)]
+        return x.set_axis(names, axis=1)
+    return _as_dates_if_any(x)
+
+
+def _split(x: Any, count: int) -> list[Any]:
+    """Return the columns of a table or a matrix, or those of one point."""
+    if (columns := columns_by_name(x, "x")) is not None:
+        _require_columns((len(columns),), count)
+        return list(columns.values())
     if count == 1 and np.shape(x)[1:] != (1,):
         return [x]
     rows = x if isinstance(x, np.ndarray) else np.array(x, object)
@@ -206,9 +270,10 @@ class Labels(NamedTuple):
 
     columns: tuple[str, ...]
     codings: tuple[Coding, ...]
-    is_table: bool  # They were a pandas DataFrame.
+    is_table: bool  # They were a pandas DataFrame, so results are labelled by pandas too.
     is_matrix: bool
-    unit: Unit
+    unit: Unit  # Of an array. A table's units are in its codings.
+    has_names: bool = False  # They were a table of any kind.
 
     @property
     def _coded(self) -> list[tuple[str, Coding]]:
@@ -259,25 +324,25 @@ class Labels(NamedTuple):
                 texts.append([to_precision(value, step) for value in values])
         return texts
 
-    def encode(self, x: Any) -> np.ndarray:
-        parts = [
-            coding.encode(column, printable(name))
-            for column, (name, coding) in zip(
-                _split(x, len(self.columns)), self._coded, strict=True
-            )
+    def encode(self, columns: list[Any]) -> Array:
+        """Return the terms of these columns, along a last axis."""
+        terms = [
+            term
+            for column, (name, coding) in zip(columns, self._coded, strict=True)
+            for term in coding.encode(column, printable(name))
         ]
-        return np.concatenate(parts, axis=-1)
+        if len({np.shape(term) for term in terms}) > 1:
+            raise ValueError("x's columns must all be of one length.")
+        return stacked(terms, axis=-1)
 
     def points(self, x: Any) -> Array:
-        """New covariates, with the terms along a last axis. A table's columns are found by name."""
-        if self.is_table and hasattr(x, "columns"):
-            own = {str(name): name for name in x.columns}
-            for missing in sorted({*self.columns} - own.keys()):
-                fitted = printable(", ".join(self.columns))
-                raise ValueError(f"x has no column {missing!r}; the trend was fitted to {fitted}.")
-            x = x[[own[name] for name in self.columns]]
+        """Return new covariates, with the terms along a last axis. Names are matched by name."""
+        x = _plain_table(x)
+        columns = entries_by_name(x, "x", self.columns)
+        if columns and (self.has_names or columns.keys() >= {*self.columns}):
+            return self.encode(picked(columns, "x", self.columns))
         if self.has_levels or (values := _as_plain(x, self.unit)) is None:
-            return self.encode(x)
+            return self.encode(_split(x, len(self.columns)))
         _require_two_axes(values.shape)
         values = values if is_traced(values) else on_host(values)  # JAX would compile for each n.
         if len(self.columns) == 1 and values.shape[1:] != (1,):
@@ -286,28 +351,38 @@ class Labels(NamedTuple):
         return values
 
 
-def coded(x: Any, used: np.ndarray, linear: bool) -> tuple[Array, Labels]:
-    """The covariates as (rows, terms). `used` marks the rows in which levels are looked for."""
-    kinds = x.dtypes if _is_table(x) else [getattr(x, "dtype", None)]
-    unit, categorical = unit_of(x), any(hasattr(kind, "categories") for kind in kinds)
-    plain = None if linear and categorical else _as_plain(x, unit)
-    x = x.compute() if plain is None and is_dask(x) else x
-    shape = np.shape(x if plain is None else plain)
+def _require_a_row_each(shape: tuple[int, ...], rows: int) -> None:
     _require_two_axes(shape)
     if not shape or 0 in shape:
         raise ValueError("x must be a sequence with one entry, or one row, for each value of y.")
-    require_rows(shape[0], used.size)
+    require_rows(shape[0], rows)
 
-    if _is_table(x):
-        names = tuple(map(str, x.columns))
-    elif len(shape) == 2:
-        names = tuple(f"x{i + 1}" for i in range(shape[1]))
+
+def coded(x: Any, used: np.ndarray, linear: bool) -> tuple[Array, Labels]:
+    """Return the covariates as (rows, terms). Levels are looked for in the `used` rows."""
+    x = _plain_table(x)
+    table = columns_by_name(x, "x")
+    plain = unit = None
+    if table is None:
+        unit = unit_of(x)
+        plain = None if linear and _categories(x) is not None else _as_plain(x, unit)
+        shape = np.shape(x if plain is None else plain)
+        _require_a_row_each(shape, used.size)
+        is_matrix = len(shape) == 2
+        own_name = name if isinstance(name := getattr(x, "name", None), str) and name else "x"
+        names = tuple(f"x{i + 1}" for i in range(shape[1])) if is_matrix else (own_name,)
     else:
-        names = (name if isinstance(name := getattr(x, "name", None), str) else "x",)
-    codings: tuple[Coding, ...] = (Numbers(),) * len(names)
-    if plain is None:
-        columns = zip(_split(x, len(names)), map(printable, names), strict=True)
-        codings = tuple(_coding(column, name, used, linear) for column, name in columns)
-    labels = Labels(names, codings, _is_table(x), len(shape) == 2, unit)
+        names = tuple(table)
+        is_matrix = True
+        for column in table.values():
+            _require_a_row_each((len(column) if isinstance(column, Sized) else 0,), used.size)
+
+    columns = _split(x, len(names)) if plain is None else []
+    codings = tuple(
+        _coding(columns[i], printable(name), used, linear) if columns else Numbers(unit)
+        for i, name in enumerate(names)
+    )
+    is_frame = is_instance(x, "pandas", "DataFrame")
+    labels = Labels(names, codings, is_frame, is_matrix, unit, has_names=table is not None)
     require_few_terms(len(labels.names), "covariates, counting each level of a category")
-    return labels.encode(x) if plain is None else plain.reshape(used.size, -1), labels
+    return labels.encode(columns) if plain is None else plain.reshape(used.size, -1), labels

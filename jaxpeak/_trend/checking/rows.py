@@ -4,23 +4,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpeak._data.checking.convert import as_numbers, on_host, unit_of
+from jaxpeak._data.checking.convert import on_host, unit_of
+from jaxpeak._data.checking.names import in_row_order
+from jaxpeak._data.checking.rows import Header, as_errors, complete_rows, or_stand_in
 from jaxpeak._data.checking.sample import (
     FEWEST_VALUES,
     Sample,
-    alongside,
     as_sample,
     loaded,
     refuse_densities,
     require,
     require_support,
-    require_valid_amounts,
 )
-from jaxpeak._data.summarising.cleaning import ties_of
-from jaxpeak._data.summarising.tally import Atoms, exact_atoms
+from jaxpeak._data.summarising.cleaning import ties_by_value
+from jaxpeak._data.summarising.tally import Atoms
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, pick, select
-from jaxpeak._numerics.status import warn
+from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, pick
 from jaxpeak._numerics.units import Interval
 from jaxpeak._trend.checking.covariates import Labels, coded
 
@@ -38,30 +37,19 @@ class Columns(NamedTuple):
     sigma: Array | None
 
 
-def as_sample_with_errors(
-    y: Any, counts: Any, weights: Any, sigma: Any
-) -> tuple[Sample, Array | None]:
-    """Check shapes and types, which are known even under a transformation."""
-    sample = as_sample(y, counts, weights)
-    if sigma is not None:
-        sigma = as_numbers(sigma, "sigma", unit_of(y))
-        sigma = sigma + np.zeros(sample.values.size, sigma.dtype) if sigma.ndim == 0 else sigma
-    return sample, alongside(sample.values, sigma, "sigma")
-
-
 @np.errstate(all="ignore")  # Bad counts and weights are refused later.
-def as_columns(x: Any, sample: Sample, sigma: Array | None, linear: bool) -> tuple[Columns, Labels]:
-    """With the covariates as numbers."""
+def as_columns(
+    x: Any, y: Any, counts: Any, weights: Any, sigma: Any, linear: bool
+) -> tuple[Columns, Labels]:
+    """Check shapes and types, and turn the covariates into numbers."""
+    sample = as_sample(y, counts, weights)
+    sigma = as_errors(sigma, y, sample.values.shape, Header(None, (unit_of(y),)))
     used = np.ones(sample.values.size, bool)
-    if concrete := not is_traced(sample):
-        sample = loaded(sample, np.dtype(float))
-        used = sample.amounts()[1] != 0
-    covariates, labels = coded(x, used, linear)
-    if concrete and sample.counts is not None and not is_traced(covariates):
-        # The heights of a histogram in x and y have a volume of one.
-        grid = [np.unique(c[np.isfinite(c)]) for c in (*on_host(covariates).T, sample.values)]
-        cell = np.prod([np.median(np.diff(c)) for c in grid if c.size > 1])
-        refuse_densities(sample.counts, np.full(used.size, cell))
+    if not is_traced(sample):
+        used = loaded(sample, np.dtype(float)).amounts()[1] != 0
+    covariates, labels = coded(in_row_order(y, x, "x"), used, linear)
+    if counts is not None:
+        refuse_densities(sample.counts, [*covariates.T, sample.values])
     return Columns(covariates, sample, sigma), labels
 
 
@@ -125,48 +113,35 @@ class CheckedRows(NamedTuple):
 
 
 class _Complete(NamedTuple):
-    x: Array
     y: Array
+    x: Array
     repeats: Array
     unit: Array
     sigma: Array
 
 
-def _complete(columns: Columns, fewest: int) -> tuple[_Complete, Array]:
-    """Put a usable row, without repeats, in the place of each that lacks something."""
-    x, sample, sigma = columns
-    xp = namespace(columns)
-    sigma = xp.zeros_like(sample.values) if sigma is None else sigma
-    present = xp.isfinite(x).all(axis=1) & xp.isfinite(sample.values) & ~xp.isnan(sigma)
-    if not is_traced(present) and not present.all():
-        warn(
-            f"Left out {np.sum(~present)} of {present.size} rows with a NaN, infinite or masked "
-            "entry."
-        )
-    sample = sample._replace(values=xp.where(present, sample.values, xp.nan))
-    valid = require_valid_amounts(sample.invalid_amounts())
-    sound = ~present | ((sigma >= 0) & (sigma < xp.inf))
-    valid &= require(sound.all(), "sigma must be finite and not negative.")
-    sample = sample.reweighted(sample.largest_weight())
-    repeats, amount = sample.amounts()
-    usable = amount > 0
-    enough = (repeats.sum() >= fewest) & (usable.sum() > fewest - FEWEST_VALUES)
+def _complete(columns: Columns, fewest: int, dtype: np.dtype) -> tuple[_Complete, Array]:
+    """Return the rows with a usable one, without repeats, in place of each that lacks something."""
+    x, sample, sigma = loaded(columns, dtype)
+    xp = namespace(x, sample)
+    table = xp.concatenate([x, sample.values[:, None]], axis=1)
+    rows, valid = complete_rows(sample._replace(values=table), dtype, sigma)
+    is_used = rows.weight > 0
     valid &= require(
-        enough,
+        (rows.repeats.sum() >= fewest) & (is_used.sum() > fewest - FEWEST_VALUES),
         f"There are too few usable rows: this model needs {fewest} that are finite and carry "
         "weight.",
     )
-    stand_in = xp.argmax(usable)
-    x = xp.where(usable[:, None], x, constant(x[stand_in])[None])
-    y, sigma = (xp.where(usable, c, constant(c[stand_in])) for c in (sample.values, sigma))
+    x, y = rows.values[:, :-1], rows.values[:, -1]
     valid &= require(y.max() > y.min(), "y is constant: all its usable values are equal.")
-    unit = xp.ones_like(y) if sample.weights is None else xp.where(usable, sample.weights, 1)
-    return _Complete(x, y, repeats, unit, sigma), valid
+    unit = xp.where(is_used, divide(rows.weight, rows.repeats), 1)
+    sigma = xp.zeros_like(y) if rows.sigma is None else rows.sigma
+    return _Complete(y, x, rows.repeats, unit, sigma), valid
 
 
 def _dithered(rows: _Complete, steps: Array, support: Interval) -> Array:
     """y, spread evenly over its rounding `steps`. Else a thin band would fit each of its levels."""
-    xp, (x, y, repeats, *_) = namespace(rows, steps), rows
+    xp, (y, x, repeats, *_) = namespace(rows, steps), rows
     if xp is np and not steps.any():
         return y
     # Dealt out by rank, so that the order of the rows does not matter.
@@ -177,30 +152,26 @@ def _dithered(rows: _Complete, steps: Array, support: Interval) -> Array:
 
 def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype) -> CheckedRows:
     """In NumPy float64, or in JAX if anything is traced."""
-    rows, valid = _complete(loaded(columns, dtype), fewest)
+    rows, valid = _complete(columns, fewest, dtype)
     xp, support = namespace(rows), spec.support
     valid &= require_support(spec, xp.sum((rows.repeats > 0) & support.contains(rows.y)))
-    if is_traced(valid):  # A bad row's NaNs would spread through the gradients of a batch.
-        ones = xp.ones_like(rows.y)
-        values = support.bound(xp.asarray(even_noise(ones.size), ones.dtype))
-        rows = select(valid, rows, _Complete(xp.ones_like(rows.x), values, ones, ones, 0 * ones))
-    x, y, repeats, unit, sigma = rows
+    y, x, repeats, unit, sigma = or_stand_in(rows, valid, support)
     unit = unit * (repeats @ unit) / (repeats @ unit**2)
 
-    atoms = exact_atoms(constant(Sample(y, repeats)))
-    step, regular, spacing = constant(ties_of(atoms, None))
-    atom, possible = xp.searchsorted(atoms.values, constant(y)), support.contains(y)
-    steps = xp.maximum(step, spacing[atom])
+    ties = ties_by_value(y, repeats)
+    possible = support.contains(y)
+    steps = xp.maximum(ties.step, ties.spacing)
     y = _dithered(rows, steps, support)
     y = xp.where(possible, y, constant(y[xp.argmax(possible)]))
     # The rounding and the dithering each add a twelfth of the squared step.
     known = xp.sqrt(sigma**2 + steps**2 / 6 + xp.finfo(y.dtype).tiny) * support.slope(y)
 
-    modelled, size = xp.where(possible, repeats * regular[atom], 0), repeats @ unit
-    spikes = divide((atoms.repeats * (1 - regular)).max(), atoms.repeats.sum())
-    commonest = xp.maximum(spikes, xp.where(possible, 0, repeats) @ unit / size)
+    modelled, size = xp.where(possible, repeats * ties.regular, 0), repeats @ unit
+    commonest = xp.maximum(ties.spike.max(), xp.where(possible, 0, repeats) @ unit / size)
     y, share = support.unbound(y), modelled @ unit / size
-    return CheckedRows(x, y, known, modelled, unit, repeats.sum(), share, commonest, step, valid)
+    return CheckedRows(
+        x, y, known, modelled, unit, repeats.sum(), share, commonest, ties.step, valid
+    )
 
 
 def padded(tree: Any, size: int) -> Any:

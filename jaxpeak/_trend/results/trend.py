@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._data.checking.convert import as_values, on_host
+from jaxpeak._data.checking.names import in_row_order
 from jaxpeak._numerics.arrays import (
     Array,
     is_traced,
@@ -15,7 +16,6 @@ from jaxpeak._numerics.arrays import (
     root,
     row_variances,
     usual_promotion,
-    voided,
 )
 from jaxpeak._numerics.rowwise import in_numpy
 from jaxpeak._numerics.status import Status, warn
@@ -216,7 +216,9 @@ class Trend(Printed):
         return peak_at(self._for(points), points, self._labels)
 
     def _by_row(self, method: Any, x: Any, y: Any, sigma: Any) -> Array:
-        (points, shape), unit = self._points(x), self._model.residuals._unit
+        points, shape = self._points(in_row_order(y, x, "x"))
+        sigma = in_row_order(y, sigma, "sigma")
+        unit = self._model.residuals._unit
         columns = [
             None if c is None else self._like(as_values(c, n, unit))
             for c, n in ((y, "y"), (sigma, "sigma"))
@@ -277,11 +279,9 @@ def _status(model: ConditionalPeak, rows: CheckedRows) -> Array:
     status = xp.where(peak.converged, status, peak.status)
     status = xp.where(collapsed, Status.COLLAPSED.value, status)
     status = xp.where(rows.commonest > model.mass, Status.SPIKE.value, status)
-    return xp.where(rows.valid, status, Status.BAD_INPUT.value).astype(xp.int32)[()]
+    return status.astype(xp.int32)[()]
 
 
 def assemble(model: ConditionalPeak, rows: CheckedRows, labels: Labels) -> Trend:
-    status, iterations = _status(model, rows), model.curve_fit.iterations
-    n = namespace(model).round(rows.n).astype(int)
-    model = voided(model, rows.valid) if is_traced(rows.valid) else model
-    return Trend(status, iterations, n, model, labels)
+    """Return the trend with its status."""
+    return Trend(_status(model, rows), model.curve_fit.iterations, rows.n, model, labels)
