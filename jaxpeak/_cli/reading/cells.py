@@ -105,10 +105,10 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
-def is_number(cell: str) -> bool:
-    """Whether a cell is a number, or a limit such as "<0.5"."""
+def is_number(cell: str, marks: str = ".,") -> bool:
+    """Whether a cell is a number with one of these decimal marks, or a limit such as "<0.5"."""
     cell, _ = _without_limit(cell)
-    return any(pattern.fullmatch(cell) for pattern in (*_NUMBER.values(), _INFINITE))
+    return any(_NUMBER[mark].fullmatch(cell) for mark in marks) or bool(_INFINITE.fullmatch(cell))
 
 
 def looks_numeric(cell: str) -> bool:

@@ -154,9 +154,7 @@ def _collectors(table: Table, request: Request) -> tuple[dict[str, int], dict[st
 def _joined(
     table: Table, chosen: dict[str, int], collectors: dict[str, Any], comments: list[int]
 ) -> Column:
-    notes = [f"Skipped line {line}, which is text before the values." for line in table.skipped]
-    if any(map(looks_numeric, table.names)):
-        notes.append("Took the numbers above the first row for names of columns.")
+    notes = list(table.notes)
     if count := len(comments):
         notes.append(
             f"Skipped {count:,} comment line{'s' * (count > 1)} (#), from line {comments[0]}."
@@ -168,7 +166,7 @@ def _joined(
 def read_text(file: IO[bytes], request: Request, on_block: Callable[[], None]) -> Column:
     """Judge the layout from the first lines, and read the rest in that layout."""
     source = blocks(file)
-    table = parse(next(source).lines, request.decimal, request.named, bool(request.others))
+    table = parse(next(source).lines, request)
     chosen, collectors = _collectors(table, request)
     while True:
         try:

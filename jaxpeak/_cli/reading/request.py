@@ -1,11 +1,12 @@
 """Which columns the user asked for, and what was read from them."""
 
+import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpeak._cli.reading.cells import ReadError
-from jaxpeak._cli.reading.table import same_name
 
 # Names in a message.
 _MOST_LISTED = 40
@@ -53,6 +54,15 @@ class Column(NamedTuple):
     groups: Groups | None = None
     against: Covariate | None = None
     names: tuple[str, ...] = ()  # Along that axis.
+
+
+def same_name(name: str, wanted: str) -> bool:
+    """Whether two column names differ only in letter case, spacing or Unicode form."""
+    one, other = (
+        re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", x).casefold()).strip()
+        for x in (name, wanted)
+    )
+    return one == other
 
 
 def _listing(names: list[str], among: list[int]) -> str:

@@ -9,8 +9,8 @@ from xml.etree import ElementTree
 
 from jaxpeak._cli.reading.cells import Merged, ReadError, Unevaluated, cell_of
 from jaxpeak._cli.reading.formats import optional
+from jaxpeak._cli.reading.request import same_name
 from jaxpeak._cli.reading.splitting import Row
-from jaxpeak._cli.reading.table import same_name
 
 # Excel's own limit. A file can name a later row, and all before it would have to be counted.
 _LAST_ROW = 1 << 20

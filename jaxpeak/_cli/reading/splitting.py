@@ -11,6 +11,8 @@ from jaxpeak._cli.reading.cells import ReadError, is_missing, is_number, looks_n
 SINGLE_COLUMN, SPACES = "\0", " "
 # The layout is judged cell by cell, which for more columns than this would seem to hang.
 MOST_COLUMNS = 100_000
+# A line like `"1",5` has two fields, although it spells one number without its quotation marks.
+_QUOTED_FIELD_AND_MORE = re.compile(r'\s*"[^"]*"\s*\S')
 
 
 class Row(NamedTuple):
@@ -47,11 +49,27 @@ def is_data(row: Row) -> bool:
     return any(map(looks_numeric, row.cells))
 
 
+def filled_width(cells: list[str]) -> int:
+    """Return the number of fields without the empty ones at the end."""
+    return next((width for width in range(len(cells), 0, -1) if cells[width - 1]), 0)
+
+
+def spans(cells: list[str], width: int) -> bool:
+    """Whether a line has this many fields, if delimiters at its end may count for nothing."""
+    return filled_width(cells) <= width <= len(cells)
+
+
+def table_width(rows: list[Row]) -> int:
+    """Return the usual number of fields in the data, less those that no line fills."""
+    usual = statistics.mode(len(row.cells) for row in rows if is_data(row))
+    return min(usual, max(filled_width(row.cells) for row in rows))
+
+
 def _is_headed(rows: list[Row]) -> bool:
     """Whether a line above the data has as many fields as they have."""
-    width = statistics.mode(len(row.cells) for row in rows if is_data(row))
+    width = table_width(rows)
     first = next(i for i, row in enumerate(rows) if is_data(row))
-    return any(len(row.cells) == width for row in rows[:first])
+    return any(spans(row.cells, width) for row in rows[:first])
 
 
 def find_delimiter(sample: list[str], decimal: str | None, several: bool) -> str:
@@ -78,7 +96,11 @@ def find_delimiter(sample: list[str], decimal: str | None, several: bool) -> str
     if found := first_of("\t;|"):
         return found
     whole = split(sample, SINGLE_COLUMN)
-    numbers = [row for row in whole if is_number(row.cells[0])]
+    numbers = [
+        row
+        for row in whole
+        if is_number(row.cells[0]) and not _QUOTED_FIELD_AND_MORE.match(sample[row.line - 1])
+    ]
     if several or 2 * len(numbers) <= sum(
         not is_missing(row.cells[0]) for row in whole if row.line >= (numbers or whole)[0].line
     ):
@@ -92,12 +114,12 @@ def find_delimiter(sample: list[str], decimal: str | None, several: bool) -> str
         rows = {row.line: row.cells for row in split(sample, delimiter)}
         if decimal or any(len(rows[row.line]) == 1 for row in numbers):
             continue
-        named = len(rows[above[-1]]) if above else 0
-        if named == len(rows[numbers[0].line]) and (
+        header = rows.get(above[-1], []) if above else []
+        if spans(header, len(rows[numbers[0].line])) and (
             delimiter == "," or not re.search(r"[(\[]", sample[above[-1] - 1])
         ):
             return delimiter
-        if not above or (named > 1 and delimiter == ","):
+        if not above or (len(header) > 1 and delimiter == ","):
             raise ReadError(
                 f"line {numbers[0].line}: {numbers[0].cells[0]!r} could be one number or several "
                 "columns. For one number give --decimal comma or --decimal point; for columns, add "

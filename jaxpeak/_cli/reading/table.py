@@ -3,11 +3,21 @@
 import itertools
 import re
 import statistics
-import unicodedata
 from typing import NamedTuple
 
 from jaxpeak._cli.reading.cells import ReadError, is_missing, is_number, looks_numeric, tidy
-from jaxpeak._cli.reading.splitting import SPACES, Row, find_delimiter, is_data, split
+from jaxpeak._cli.reading.header import column_names
+from jaxpeak._cli.reading.request import Request, same_name
+from jaxpeak._cli.reading.splitting import (
+    SPACES,
+    Row,
+    filled_width,
+    find_delimiter,
+    is_data,
+    spans,
+    split,
+    table_width,
+)
 
 _SUMMARY = re.compile(r"((grand |sub)?totals?|summe?|gesamt|mean|average|median):?", re.IGNORECASE)
 _SUMMARY_ROWS = 4
@@ -20,7 +30,7 @@ class Table(NamedTuple):
     names: list[str]  # Empty strings if there is no header.
     rows: list[Row]
     delimiter: str
-    skipped: list[int]  # Lines of text above the header.
+    notes: list[str]  # What the user should know of how the layout was judged.
     comments: list[int]
 
 
@@ -29,9 +39,13 @@ def _comments(lines: list[str]) -> dict[int, str]:
     return {i: line for i, line in enumerate(lines) if _COMMENT.match(line)}
 
 
-def _refuse_odd_rows(rows: list[Row], width: int, delimiter: str) -> None:
+def _refuse_odd_rows(rows: list[Row], table: Table) -> None:
+    """Refuse a row that is longer than the header, unless it holds nothing after the last name."""
+    width = len(table.names)
+    named = filled_width(table.names) or width
     for row in rows:
-        if any(row.cells[width:]) or (len(row.cells) < width and delimiter == SPACES):
+        too_long = len(row.cells) > width and any(row.cells[named:])
+        if too_long or (len(row.cells) < width and table.delimiter == SPACES):
             raise ReadError(
                 f"line {row.line} has {len(row.cells)} fields where {width} are expected. Quote "
                 "values that hold the delimiter, or correct the line."
@@ -49,11 +63,11 @@ def parse_more(
     rows = split([*lines, "", ""], delimiter, offset)
     if strict:
         _refuse_open_quotes(rows, lines, delimiter, offset)
-        _refuse_odd_rows(rows, len(table.names), delimiter)
+        _refuse_odd_rows(rows, table)
     return rows, [offset + i + 1 for i in comments]
 
 
-def parse(lines: list[str], decimal: str | None, wanted: list[str], several: bool) -> Table:
+def parse(lines: list[str], request: Request) -> Table:
     """Find the header and the data rows. Text above the header is a title, and is skipped."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     comments = _comments(lines)  # They are blanked, not removed, to keep the line numbers.
@@ -63,7 +77,8 @@ def parse(lines: list[str], decimal: str | None, wanted: list[str], several: boo
     # Where every id starts with #, the lines that look like comments are all the data there are.
     bare = not any(looks_numeric(word) for line in lines for word in re.split(r"[\s,;|\"]", line))
     judged = [comments.get(i, line) for i, line in enumerate(lines)] if bare else lines
-    delimiter = declared[1] if declared else find_delimiter(judged, decimal, several)
+    several = bool(request.others)
+    delimiter = declared[1] if declared else find_delimiter(judged, request.decimal, several)
     for i in _data_among(comments, split(lines, delimiter), delimiter):
         lines[i] = comments.pop(i)
     # An unclosed quotation mark swallows this last line too.
@@ -72,7 +87,16 @@ def parse(lines: list[str], decimal: str | None, wanted: list[str], several: boo
     # `numpy.savetxt` writes the header as a comment.
     before = [i for i in comments if rows and i < rows[0].line][-1:]
     spare = [row for i in before for row in split([comments[i].lstrip("# ")], delimiter, i)]
-    return _table(rows, wanted, delimiter, [i + 1 for i in comments], spare)
+    header, data, notes = _header_and_data(rows, request.named, spare)
+    if header is None:
+        names = [""] * statistics.mode(len(row.cells) for row in data if is_data(row))
+    else:
+        names, more = column_names(header, data, lines, delimiter, request)
+        notes += more
+        comments.pop(header.line - 1, None)
+    table = Table(names, data, delimiter, notes, [i + 1 for i in comments])
+    _refuse_odd_rows(data, table)
+    return table
 
 
 def sheet_table(rows: list[Row], wanted: list[str]) -> Table:
@@ -86,22 +110,27 @@ def sheet_table(rows: list[Row], wanted: list[str]) -> Table:
         and not any(row.cells[1:])
         and not row.cells[0][1:].isdecimal()
     }
-    return _table(
-        [row for row in rows if row.line not in comments], wanted, "\t", sorted(comments), []
-    )
+    rows = [row for row in rows if row.line not in comments]
+    header, data, notes = _header_and_data(rows, wanted, [])
+    names = header.cells if header else []
+    unnamed = max(len(row.cells) for row in rows) - len(names)
+    return Table(names + [""] * unnamed, data, "\t", notes, sorted(comments))
 
 
-def _table(
-    rows: list[Row], wanted: list[str], delimiter: str, comments: list[int], spare: list[Row]
-) -> Table:
-    """`spare` rows are comments, which are the header if there is no other."""
+def _header_and_data(
+    rows: list[Row], wanted: list[str], spare: list[Row]
+) -> tuple[Row | None, list[Row], list[str]]:
+    """Return the header if there is one, the rows of data, and notes on the lines above them.
+
+    The `spare` rows are comments, which are the header if there is no other.
+    """
     if not any(map(is_data, rows)):
         raise ReadError(
             f"there are no numbers in it; line {rows[-1].line if rows else 1} is text or empty."
         )
-    width = statistics.mode(len(row.cells) for row in rows if is_data(row))
+    width = table_width(rows)
     first = _first_data_row(rows, width, wanted)
-    above = rows[:first] or [row for row in spare if len(row.cells) == width]
+    above = rows[:first] or [row for row in spare if spans(row.cells, width)]
     header = _header(above, wanted)
     if (header is None or sum(map(bool, header.cells)) < min(width, max(width - 1, 2))) and (
         _numbers_are_names(rows[first], rows[first + 1 :], wanted)
@@ -109,15 +138,12 @@ def _table(
         header = rows[first]
         first = _next_data_row(rows, first)
         above = rows[:first]
-    names = header.cells if header else []
-    if len(names) == width - 1 and not is_number(rows[first].cells[0]) and names:
-        names = ["", *names]  # R leaves the column of row names out of the header.
-    width = len(names) or width
-    _refuse_odd_rows(rows[first:], width, delimiter)
     # Text between the header and the data, such as a line of units, is skipped like a title.
     skipped = [row.line for row in above if row is not header]
-    ignored = [line for line in comments if not header or line != header.line]
-    return Table(names or [""] * width, rows[first:], delimiter, skipped, ignored)
+    notes = [f"Skipped line {line}, which is text before the values." for line in skipped]
+    if header and is_data(header):
+        notes.append("Took the numbers above the first row for names of columns.")
+    return header, rows[first:], notes
 
 
 def _counts_on(row: Row) -> bool:
@@ -148,9 +174,9 @@ def _shape_of(cells: list[str]) -> list[bool]:
 
 def _fits(cells: list[str], model: Row) -> bool:
     """Whether a line has the fields of a row of the table, and values where that has numbers."""
-    if len(cells) != len(model.cells):
+    if not (spans(cells, len(model.cells)) or spans(model.cells, len(cells))):
         return False
-    pairs = zip(_shape_of(cells), model.cells[1:], strict=True)
+    pairs = zip(_shape_of(cells), model.cells[1:], strict=False)
     return all(holds_value or not is_number(cell) for holds_value, cell in pairs)
 
 
@@ -190,15 +216,6 @@ def _refuse_open_quotes(rows: list[Row], lines: list[str], delimiter: str, offse
             )
 
 
-def same_name(name: str, wanted: str) -> bool:
-    """Whether two column names differ only in letter case, spacing or Unicode form."""
-    one, other = (
-        re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", x).casefold()).strip()
-        for x in (name, wanted)
-    )
-    return one == other
-
-
 def _may_be_data(row: Row) -> bool:
     """Whether a row below a header holds values, even missing or spoilt ones such as "ca. 12"."""
     spoilt = any(
@@ -223,9 +240,7 @@ def _first_data_row(rows: list[Row], width: int, wanted: list[str]) -> int:
     first = next(i for i, row in enumerate(rows) if is_data(row) and len(row.cells) >= width)
     while first:
         row = rows[first - 1]
-        under_header = (
-            first > 1 and len(rows[first - 2].cells) >= width and all(rows[first - 2].cells)
-        )
+        under_header = first > 1 and sum(map(bool, rows[first - 2].cells)) >= width
         if not (
             is_data(row) or all(map(is_missing, row.cells)) or (under_header and _may_be_data(row))
         ):
