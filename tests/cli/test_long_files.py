@@ -48,6 +48,8 @@ BY_NUMPY = {
     "decimal commas": PLAIN.replace(",", ";").replace(".", ","),
     "quoted": PLAIN.replace("ok", '"a, ""b"""'),
     "blank lines": PLAIN.replace("\n", "\n\n"),
+    "rows that end in delimiters": PLAIN.replace("\n", ",,\n").replace("x,,", "x"),
+    "a header that ends in one": PLAIN.replace("x\n", "x,\n"),
     "typographic minus": PLAIN.replace("-", "\u2212"),
     "one column": "\n".join(["x", *map(str, VALUES)]),
 }
@@ -86,6 +88,12 @@ def test_every_form_reads_as_the_plain_file(read, form, monkeypatch):
 def test_an_odd_line_is_named_wherever_it_is(read, line, message, number):
     with pytest.raises(ReadError, match=f"line {number}.*({message}|another decimal mark)"):
         read(with_line(number, line), "x")
+
+
+def test_a_late_value_where_the_other_rows_end_in_a_delimiter(read):
+    lines = [LINES[0], *(f"{line}," for line in LINES[1:])]
+    with pytest.raises(ReadError, match="line 3333 has 4 fields"):
+        read(with_line(3333, "1,ok,2,5", lines), "x")
 
 
 def test_a_total_at_the_end_of_a_long_file(read):

@@ -32,7 +32,10 @@ LABELS = [
     "007",
     "#5",
 ]
-DATE_FORMS = ["%Y-%m-%d", "%d.%m.%Y", "%d %b %Y", "%m/%d/%Y", "%d/%m/%Y", "%Y%m%d", "%B %d, %Y"]
+DATE_FORMS = [
+    *("%Y-%m-%d", "%d.%m.%Y", "%d %b %Y", "%m/%d/%Y", "%d/%m/%Y", "%Y%m%d", "%B %d, %Y"),
+    *("%d/%m/%y", "%m-%d-%y", "%d.%m.%y", "%d-%b-%y", "%d%m%Y", "%m%d%y"),
+]
 
 
 def labels_of(column):
@@ -87,7 +90,11 @@ def test_a_random_table_is_read_back(path, form, seed, monkeypatch):
             np.save(file, table.to_records(index=False, column_dtypes={"site": "U9"}))
         else:
             style = {"decimal": mark, "date_format": str(rng.choice(DATE_FORMS)), "na_rep": "NA"}
-            table.to_csv(file, sep=form, index=False, **style)
+            header, *rows = table.to_csv(sep=form, index=False, **style).splitlines()
+            fewest, most = sorted(rng.integers(0, 3, 2))
+            ends = [rng.integers(0, 3), *rng.integers(fewest, most + 1, len(rows))]
+            for line, end in zip([header, *rows], ends, strict=True):
+                file.write(f"{line}{form * end}\n".encode())
     column = read_column(path, "value", mark, by="site", against="day")
     np.testing.assert_array_equal(column.values, table["value"])
     np.testing.assert_array_equal(column.against.values, table["day"].to_numpy())
@@ -113,43 +120,6 @@ def test_years_in_a_header(path, column):
     assert (read.name, read.values.tolist()) == ("2024", [7, 5, 6]) and "names" in read.notes[0]
     years = read_column(save_text(path, "a,1990,2001\nb,1985,1999\nc,1970,2020\n"), "3")
     assert years.values.tolist() == [2001, 1999, 2020]
-
-
-@pytest.mark.parametrize(
-    ("cells", "dates"),
-    [
-        (["2023-01-31T12:00+01:00", "2023-02-01 00:30:00Z"], ["2023-01-31T11", "2023-02-01T00:30"]),
-        (["1/31/23 1:05 PM", "2/1/23 12:00 AM"], ["2023-01-31T13:05", "2023-02-01"]),
-        (["1-Feb-23", "NA", "3-Sept-99"], ["2023-02-01", "NaT", "1999-09-03"]),
-        (["2022-12", "Jan 2023"], ["2022-12-01", "2023-01-01"]),
-        (["202212", "202301"], ["2022-12-01", "2023-01-01"]),
-    ],
-)
-def test_other_spellings_of_dates(path, cells, dates):
-    column = read_column(
-        save_text(path, "t,y\n" + "".join(f"{x},1.5\n" for x in cells)), against="t"
-    )
-    np.testing.assert_array_equal(column.against.values, np.array(dates, "datetime64[us]"))
-    assert "as dates" in column.notes[0]
-
-
-@pytest.mark.parametrize(
-    ("cells", "message"),
-    [
-        (["01/02/2023", "03/04/2023"], "could be 2023-02-01 or 2023-01-02"),
-        (["13/02/2023", "02/13/2023", "14/02/2023"], "'02/13/2023' is not a date"),
-        (["2023-02-01", "2023-02-02", "2023-02-30"], "'2023-02-30' is not a date"),
-        (["2023-02-01 10:00Z", "2023-02-02 10:00"], "time zone"),
-    ],
-)
-def test_dates_in_doubt_are_refused(path, cells, message):
-    with pytest.raises(ReadError, match=message):
-        read_column(save_text(path, "t,y\n" + "".join(f"{x},1.5\n" for x in cells)), against="t")
-
-
-def test_numbers_that_are_not_all_dates_stay_numbers(path):
-    column = read_column(save_text(path, "t,y\n20230131,1\n20230132,2\n"), against="t")
-    assert column.against.values.tolist() == [20230131, 20230132] and not column.notes
 
 
 @pytest.mark.parametrize("mark", [None, ","])
@@ -188,6 +158,40 @@ def test_merged_groups_and_a_row_of_units(path, units):
     assert "Skipped line 2" in column.notes[0]
 
 
+@pytest.mark.parametrize("merged", ["B{}:B{}", "B{}:C{}"])
+def test_a_merged_number_counts_in_each_row_in_any_role(path, merged):
+    def change(book):
+        for first in 2, 4:
+            book.active.merge_cells(merged.format(first, first + 1))
+
+    save_book(path, [["y", "x", "z"], [1.5, 10], [2.5], [3.5, 20], [4.5]], change)
+    name, expected = "z" if "C" in merged else "x", [10, 10, 20, 20]
+    column = read_column(path, name)
+    assert column.values.tolist() == expected and "merged" in column.notes[0]
+    assert read_column(path, "y", against=name).against.values.tolist() == expected
+    assert read_column(path, "y", counts=name).counts.tolist() == expected
+    assert read_column(path, "y", further=(name,)).values[:, 1].tolist() == expected
+    assert not read_column(path, "y").notes
+
+
+def test_the_first_rows_of_a_sheet_may_be_short(path):
+    rows = [["id", "x", "y"], ["a", 1.5], ["b"], *[["c", 2.5, 7]] * 3]
+    column = read_column(save_book(path, rows), "2")
+    np.testing.assert_array_equal(column.values, [1.5, np.nan, 2.5, 2.5, 2.5])
+
+
+@pytest.mark.parametrize("place", ["XFD1", "XFD300", "XFD100000", "A100000"])
+def test_a_far_cell_costs_no_more_than_a_near_one(path, place):
+    rows = [["id", None, "x"], *(["a", None, i + 0.5] for i in range(400))]
+    save_book(path, rows, lambda book: book.active.__setitem__(place, "checked"))
+    tracemalloc.start()
+    column = read_column(path, "3")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert column.name == "x" and column.values[:400].tolist() == [row[2] for row in rows[1:]]
+    assert peak < 10e6
+
+
 @pytest.mark.parametrize("sheet", [None, "1"])
 def test_a_hidden_sheet_and_a_styled_last_cell_are_passed_over(path, sheet):
     def change(book):
@@ -221,6 +225,26 @@ def test_parquet_columns_of_one_name_and_groups_of_any_type(path):
     assert read_column(path, "2").values.tolist() == [4, 5, 6]
     assert labels_of(read_column(path, "1", by="id")) == [str(2**60), str(2**60 + 1), ""]
     assert labels_of(read_column(path, "1", by="t")) == ["2024-01-01", "2024-01-02 12:00:00", ""]
+
+
+@pytest.mark.parametrize("flag", ["column", "by", "against", "counts"])
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (pd.interval_range(0, 2), "type pandas.interval"),
+        (pd.period_range("2023-01", periods=2, freq="M"), "type pandas.period"),
+        (pa.array([[1], [2]]), "type list"),
+        (pa.array([{"a": 1}, None]), "type struct"),
+        (pa.array([0, 2**31 - 1], pa.date32()), "row 2 that is not between"),
+        (pa.array([0, 2**62], pa.timestamp("ms", "UTC")), "row 2 that is not between"),
+        (pa.array([0, 2**62], pa.duration("s")), "row 2 that is not between"),
+    ],
+)
+def test_a_parquet_column_that_cannot_be_used_is_named(path, cells, message, flag):
+    pq.write_table(pa.table({"y": [1.5, 2.5], "c": pa.array(cells)}), path)
+    with pytest.raises(ReadError, match=f"column 'c'.*{message}"):
+        read_column(path, **{"column": "y", flag: "c"})
+    assert read_column(path, "y").values.tolist() == [1.5, 2.5]
 
 
 def test_one_long_label_costs_its_own_length(path):

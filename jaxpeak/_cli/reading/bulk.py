@@ -18,8 +18,11 @@ _ODD_SPACE = re.compile(r"[^\S \t\n]|[\x00-\x08\x0e-\x1b]")
 _WIDEST_NUMBER = 64
 
 
-def is_regular(text: str, delimiter: str, width: int) -> bool:
-    """Whether every line is blank or has `width` fields, with no comment and no odd quote."""
+def is_regular(text: str, delimiter: str, width: int, empty: int) -> bool:
+    """Whether every line is blank or has `width` fields, with no comment and no odd quote.
+
+    The last `empty` fields must hold nothing.
+    """
     quoted = '"' in text
     if ("#" in text and re.search(r"(?m)^[^\S\n]*#", text)) or not (
         delimiter.isascii() and text.strip()
@@ -44,6 +47,8 @@ def is_regular(text: str, delimiter: str, width: int) -> bool:
             return False
     found = np.diff(np.searchsorted(np.flatnonzero(marks), ends), prepend=0)
     lengths = np.diff(ends, prepend=-1) - 1
+    if empty and text.count(delimiter * empty + "\n") != np.count_nonzero(lengths):
+        return False
     return bool(np.all((lengths == 0) | ((found == needed) & (lengths > needed))))
 
 

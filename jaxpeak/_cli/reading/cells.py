@@ -44,7 +44,7 @@ class Stored(str):
 
 
 class Merged(str):
-    """A blank under the top of a merged cell. It shares that one's label, but is no new value."""
+    """A place that a merged cell covers. It is blank to the layout, and is read as the `top`."""
 
     top: str
 
@@ -92,10 +92,10 @@ def tidy(cell: str) -> str:
 
 def cell_of(value: Any) -> str:
     """A value from a file with types. Only text will be parsed."""
-    if isinstance(value, Stored | Merged | Unevaluated):
+    if isinstance(value, Stored | Unevaluated):
         return value
     if isinstance(value, bytes):
-        value = value.decode(errors="replace")
+        value = value.decode(errors="backslashreplace")
     if value is None or isinstance(value, str):
         return tidy(value or "")
     return Stored(value)

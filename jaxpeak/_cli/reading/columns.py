@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpeak._cli.reading.cells import Merged, Numbers, ReadError, Unevaluated, cell_of
-from jaxpeak._cli.reading.dates import compact_dates, to_dates
+from jaxpeak._cli.reading.cells import Numbers, ReadError, Unevaluated, cell_of
+from jaxpeak._cli.reading.dates import compact_dates, to_dates, without_placeholders
 from jaxpeak._cli.reading.request import Column, Covariate, Groups
 
 # Each group takes a whole fit, so this many take some minutes.
@@ -37,23 +37,28 @@ class Labeller:
         return code
 
     def codes(self, values: Sequence[Any]) -> np.ndarray:
-        values = [value.top if isinstance(value, Merged) else value for value in values]
         known = {value: self._code(value) for value in dict.fromkeys(values)}
         return np.fromiter(map(known.__getitem__, values), np.int32, len(values))
 
 
 def _covariate(read: Numbers | Groups | np.ndarray, name: str) -> tuple[Covariate, list[str]]:
-    """From numbers, from labels that are dates, or from NumPy's dates; and a note on them."""
+    """Return the covariate and notes on it, from numbers, labels of dates, or NumPy's times."""
+    example = None
+    notes = list[str]()
     if isinstance(read, np.ndarray):
-        return Covariate(read, name), []
-    if isinstance(read, Groups):
+        values = read
+    elif isinstance(read, Groups):
         dates, example = to_dates(read.labels)
-        dates = dates[read.members]
+        values = dates[read.members]
     elif found := compact_dates(values := read.exact("--against")):
-        dates, example = found
-    else:
-        return Covariate(values, name), []
-    return Covariate(dates, name), [f"Read {name or '--against'} as dates: {example}."]
+        values, example, notes = found
+    if values.dtype.kind == "M":
+        values, more = without_placeholders(values)
+        notes += more
+    if example:
+        first, last = np.datetime_as_string([np.nanmin(values), np.nanmax(values)], "D")
+        notes.insert(0, f"Read {name or '--against'} as dates from {first} to {last}: {example}.")
+    return Covariate(values, name), notes
 
 
 def column_of(

@@ -1,5 +1,6 @@
 """Read the wanted columns of a table of rows: a text file block by block, or a sheet."""
 
+import collections
 import contextlib
 import itertools
 from collections.abc import Callable, Iterator
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxpeak._cli.reading import bulk
 from jaxpeak._cli.reading.cells import (
+    Merged,
     Numbers,
     decimal_mark,
     is_missing,
@@ -19,7 +21,7 @@ from jaxpeak._cli.reading.cells import (
 from jaxpeak._cli.reading.columns import JUDGED_CELLS, Labeller, column_of
 from jaxpeak._cli.reading.dates import mostly_dates
 from jaxpeak._cli.reading.request import Column, Groups, Request, choose
-from jaxpeak._cli.reading.splitting import Row
+from jaxpeak._cli.reading.splitting import Row, usual_width
 from jaxpeak._cli.reading.table import Table, parse, parse_more, refuse_summary_rows, sheet_table
 from jaxpeak._cli.reading.text import Block, blocks
 
@@ -27,8 +29,12 @@ from jaxpeak._cli.reading.text import Block, blocks
 _TAIL_LINES = 100
 
 
+def _value(cell: str) -> str:
+    return cell.top if isinstance(cell, Merged) else cell
+
+
 def _cells(rows: list[Row], index: int) -> list[tuple[int, str]]:
-    return [(row.line, row.cells[index] if index < len(row.cells) else "") for row in rows]
+    return [(row.line, _value(row.cells[index]) if index < len(row.cells) else "") for row in rows]
 
 
 def _holds_dates(table: Table, index: int) -> bool:
@@ -36,8 +42,14 @@ def _holds_dates(table: Table, index: int) -> bool:
 
 
 def _numeric_columns(table: Table) -> list[int]:
+    filled = collections.defaultdict[int, list[str]](list)
+    for row in table.rows:
+        for index, cell in enumerate(map(_value, row.cells)):
+            if not is_missing(cell):
+                filled[index].append(cell)
+
     def is_numeric(index: int) -> bool:
-        present = [cell for _, cell in _cells(table.rows, index) if not is_missing(cell)]
+        present = filled[index]
         if 2 * sum(map(is_number, present)) > len(present):
             return True
         return 2 * sum(map(looks_numeric, present)) > len(present) and not _holds_dates(
@@ -116,12 +128,14 @@ def _later_rows(file: IO[bytes], table: Table) -> Iterator[Row]:
 
 def _collect(source: Iterator[Block], table: Table, columns: list, on_block: Callable) -> list[int]:
     """Fill the columns, and return the lines that were comments."""
-    comments, last = list(table.comments), None
+    comments = list(table.comments)
+    last = None
+    width = usual_width(table.rows) or len(table.names)
     for column in columns:
         column.parts[:] = [column.from_rows(table.rows)]
     for last in source:
         lines, parts = last.lines, [None]
-        if bulk.is_regular(last.text, table.delimiter, len(table.names)):
+        if bulk.is_regular(last.text, table.delimiter, width, table.surplus(width)):
             filled = list(filter(None, lines))
             parts = [column.from_lines(filled) for column in columns]
         if any(part is None for part in parts):
@@ -141,13 +155,14 @@ def _collect(source: Iterator[Block], table: Table, columns: list, on_block: Cal
 
 def _collectors(table: Table, request: Request) -> tuple[dict[str, int], dict[str, Any]]:
     """The place of each flag's column, and what collects it."""
-    numeric = [] if request.column else _numeric_columns(table)
-    chosen = choose(table.names, numeric, request, f"line {table.rows[0].line}: ")
+    numeric = [] if request.column else [table.places[i] for i in _numeric_columns(table)]
+    chosen = choose(table.names_by_place, numeric, request, f"line {table.rows[0].line}: ")
+    fields = {flag: table.field_at(place) for flag, place in chosen.items()}
     return chosen, {
         flag: _LabelColumn(table, index, flag)
         if flag == "by" or (flag == "against" and _holds_dates(table, index))
         else _NumberColumn(table, index, request.decimal)
-        for flag, index in chosen.items()
+        for flag, index in fields.items()
     }
 
 
@@ -160,7 +175,7 @@ def _joined(
             f"Skipped {count:,} comment line{'s' * (count > 1)} (#), from line {comments[0]}."
         )
     read = {flag: collector.whole() for flag, collector in collectors.items()}
-    return column_of(table.names, chosen, read, notes)
+    return column_of(table.names_by_place, chosen, read, notes)
 
 
 def read_text(file: IO[bytes], request: Request, on_block: Callable[[], None]) -> Column:
@@ -183,12 +198,17 @@ def read_text(file: IO[bytes], request: Request, on_block: Callable[[], None]) -
             next(source)
 
 
-def read_rows(rows: list[Row], request: Request) -> Column:
-    """Read a table that is all in memory, and whose cells need no splitting."""
-    table = sheet_table(rows, request.named)
+def read_rows(rows: list[Row], places: list[int], request: Request) -> Column:
+    """Read the rows of a sheet, whose cells need no splitting and lie in the columns `places`."""
+    table = sheet_table(rows, places, request.named)
     chosen, collectors = _collectors(table, request)
     for collector in collectors.values():
         if isinstance(collector, _NumberColumn) and collector.mark is None:
             collector.mark = decimal_mark(_cells(table.rows, collector.index), ",") or "."
+    merged = {
+        i for row in table.rows for i, cell in enumerate(row.cells) if isinstance(cell, Merged)
+    }
+    if any(collector.index in merged for collector in collectors.values()):
+        table.notes.append("Read the value of a merged cell in each row that it covers.")
     comments = _collect(iter(()), table, list(collectors.values()), lambda: None)
     return _joined(table, chosen, collectors, comments)

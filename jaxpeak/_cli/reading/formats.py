@@ -1,5 +1,6 @@
 """Files of typed columns: NumPy's and Parquet."""
 
+import contextlib
 import importlib
 from collections.abc import Callable
 from pathlib import Path
@@ -11,6 +12,12 @@ from jaxpeak._cli.reading.cells import Numbers, ReadError, cell_of, decimal_mark
 from jaxpeak._cli.reading.columns import JUDGED_CELLS, Labeller, column_of
 from jaxpeak._cli.reading.dates import INSTANT, mostly_dates
 from jaxpeak._cli.reading.request import Column, Groups, Request, choose
+
+# Python has no dates outside these, and a much longer duration would overflow in microseconds.
+_TIME_LIMITS = {
+    "M": np.array(["0001-01-01", "9999-12-31"], "datetime64[D]"),
+    "m": np.array([-(10**8), 10**8], "timedelta64[D]"),
+}
 
 
 def optional(module: str, kind: str) -> Any:
@@ -28,6 +35,27 @@ def _values(array: np.ndarray) -> list[Any]:
     """As Python objects. NumPy would give finer times as integers."""
     unit = {"M": INSTANT, "m": "timedelta64[us]"}.get(array.dtype.kind)
     return (array.astype(unit) if unit else array).tolist()
+
+
+def _wrong_type(name: str, kind: object) -> ReadError:
+    return ReadError(
+        f"the column {name!r} has the type {kind}. Save it as real numbers, dates or text."
+    )
+
+
+def _checked(array: np.ndarray, name: str) -> np.ndarray:
+    """Return a column, unless it has several values in a row or a time that would overflow."""
+    if array.ndim > 1 or array.dtype.kind in "cV":
+        raise _wrong_type(name, np.dtype((array.dtype, array.shape[1:])))
+    if array.dtype.kind in "Mm":
+        first, last = _TIME_LIMITS[array.dtype.kind]
+        days = array.astype(first.dtype)
+        if (rows := np.flatnonzero((days < first) | (days > last))).size:
+            raise ReadError(
+                f"the column {name!r} holds a time in its row {rows[0] + 1} that is not "
+                f"between {first} and {last}. Correct it, or save it as a missing value."
+            )
+    return array
 
 
 def _as_labels(array: np.ndarray, flag: str) -> Groups:
@@ -61,7 +89,8 @@ def _from_columns(
         )
 
     chosen = choose(names, numeric, request)
-    return column_of(names, chosen, {flag: read(flag, load(i)) for flag, i in chosen.items()}, [])
+    arrays = {flag: _checked(load(i), names[i] or str(i + 1)) for flag, i in chosen.items()}
+    return column_of(names, chosen, {flag: read(flag, arrays[flag]) for flag in arrays}, [])
 
 
 def from_npy(source: Path | IO[bytes], request: Request) -> Column:
@@ -81,14 +110,27 @@ def from_npy(source: Path | IO[bytes], request: Request) -> Column:
     )
 
 
-def _in_numpy(column: Any, types: Any) -> np.ndarray:
+def _in_numpy(column: Any, field: Any, arrow: Any) -> np.ndarray:
     """An Arrow column, without the loss of a large integer's digits or of a time zone."""
+    types = arrow.types
     if types.is_dictionary(column.type):  # Its missing entries would not show.
         column = column.cast(column.type.value_type)
+    # Arrow knows pandas' own types only once pandas is imported. A period would pass for a count.
+    extension = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode()
+    extension = getattr(column.type, "extension_name", extension)
+    if isinstance(column.type, arrow.BaseExtensionType):
+        column = column.cast(column.type.storage_type)
+    if extension.startswith("pandas.") or types.is_nested(column.type):
+        raise _wrong_type(field.name, extension or column.type)
+    if types.is_time(column.type):  # Python's times have no nanoseconds.
+        column = column.cast(arrow.time64("us"), safe=False)
     if types.is_integer(column.type) and column.null_count:
         return np.ma.masked_array(np.asarray(column.fill_null(0)), np.asarray(column.is_null()))
     if getattr(column.type, "tz", None):
-        return np.array(column.to_pylist(), object)
+        _checked(np.asarray(column), field.name)
+        # If the zone takes a time outside Python's years, the column stays in UTC.
+        with contextlib.suppress(OverflowError):
+            return np.array(column.to_pylist(), object)
     return np.asarray(column)
 
 
@@ -108,8 +150,8 @@ def from_parquet(file: IO[bytes], request: Request) -> Column:
         def load(i: int) -> np.ndarray:
             namesakes = table.read([names[i]])
             place = namesakes.schema.get_all_field_indices(names[i])[names[:i].count(names[i])]
-            return _in_numpy(namesakes.column(place), arrow.types)
+            return _in_numpy(namesakes.column(place), namesakes.field(place), arrow)
 
         return _from_columns(names, numeric, load, request)
     except (arrow.ArrowException, OSError, UnicodeError) as error:
-        raise ReadError(f"the Parquet file is damaged ({error})") from None
+        raise ReadError(f"the Parquet file is damaged or cannot be read ({error})") from None

@@ -56,7 +56,7 @@ def _two_readings(names: list[str], index: int, row: Row, cut_numbers: list[str]
         other = f"the last field has no name, and {names[index]!r} is {row.cells[index][:40]!r}"
         remedy = f"Add the missing name to the header, or give --column {index + 1} or"
     return ReadError(
-        f"line {row.line} has {len(names) + 1} fields, but the header names {len(names)}. Either "
+        f"line {row.line} fills {len(names) + 1} fields, but the header names {len(names)}. Either "
         f"the rows start with row names, as R writes them, and {names[index]!r} is "
         f"{row.cells[index + 1][:40]!r}; or {other}. {remedy} --column {index + 2}, with "
         "positions for any other columns too."

@@ -36,7 +36,7 @@ def _read(
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise ReadError(f"the compressed file is damaged or cut short ({error}).") from None
     if head.startswith(b"PK\x03\x04"):
-        return read_rows(sheet_rows(file, request.sheet), request)
+        return read_rows(*sheet_rows(file, request.sheet), request)
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise ReadError("the file is an old or locked spreadsheet. Save it as .xlsx or as CSV.")
     if request.sheet is not None:

@@ -4,16 +4,22 @@ import bisect
 import dataclasses
 import warnings
 import zipfile
+from collections.abc import Iterator
 from typing import IO, Any
 from xml.etree import ElementTree
 
-from jaxpeak._cli.reading.cells import Merged, ReadError, Unevaluated, cell_of
+from jaxpeak._cli.reading.cells import Merged, ReadError, Stored, Unevaluated, cell_of
 from jaxpeak._cli.reading.formats import optional
 from jaxpeak._cli.reading.request import same_name
 from jaxpeak._cli.reading.splitting import Row
 
 # Excel's own limit. A file can name a later row, and all before it would have to be counted.
 _LAST_ROW = 1 << 20
+# Blanks between the cells of rows take memory too, and this many take 400 MB.
+_MOST_BLANKS = 50_000_000
+
+# The cells that hold anything, by row and then by column. Both count from 1.
+_Cells = dict[int, dict[int, str]]
 
 
 def _sheet_of(book: Any, wanted: str | None) -> Any:
@@ -36,13 +42,12 @@ def _sheet_of(book: Any, wanted: str | None) -> Any:
     return matches[0]
 
 
-def _filled_rows(sheet: Any) -> Any:
+def _filled_rows(sheet: Any) -> Iterator[tuple[int, dict[int, str]]]:
     for number, values in enumerate(sheet.values, 1):
         if number > _LAST_ROW:
             raise ValueError("a row beyond the last")
         if values.count(None) < len(values):
-            last = max(i for i, value in enumerate(values) if value is not None)
-            yield number, list(map(cell_of, values[: last + 1]))
+            yield number, {i: cell_of(x) for i, x in enumerate(values, 1) if x is not None}
 
 
 @dataclasses.dataclass
@@ -50,7 +55,7 @@ class _Markup:
     """What openpyxl does not tell of a sheet's values. Places are (row, column), from 1."""
 
     formulas: dict[tuple[int, int], str | None]  # Their stored values; None where there is none.
-    merged: list[tuple[int, int, int]]  # The first row, the last row and the first column.
+    merged: list[tuple[int, int, int, int]]  # The left, top, right and bottom of each.
 
 
 def _markup(sheet: Any, utils: Any) -> _Markup:
@@ -59,8 +64,7 @@ def _markup(sheet: Any, utils: Any) -> _Markup:
         for _, element in ElementTree.iterparse(source):
             tag = element.tag.rpartition("}")[2]
             if tag == "mergeCell":
-                column, first, _, last = utils.range_boundaries(element.get("ref"))
-                markup.merged.append((first, last, column))
+                markup.merged.append(utils.range_boundaries(element.get("ref")))
             elif tag == "row":
                 row, column, space = int(element.get("r", row + 1)), 0, element.tag[:-3]
                 for cell in element:
@@ -75,32 +79,59 @@ def _markup(sheet: Any, utils: Any) -> _Markup:
     return markup
 
 
-def _put(cells: list[str], column: int, cell: str) -> None:
-    cells += [""] * (column - len(cells))
-    cells[column - 1] = cell
+def _within(numbers: list[int], first: int, last: int) -> list[int]:
+    return numbers[bisect.bisect_left(numbers, first) : bisect.bisect_right(numbers, last)]
 
 
-def _rows_of(file: IO[bytes], openpyxl: Any, wanted: str | None) -> list[Row]:
+def _spread_merged(cells: _Cells, columns: list[int], markup: _Markup) -> None:
+    """Put each merged cell in the places that it covers, where their row holds anything."""
+    rows = sorted(cells)
+    for left, top, right, bottom in markup.merged:
+        if (value := cells.get(top, {}).get(left)) is None:
+            continue
+        # Text across columns, or a cell that has its row to itself, is a heading and no value.
+        is_value = isinstance(value, Stored | Unevaluated) and len(cells[top]) > 1
+        covered = _within(columns, left, right) if is_value else [left]
+        for row in _within(rows, top, bottom):
+            cells[row].update(dict.fromkeys(covered, Merged(value)))
+        cells[top][left] = value
+
+
+def _as_rows(cells: _Cells, columns: list[int]) -> list[Row]:
+    """Return the rows with a field for each of these columns, up to their own last cell."""
+    widths = {row: bisect.bisect_right(columns, max(filled)) for row, filled in cells.items()}
+    if sum(widths[row] - len(cells[row]) for row in cells) > _MOST_BLANKS:
+        raise ReadError(
+            f"the sheet has over {_MOST_BLANKS:,} blanks between its cells, which is the limit. "
+            "Copy the columns that you need to a sheet of their own."
+        )
+    return [
+        Row(row, [cells[row].get(column, "") for column in columns[: widths[row]]])
+        for row in sorted(cells)
+    ]
+
+
+def _rows_of(file: IO[bytes], openpyxl: Any, wanted: str | None) -> tuple[list[Row], list[int]]:
     sheet = _sheet_of(openpyxl.load_workbook(file, read_only=True, data_only=True), wanted)
-    rows, markup = dict(_filled_rows(sheet)), _markup(sheet, openpyxl.utils.cell)
+    cells = {row: filled for row, filled in _filled_rows(sheet) if any(filled.values())}
+    markup = _markup(sheet, openpyxl.utils.cell)
     # Some libraries store a zero for every formula, and ask Excel to compute them on opening.
     placeholders = set(markup.formulas.values()) == {"0"} and (
         b'fullCalcOnLoad="1"' in zipfile.ZipFile(file).read("xl/workbook.xml")
     )
     for (row, column), value in markup.formulas.items():
         if value is None or placeholders:
-            _put(rows.setdefault(row, []), column, Unevaluated(row))
-    numbers = sorted(row for row, cells in rows.items() if any(cells))
-    for first, last, column in markup.merged:
-        for top in rows.get(first, [])[column - 1 : column]:
-            for row in numbers[bisect.bisect(numbers, first) : bisect.bisect(numbers, last)]:
-                _put(rows[row], column, Merged(top))
-    width = max(map(len, rows.values()), default=0)
-    return [Row(row, rows[row] + [""] * (width - len(rows[row]))) for row in numbers]
+            cells.setdefault(row, {})[column] = Unevaluated(row)
+    columns = sorted(set[int]().union(*cells.values()))
+    _spread_merged(cells, columns, markup)
+    return _as_rows(cells, columns), [column - 1 for column in columns]
 
 
-def sheet_rows(file: IO[bytes], wanted: str | None) -> list[Row]:
-    """The rows that hold anything, all of one length."""
+def sheet_rows(file: IO[bytes], wanted: str | None) -> tuple[list[Row], list[int]]:
+    """Return the rows that hold anything, and the place from 0 of each column that does.
+
+    The rows have fields for those columns alone, so a far cell costs no more than a near one.
+    """
     openpyxl = optional("openpyxl", "Excel")
     try:
         with warnings.catch_warnings(action="ignore"):  # About styles and the like.

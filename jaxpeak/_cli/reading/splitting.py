@@ -59,10 +59,14 @@ def spans(cells: list[str], width: int) -> bool:
     return filled_width(cells) <= width <= len(cells)
 
 
+def usual_width(rows: list[Row]) -> int:
+    """Return the commonest number of fields in the rows of data, or 0 if there are none."""
+    return statistics.mode([len(row.cells) for row in rows if is_data(row)] or [0])
+
+
 def table_width(rows: list[Row]) -> int:
-    """Return the usual number of fields in the data, less those that no line fills."""
-    usual = statistics.mode(len(row.cells) for row in rows if is_data(row))
-    return min(usual, max(filled_width(row.cells) for row in rows))
+    """Return the usual number of fields, less those at the end that no line fills."""
+    return min(usual_width(rows), max(filled_width(row.cells) for row in rows))
 
 
 def _is_headed(rows: list[Row]) -> bool:

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import statistics
 from typing import NamedTuple
 
 from jaxpeak._cli.reading.cells import ReadError, is_missing, is_number, looks_numeric, tidy
@@ -17,6 +16,7 @@ from jaxpeak._cli.reading.splitting import (
     spans,
     split,
     table_width,
+    usual_width,
 )
 
 _SUMMARY = re.compile(r"((grand |sub)?totals?|summe?|gesamt|mean|average|median):?", re.IGNORECASE)
@@ -32,6 +32,27 @@ class Table(NamedTuple):
     delimiter: str
     notes: list[str]  # What the user should know of how the layout was judged.
     comments: list[int]
+    # The file's column for each field, from 0. A sheet's empty columns are no fields.
+    places: list[int]
+
+    @property
+    def names_by_place(self) -> list[str]:
+        """The name of each of the file's columns, as the user counts them."""
+        names = dict(zip(self.places, self.names, strict=True))
+        return [names.get(place, "") for place in range(self.places[-1] + 1)]
+
+    def surplus(self, width: int) -> int:
+        """Return how many fields at the end of a row of this width must be empty.
+
+        A row may be longer than the header, but then it holds nothing after the last name.
+        """
+        if width <= len(self.names):
+            return 0
+        return width - (filled_width(self.names) or len(self.names))
+
+    def field_at(self, place: int) -> int:
+        """Return the index of a column's field. For an empty column, it is one that no row has."""
+        return self.places.index(place) if place in self.places else len(self.places)
 
 
 def _comments(lines: list[str]) -> dict[int, str]:
@@ -40,11 +61,9 @@ def _comments(lines: list[str]) -> dict[int, str]:
 
 
 def _refuse_odd_rows(rows: list[Row], table: Table) -> None:
-    """Refuse a row that is longer than the header, unless it holds nothing after the last name."""
     width = len(table.names)
-    named = filled_width(table.names) or width
     for row in rows:
-        too_long = len(row.cells) > width and any(row.cells[named:])
+        too_long = filled_width(row.cells) + table.surplus(len(row.cells)) > len(row.cells)
         if too_long or (len(row.cells) < width and table.delimiter == SPACES):
             raise ReadError(
                 f"line {row.line} has {len(row.cells)} fields where {width} are expected. Quote "
@@ -87,19 +106,19 @@ def parse(lines: list[str], request: Request) -> Table:
     # `numpy.savetxt` writes the header as a comment.
     before = [i for i in comments if rows and i < rows[0].line][-1:]
     spare = [row for i in before for row in split([comments[i].lstrip("# ")], delimiter, i)]
-    header, data, notes = _header_and_data(rows, request.named, spare)
+    header, data, notes = _header_and_data(rows, request.named, spare, ragged=False)
     if header is None:
-        names = [""] * statistics.mode(len(row.cells) for row in data if is_data(row))
+        names = [""] * usual_width(rows)
     else:
         names, more = column_names(header, data, lines, delimiter, request)
         notes += more
         comments.pop(header.line - 1, None)
-    table = Table(names, data, delimiter, notes, [i + 1 for i in comments])
+    table = Table(names, data, delimiter, notes, [i + 1 for i in comments], list(range(len(names))))
     _refuse_odd_rows(data, table)
     return table
 
 
-def sheet_table(rows: list[Row], wanted: list[str]) -> Table:
+def sheet_table(rows: list[Row], places: list[int], wanted: list[str]) -> Table:
     """As `parse`, for the rows of a spreadsheet."""
     if not rows:
         raise ReadError("there are no values in it.")
@@ -111,25 +130,26 @@ def sheet_table(rows: list[Row], wanted: list[str]) -> Table:
         and not row.cells[0][1:].isdecimal()
     }
     rows = [row for row in rows if row.line not in comments]
-    header, data, notes = _header_and_data(rows, wanted, [])
+    header, data, notes = _header_and_data(rows, wanted, [], ragged=True)
     names = header.cells if header else []
-    unnamed = max(len(row.cells) for row in rows) - len(names)
-    return Table(names + [""] * unnamed, data, "\t", notes, sorted(comments))
+    unnamed = [""] * (len(places) - len(names))
+    return Table(names + unnamed, data, "\t", notes, sorted(comments), places)
 
 
 def _header_and_data(
-    rows: list[Row], wanted: list[str], spare: list[Row]
+    rows: list[Row], wanted: list[str], spare: list[Row], ragged: bool
 ) -> tuple[Row | None, list[Row], list[str]]:
     """Return the header if there is one, the rows of data, and notes on the lines above them.
 
-    The `spare` rows are comments, which are the header if there is no other.
+    The `spare` rows are comments, which are the header if there is no other. Rows that are
+    `ragged` end at their last value, so a short one is no sign of a title.
     """
     if not any(map(is_data, rows)):
         raise ReadError(
             f"there are no numbers in it; line {rows[-1].line if rows else 1} is text or empty."
         )
     width = table_width(rows)
-    first = _first_data_row(rows, width, wanted)
+    first = _first_data_row(rows, width, wanted, ragged)
     above = rows[:first] or [row for row in spare if spans(row.cells, width)]
     header = _header(above, wanted)
     if (header is None or sum(map(bool, header.cells)) < min(width, max(width - 1, 2))) and (
@@ -188,7 +208,7 @@ def _data_among(
     data = [row for row in rows if is_data(row)] or [r for r in marked.values() if is_data(r)]
     if not data:
         return []
-    width = statistics.mode(len(row.cells) for row in data)
+    width = usual_width(data)
     model = next(row for row in data if len(row.cells) == width)
     start = (
         rows[0].line if rows and not is_data(rows[0]) and headed else 0
@@ -232,12 +252,14 @@ def _names_any(row: Row, wanted: list[str]) -> bool:
     return any(same_name(cell, name) for name in wanted for cell in row.cells)
 
 
-def _first_data_row(rows: list[Row], width: int, wanted: list[str]) -> int:
+def _first_data_row(rows: list[Row], width: int, wanted: list[str], ragged: bool) -> int:
     words = [name for name in wanted if not is_number(name)]
     for i, row in enumerate(rows[:-1]):
         if _names_any(row, words):
             return _next_data_row(rows, i)
-    first = next(i for i, row in enumerate(rows) if is_data(row) and len(row.cells) >= width)
+    first = next(
+        i for i, row in enumerate(rows) if is_data(row) and (ragged or len(row.cells) >= width)
+    )
     while first:
         row = rows[first - 1]
         under_header = first > 1 and sum(map(bool, rows[first - 2].cells)) >= width
