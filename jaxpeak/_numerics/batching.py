@@ -98,8 +98,15 @@ def batchable(
 
 
 def progress_bar(total: int, unit: str) -> tqdm:
-    """It shows only once the work has proved long."""
-    return tqdm(total=total, unit=unit, unit_scale=total >= 1000, delay=LONG_WORK, leave=False)
+    """Return a bar that shows once the work has proved long, in a terminal or a notebook only."""
+    return tqdm(
+        total=total,
+        unit=unit,
+        unit_scale=total >= 1000,
+        delay=LONG_WORK,
+        leave=False,
+        disable=None,  # This turns it off where standard error is a file or a pipe.
+    )
 
 
 def on_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
