@@ -101,6 +101,13 @@ def _of_long_lane(values: Array, dtype: np.dtype, bar: Any) -> PeakStats:
     return _solved_in_blocks(points._replace(n=np.array([n], dtype)), frame, np.array([n]))
 
 
+def _one_by_one(lanes: Lanes) -> Iterator[Array]:
+    """Yield the values of each lane. Lanes that can be loaded together are computed together."""
+    for part in lanes.loadable():
+        values = (part.loaded() if part.number > 1 else part).arrays["y"]
+        yield from (values[index] for index in np.ndindex(part.shape))
+
+
 def _on_host(lanes: Lanes, dtype: np.dtype) -> PeakStats:
     values = lanes.arrays["y"]
 
@@ -113,7 +120,7 @@ def _on_host(lanes: Lanes, dtype: np.dtype) -> PeakStats:
 
     with progress_bar(values.size, " values") as bar:
         parts = (
-            (_of_long_lane(values[index], dtype, bar) for index in np.ndindex(lanes.shape))
+            (_of_long_lane(lane, dtype, bar) for lane in _one_by_one(lanes))
             if lanes.length > _LONGEST
             else _over_parts(of_part, lanes, bar)
         )

@@ -1,19 +1,27 @@
 """`axis=`: an array as many samples, without a copy of it."""
 
+import collections
 import math
 import operator
+import shutil
+import tempfile
+import uuid
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._data.checking.convert import as_numbers, is_dask, on_host, unit_of
+from jaxpeak._data.checking.convert import as_numbers, is_dask, on_host, release_pages, unit_of
 from jaxpeak._numerics.arrays import Array, is_traced
 from jaxpeak._numerics.status import Status
 
 # Values that are loaded at a time, at most; unless one lane has more.
 _VALUES_AT_A_TIME = 1 << 24
+# A Dask task may run this often, as one does whose chunk lies across the border of two parts.
+_MOST_RUNS = 2
+# A temporary copy may take this share of the free space, which leaves room for other programs.
+_MOST_OF_DISK = 0.8
 
 
 class _OneSample:
@@ -69,15 +77,92 @@ class Lanes(NamedTuple):
         return [piece for part in parts for piece in part.parts(most_values)]
 
     def loadable(self) -> "list[Lanes]":
-        """Consecutive parts, each of which is small enough to be `loaded`."""
-        return self.parts(_VALUES_AT_A_TIME)
+        """Return consecutive parts, each of which is small enough to be `loaded`.
+
+        A Dask array that each part would compute again, such as a stack with one chunk for each
+        frame, is first computed once into a temporary file.
+        """
+        parts = self.parts(_VALUES_AT_A_TIME)
+        repeated = {
+            name: array
+            for name, array in self.arrays.items()
+            if is_dask(array) and _repeats_work([part.arrays[name] for part in parts])
+        }
+        if not repeated or not _can_store(repeated):
+            return parts
+        return self._replace(arrays=self.arrays | _stored(repeated)).parts(_VALUES_AT_A_TIME)
 
     def loaded(self) -> "Lanes":
-        arrays = {
-            k: x.compute() if is_dask(x) else np.asarray(x) if isinstance(x, jax.Array) else x
-            for k, x in self.arrays.items()
-        }
+        """Return these lanes with their arrays in NumPy."""
+        arrays = self.arrays
+        if any(map(is_dask, arrays.values())):
+            import dask
+
+            # They are computed in one go, so that they share their work.
+            arrays = dict(zip(arrays, dask.compute(*arrays.values(), traverse=False), strict=True))
+        arrays = {k: np.asarray(x) if isinstance(x, jax.Array) else x for k, x in arrays.items()}
         return self._replace(arrays=arrays)
+
+
+def _repeats_work(parts: list[Array]) -> bool:
+    """Return whether computing these Dask arrays one by one would run some task too often."""
+    from dask.core import flatten, istask
+
+    runs = collections.Counter[Any]()
+    for part in parts:
+        graph = part.__dask_graph__().cull(set(flatten(part.__dask_keys__())))
+        tasks = [key for key, task in graph.items() if istask(task)]
+        runs.update(tasks)
+        if any(runs[key] > _MOST_RUNS for key in tasks):
+            return True
+    return False
+
+
+class _TemporaryArray:
+    """A memory map that Dask can fill with blocks like those of `array`. Its file has no name."""
+
+    def __init__(self, array: Array) -> None:
+        # The axes that the chunks cut most finely come first, so that each is written in long runs.
+        order = np.argsort([-blocks for blocks in array.numblocks], kind="stable")
+        shape = tuple(array.shape[axis] for axis in order)
+        with tempfile.TemporaryFile() as file:
+            values = np.memmap(file, self.dtype_for(array), "w+", shape=shape)
+        self.values = values.transpose(np.argsort(order))
+        self.token = uuid.uuid4().hex
+
+    def __dask_tokenize__(self) -> str:
+        """Return a name for this target. Without one, Dask would copy it all to hash it."""
+        return self.token
+
+    @staticmethod
+    def dtype_for(array: Array) -> np.dtype:
+        """Return a type that holds the array's values, and NaN for those that are masked."""
+        return np.result_type(array.dtype, np.float32)
+
+    def __setitem__(self, index: Any, block: Array) -> None:
+        self.values[index] = np.ma.filled(block.astype(self.values.dtype, copy=False), np.nan)
+        release_pages(self.values)
+
+
+def _can_store(arrays: dict[str, Array]) -> bool:
+    """Return whether Dask works in this process, and the arrays fit in the temporary folder."""
+    import dask.base
+    import dask.local
+    import dask.threaded
+
+    scheduler = dask.base.get_scheduler(collections=list(arrays.values()))
+    size = sum(x.size * _TemporaryArray.dtype_for(x).itemsize for x in arrays.values())
+    has_room = size < _MOST_OF_DISK * shutil.disk_usage(tempfile.gettempdir()).free
+    return has_room and scheduler in (dask.threaded.get, dask.local.get_sync)
+
+
+def _stored(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Return memory maps of these Dask arrays, for which each task runs once."""
+    import dask.array
+
+    targets = {name: _TemporaryArray(array) for name, array in arrays.items()}
+    dask.array.store(list(arrays.values()), list(targets.values()), lock=False)
+    return {name: target.values for name, target in targets.items()}
 
 
 def _axes(axis: Any, ndim: int) -> tuple[int, ...]:
