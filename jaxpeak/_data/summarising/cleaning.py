@@ -3,8 +3,6 @@
 import enum
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxpeak._data.checking.sample import Sample
 from jaxpeak._data.summarising import mesh, ties
 from jaxpeak._data.summarising.tally import Atoms, exact_atoms
@@ -53,13 +51,16 @@ class Cleaned(NamedTuple):
         return self.modelled & (values >= ends[0]) & (values <= ends[1])
 
 
-def ties_of(atoms: Atoms, resolution: Array | None) -> tuple[Array, Array, Array]:
+def ties_of(
+    atoms: Atoms, resolution: Array | None, least_step: Array = 0.0
+) -> tuple[Array, Array, Array]:
     """The rounding step; and by atom, the share that is no spike and the spacing of its heaps."""
     xp = namespace(atoms, resolution)
     ones = xp.ones_like(atoms.weight)
     if not is_traced(atoms) and atoms.repeats.max() <= 1:  # A shortcut for the commonest case.
-        return np.float64(0) if resolution is None else resolution, ones, 0 * ones
+        return xp.maximum(0 if resolution is None else resolution, least_step), ones, 0 * ones
     step = ties.detect_resolution(atoms) if resolution is None else resolution
+    step = xp.maximum(step, least_step)
     index, regular, spacing = ties.read_ties(atoms, step)
     lost, spacing = sum_by_index(index, xp.stack([1 - regular, spacing], axis=1), ones.size).T
     return step, 1 - lost, spacing
@@ -94,16 +95,23 @@ def _without_far_groups(atoms: Atoms) -> tuple[Atoms, Array]:
     return atoms, far
 
 
-def clean(atoms: Atoms, spec: FamilySpec, resolution: Array | None, target: Target) -> Cleaned:
+def clean(
+    atoms: Atoms,
+    spec: FamilySpec,
+    resolution: Array | None,
+    target: Target,
+    least_step: Array = 0.0,
+) -> Cleaned:
     """Standardise, and tell spikes and strays from the values that the model must explain.
 
     For `Target.CORE`, small groups beyond a wide gap are strays, and leave no trace in the rest.
+    `least_step` is that of a blurred lattice, which the ties need not show.
     """
     xp = namespace(atoms, resolution)
     far, commonest = xp.zeros(2, atoms.weight.dtype), atoms.weight.max()
     if target is Target.CORE:
         atoms, far = _without_far_groups(atoms)
-    step, share, spacing = ties_of(atoms, resolution)
+    step, share, spacing = ties_of(atoms, resolution, least_step)
     possible = spec.support.contains(atoms.values)
     rest = constant(atoms.thinned(share * possible.astype(share.dtype)))
     # Among a few distinct values, what is left beside a spike can have no width of its own.

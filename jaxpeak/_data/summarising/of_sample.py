@@ -14,6 +14,7 @@ from jaxpeak._data.summarising.cleaning import Target, clean
 from jaxpeak._data.summarising.passes import Reduced, reduce_sample
 from jaxpeak._data.summarising.summary import Summary, summarise
 from jaxpeak._data.summarising.tally import Atoms
+from jaxpeak._data.summarising.ties import merge_blurred_levels
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace
 from jaxpeak._numerics.units import Frame
@@ -64,7 +65,12 @@ def _check_and_summarise(
     atoms, valid = checked_atoms(atoms, n, valid & _within(atoms, bounds), spec)
     if is_traced(valid):
         pools = jax.tree.map(lambda x: jnp.where(valid, x, 0), pools)
-    cleaned = clean(atoms, spec, detected if resolution is None else resolution, target)
+    blurred_step = 0.0
+    # A search for light peaks may be after the very teeth, as in a spectrum of photoelectrons.
+    if resolution is None and target is not Target.ANY:
+        atoms, blurred_step = merge_blurred_levels(atoms)
+    resolution = detected if resolution is None else resolution
+    cleaned = clean(atoms, spec, resolution, target, blurred_step)
     summary = summarise(cleaned, spec.support, size, target, bounds, pools)
     return Summarised(summary, cleaned.frame, n, valid)
 

@@ -2,9 +2,21 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from jaxpeak._data.summarising.lattice import confirm_step, propose_step
 from jaxpeak._data.summarising.tally import Atoms
-from jaxpeak._data.summarising.window import densest_half
-from jaxpeak._numerics.arrays import Array, constant, divide, largest, namespace
+from jaxpeak._data.summarising.window import densest_half, effective_size
+from jaxpeak._numerics.arrays import (
+    Array,
+    constant,
+    divide,
+    indices_of_true,
+    largest,
+    namespace,
+    select,
+    sum_by_index,
+)
 
 # The step is the smallest gap between neighbours that are at least this common, relative to the
 # commonest pair. Rarer neighbours may be stray values that were never rounded.
@@ -22,6 +34,10 @@ _HEAP_REACH = 3.0
 _HEAP_RATIO = 1.4
 # Rounded values within this many steps are next to each other.
 _ADJACENT = 1.5
+# A blurred lattice is sought in a histogram of this many quantiles.
+_LATTICE_QUANTILES = 2048
+# So many bins show it under noise of up to twenty steps, where a cell of the mesh is a step wide.
+_LATTICE_BINS = 512
 
 
 def _shifted(x: Array, by: int) -> Array:
@@ -63,6 +79,36 @@ def detect_resolution(atoms: Atoms) -> Array:
     votes = xp.minimum(atoms.repeats, pairs.max())
     agreed = xp.sum(xp.where(on_lattice, votes, 0)) >= _ON_LATTICE * votes.sum()
     return xp.where(agreed & (atoms.repeats.max() > 1), step * correction, 0)
+
+
+def merge_blurred_levels(atoms: Atoms) -> tuple[Atoms, Array]:
+    """Return the atoms with one for each level of a blurred lattice, and the step of that lattice.
+
+    Without such a lattice, the atoms are returned as they are, with a step of zero.
+    """
+    xp = namespace(atoms)
+    fixed = constant(atoms)
+    levels = (xp.arange(_LATTICE_QUANTILES, dtype=fixed.values.dtype) + 0.5) / _LATTICE_QUANTILES
+    count = xp.asarray(_LATTICE_QUANTILES, levels.dtype)
+    size = effective_size(fixed)
+    proposal = propose_step(fixed.quantile(levels)[None], count[None], size[None], _LATTICE_BINS)
+    if xp is np and not proposal.step.any():
+        return atoms, np.float64(0)
+    counts = fixed.weight * divide(size, fixed.weight.sum())
+    (origin,), (step,), _ = confirm_step(proposal, fixed.values[None], counts[None])
+
+    tooth = xp.round((fixed.values - origin) * divide(1, step))
+    is_first = xp.concatenate([xp.ones(1, bool), (tooth[1:] != tooth[:-1]) | (step == 0)])
+    level = xp.cumsum(is_first.astype(xp.int32)) - 1
+    # Each level lies at the mean of its values, which is taken from the first to keep its digits.
+    first = atoms.values[indices_of_true(is_first)]
+    amounts = xp.stack([atoms.weight * (atoms.values - first[level]), *atoms[1:]], axis=1)
+    moment, repeats, weight, square = sum_by_index(level, amounts, level.size).T
+    merged = Atoms(first + divide(moment, weight), repeats, weight, square).thinned(1)
+    # Where each level is one value already, the ties show the step more exactly.
+    searched = (fixed.weight > 0) & (fixed.values > proposal.low) & (fixed.values < proposal.high)
+    is_blurred = (searched & ~is_first).any()
+    return select(is_blurred, merged, atoms), xp.where(is_blurred, step, 0)
 
 
 class Ties(NamedTuple):
