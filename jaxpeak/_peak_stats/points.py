@@ -1,12 +1,15 @@
 """Sorted lanes as a bounded number of points, in standard units. For NumPy and JAX alike."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, constant, namespace
+from jaxpeak._data.summarising.lattice import Lattice, Proposal, confirm_step, propose_step
+from jaxpeak._numerics.arrays import Array, constant, divide, namespace, pick, select
 from jaxpeak._numerics.units import FARTHEST, Frame
 
 FEWEST_VALUES = 3
@@ -17,13 +20,28 @@ SIZES = 16, 32, 64, 128, 256, 1024, 16384
 # A longer lane than this is averaged in groups. With 2 * sqrt(n) of them or more, that costs
 # nothing beside the standard error.
 _LONGEST_UNGROUPED = 256
+# A lane of fewer points cannot show a blurred lattice beyond chance.
+_FEWEST_FOR_LATTICE = 32
+# So many bins show a lattice under noise of up to ten steps, which is more than can do harm.
+_MOST_BINS = 256
+# A step that ties have shown stands, unless a blurred lattice has one this many times as long.
+_LEAST_GAIN = 1.5
+# The middle of a lane leaves out this share on each side, where any hill has wide gaps.
+_OUTER_SHARE = 0.15
+# A valley is sought in stretches of one in this many points, which is more than lie between teeth.
+_POINTS_PER_VALLEY = 32
+# A valley is wider than the mean stretch by this many standard errors. Few short normal lanes have
+# one. Long ones often do, but beside their sorting the full search costs little.
+_VALLEY_ERRORS = 5.0
 
 
 class Points(NamedTuple):
     values: Array  # (points, lanes), rising, and padded with `FARTHEST`. All weigh the same.
     count: Array  # The points of each lane, without that padding.
     n: Array  # The values that they stand for.
-    step: Array  # Of rounding; zero without ties.
+    step: Array  # Of rounding, or zero.
+    possible_step: Array  # Of a lattice that could also be a few evenly spaced groups, or zero.
+    zero: Array  # Where the zero of the data's units lies.
 
     def at(self, *ranks: Array) -> Array:
         """The points at these ranks, counted from zero, as (ranks, lanes)."""
@@ -81,6 +99,64 @@ def _rounding_step(values: Array) -> Array:
     return xp.where(tied, xp.where(least < FARTHEST / 2, least, 1), 0)
 
 
+def _has_valley(points: Points) -> Array:
+    """Return whether a short stretch in a lane's middle is too wide for chance and for its step.
+
+    The teeth of a blurred lattice have such valleys between them, which are cheap to look for.
+    """
+    xp = namespace(points)
+    span = max(len(points.values) // _POINTS_PER_VALLEY, 2)
+    widths = points.values[span:] - points.values[:-span]
+    # Lanes of one length share their middle, which saves NumPy several passes.
+    count = points.count[:1] if xp is np and np.ptp(points.count) == 0 else points.count
+    first = xp.floor(_OUTER_SHARE * count)
+    end = count - first - span
+    rank = xp.arange(len(widths), dtype=widths.dtype)[:, None]
+    widths *= ((rank >= first[None]) & (rank < end[None])).astype(widths.dtype)
+    ratio = 1 + _VALLEY_ERRORS * xp.sqrt(divide(points.count, span * points.n))
+    by_chance = ratio * divide(widths.sum(axis=0), end - first)
+    return widths.max(axis=0) > xp.maximum(by_chance, _LEAST_GAIN * points.step)
+
+
+def _where_needed(needed: Array, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return `function` of arrays with a row for each lane, and zeros where it is not `needed`.
+
+    NumPy does the work only for the lanes that need it. JAX gives the result no derivative.
+    """
+    if namespace(needed) is not np:
+        found = function(*constant(arguments))
+        return jax.vmap(select)(needed, found, jax.tree.map(jnp.zeros_like, found))
+
+    def spread_out(part: Array) -> Array:
+        whole = np.zeros((needed.size, *part.shape[1:]), part.dtype)
+        whole[needed] = part
+        return whole
+
+    return jax.tree.map(spread_out, function(*pick(arguments, needed)))
+
+
+def _with_blurred_steps(points: Points, rows: Array, frame: Frame) -> Points:
+    """Return `points` with the steps of any blurred lattices, which `rows` must confirm.
+
+    The points must be values of their lanes, and not the means of groups.
+    """
+    xp = namespace(points)
+
+    def confirm(proposal: Proposal, rows: Array, frame: Frame) -> Lattice:
+        values = pick(frame, np.s_[:, None]).standardise(rows).astype(points.step.dtype)
+        return confirm_step(proposal, values, xp.ones_like(values))
+
+    propose = functools.partial(propose_step, bins=min(len(points.values), _MOST_BINS))
+    has_valley = _has_valley(points)
+    if xp is np and not has_valley.any():
+        return points
+    proposal = _where_needed(has_valley, propose, points.values.T, points.count, points.n)
+    is_new = proposal.step > _LEAST_GAIN * points.step
+    lattice = _where_needed(is_new, confirm, proposal, rows, frame)
+    step = xp.where(lattice.step > 0, lattice.step, points.step)
+    return points._replace(step=step, possible_step=lattice.possible_step)
+
+
 @np.errstate(all="ignore")
 def as_points(rows: Array, n: Array, dtype: np.dtype) -> tuple[Points, Frame]:
     """From sorted `rows` (lanes, length), in which infinity follows the first `n` values."""
@@ -96,6 +172,17 @@ def as_points(rows: Array, n: Array, dtype: np.dtype) -> tuple[Points, Frame]:
         return Frame(frame.centre[None], frame.scale[None]).standardise(x).astype(dtype)
 
     values = standard(means)
-    step = _rounding_step(values if least is None else standard(least))
+    quantiles = values if least is None else standard(least)
+    step = _rounding_step(quantiles)
+    points = Points(
+        values=quantiles,
+        count=count.astype(dtype),
+        n=n.astype(dtype),
+        step=step,
+        possible_step=xp.zeros_like(step),
+        zero=frame.standardise(0).astype(dtype),
+    )
+    if length >= _FEWEST_FOR_LATTICE:
+        points = _with_blurred_steps(points, rows, frame)
     values = xp.pad(values, ((0, size - len(values)), (0, 0)), constant_values=FARTHEST)
-    return Points(values, count.astype(dtype), n.astype(dtype), step), frame
+    return points._replace(values=values), frame

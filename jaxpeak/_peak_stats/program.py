@@ -9,11 +9,12 @@ from jaxpeak._numerics.arrays import Array, divide, root
 from jaxpeak._numerics.compiled import cached_program
 from jaxpeak._numerics.loop import first_that_holds
 from jaxpeak._numerics.status import Status
+from jaxpeak._peak_stats.counts import moments_of_counts
 from jaxpeak._peak_stats.diagnosis import has_rival, has_spike, is_clipped, is_flat
 from jaxpeak._peak_stats.local_normal import LocalFit, covariance_of_locs, local_fit
 from jaxpeak._peak_stats.points import FEWEST_VALUES, Points
 from jaxpeak._peak_stats.result import PeakStats
-from jaxpeak._peak_stats.start import shortest_stretch
+from jaxpeak._peak_stats.start import held_to_stretch, shortest_stretch
 
 # The first gamma grows as the fourth root of n, from 1 at this n, and up to this limit. Bias
 # matters more as the noise falls.
@@ -33,6 +34,8 @@ _DOUBT_OF_CHOICE = 0.5
 _FINEST = 1e-3
 # A lighter peak than this is a mere piece of the start.
 _LEAST_MASS = 0.15
+# Two values mirror each other within this share of a step, which allows only for round-off.
+_MIRROR_SLACK = 0.01
 
 
 class Settings(NamedTuple):
@@ -68,33 +71,68 @@ def _chosen(points: Points, fits: list[LocalFit]) -> tuple[Array, Array]:
     return estimates, jnp.sqrt(errors**2 + doubt)
 
 
+def _without_lone_values(points: Points) -> tuple[Points, Array]:
+    """Return the points with each lane made constant that is nearly so, and the share it keeps.
+
+    Beside a majority of equal values, one or two others are too few to be a peak or to show a
+    rounding step, unless they mirror each other. Lanes that are too short also become constant,
+    which keeps their derivatives finite.
+    """
+    count = jnp.maximum(points.count, FEWEST_VALUES)
+    # The median is the origin of the standard units.
+    equal = (points.values == 0).astype(count.dtype).sum(axis=0)
+    lowest, median, highest = points.at(0 * count, (count - 1) // 2, count - 1)
+    mirrored = jnp.abs(lowest + highest) < _MIRROR_SLACK * points.step
+    has_lone_values = (count - equal < jnp.minimum(equal, FEWEST_VALUES)) & ~mirrored
+    is_short = points.n < FEWEST_VALUES
+    is_constant = has_lone_values | is_short
+    points = points._replace(
+        values=jnp.where(is_constant[None], jnp.where(is_short, 0, median)[None], points.values),
+        count=count,
+        n=jnp.maximum(points.n, FEWEST_VALUES),
+        step=jnp.where(is_constant, 1, points.step),
+    )
+    return points, jnp.where(has_lone_values, equal / count, 1)
+
+
 @cached_program
 def solve(_: Settings, points: Points) -> PeakStats:
     """The peak of each lane, in standard units."""
     usable = points.n >= FEWEST_VALUES
-    # Other lanes are fitted as constant ones, which keeps their derivatives finite.
-    n, count = (jnp.maximum(x, FEWEST_VALUES) for x in (points.n, points.count))
-    values, step = jnp.where(usable[None], points.values, 0), jnp.where(usable, points.step, 1)
-    start, widths = shortest_stretch(Points(values, count, n, step))
-    points = Points(values, count, n, jnp.maximum(step, _FINEST * start.scale))
-    fits, gamma = list[LocalFit](), jnp.minimum(jnp.sqrt(jnp.sqrt(n / _UNIT_GAMMA_AT)), _MOST_GAMMA)
+    points, kept = _without_lone_values(points)
+    start, widths = shortest_stretch(points)
+    is_rounded = points.step > 0
+    points = points._replace(step=jnp.maximum(points.step, _FINEST * start.scale))
+    fits = list[LocalFit]()
+    gamma = jnp.minimum(jnp.sqrt(jnp.sqrt(points.n / _UNIT_GAMMA_AT)), _MOST_GAMMA)
     for ratio, steps in zip(_GAMMA_RATIOS, _STEPS, strict=True):
         fits.append(local_fit(points, fits[-1] if fits else start, ratio * gamma, steps))
-    (loc, log_scale, mass), (of_loc, of_log_scale, of_mass) = _chosen(points, fits)
+    estimates, errors = _chosen(points, fits)
+    estimates = held_to_stretch(points, start, widths, estimates)
+    moments, are_counts = moments_of_counts(points, estimates, errors)
+    are_counts &= is_rounded
+    loc, log_scale, mass = jnp.where(are_counts[None], moments.estimates, estimates)
+    of_loc, of_log_scale, of_mass = jnp.where(are_counts[None], moments.errors(points), errors)
 
     rounded = jnp.exp(log_scale)
-    scale = root(rounded**2 - points.step**2 / 12)  # Sheppard's correction.
-    measurable = scale > points.step / 2
+    # This is Sheppard's correction. Counts are whole by nature, and were never rounded.
+    scale = root(rounded**2 - jnp.where(are_counts, 0, points.step**2 / 12))
+    measurable = are_counts | (scale > points.step / 2)
+    # Counts at a low rate end abruptly at zero, which is no fault in them.
+    is_cut = is_clipped(points, loc, rounded) & ~are_counts
+    has_flat_top = is_flat(points, fits) & ~are_counts
+    may_be_one_level = rounded < points.possible_step / 2
     status = first_that_holds(
         (~usable, Status.BAD_INPUT),
         (~measurable, Status.COLLAPSED),
-        (has_spike(points, widths, loc, rounded) | is_clipped(points, loc, rounded), Status.SPIKE),
-        ((mass < _LEAST_MASS) | is_flat(points, fits), Status.NO_PEAK),
-        (has_rival(points, widths, loc, rounded), Status.AMBIGUOUS),
+        (has_spike(points, widths, loc, rounded) | is_cut, Status.SPIKE),
+        ((mass < _LEAST_MASS) | has_flat_top, Status.NO_PEAK),
+        (has_rival(points, widths, loc, rounded) | may_be_one_level, Status.AMBIGUOUS),
     )
-    median = points.at((count - 1) // 2, count // 2).mean(axis=0)
+    median = points.at((points.count - 1) // 2, points.count // 2).mean(axis=0)
     loc, scale = jnp.where(measurable, loc, median), jnp.where(measurable, scale, 0)
     errors = {"loc": of_loc, "scale": divide(of_log_scale * rounded**2, scale), "mass": of_mass}
     stderr = {name: jnp.where(measurable, error, jnp.nan) for name, error in errors.items()}
-    loc, scale, mass = (jnp.where(usable, x, jnp.nan) for x in (loc, scale, jnp.minimum(mass, 1)))
-    return PeakStats(loc, scale, mass, stderr, n, status)
+    mass = kept * jnp.minimum(mass, 1)
+    loc, scale, mass = (jnp.where(usable, x, jnp.nan) for x in (loc, scale, mass))
+    return PeakStats(loc, scale, mass, stderr, points.n, status)

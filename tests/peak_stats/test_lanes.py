@@ -1,6 +1,9 @@
 """How `peak_stats` reads its lanes, and passes through JAX's transformations."""
 
+import collections
+
 import astropy.units as u
+import dask
 import dask.array as da
 import jax
 import jax.numpy as jnp
@@ -11,6 +14,7 @@ from derivatives import errors_of_the_gradient
 
 import jaxpeak
 from jaxpeak import FitWarning, Status, peak_stats
+from jaxpeak._data.checking.lanes import as_lanes
 
 
 def sky(*shape, seed=0):
@@ -85,6 +89,48 @@ def test_a_stack_in_many_parts_keeps_its_order(tmp_path, small_parts, lazy):
     np.testing.assert_allclose(stats.loc, 100 + levels, atol=4)
 
 
+def delayed_frames(frames):
+    """Return a Dask stack with one task for each frame, and how often each has been read."""
+    reads = collections.Counter()
+
+    def read(index):
+        reads[index] += 1
+        return frames[index]
+
+    tasks = map(dask.delayed(read), range(len(frames)))
+    return da.stack([da.from_delayed(task, frames.shape[1:], float) for task in tasks]), reads
+
+
+@pytest.mark.parametrize("chunks", [(1, -1, -1), (10, 35, -1), (-1, 20, -1)])
+def test_dask_frames_are_computed_once(small_parts, chunks):
+    frames = sky(100, 70, 70)
+    lazy, reads = delayed_frames(frames)
+    assert_same(peak_stats(lazy.rechunk(chunks), 0), peak_stats(frames, 0))
+    assert set(reads.values()) == {1}
+
+
+def test_masks_and_weights_share_that_one_computation(small_parts):
+    frames = sky(100, 70, 70)
+    lazy, reads = delayed_frames(frames)
+    lanes = as_lanes(0, da.ma.masked_greater(lazy, 110), weights=1 / lazy)
+    lane = lanes.loadable()[0].loaded().lane(0)
+    pixel = frames[:, 0, 0]
+    np.testing.assert_array_equal(lane["y"], np.where(pixel > 110, np.nan, pixel))
+    np.testing.assert_array_equal(lane["weights"], 1 / pixel)
+    assert set(reads.values()) == {1}
+
+
+def test_chunks_of_whole_lanes_need_no_temporary_file(small_parts):
+    parts = as_lanes(0, da.zeros((100, 70, 70), chunks=(-1, 10, -1))).loadable()
+    assert len(parts) > 2 and all(isinstance(part.arrays["y"], da.Array) for part in parts)
+
+
+def test_a_long_run_writes_no_progress_bar_to_a_log(monkeypatch, capsys):
+    monkeypatch.setattr("jaxpeak._numerics.batching.LONG_WORK", 0)
+    peak_stats(sky(100, 3), 0)
+    assert not capsys.readouterr().err
+
+
 def test_a_very_long_lane_is_thinned_whatever_its_order(small_parts):
     y = np.sort(np.random.default_rng(0).normal(10.3, 0.8, 900_000)).round()
     stats = peak_stats(np.append(y, np.full(100_000, 500)).reshape(100, -1))
@@ -120,6 +166,7 @@ def test_bad_input_names_its_cause(y, axis, error, match):
 def test_jit_vmap_and_grad_agree_with_plain_calls(length):
     y = sky(5, length)
     y[1, 60:], y[2], y[3] = np.nan, np.nan, 4
+    y[4] = (y[4] / 5).round() + 0.05 * np.sin(y[0])  # These are blurred levels.
     with pytest.warns(FitWarning):
         expected = peak_stats(y, 1)
 

@@ -89,6 +89,77 @@ def test_a_saturated_or_blank_part_is_no_peak(length, code):
     assert abs(stats.loc - 1000) < 3 * stats.stderr["loc"] and abs(stats.mass - 0.6) < 0.05
 
 
+@pytest.mark.parametrize(
+    ("lane", "level", "mass", "status"),
+    [
+        ([997, 1003, 1100], 1000, 2 / 3, Status.CONVERGED),
+        ([1000, 1000, 60000], 1000, 2 / 3, Status.COLLAPSED),
+        ([1000, 1400, 1000, 1900, 1000], 1000, 3 / 5, Status.COLLAPSED),
+        ([1000, 1500, 1000, 1502, 1000], 1000, 3 / 5, Status.COLLAPSED),
+    ],
+)
+def test_cosmic_rays_in_a_few_frames_are_left_out(lane, level, mass, status):
+    stats = peak_stats([lane], axis=1)
+    np.testing.assert_allclose([stats.loc[0], stats.mass[0]], [level, mass], rtol=1e-4)
+    assert stats.status[0] == status
+
+
+@pytest.mark.parametrize(("length", "hits"), [(3, 0), (3, 1), (4, 1), (5, 2), (6, 2), (10, 2)])
+@pytest.mark.parametrize("is_rounded", [False, True])
+def test_a_short_lane_is_never_much_worse_than_its_median(length, hits, is_rounded):
+    rng = np.random.default_rng(9)
+    for height in 30, 60, 200, 50_000:
+        y = rng.normal(1000, 5, (1000, length))
+        y[:, :hits] += height * rng.uniform(0.7, 1.3, (1000, hits))
+        y = y.round() if is_rounded else y
+        assert rmse(peak_stats(y, 1).loc - 1000) < 1.5 * rmse(np.median(y, axis=1) - 1000)
+
+
+@pytest.mark.parametrize(("noise", "gain"), [(0.7, 1), (1, 1), (1, 2.7), (2, 0.4)])
+@pytest.mark.parametrize(
+    ("spread", "interpolated"), [(1e-5, 0), (1e-3, 0), (1.5e-3, 0.01), (0, 0.01), (0, 0.05)]
+)
+def test_a_flat_field_or_interpolation_does_not_hide_rounding(noise, gain, spread, interpolated):
+    rng = np.random.default_rng(10)
+    frames = rng.normal(100.3, noise, (5, 10, 4096)).round()
+    y = np.where(rng.random((10, 4096)) < interpolated, frames[1:].mean(axis=0), frames[0])
+    stats = peak_stats(gain * y / rng.normal(1, spread, y.shape), 1)
+    assert stats.converged.all() and stats.mass.min() > 0.93
+    np.testing.assert_allclose(stats.loc / gain, 100.3, atol=0.07 * noise)
+    np.testing.assert_allclose(stats.scale / gain, noise, rtol=0.1)
+
+
+def test_blurred_levels_in_a_small_tile_are_right_or_flagged():
+    rng = np.random.default_rng(11)
+    y = rng.normal(100.3, 0.7, (200, 100)).round() / rng.normal(1, 5e-4, (200, 100))
+    stats = peak_stats(y, 1)
+    assert np.mean(stats.converged & (stats.scale < 0.4)) < 0.03
+
+
+@pytest.mark.parametrize("shares", [(0.2, 0.6, 0.2), (0.2, 0.5, 0.2, 0.1)])
+def test_evenly_spaced_groups_are_no_rounding(shares):
+    rng = np.random.default_rng(12)
+    stats = peak_stats(rng.normal(10 * rng.choice(len(shares), 4096, p=shares)))
+    np.testing.assert_allclose([stats.loc, stats.scale, stats.mass], [10, 1, shares[1]], atol=0.1)
+
+
+@pytest.mark.parametrize("length", [100, 1024])
+@pytest.mark.parametrize("rate", [0.5, 2, 20])
+def test_the_level_of_photon_counts_is_their_rate(length, rate):
+    rng = np.random.default_rng(13)
+    counts = rng.poisson(rate, (400, length)) + 500 * (rng.random((400, length)) < 0.01)
+    stats = peak_stats(1.7 * counts, 1)
+    low, high = stats.interval()["loc"]
+    assert np.mean((low < 1.7 * rate) & (1.7 * rate < high)) > 0.9
+    assert stats.converged.mean() > 0.98
+    assert np.median(stats.scale) == pytest.approx(1.7 * rate**0.5, rel=0.05)
+
+
+def test_zeros_with_hits_of_one_height_are_no_counts():
+    stats = peak_stats([np.repeat([0, 60000], [95, 5])], axis=1)
+    assert (stats.loc[0], stats.status[0]) == (0, Status.COLLAPSED)
+
+
 DOUBTFUL = {
     "cut by saturation": (lambda rng: np.minimum(rng.normal(size=3000), 0.8), Status.SPIKE),
     "counts cut by saturation": (
