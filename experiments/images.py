@@ -105,6 +105,54 @@ def cover(rng, length, values):
     return row
 
 
+def few_frames(rng, length, hits, lanes):
+    """Return the level's error on clean lanes, and at the worst of several heights of a hit."""
+
+    def over_peers(height):
+        y = rng.normal(SKY, NOISE, (lanes, length))
+        y[:, :hits] += height * NOISE * rng.uniform(0.7, 1.3, (lanes, hits))
+        peers = np.median(y, axis=1), sigma_clipped_stats(y, axis=1)[0]
+        error = study.rmse(jaxpeak.peak_stats(y, 1).loc, SKY)
+        return [error / study.rmse(level, SKY) for level in peers]
+
+    worst = np.max([over_peers(height) for height in (5, 8, 12, 20, 50, 1000)], axis=0)
+    return length, hits, *over_peers(0), *worst
+
+
+def detectors(rng, lanes):
+    """Yield the name, the true level and the tiles of each kind of detector."""
+    shape = lanes, 4096
+    for noise in 0.7, 1:
+        frames = rng.normal(100.3, noise, (5, *shape)).round()
+        for spread in 0.001, 0.003:
+            flat_field = rng.normal(1, spread, shape)
+            yield f"noise {noise}, flat field of {spread:.1%}", 100.3, frames[0] / flat_field
+        mended = np.where(rng.random(shape) < 0.01, frames[1:].mean(axis=0), frames[0])
+        yield f"noise {noise}, 1% interpolated", 100.3, mended
+    for rate in 0.5, 2, 20:
+        yield f"counts at a rate of {rate}", rate, rng.poisson(rate, shape)
+
+
+def on_detector(name, level, y):
+    stats = jaxpeak.peak_stats(y, 1)
+    low, high = stats.interval()["loc"]
+    levels = stats.loc, np.median(y, axis=1), sigma_clipped_stats(y, axis=1)[0]
+    shares = stats.converged.mean(), np.mean((low <= level) & (level <= high))
+    return name, *(study.rmse(x, level) for x in levels), *(f"{x:.0%}" for x in shares)
+
+
+def detector_tables(quick):
+    rng = np.random.default_rng(2034)
+    header = [f"{kind}: {x}" for kind in ("Clean", "Hit") for x in ("median", "clipped mean")]
+    stacks = [(3, 1), (4, 1), (5, 2), (6, 2), (10, 2)]
+    rows = (few_frames(rng, *case, 20 if quick else 5000) for case in stacks)
+    study.table("A few frames", ["Frames", "Hits", *header], rows)
+
+    header = ["Data", "`peak_stats`", "Median", "Clipped mean", "Converged", "Covered"]
+    rows = (on_detector(*case) for case in detectors(rng, 2 if quick else 200))
+    study.table("Whole numbers", header, rows)
+
+
 def on_random_problems(count, largest_n):
     """Those whose peak is the majority. No constant was chosen on them."""
     drawn = (problems.random_problem(FIRST_PROBLEM + i, largest_n) for i in range(count))
@@ -146,6 +194,7 @@ def main():
     study.table(
         "95% intervals cover", ["Length", *header], (cover(rng, n, values) for n in lengths)
     )
+    detector_tables(quick)
 
 
 if __name__ == "__main__":
