@@ -126,9 +126,8 @@ def fit_and_print(column: Column, arguments: argparse.Namespace) -> list[output.
     """Fit each group of the column, and print the result."""
     figure = new_figure() if arguments.plot else None  # A missing matplotlib is reported at once.
     parts, outcomes, notes = list(_parts(column)), [], _notes_on_input(column)
-    for label, part in tqdm(
-        parts, unit="group", delay=LONG_WORK, leave=False, disable=len(parts) < 2
-    ):
+    is_silent = len(parts) < 2 or None  # With None, there is a bar in a terminal alone.
+    for label, part in tqdm(parts, unit="group", delay=LONG_WORK, leave=False, disable=is_silent):
         outcome, warned = _fit_part(label, part, arguments)
         outcomes.append(outcome)
         notes += warned

@@ -59,7 +59,7 @@ def read_column(path: str, *options: Any, **named: Any) -> Column:
             file.seek(0)
         size = os.fstat(file.fileno()).st_size
         bar = stack.enter_context(
-            tqdm(total=size, unit="B", unit_scale=True, delay=_LONG_READ, leave=False)
+            tqdm(total=size, unit="B", unit_scale=True, delay=_LONG_READ, leave=False, disable=None)
         )
 
         def on_block() -> None:
