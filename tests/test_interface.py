@@ -21,7 +21,7 @@ PAPER = SHARED | LOOP | {"background": "fft", "grid_size": 1024, "max_iter": 500
 # The positional arguments, in order, and the defaults of all that have one.
 CALLS = {
     "fit": ("y", SELF_TUNING | {"near": None, "max_iter": 1000, "censored": None}),
-    "fit_histogram": ("counts edges", {"edges": None}),
+    "fit_histogram": ("counts edges", {"edges": None, "sigma": None}),
     "fit_peaks": ("y n_peaks", {"n_peaks": None, "max_peaks": 8}),
     "fit_trend": (
         "x y",
@@ -85,7 +85,7 @@ OPTIONS = {
     "gradient_ascent": [*PAPER.keys() - {"m_step"}, "init"],
 }
 MEMBERS = """params loc scale mass stderr sensitivity paper_stderr interval status converged peak
-    background mixture membership log_likelihood n iterations bandwidth history"""
+    background mixture membership log_likelihood n iterations bandwidth history area"""
 STATUSES = "CONVERGED MAX_ITER COLLAPSED BAD_INPUT NO_PEAK AMBIGUOUS SPIKE CROWDED"
 FLAGS = """--counts --by --sheet --limits --against --model --choose
     --demo --column --decimal --peaks --family --near --plot --json --version --help -h"""
@@ -101,7 +101,7 @@ MULTIVARIATE_MEMBERS = """loc scale covariance mass stderr sensitivity interval 
     names peak membership distances q_values other_peaks"""
 JSON_MULTIVARIATE_KEYS = """columns loc scale covariance mass stderr sensitivity interval
     other_peaks family status converged message n notes"""
-JSON_PEAK_KEYS = "params mass stderr sensitivity interval"
+JSON_PEAK_KEYS = "params mass stderr sensitivity interval area"
 COLLECTING = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 
 

@@ -71,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
         type=float,
         action="append",
         metavar="X",
-        help="report the peak nearest to X, not the heaviest; once for each --column",
+        help="report the peak nearest to X; repeat it for several lines, or for several columns",
     )
     add("--choose", choices=("heaviest", "tallest"), help="which peak, in several columns")
     add("--limits", action="store_true", help="add the 2.5%% and 97.5%% limits of the peak")
@@ -102,13 +102,15 @@ def _run(arguments: argparse.Namespace) -> int:
     fits = [outcome.result for outcome in fit_and_print(column, arguments)]
     if all(fit is None for fit in fits):
         return _FAILED
-    return 0 if all(fit is not None and fit.converged for fit in fits) else _DOUBTFUL
+    return 0 if all(fit is not None and np.all(fit.converged) for fit in fits) else _DOUBTFUL
 
 
 def _check_several_columns(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
     if len(arguments.column or ()) < 2:
         if arguments.choose:
             parser.error("--choose picks a peak in several columns, so repeat --column")
+        if arguments.limits and len(arguments.near or ()) > 1:
+            parser.error("--limits is for one peak, so it cannot go with a repeated --near")
         return
     for flag in "against", "peaks", "limits", "family":
         if getattr(arguments, flag) != parser.get_default(flag):

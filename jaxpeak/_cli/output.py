@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpeak._results.printing import aligned, peak_count, to_precision
+from jaxpeak._results.printing import aligned, peak_count, with_interval
 from jaxpeak._results.text import printable
 
 # The reference limits, and the level of their intervals that laboratories state.
@@ -38,6 +38,9 @@ def describe(result: Any, count: int, limits: bool) -> list[dict[str, Any]]:
     """A record for each of several peaks, or for a trend's at each of several points."""
     fields = {name: getattr(result, name) for name in ("params", "mass", "stderr", "sensitivity")}
     fields["interval"] = result.interval()
+    if hasattr(result, "area"):
+        area, *ends = result.area()
+        fields["area"] = {"estimate": area, "interval": tuple(ends)}
     if limits:
         by_limit = zip(_LIMITS, _limits(result).transpose(1, 2, 0), strict=True)
         fields["limits"] = {k: {"estimate": x[0], "interval": (x[1], x[2])} for k, x in by_limit}
@@ -70,14 +73,17 @@ def as_record(result: Any, family: str, limits: bool) -> dict[str, Any]:
     }
 
 
-def _with_interval(value: float, low: float, high: float) -> str:
-    return "{} ({} to {})".format(*(to_precision(x, (high - low) / 2) for x in (value, low, high)))
+def remedies(result: Any) -> tuple[str, ...]:
+    """Return the messages of a result's status, or of each status in a batch."""
+    if np.ndim(result.status):
+        return tuple(result[i]._message for i in range(len(result.status)))
+    return (result._message,)
 
 
 def limit_rows(result: Any, heading: str, labels: list[str]) -> list[list[str]]:
     rows = [[heading, *(f"{q:.1%} limit ({_LIMIT_LEVEL:.0%} interval)" for q in _LIMITS.values())]]
     pairs = zip(labels, _limits(result), strict=False)
-    return rows + [[label, *(_with_interval(*x) for x in both)] for label, both in pairs]
+    return rows + [[label, *(with_interval(*x) for x in both)] for label, both in pairs]
 
 
 def limits_as_text(result: Any) -> str:
@@ -94,7 +100,7 @@ def _group_rows(result: Any, names: list[str], limits: bool) -> list[list[str]]:
     estimates, ends = result.params | {"mass": result.mass}, result.interval()
     triples = np.reshape([(estimates[k], *ends[k]) for k in names], (len(names), 3, -1))
     triples = np.hstack([triples.transpose(2, 0, 1), *([_limits(result)] if limits else [])])
-    return [[_with_interval(*x) for x in peak] for peak in triples[: peak_count(result)]]
+    return [[with_interval(*x) for x in peak] for peak in triples[: peak_count(result)]]
 
 
 def groups_as_text(outcomes: list[Outcome], heading: str, limits: bool) -> str:

@@ -14,9 +14,10 @@ import numpyro.distributions as dist
 from tqdm import tqdm
 
 import jaxpeak
-from jaxpeak._cli import multivariate, output, trends
+from jaxpeak._cli import lines, multivariate, output, trends
 from jaxpeak._cli.reading.cells import is_missing, is_number
 from jaxpeak._cli.reading.request import Column
+from jaxpeak._frontends import plot_lines
 from jaxpeak._frontends.canvas import new_figure
 from jaxpeak._numerics.batching import LONG_WORK
 from jaxpeak._results.text import printable
@@ -43,7 +44,13 @@ def _fit(column: Column, arguments: argparse.Namespace) -> Any:
             column.against,
         )
     if arguments.peaks is None:
-        return jaxpeak.fit(column.values, near=arguments.near and arguments.near[-1], **options)
+        near = arguments.near
+        near = near[0] if near and len(near) == 1 else near
+        if lines.holds_intensities(column):
+            return jaxpeak.fit_histogram(
+                *lines.as_bins(column), near=near, family=options["family"]
+            )
+        return jaxpeak.fit(column.values, near=near, **options)
     return jaxpeak.fit_peaks(
         column.values, None if arguments.peaks == "auto" else arguments.peaks, **options
     )
@@ -82,19 +89,27 @@ def _fit_part(
                 raise
             return output.Outcome(label, None, str(error)), []
     prefix = f"{label or '(blank)'}: " * bool(arguments.by)
-    notes = [f"{prefix}{w.message}" for w in caught if str(w.message) != result._message]
+    messages = (str(warning.message) for warning in caught)
+    notes = [prefix + text for text in messages if not text.endswith(output.remedies(result))]
     return output.Outcome(label, result), notes
 
 
 def _draw(figure: Any, fitted: list[tuple[output.Outcome, Column]], path: str) -> None:
     across = math.ceil(math.sqrt(len(fitted) / 2))
     down = math.ceil(len(fitted) / across)
-    if len(fitted) > 1:
+    if np.ndim(status := fitted[0][0].result.status):
+        width, height = plot_lines.figure_size(len(status))
+        figure.set_size_inches(width * across, height * down)
+    elif len(fitted) > 1:
         figure.set_size_inches(6.5 * across, 3.2 * down)
     for place, ((label, result, _), part) in enumerate(fitted, 1):
         ax = figure.add_subplot(down, across, place)
         x = part.against and part.against.values
-        jaxpeak.plot(result, part.values, x=x, ax=ax, counts=part.counts, censored=part.censored)
+        if lines.holds_intensities(part) and isinstance(result, jaxpeak.Fit):
+            jaxpeak.plot(result, lines.as_bins(part), ax=ax)
+        else:
+            amounts: dict[str, Any] = {"counts": part.counts, "censored": part.censored}
+            jaxpeak.plot(result, part.values, x=x, ax=ax, **amounts)
         if part.values.ndim == 1:
             (ax.set_xlabel if x is None else ax.set_ylabel)(printable(part.name), parse_math=False)
         ax.set_title(printable(label), loc="left", parse_math=False)
@@ -140,6 +155,8 @@ def fit_and_print(column: Column, arguments: argparse.Namespace) -> list[output.
 
     several = column.values.ndim > 1
     as_record = (multivariate if several else trends if arguments.against else output).as_record
+    if not several and len(arguments.near or ()) > 1:
+        several, as_record = True, lines.as_record
     if arguments.json:
         records = [
             {"error": error} if error else as_record(result, arguments.family, arguments.limits)

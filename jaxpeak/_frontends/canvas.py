@@ -29,6 +29,20 @@ def new_figure() -> Any:
     return matplotlib_module("figure").Figure(figsize=(WIDTH, HEIGHT), layout="constrained")
 
 
+def new_axes(*inches: float) -> Any:
+    """Return the Axes of a new figure of pyplot's, with this width and height."""
+    return matplotlib_module("pyplot").subplots(figsize=inches, layout="constrained")[1]
+
+
+def use_log_scale(ax: Any, heights: np.ndarray) -> None:
+    """Make the vertical axis logarithmic, over the range of the positive ones of these heights."""
+    positive = heights[heights > 0]
+    if not positive.size:
+        raise ValueError("log=True needs some values above zero.")
+    ax.set_ylim(0.7 * np.quantile(positive, 0.01), 1.5 * positive.max())
+    ax.set_yscale("log")
+
+
 def some_rows(used: np.ndarray) -> np.ndarray:
     """The indices of the rows to draw, among those that are `used`."""
     return np.random.default_rng(0).permutation(np.flatnonzero(used))[:_MOST_ROWS]

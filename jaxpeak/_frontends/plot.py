@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpeak._data.checking.convert import as_numbers, on_host
-from jaxpeak._data.checking.histogram import as_histogram, is_histogram
+from jaxpeak._data.checking.histogram import as_bins, is_histogram
 from jaxpeak._data.checking.names import in_row_order
 from jaxpeak._data.checking.sample import Sample, as_sample, loaded
 from jaxpeak._data.summarising.censoring import uncensor
@@ -18,9 +18,11 @@ from jaxpeak._frontends.canvas import (
     PEAK_COLOURS,
     WIDTH,
     finish,
-    matplotlib_module,
+    new_axes,
     residual_panel,
+    use_log_scale,
 )
+from jaxpeak._frontends.plot_lines import plot_lines, shows_lines
 from jaxpeak._frontends.plot_multivariate import figure_size, plot_multivariate
 from jaxpeak._frontends.plot_trend import plot_trend
 from jaxpeak._multivariate.result import MultivariateFit
@@ -137,7 +139,7 @@ def _own_bins(
     result: Fit | Peaks, histogram: Any, outline: _Outline
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Those of the user's bins that are in view, in the form of `_new_bins`."""
-    (counts, edges, _), unit = as_histogram(histogram, None)
+    counts, edges, _, unit = as_bins(histogram, None)
     counts, edges = on_host(counts), on_host(edges)
     edges = edges if unit is None else as_numbers(edges * unit, "edges", result._unit)
     low, high = _view(((edges[1:] + edges[:-1]) / 2)[counts > 0], counts[counts > 0], outline)
@@ -216,10 +218,6 @@ def _plot_fit(
     return ax
 
 
-def _new_axes(*inches: float) -> Any:
-    return matplotlib_module("pyplot").subplots(figsize=inches, layout="constrained")[1]
-
-
 def plot(
     fit: Fit | Peaks | Trend | MultivariateFit,
     y: Any,
@@ -231,11 +229,15 @@ def plot(
     counts: Any = None,
     weights: Any = None,
     censored: Any = None,
+    log: bool = False,
 ) -> Any:
     """Draw the histogram, the peak or peaks, the background, their total and the 95% interval.
 
     For a trend, draw the rows coloured by membership, the curve with its 95% interval, and the
     peak's 2.5% and 97.5% limits. With several covariates, the axis is the fitted `loc`.
+
+    For lines that `near` found in a spectrum, draw each on its continuum. With several, the whole
+    spectrum is on the Axes, and each line has a panel among its `child_axes`.
 
     For a `MultivariateFit`, draw each pair of columns coloured by membership, with the peak's 50%
     and 95% ellipses. Beyond two columns, the panels are the `child_axes` of the Axes.
@@ -250,6 +252,7 @@ def plot(
         sigma: The known errors that a trend or a `MultivariateFit` was fitted with.
         ax: The Axes to draw on. Default: those of a new figure.
         residuals: Whether to add a panel of standardised residuals below.
+        log: Whether the vertical axis of a `Fit` or of `Peaks` is logarithmic.
 
     >>> import jaxpeak, numpy as np
     >>> y = np.random.default_rng(0).normal(5, 1, 400)
@@ -262,21 +265,30 @@ def plot(
             f"{type(fit).__name__}."
         )
     fit = to_host(fit)
+    if isinstance(fit, Fit) and shows_lines(fit):
+        if not (x is None and sigma is None and censored is None) or residuals:
+            raise TypeError("The plot of lines has no x, sigma, censored or residuals.")
+        return plot_lines(ax, fit, y, counts, weights, log)
+    if log and not isinstance(fit, Fit | Peaks):
+        raise TypeError("log is for the plot of a Fit or of Peaks.")
     if np.ndim(fit.status):
-        raise ValueError("fit is a batch. Pick one: jax.tree.map(lambda x: x[0], fit).")
+        raise ValueError("fit is a batch. Pick one, as with fit[0].")
     if fit.status == Status.BAD_INPUT:
         raise ValueError(f"There is no fit to plot. {Status.BAD_INPUT.message}")
     if isinstance(fit, MultivariateFit):
         if x is not None or censored is not None or residuals:
             raise TypeError("The plot of a MultivariateFit has no x, censored or residuals.")
-        return plot_multivariate(ax or _new_axes(*figure_size(fit)), fit, y, counts, weights, sigma)
+        return plot_multivariate(ax or new_axes(*figure_size(fit)), fit, y, counts, weights, sigma)
     if isinstance(fit, Trend) == (x is None) or (x is None and sigma is not None):
         raise TypeError(
             "A trend needs its covariates: plot(trend, y, x=x). Others take no x or sigma."
         )
     if isinstance(fit, Trend) and censored is not None:
         raise TypeError("A trend has no censored values.")
-    ax = ax or _new_axes(WIDTH, HEIGHT + residuals)
+    ax = ax or new_axes(WIDTH, HEIGHT + residuals)
     if isinstance(fit, Trend):
         return plot_trend(ax, fit, x, y, residuals, counts=counts, weights=weights, sigma=sigma)
-    return _plot_fit(ax, fit, y, residuals, counts, weights, censored)
+    _plot_fit(ax, fit, y, residuals, counts, weights, censored)
+    if log:
+        use_log_scale(ax, ax.patches[0].get_data().values)
+    return ax

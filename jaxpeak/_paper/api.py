@@ -34,7 +34,7 @@ from jaxpeak._paper.algorithms import random_split
 from jaxpeak._paper.density import GRID_SIZE, check_grid_size
 from jaxpeak._paper.observations import beside_observations, is_large, prepare
 from jaxpeak._plugin.kde import grid_over
-from jaxpeak._results.answer import AnyResult, build_result
+from jaxpeak._results.answer import AnyResult, finished_result, unfinished_result
 from jaxpeak._results.fit import Fit, Peaks
 
 # Algorithm 1 needs a few thousand iterations where the background can explain the peak too.
@@ -157,17 +157,8 @@ def _run(
     em_options = em_options.standardised(spec, frame, valid)
     inputs = solve.Inputs(observations, coverage, em_options, np.int32(n_starts), split)
     answer = program.answer(settings, in_precision(inputs, dtype))
-    return build_result(
-        kind,
-        answer,
-        spec=spec,
-        family=family,
-        frame=frame,
-        n=n,
-        valid=valid,
-        unit=unit,
-        like=sample,
-    )
+    result = unfinished_result(kind, answer, spec=spec, family=family, frame=frame, n=n, unit=unit)
+    return finished_result(result, valid, sample, dtype)
 
 
 def plugin_em(

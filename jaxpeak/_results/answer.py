@@ -13,7 +13,7 @@ from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.distributions import Table
 from jaxpeak._results.finishing import finished, widened
-from jaxpeak._results.fit import Details, Fit, Result
+from jaxpeak._results.fit import Details, Fit, Result, View
 from jaxpeak._results.uncertainty import Spread
 
 AnyResult = TypeVar("AnyResult", bound=Result)
@@ -36,6 +36,8 @@ class Answer(NamedTuple):
     resolution: Array
     bounds: Array
     history: Array | None  # (peaks, iterations, parameters + 2): estimates, then log-likelihood.
+    net_error: Array | None = None  # (peaks,): of the area, as a share of the total.
+    misfit: Array = None  # The mean squared residual under the first peak.
 
 
 def as_estimates(spec: FamilySpec, theta: Array, mass: Array) -> Array:
@@ -50,7 +52,9 @@ def _in_data_units(
     frame: Frame,
     fixed: dict,
     n: Array,
+    total: Array,
     unit: Unit,
+    view: View | None,
 ) -> AnyResult:
     xp = namespace(answer.status)
     keys = (*spec.names, "mass")
@@ -76,6 +80,12 @@ def _in_data_units(
     if answer.history is not None:
         history = spec.restore(named(per_peak(answer.history, 2), (*keys, "log_likelihood")), frame)
         history["log_likelihood"] -= xp.log(frame.scale)
+    stderr, paper_stderr, sensitivity = map(scaled, answer.spread)
+    if answer.net_error is None:  # The total varies as a count does.
+        of_total = answer.estimates[..., -1] / answer.size[..., None] ** 0.5
+        net_error = xp.hypot(xp.hypot(stderr["mass"], sensitivity["mass"]), per_peak(of_total))
+    else:
+        net_error = per_peak(answer.net_error)
     details = Details(
         table=answer.table,
         frame=Frame(*map(per_draw, frame)),
@@ -85,8 +95,10 @@ def _in_data_units(
         form=per_peak(answer.form, 1),
         resolution=answer.resolution * frame.scale,
         bounds=frame.restore(answer.bounds),
+        total=per_draw(total),
+        net_error=net_error,
+        view=view,
     )
-    stderr, paper_stderr, sensitivity = map(scaled, answer.spread)
     return kind(
         params=params,
         mass=mass,
@@ -105,7 +117,7 @@ def _in_data_units(
     )
 
 
-def build_result(
+def unfinished_result(
     kind: type[AnyResult],
     answer: Answer,
     *,
@@ -113,16 +125,21 @@ def build_result(
     family: Family,
     frame: Frame,
     n: Array,
-    valid: Array,
     unit: Unit,
-    like: Sample,
+    total: Array | None = None,
+    view: View | None = None,
 ) -> AnyResult:
-    """Build the result: of NumPy float64 for host data, else of JAX arrays, as `like` is."""
-    dtype = answer.estimates.dtype
-    if is_traced(answer, valid):
-        frame, fixed = in_precision((frame, family.fixed), dtype)
+    """Return the result in the data's units. `total` is the data's sum, if that is not `n`."""
+    total = n if total is None else total
+    if is_traced(answer):
+        total = jnp.asarray(total).astype(answer.estimates.dtype)
+        frame, fixed = in_precision((frame, family.fixed), answer.estimates.dtype)
     else:
-        answer, fixed = widened((answer, family.fixed))
+        answer, fixed, total = widened((answer, family.fixed, 1.0 * total))
     with np.errstate(over="ignore", invalid="ignore"):  # For data near 1e308.
-        result = _in_data_units(kind, spec, answer, frame, fixed, n, unit)
+        return _in_data_units(kind, spec, answer, frame, fixed, n, total, unit, view)
+
+
+def finished_result(result: AnyResult, valid: Array, like: Sample, dtype: np.dtype) -> AnyResult:
+    """Return a `Fit` or `Peaks` for the caller: of NumPy float64, or of JAX arrays as `like` is."""
     return finished(result, valid, like, dtype, must_be_finite=(result.params, result.stderr))

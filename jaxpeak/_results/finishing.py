@@ -31,7 +31,8 @@ def marked_bad(result: AnyResult, valid: Array) -> AnyResult:
     def blanked(leaf: Array) -> Array:
         leaf = xp.asarray(leaf)
         blank = np.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else 0
-        return xp.where(valid, leaf, np.array(blank, leaf.dtype))
+        is_valid = xp.reshape(valid, np.shape(valid) + (1,) * (leaf.ndim - np.ndim(valid)))
+        return xp.where(is_valid, leaf, np.array(blank, leaf.dtype))
 
     status = xp.where(valid, result.status, Status.BAD_INPUT.value)
     return dataclasses.replace(jax.tree.map(blanked, result), status=status, n=result.n)
@@ -48,7 +49,7 @@ def _warn_if_doubtful(result: Any) -> None:
     status = np.asarray(result.status)
     for code in sorted({*status.ravel().tolist()} - {Status.CONVERGED}):
         if status.ndim:
-            warn(f"{np.sum(status == code)} of {status.size} draws: {Status(code).message}")
+            warn(f"{np.sum(status == code)} of {status.size} fits: {Status(code).message}")
         else:
             warn(result._message)
 

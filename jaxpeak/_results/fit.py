@@ -17,8 +17,21 @@ from jaxpeak._numerics.arrays import (
 from jaxpeak._numerics.rowwise import in_numpy
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.distributions import PeakMixture, Table, Tabulated
-from jaxpeak._results.estimates import Estimates
-from jaxpeak._results.printing import Page, Printed, fit_page
+from jaxpeak._results.estimates import Estimates, checked_level
+from jaxpeak._results.printing import Page, Printed, fit_page, lines_page
+from jaxpeak._results.uncertainty import critical_value
+
+# A batch of more fits than this is a study and no list of lines, and is not printed row by row.
+_MOST_LINES = 200
+
+
+class View(NamedTuple):
+    """What is known of a peak that was asked for by its place, or fitted to intensities."""
+
+    near: Array  # NaN if it was not asked for.
+    is_window: Array  # Whether it was fitted as a line, in a window of the data.
+    is_trace: Array  # Whether the data were intensities.
+    continuum: Array  # The data's density without the peak, at the table's nodes, over their total.
 
 
 class Details(NamedTuple):
@@ -32,6 +45,9 @@ class Details(NamedTuple):
     form: Array  # The skew and the tail of the hill whose core each peak is.
     resolution: Array
     bounds: Array  # The hard edges; infinite where there is none.
+    total: Array = np.nan  # The sum of the data, of which `mass` is a share.
+    net_error: Array = np.nan  # The error of each peak's area, as a share of that total.
+    view: View | None = None
 
 
 def false_discovery_rates(membership: Array) -> Array:
@@ -94,8 +110,34 @@ class Result(Estimates, Printed):
         shares = shares[..., :-1] / xp.maximum(shares.sum(axis=-1, keepdims=True), 1)
         return xp.where(namespace(values).isnan(values)[..., None], np.nan, shares)
 
+    @in_numpy
+    @usual_promotion()
+    def area(self, level: float = 0.95) -> tuple[Array, Array, Array]:
+        """Return the peak's net total, and the ends of its confidence interval.
+
+        It is a number of values or counts, or for intensities their sum over the bins. The
+        interval takes the continuum to be smooth under the peak. For a peak that stands in no such
+        continuum, the interval of `mass` is the cautious one.
+
+        >>> import jaxpeak, numpy as np
+        >>> rng = np.random.default_rng(0)
+        >>> y = np.append(rng.uniform(0, 100, 9000), rng.normal(40, 0.2, 1000))
+        >>> area, low, high = jaxpeak.fit(y, near=40).area()
+        >>> bool(900 < low < 1000 < high < 1100)
+        True
+        """
+        total = self._per_peak(self._details.total)
+        critical = critical_value(checked_level(level), self._freedom())
+        area = self.mass * total
+        margin = critical * self._details.net_error * total
+        return area, namespace(area).maximum(area - margin, 0), area + margin
+
     def _page(self) -> Page:
         return fit_page(self)
+
+    def _batch_page(self) -> Page | None:
+        is_of_places = self._details.view is not None and np.ndim(self.status) == 1
+        return lines_page(self) if is_of_places and np.size(self.status) <= _MOST_LINES else None
 
     def _opening(self) -> str:
         return f"{type(self).__name__}({self._spec.distribution.__name__}, "

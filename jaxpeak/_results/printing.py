@@ -55,7 +55,9 @@ def peak_count(result: Any) -> int:
 def _title(result: Any) -> str:
     count, family = peak_count(result), result._spec.distribution.__name__
     several = f"{count} " * hasattr(result, "count")
-    return f"{several}{family} peak{'s' * (count != 1)} in {int(result.n):,} values"
+    view = result._details.view
+    what = "bins" if view is not None and view.is_trace else "values"
+    return f"{several}{family} peak{'s' * (count != 1)} in {int(result.n):,} {what}"
 
 
 def estimate_cells(
@@ -136,14 +138,45 @@ def is_concrete(result: Any) -> bool:
 
 def fit_page(result: Any) -> Page:
     params = {name: result.params[name] for name in result._spec.names}
-    return Page(_title(result), estimate_rows(result, params, result._spec.fixed), _notes(result))
+    rows = estimate_rows(result, params, result._spec.fixed)
+    view = result._details.view
+    if view is None or not (view.is_window or view.is_trace):
+        return Page(_title(result), rows, _notes(result))
+    area, low, high = result.area()
+    error = result._details.net_error * result._details.total
+    return Page(
+        _title(result), [*rows, ["area", *estimate_cells(area, error, low, high)]], _notes(result)
+    )
+
+
+def with_interval(value: float, low: float, high: float) -> str:
+    """Return an estimate with its interval in brackets, to the digits that this calls for."""
+    return "{} ({} to {})".format(*(to_precision(x, (high - low) / 2) for x in (value, low, high)))
+
+
+def lines_page(lines: Any) -> Page:
+    """Return a row for each of a batch of fits at several places."""
+    limits = lines.interval()
+    columns = {name: (lines.params[name], *limits[name]) for name in lines._spec.names}
+    columns["area"] = lines.area()
+    rows = [["near", *columns, "status"]]
+    for i, (near, status) in enumerate(zip(lines._details.view.near, lines.status, strict=True)):
+        cells = [with_interval(*(float(x[i]) for x in column)) for column in columns.values()]
+        has_figures = status not in (Status.NO_PEAK, Status.BAD_INPUT)
+        cells = cells if has_figures else [""] * len(cells)
+        rows.append([f"{near:.8g}", *cells, Status(int(status)).name.lower()])
+    doubts = sorted({*np.asarray(lines.status).tolist()} - {Status.CONVERGED})
+    notes = [f"{Status(code).name.lower()}: {Status(code).message}" for code in doubts]
+    title = f"{lines._spec.distribution.__name__} peaks at {len(rows) - 1} places"
+    return Page(title, rows, ["In brackets: 95% intervals.", *notes])
 
 
 def _placeholder(result: Any, opening: str) -> str | None:
     """A line for results that have no single table: traced, batched, or mapped to other leaves."""
     if not is_concrete(result):
         return f"{opening}abstract)"
-    if np.ndim(result.status) or np.asarray(result.status).dtype.kind != "i":
+    is_mapped = np.asarray(result.status).dtype.kind != "i"
+    if is_mapped or (np.ndim(result.status) and result._batch_page() is None):
         return f"{opening}batch of {np.shape(result.status)}, {np.sum(result.converged)} converged)"
     return None
 
@@ -194,7 +227,13 @@ class Printed:
         """Without the status and its remedy, which are added to it."""
         raise NotImplementedError
 
+    def _batch_page(self) -> Page | None:
+        """Return a table of a whole batch, for the results that have one."""
+        return None
+
     def _whole_page(self) -> Page:
+        if np.ndim(self.status) and (page := self._batch_page()):
+            return page
         title, rows, notes = self._page()
         return Page(
             f"{title}: {self._verdict}", rows, [self._message] * (not self.converged) + notes

@@ -6,18 +6,19 @@ from typing import Any
 import jax
 import numpyro.distributions as dist
 
-from jaxpeak._data.checking.convert import unit_of
+from jaxpeak._data.checking.convert import on_host, unit_of
 from jaxpeak._data.checking.histogram import as_histogram
 from jaxpeak._data.checking.lanes import ONE_SAMPLE
 from jaxpeak._data.checking.names import in_row_order
 from jaxpeak._data.checking.options import MOST_PEAKS, is_key, whole_number, with_defaults
 from jaxpeak._data.checking.sample import Sample, as_sample
-from jaxpeak._numerics.arrays import Array, working_dtype
+from jaxpeak._numerics.arrays import Array, is_traced, working_dtype
 from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._results.fit import Fit, Peaks
 from jaxpeak._search import program
 from jaxpeak._search.lanes import fit_lanes
+from jaxpeak._search.near import fit_at_places, fit_sample, histogram_data
 from jaxpeak._search.plan import Plan
 
 # The final fit usually takes about ten iterations, and a few hundred with an optax M-step.
@@ -48,7 +49,7 @@ def _run(
         return fit_lanes(plan_for, axis, y, counts=counts, weights=weights, censored=censored)
     sample = as_sample(y, counts, weights)
     plan = plan_for(working_dtype(sample.values))
-    return plan.result(plan.summarise(sample, censored), sample, solve)
+    return fit_sample(plan, sample, censored, solve)
 
 
 def fit(
@@ -87,7 +88,8 @@ def fit(
         bounds: `(low, high)` at which the data were cut off; None for a side that was not.
             Default: detect hard edges.
         resolution: The step to which the values were rounded; 0 for none. Default: detect it.
-        near: Report the peak nearest to this value, instead of the heaviest.
+        near: Report the peak nearest to this value, however narrow or light, instead of the
+            heaviest. With a list of values, the result has a leading axis over them.
         bandwidth: The background's bandwidth at the median. Default: choose it.
         kernel: `"gaussian"` or `"triweight"`.
         grid_size: The cells of the mesh on which the data are binned. Default: 144.
@@ -106,16 +108,18 @@ def fit(
 
 @on_one_blas_thread
 @on_any_mesh
-def fit_histogram(counts: Any, edges: Any = None, **options: Any) -> Fit:
-    """Find the dominant peak of a histogram, with even or uneven bins.
+def fit_histogram(counts: Any, edges: Any = None, *, sigma: Any = None, **options: Any) -> Fit:
+    """Find the dominant peak of a histogram or a spectrum, or its lines at given places.
 
     The width of the bins is taken out of the peak's, and the outer edges are where the data were
-    cut off.
+    cut off. Bins may be uneven. They hold intensities if `sigma` is given, or if any is negative or
+    no whole number; the noise of intensities is estimated unless it is given.
 
     Args:
-        counts: The count in each bin; or one object with `to_numpy()`, as those of `hist` and
-            `boost-histogram` are. Its `variances()` are used if it has any.
+        counts: The count or the intensity in each bin; or one object with `to_numpy()`, as those
+            of `hist` and `boost-histogram` are. Its `variances()` are used if it has any.
         edges: The increasing edges of the bins, one more than there are counts.
+        sigma: The standard error of the intensities: one number, or one for each bin.
         options: Those of `fit`, apart from the ones that describe the values.
 
     >>> import jaxpeak, numpy as np
@@ -126,10 +130,14 @@ def fit_histogram(counts: Any, edges: Any = None, **options: Any) -> Fit:
     """
     of_values = "counts", "weights", "censored", "axis", "bounds", "resolution"
     options = with_defaults(options, fit, "fit_histogram", without=of_values)
-    histogram, unit = as_histogram(counts, edges)
-    like = histogram.counts if isinstance(histogram.counts, jax.Array) else histogram.edges
+    histogram, trace, unit = as_histogram(counts, edges, sigma)
+    given = counts if isinstance(counts, jax.Array) else histogram.edges
+    like = Sample(given, histogram.counts)
     plan = Plan.checked(unit, working_dtype(histogram.edges), **options)
-    return plan.result(plan.summarise_histogram(histogram), Sample(like, histogram.counts))
+    if plan.near is None and trace is None:
+        total = histogram.counts.sum() if is_traced(histogram) else on_host(histogram.counts).sum()
+        return plan.result(plan.summarise_histogram(histogram), like, total=total)
+    return fit_at_places(plan, histogram_data(plan, histogram, trace, like))
 
 
 def fit_peaks(

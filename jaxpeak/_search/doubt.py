@@ -71,12 +71,15 @@ def compare_with_rivals(
     elsewhere = distance.min(axis=2) > OTHER_PEAK * ours.widths[None]
     shifts = (nearest - ours.estimates[None]) * share_of_shift(chance)[:, None, None]
     shifts = jnp.where((peakless | elsewhere)[..., None] | ~jnp.isfinite(shifts), 0, shifts)
+    # In a window, a rival that splits the line or widens its continuum has no line to compare.
+    shifts = jnp.where(summary.is_window, 0, shifts)
     # The search meets some models many times, so the largest shift counts, and not their sum.
     model_covariance = with_errors(
         jnp.einsum("rki,rkj->kij", shifts, shifts), jnp.abs(shifts).max(axis=0)
     )
 
     none = (peakless[:, 0] & (chance > jnp.minimum(_NO_PEAK_CHANCE + ours.peak_mass, 0.5))).any()
+    none &= ~summary.is_window  # That there is a line was judged before its window was cut.
     rivalled = ((elsewhere & ~peakless)[:, 0] & (chance > AMBIGUOUS_CHANCE)).any()
     rivalled &= (ours.status == Status.CONVERGED.value) & (not request.peaks)
     status = jnp.where(rivalled, Status.AMBIGUOUS.value, ours.status)

@@ -15,6 +15,7 @@ from jaxpeak._numerics.arrays import Array, as_kind_of, is_traced, working_dtype
 from jaxpeak._numerics.batching import stacked
 from jaxpeak._numerics.status import held_warnings, warn
 from jaxpeak._results.finishing import marked_bad
+from jaxpeak._search.near import fit_sample
 from jaxpeak._search.plan import Plan
 
 # A fit takes about this long on a small machine, and a caller may wait this long without advice.
@@ -23,7 +24,7 @@ _SECONDS_PER_LANE, _PATIENCE = 0.012, 60.0
 
 def _fit_one(plan: Plan, lane: dict[str, Array]) -> Any:
     sample = as_sample(lane["y"], lane.get("counts"), lane.get("weights"))
-    return plan.result(plan.summarise(sample, lane.get("censored")), sample)
+    return fit_sample(plan, sample, lane.get("censored"))
 
 
 class _Reader:

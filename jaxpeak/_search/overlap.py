@@ -40,12 +40,14 @@ _PSEUDO_MEMBERS = 4.0
 def above_floor(fitted: Array, summary: Summary) -> Array:
     """What is seen of each row, less any floor in the background.
 
-    A floor shows its level all the way to both ends, so no assumption is needed to see it.
+    A floor shows its level all the way to both ends, so no assumption is needed to see it. In the
+    window of a line, all of the background is such a floor.
     """
     width = jnp.where(summary.in_window, summary.cells.width, 0)
     level = jnp.where(summary.in_window, divide(fitted[-1], width), jnp.inf).min()
     level = jnp.maximum(level - _FEWEST_IN_FLOOR / summary.size / width.sum(), 0)
-    above = fitted.at[-1].set(jnp.maximum(fitted[-1] - level * width, 0))
+    above = jnp.where(summary.is_window, 0, jnp.maximum(fitted[-1] - level * width, 0))
+    above = fitted.at[-1].set(above)
     return jnp.where(summary.observed[None], above, 0)
 
 

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpeak._data.checking.convert import Unit
+from jaxpeak._data.checking.convert import Unit, as_values, on_host
 from jaxpeak._data.checking.em_options import EmOptions, check_em_options
 from jaxpeak._data.checking.histogram import Histogram
 from jaxpeak._data.checking.options import (
@@ -25,8 +27,9 @@ from jaxpeak._data.summarising.of_sample import Summarised, summary_of
 from jaxpeak._family.family import Family
 from jaxpeak._family.hills import components_of
 from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace
-from jaxpeak._results.answer import Answer, build_result
-from jaxpeak._results.fit import Fit, Peaks
+from jaxpeak._numerics.units import Frame
+from jaxpeak._results.answer import Answer, finished_result, unfinished_result
+from jaxpeak._results.fit import Fit, Peaks, View
 from jaxpeak._search import program
 from jaxpeak._search.peaks import NO_PRIOR, PeakPrior
 
@@ -35,6 +38,21 @@ from jaxpeak._search.peaks import NO_PRIOR, PeakPrior
 _GRID_SIZE, _CELLS_PER_PEAK = 144, 16
 # Fewer cells cannot resolve a peak, and the pass over a large sample has no more.
 _SMALLEST_GRID, _LARGEST_GRID = 64, 4096
+
+
+Solve = Callable[[program.Settings, program.Inputs], Answer]
+
+
+def _places(near: Any, unit: Unit) -> Array:
+    """Return `near` as one number or a vector."""
+    if not np.iterable(near) or isinstance(near, str):
+        return real_number(near, "near", unit)
+    if isinstance(near, list | tuple) and is_traced(near):
+        near = jnp.asarray(near)
+    places = as_values(near, "near", unit)
+    if places.ndim != 1 or not places.size:
+        raise ValueError(f"near must be a number or a list of them, but has shape {places.shape}.")
+    return places.astype(float) if is_traced(places) else on_host(places)
 
 
 class Plan(NamedTuple):
@@ -84,11 +102,21 @@ class Plan(NamedTuple):
         resolution, valid_resolution = positive_number(resolution, "resolution", unit, or_zero=True)
         valid = valid & valid_bounds & valid_resolution
         if near is not None:
-            near = real_number(near, "near", unit)
-            valid &= require(abs(near) < np.inf, f"near must be finite; got {near}.")
+            near = _places(near, unit)
+            valid &= require((abs(near) < np.inf).all(), f"near must be finite; got {near}.")
         return cls(
             settings, family, em_options, bounds, resolution, near, grid_size, unit, dtype, valid
         )
+
+    @property
+    def traceable(self) -> Any:
+        """The options that a transformation may have traced."""
+        options = self.em_options.fixed, self.em_options.start, self.em_options.tol
+        return [
+            x
+            for x in jax.tree.leaves((options, self.bounds, self.resolution, self.near))
+            if is_traced(x)
+        ]
 
     @property
     def _target(self) -> Target:
@@ -102,19 +130,17 @@ class Plan(NamedTuple):
         options = self.bounds, self.resolution, self._target, censored
         return summary_of(sample, self.settings.spec, self.dtype, self.grid_size, *options)
 
-    def summarise_histogram(self, histogram: Histogram) -> Summarised:
+    def summarise_histogram(self, histogram: Histogram, is_window: bool = False) -> Summarised:
         # Its bins are all modelled, since empty ones between them are evidence too.
         target = Target.MAIN if self._target is Target.CORE else self._target
-        return histogram_summary(histogram, self.settings.spec, self.dtype, self.grid_size, target)
+        return histogram_summary(
+            histogram, self.settings.spec, self.dtype, self.grid_size, target, is_window
+        )
 
-    def result(
-        self,
-        summarised: Summarised,
-        like: Sample,
-        solve: Callable[[program.Settings, program.Inputs], Answer] | None = None,
-    ) -> Any:
-        """Run the program, and hand back arrays of the kind that `like` holds."""
-        spec, (summary, frame, n, usable) = self.settings.spec, summarised
+    def answer(self, summarised: Summarised, solve: Solve | None = None) -> Answer:
+        """Run the program, which gives its answer in standard units."""
+        spec = self.settings.spec
+        summary, frame, _, usable = summarised
         valid = self.valid & usable
         near = 0.0 if self.near is None else frame.standardise(self.near)
         if (prior := self.prior) is not None:
@@ -126,15 +152,28 @@ class Plan(NamedTuple):
         if not is_traced(summary) and self.grid_size == _GRID_SIZE:
             summary = summary.with_room_for_pools()
         inputs = program.Inputs(summary, options, near, self.near is not None, prior or NO_PRIOR)
-        answer = (solve or program.answer)(self.settings, in_precision(inputs, self.dtype))
-        return build_result(
+        return (solve or program.answer)(self.settings, in_precision(inputs, self.dtype))
+
+    def unfinished(
+        self, answer: Answer, frame: Frame, n: Array, total: Array, view: View | None = None
+    ) -> Any:
+        """Return an answer as a result in the data's units."""
+        return unfinished_result(
             Peaks if self.settings.peaks else Fit,
             answer,
-            spec=spec,
+            spec=self.settings.spec,
             family=self.family,
             frame=frame,
             n=n,
-            valid=valid,
+            total=total,
             unit=self.unit,
-            like=like,
+            view=view,
         )
+
+    def result(
+        self, summarised: Summarised, like: Sample, solve: Solve | None = None, total: Array = None
+    ) -> Any:
+        """Fit all the data, and hand back arrays of the kind that `like` holds."""
+        answer = self.answer(summarised, solve)
+        result = self.unfinished(answer, summarised.frame, summarised.n, total)
+        return finished_result(result, self.valid & summarised.valid, like, self.dtype)

@@ -118,7 +118,8 @@ def _solve(settings: Settings, inputs: Inputs) -> Solution:
         _request(settings, inputs),
         fixed=_held_everywhere(settings, inputs),
         start=_unitless(spec, options.start),
-        background=options.bandwidth > 0,  # Whoever gives a bandwidth asks for one.
+        # Whoever gives a bandwidth asks for a background, and a line has its continuum.
+        background=(options.bandwidth > 0) | inputs.summary.is_window,
     )
     (structure, state, *_, selection), model_covariance = search(model, wanted)
 
@@ -156,7 +157,7 @@ def _report(
         step = functools.partial(fixed_point_map, model, fixed_point, held)
         state = differentiable(lambda state: step(state)[0], state, dense_solve)
     reported, influence = report.with_influence(model, fixed_point, held, state, slots)
-    spread, correlation = report.uncertainty(
+    spread, correlation, net = report.uncertainty(
         model, state, reported, influence, slots, model_covariance
     )
 
@@ -169,14 +170,20 @@ def _report(
         correlation,
         jnp.where(visible > 0, visible, 1),
         jnp.pad(state.theta[slots, len(settings.spec.names) :], ((0, 0), (0, 2 - n_forms))),
+        jnp.where(used, net, 0),
     )
     if settings.peaks:
         by_peak = pick(by_peak, jnp.argsort(-by_peak[0][:, -1]))
     unbounded = jnp.array([-jnp.inf, jnp.inf], cores.dtype)
+    estimates, spread, correlation, visible, form, net_error = by_peak
     return Answer(
-        *by_peak,
+        estimates=estimates,
+        spread=spread,
+        correlation=correlation,
+        visible=visible,
+        form=form,
         table=report.background_table(model, reported, used),
-        status=unless_broken(status, by_peak[0], by_peak[1].stderr),
+        status=unless_broken(status, estimates, spread.stderr),
         iterations=iterations,
         log_likelihood=report.mean_log_density(model, reported.fitted),
         bandwidth=_bandwidth(inputs),
@@ -184,6 +191,8 @@ def _report(
         resolution=summary.resolution,
         bounds=jnp.where(summary.hard_edges, summary.window.ends, unbounded),
         history=None,
+        net_error=net_error,
+        misfit=report.misfit(model, reported),
     )
 
 

@@ -27,6 +27,8 @@ from jaxpeak._search.peaks import cores_of, estimates_of
 _BEYOND_SOFT_END, _BEYOND_HARD_EDGE = 0.02, 1e-6
 # Newton's step is trusted if it is under this share of a standard error.
 _SHORT_STEP = 0.3
+# A component that is this many times as wide as a line is part of its continuum.
+_CONTINUUM_WIDTHS = 3.0
 
 
 class Reported(NamedTuple):
@@ -102,6 +104,15 @@ def finished(spec: FamilySpec, reported: Reported, stderr: Array) -> Array:
     return jnp.stack([*moved, jnp.minimum(mass + of_mass, 1)], axis=1)
 
 
+def _other_lines(model: Model, fitted: Array, slots: Array) -> Array:
+    """Return the shares (peaks, cells) of the other components that are about as narrow as each."""
+    components = fitted[:-1]
+    heights = divide(components, model.summary.cells.width[None]).max(axis=1)
+    widths = divide(components.sum(axis=1), heights)
+    is_line = widths[None] < _CONTINUUM_WIDTHS * widths[slots, None]
+    return jnp.maximum(is_line.astype(fitted.dtype) @ components - fitted[slots], 0)
+
+
 def uncertainty(
     model: Model,
     state: State,
@@ -109,9 +120,10 @@ def uncertainty(
     influence: Array,
     slots: Array,
     model_covariance: Array,
-) -> tuple[Spread, Array]:
-    """The three measures of doubt, and the correlation of the parameters' errors.
+) -> tuple[Spread, Array, Array]:
+    """Return the measures of doubt, the correlation of the errors, and the error of the area.
 
+    That last is a share of the total, and takes the continuum to be smooth under the peak.
     `model_covariance` is the covariance that the choice of model adds.
     """
     summary, spec, fitted = model.summary, model.components.spec, reported.fitted
@@ -121,13 +133,18 @@ def uncertainty(
     set_aside = jnp.zeros_like(stderr).at[:, -1].set(mass**2 * (1 - covered) / summary.size)
     # The sandwich takes its residuals from the fit, which leaves them too small in a small peak.
     count = jnp.maximum(mass * summary.size / covered, 3)
-    stderr = root(stderr**2 * (count / (count - 2))[:, None] + set_aside)
+    few_values = count / (count - 2)
+    stderr = root(stderr**2 * few_values[:, None] + set_aside)
 
     responsibility = divide(fitted[slots], fitted.sum(axis=0)[None])
     # A continuum passes under the peak without any further assumption.
     bumps = jnp.abs(fitted[-1] - fitted[-1].sum() * model.exponential(state.log_slope))
     others = (fitted[:-1].sum(axis=0) + bumps)[None] - fitted[slots]
-    shared = jnp.where(summary.observed[None], responsibility * others, 0)
+    lines = _other_lines(model, fitted, slots)
+    shared, with_lines = (
+        jnp.where(summary.observed[None], responsibility * x, 0)
+        for x in (jnp.where(summary.is_window, lines, others), lines)
+    )
     in_core = jnp.minimum(divide(reported.cores, fitted.sum(axis=0)[None]), 1)
     paper = paper_stderr(
         spec, reported.theta, mass / covered, model.points, in_core, summary.shares, summary.size
@@ -139,7 +156,22 @@ def uncertainty(
     spread = spread.allowing_for_limits(spec, state.theta[slots, : len(spec.names)])
     weights = jnp.broadcast_to(summary.variances[None], shared.shape)
     parts = covariance(influence, weights, spread.stderr), covariance(influence, shared, exposure)
-    return spread, correlation(sum(parts, model_covariance))
+
+    # Unlike the mass, the area also varies with the total.
+    of_mass = influence[:, -1]
+    of_area = of_mass + (mass * covered - of_mass @ summary.shares / summary.shares.sum())[:, None]
+    net_variance = of_area**2 @ summary.variances * few_values + model_covariance[:, -1, -1]
+    net_error = root(net_variance + sensitivity(influence, with_lines)[:, -1] ** 2)
+    return spread, correlation(sum(parts, model_covariance)), net_error
+
+
+def misfit(model: Model, reported: Reported) -> Array:
+    """Return the mean squared residual of the cells under the first peak, in their own errors."""
+    summary = model.summary
+    residuals = summary.pooled(summary.shares - reported.fitted.sum(axis=0))
+    squares = divide(residuals**2, summary.pooled(summary.variances))
+    weights = jnp.where(summary.in_window, reported.cores[0], 0)
+    return divide(weights @ squares, weights.sum())
 
 
 def background_table(model: Model, reported: Reported, used: Array) -> Table:

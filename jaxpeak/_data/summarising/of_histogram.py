@@ -48,16 +48,18 @@ def _cells_in_bins(nodes: Array, edges: Array) -> tuple[Array, Array]:
     return xp.where(on_edge, edge, nodes), (pool[None] == index[:, None]).astype(edges.dtype)
 
 
-def _summarise(spec: FamilySpec, size: int, target: Target, histogram: Histogram) -> Summarised:
+def _summarise(
+    spec: FamilySpec, size: int, target: Target, is_window: bool, histogram: Histogram
+) -> Summarised:
     counts, edges, variances = histogram
     xp, support = namespace(histogram), spec.support
     valid = require(
-        xp.all(xp.isfinite(edges)) & xp.all(xp.diff(edges) > 0),
+        xp.all(xp.isfinite(edges)) & (is_window | xp.all(xp.diff(edges) > 0)),
         "edges must be finite and increasing. Leave out bins for underflow and overflow.",
     )
     valid &= require(
         xp.all((counts >= 0) & (counts < np.inf) & (variances >= 0)),
-        "counts must be finite and not negative. Do not subtract a background first.",
+        "counts must be finite and not negative. For intensities, give sigma or more bins.",
     )
     valid &= require(xp.sum(counts > 0) > 1, "The counts must fill at least two bins.")
     # As one value each, the bins cannot pass for ties.
@@ -95,18 +97,30 @@ def _summarise(spec: FamilySpec, size: int, target: Target, histogram: Histogram
     return Summarised(summary._replace(pools=pools), cleaned.frame, n, valid)
 
 
-_compiled = functools.partial(jax.jit, static_argnums=(0, 1, 2))(_summarise)
+_compiled = functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))(_summarise)
 
 
 def histogram_summary(
-    histogram: Histogram, spec: FamilySpec, dtype: np.dtype, size: int, target: Target
+    histogram: Histogram,
+    spec: FamilySpec,
+    dtype: np.dtype,
+    size: int,
+    target: Target,
+    is_window: bool,
 ) -> Summarised:
-    """Summarise on `size` cells: in NumPy if all is concrete, else in JAX."""
+    """Summarise on `size` cells: in NumPy if all is concrete, else in JAX.
+
+    The window of a line was cut from a checked histogram, and may have bins without width.
+    """
     if not is_traced(histogram):
         with np.errstate(all="ignore"):
-            return _summarise(spec, size, target, jax.tree.map(on_host, histogram))
+            return _summarise(spec, size, target, is_window, jax.tree.map(on_host, histogram))
     (edges, *_), origin = centred(Sample(histogram.edges), spec)
     checked = _compiled(
-        spec, size, target, in_precision(loaded(histogram._replace(edges=edges), dtype), dtype)
+        spec,
+        size,
+        target,
+        is_window,
+        in_precision(loaded(histogram._replace(edges=edges), dtype), dtype),
     )
     return checked._replace(frame=checked.frame.shifted(origin))

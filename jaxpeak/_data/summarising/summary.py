@@ -58,6 +58,7 @@ class Summary(NamedTuple):
     # (pools, cells): those of which only the total is seen, as in a bin or a censored end.
     pools: Array | None
     has_pools: Array | None = None  # Set where `pools` may be nothing but padding.
+    is_window: Array = False  # Whether this is the window of a line, on a smooth continuum.
 
     def with_room_for_pools(self) -> "Summary":
         """Return a concrete summary with as many rows of `pools` as a histogram's has.
