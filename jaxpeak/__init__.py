@@ -13,18 +13,18 @@ if TYPE_CHECKING:
     from jaxpeak._contaminated.model import contaminated
     from jaxpeak._contaminated.start import init_to_peak
     from jaxpeak._family.family import Family
+    from jaxpeak._fit.api import bootstrap, fit, fit_histogram, fit_peaks
     from jaxpeak._frontends.plot import plot
     from jaxpeak._frontends.simulate import simulate
     from jaxpeak._multivariate.api import fit_multivariate
     from jaxpeak._multivariate.result import MultivariateFit
-    from jaxpeak._numerics.status import FitWarning, Status
     from jaxpeak._paper.api import gradient_ascent, plugin_em, sequential_em
     from jaxpeak._paper.density import kde
     from jaxpeak._paper.likelihood import log_likelihood
     from jaxpeak._peak_stats.api import peak_stats
     from jaxpeak._peak_stats.result import PeakStats
     from jaxpeak._results.fit import Fit, Peaks
-    from jaxpeak._search.api import bootstrap, fit, fit_histogram, fit_peaks
+    from jaxpeak._runtime.status import FitWarning, Status
     from jaxpeak._trend.api import fit_trend
     from jaxpeak._trend.results.trend import Trend
 
@@ -61,7 +61,7 @@ __all__ = [
 
 # Names load on first use, so that `jaxpeak --help` need not import JAX.
 _HOMES = {
-    "_search.api": ("bootstrap", "fit", "fit_histogram", "fit_peaks"),
+    "_fit.api": ("bootstrap", "fit", "fit_histogram", "fit_peaks"),
     "_peak_stats.api": ("peak_stats",),
     "_peak_stats.result": ("PeakStats",),
     "_multivariate.api": ("fit_multivariate",),
@@ -79,7 +79,7 @@ _HOMES = {
     "_frontends.plot": ("plot",),
     "_results.fit": ("Fit", "Peaks"),
     "_frontends.simulate": ("simulate",),
-    "_numerics.status": ("FitWarning", "Status"),
+    "_runtime.status": ("FitWarning", "Status"),
 }
 
 

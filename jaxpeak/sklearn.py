@@ -26,7 +26,7 @@ from jaxpeak._multivariate.api import fit_rows
 from jaxpeak._multivariate.checking import independent_columns, require_shape
 from jaxpeak._multivariate.model import squared_distances
 from jaxpeak._multivariate.rows import bulk_covariance, centre_and_spread
-from jaxpeak._numerics.status import Status
+from jaxpeak._runtime.status import Status
 
 __all__ = ["PeakDetector", "TrendRegressor"]
 

@@ -27,7 +27,7 @@ def _runs_often(function, settings, inputs):
     if not settings.is_built_in or any(x.dtype == np.float64 for x in jax.tree.leaves(inputs)):
         return False
     match function.__module__.split(".")[1]:
-        case "_search":
+        case "_fit":
             return settings.spec.distribution.__name__ == "Normal" and not settings.peaks
         case "_trend":
             return inputs.rows.y.size == 1024 and inputs.start.size == 2
@@ -38,7 +38,7 @@ def _runs_often(function, settings, inputs):
 
 def optimise_the_busy_programs():
     """Make exceptions to `FLAGS` for the few programs that fit hundreds of samples."""
-    from jaxpeak._numerics import compiled
+    from jaxpeak._runtime import compiled
 
     usual = compiled._loaded_or_compiled
 

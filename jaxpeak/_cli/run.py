@@ -19,8 +19,8 @@ from jaxpeak._cli.reading.cells import is_missing, is_number
 from jaxpeak._cli.reading.request import Column
 from jaxpeak._frontends import plot_lines
 from jaxpeak._frontends.canvas import new_figure
-from jaxpeak._numerics.batching import LONG_WORK
 from jaxpeak._results.text import printable
+from jaxpeak._runtime.batching import LONG_WORK
 
 # More panels than this would be too small to read.
 _MOST_PANELS = 30

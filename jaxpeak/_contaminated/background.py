@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array
+from jaxpeak._runtime.arrays import Array
 
 # The nearest kernels lie this many scales from the peak. Nearer ones could pass for its own flanks.
 _NEAREST_KERNEL = 3.0

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from jaxpeak._contaminated import background
-from jaxpeak._numerics.arrays import Array, is_traced, usual_promotion
+from jaxpeak._runtime.arrays import Array, is_traced, usual_promotion
 
 # A value further than this many scales from the peak is none of it, whatever the family. Leaving
 # such values out of the peak's own density keeps that from overflowing, and its gradient finite.

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._contaminated.background import N_FEW_SHAPES, few_shapes_at
-from jaxpeak._numerics.arrays import TINY, Array, divide, fast_sort, usual_promotion
-from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._numerics.units import Frame
 from jaxpeak._plugin.steps import e_step
+from jaxpeak._runtime.arrays import TINY, Array, divide, fast_sort, usual_promotion
+from jaxpeak._runtime.devices import on_any_mesh
 
 # EM starts from the shortest stretch that holds this share of the residuals.
 _DENSEST_SHARE = 0.35

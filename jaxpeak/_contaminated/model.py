@@ -12,7 +12,7 @@ from numpyro.primitives import _PYRO_STACK
 
 from jaxpeak._contaminated import background
 from jaxpeak._contaminated.distribution import Contaminated, check_peak
-from jaxpeak._numerics.status import warn
+from jaxpeak._runtime.status import warn
 
 # Below a half, the background's broad shapes could take the peak's place.
 _LEAST_MASS = 0.5

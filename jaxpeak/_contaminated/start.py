@@ -23,8 +23,8 @@ from jaxpeak._contaminated.distribution import Contaminated
 from jaxpeak._contaminated.loss import find_peak
 from jaxpeak._data.checking.options import is_key
 from jaxpeak._data.checking.sample import require
-from jaxpeak._numerics.arrays import Array, usual_promotion
-from jaxpeak._numerics.status import held_warnings
+from jaxpeak._runtime.arrays import Array, usual_promotion
+from jaxpeak._runtime.status import held_warnings
 
 _STARTS = 8
 # So many draws show how wide each parameter's prior is, which sets the length of the first steps.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxpeak._family.spec import FamilySpec, Points
 from jaxpeak._family.starts import bump_between, start_theta
-from jaxpeak._numerics.arrays import Array, divide
+from jaxpeak._runtime.arrays import Array, divide
 
 # The precision of a prior that several peaks have similar log-scales. It steadies those that
 # overlap, and never pulls harder than about four values do.

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jaxpeak._family.components import Components, Prior
 from jaxpeak._family.spec import FamilySpec, Points
 from jaxpeak._family.starts import QUARTILE
-from jaxpeak._numerics.arrays import LEAST, TINY, Array, expm1_over
+from jaxpeak._runtime.arrays import LEAST, TINY, Array, expm1_over
 
 # The lowest and highest skew and tail. They reach from a plateau to Cauchy's tails, and
 # to a log-normal so skewed that its steep side is a wall.

@@ -16,9 +16,9 @@ from numpyro.distributions import biject_to, constraints
 
 from jaxpeak._family.family import parameter_names
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, usual_promotion
 from jaxpeak._numerics.units import Frame, Interval, Role
-from jaxpeak._numerics.user_code import fingerprint_of
+from jaxpeak._runtime.arrays import Array, usual_promotion
+from jaxpeak._runtime.user_code import fingerprint_of
 
 _ROLES = (Role(), Role(1), Role(-1), Role(logarithmic=True), Role(2), Role(-2))
 # Every combination of roles is tried, so families with more parameters keep the data's units.

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions import biject_to, constraints
 
-from jaxpeak._numerics.arrays import Array, divide, usual_promotion
-from jaxpeak._numerics.devices import alike
+from jaxpeak._runtime.arrays import Array, divide, usual_promotion
+from jaxpeak._runtime.devices import on_same_devices
 
 # Bisection runs on the arcsinh of the unconstrained value, so this covers 1e-17 to 1e17 widths.
 _BISECTION_REACH, _BISECTIONS = 40.0, 64
@@ -35,7 +35,9 @@ def invert_cdf(distribution: Any, level: Any) -> Array:
         return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
 
     reach = jnp.full(level.shape, _BISECTION_REACH, level.dtype)
-    x = point(jax.lax.fori_loop(0, _BISECTIONS, halve, alike((-reach, reach), frozen, level))[1])
+    x = point(
+        jax.lax.fori_loop(0, _BISECTIONS, halve, on_same_devices((-reach, reach), frozen, level))[1]
+    )
     excess = distribution.cdf(x) - level
     slope = jax.lax.stop_gradient(jnp.exp(distribution.log_prob(x)))
     x = x - jnp.nan_to_num(divide(excess - jax.lax.stop_gradient(excess), slope))

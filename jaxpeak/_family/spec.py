@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import biject_to
 
-from jaxpeak._numerics.arrays import Array, constant, namespace, select, usual_promotion
 from jaxpeak._numerics.units import Frame, Interval, Role
+from jaxpeak._runtime.arrays import Array, namespace, select, usual_promotion, without_gradient
 
 # Laplace's kink is rounded over this many scales while fitting. With the kink, the likelihood
 # has no stationary point to converge to or to differentiate.
@@ -148,10 +148,10 @@ class FamilySpec:
 
         Zero weight on such a value would not help, since zero times infinity is NaN.
         """
-        plain = self.log_prob(*constant((params, y)))
+        plain = self.log_prob(*without_gradient((params, y)))
         alive = plain > _VANISHING
-        likeliest = constant(y).ravel()[jnp.argmax(jnp.where(alive, plain, -jnp.inf))]
-        params = select(alive.any(), params, constant(params))
+        likeliest = without_gradient(y).ravel()[jnp.argmax(jnp.where(alive, plain, -jnp.inf))]
+        params = select(alive.any(), params, without_gradient(params))
         tamed = self.log_prob(params, jnp.where(alive, y, likeliest))
         return jnp.where(alive, tamed, plain)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, divide
+from jaxpeak._runtime.arrays import Array, divide
 
 # Normal scores of seven equally likely points, scaled to unit variance.
 _SCORES = (-1.6, -0.87, -0.4, 0.0, 0.4, 0.87, 1.6)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpeak._numerics.status import Status
+from jaxpeak._runtime.status import Status
 
 PEAK_COLOURS = ("#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#7A4EAB")
 BACKGROUND_COLOUR, DATA_COLOUR = "#D55E00", "#CFCFCF"

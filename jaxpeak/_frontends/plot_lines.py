@@ -8,7 +8,7 @@ import numpy as np
 from jaxpeak._data.checking.convert import as_numbers, on_host
 from jaxpeak._data.checking.histogram import as_bins, is_histogram
 from jaxpeak._data.checking.names import in_row_order
-from jaxpeak._data.checking.sample import as_sample, loaded
+from jaxpeak._data.checking.sample import as_sample, in_memory
 from jaxpeak._data.summarising.lines import Profile, profile_of
 from jaxpeak._data.summarising.tally import exact_atoms
 from jaxpeak._frontends.canvas import (
@@ -21,9 +21,9 @@ from jaxpeak._frontends.canvas import (
     new_axes,
     use_log_scale,
 )
-from jaxpeak._numerics.status import Status
 from jaxpeak._results.fit import Fit
 from jaxpeak._results.printing import to_precision
+from jaxpeak._runtime.status import Status
 
 # Panels stand in rows of this many, each this many inches high.
 _PANELS_ACROSS = 4
@@ -78,7 +78,9 @@ def _spectrum(fit: Fit, y: Any, counts: Any, weights: Any) -> _Spectrum:
     if not is_histogram(y):
         counts = in_row_order(y, counts, "counts")
         weights = in_row_order(y, weights, "weights")
-        sample = loaded(as_sample(as_numbers(y, "y", fit._unit), counts, weights), np.dtype(float))
+        sample = in_memory(
+            as_sample(as_numbers(y, "y", fit._unit), counts, weights), np.dtype(float)
+        )
         values, repeats, weight, squares = exact_atoms(sample)
         scale = repeats.sum() / weight.sum()
         return _Spectrum(

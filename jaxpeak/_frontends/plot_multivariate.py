@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpeak._data.checking.rows import as_matrix, with_amounts
-from jaxpeak._data.checking.sample import loaded
+from jaxpeak._data.checking.sample import in_memory
 from jaxpeak._frontends.canvas import HEIGHT, WIDTH, finish, membership_style, rows_label, some_rows
 from jaxpeak._multivariate.checking import labels_of
 from jaxpeak._multivariate.result import MultivariateFit
@@ -56,7 +56,7 @@ def plot_multivariate(
 ) -> Any:
     membership = np.asarray(fit.membership(X, sigma=sigma))
     amounts = with_amounts(as_matrix(X, "X", fit._header), X, "X", counts, weights)
-    amounts = loaded(amounts, np.dtype(float))
+    amounts = in_memory(amounts, np.dtype(float))
     x = amounts.values
     used = np.isfinite(x).all(axis=1) & (amounts._replace(values=membership).amounts()[1] > 0)
     some = some_rows(used)

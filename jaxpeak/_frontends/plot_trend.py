@@ -7,7 +7,7 @@ import numpy as np
 from jaxpeak._data.checking.convert import as_numbers
 from jaxpeak._data.checking.names import in_row_order
 from jaxpeak._data.checking.rows import Header, as_errors
-from jaxpeak._data.checking.sample import as_sample, loaded
+from jaxpeak._data.checking.sample import as_sample, in_memory
 from jaxpeak._frontends.canvas import (
     DATA_COLOUR,
     finish,
@@ -17,8 +17,8 @@ from jaxpeak._frontends.canvas import (
     rows_label,
     some_rows,
 )
-from jaxpeak._numerics.arrays import usual_promotion
 from jaxpeak._results.text import printable
+from jaxpeak._runtime.arrays import usual_promotion
 from jaxpeak._trend.checking.covariates import Labels, require_rows
 from jaxpeak._trend.results.trend import Trend
 
@@ -40,7 +40,7 @@ def _drawn_rows(
     sample = as_sample(as_numbers(y, "y", unit), counts, weights)
     sigma = as_errors(sigma, y, sample.values.shape, Header(None, (unit,)))
     require_rows(len(points), sample.values.size)
-    points, sample, sigma = loaded((points, sample, sigma), np.dtype(float))
+    points, sample, sigma = in_memory((points, sample, sigma), np.dtype(float))
     used = (sample.amounts()[1] > 0) & np.isfinite(points).all(axis=1)
     some = some_rows(used)
     return points[some], sample.values[some], None if sigma is None else sigma[some], used.sum()

@@ -17,10 +17,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
 from jaxpeak._data.checking.options import is_key, whole_number
-from jaxpeak._numerics.arrays import Array, pick
-from jaxpeak._numerics.batching import cores
-from jaxpeak._numerics.devices import outside_mesh
-from jaxpeak._numerics.user_code import fingerprint
+from jaxpeak._runtime.arrays import Array, pick
+from jaxpeak._runtime.batching import cores
+from jaxpeak._runtime.devices import outside_mesh
+from jaxpeak._runtime.user_code import fingerprint
 
 # The default batch holds about this many sampled values, so memory does not grow with the study.
 _VALUES_PER_BATCH = 1 << 22

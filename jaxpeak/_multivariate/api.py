@@ -10,15 +10,14 @@ from jaxpeak._data.checking.rows import CompleteRows, Header, as_errors, as_matr
 from jaxpeak._data.checking.sample import Sample
 from jaxpeak._multivariate import program
 from jaxpeak._multivariate.checking import as_point, checked, require_shape
-from jaxpeak._multivariate.choice import Choice
 from jaxpeak._multivariate.mixture import SLOTS, Mixture
-from jaxpeak._multivariate.model import PEAK, Model, Slots
+from jaxpeak._multivariate.model import PEAK, FittedMixture, Slots
+from jaxpeak._multivariate.peaks import PeakRequest
 from jaxpeak._multivariate.result import MultivariateFit
-from jaxpeak._multivariate.rows import BLOCK, Frame, prepared
-from jaxpeak._multivariate.ties import without_spikes
-from jaxpeak._numerics.arrays import (
+from jaxpeak._multivariate.rows import BLOCK, WhiteningFrame, prepared, without_spikes
+from jaxpeak._results.finishing import finished
+from jaxpeak._runtime.arrays import (
     Array,
-    constant,
     divide,
     in_precision,
     is_traced,
@@ -26,13 +25,13 @@ from jaxpeak._numerics.arrays import (
     pick,
     root,
     select,
+    without_gradient,
     working_dtype,
 )
-from jaxpeak._numerics.blas import on_one_blas_thread
-from jaxpeak._numerics.devices import on_any_mesh
-from jaxpeak._numerics.rowwise import to_host
-from jaxpeak._numerics.status import Status
-from jaxpeak._results.finishing import finished
+from jaxpeak._runtime.blas import on_one_blas_thread
+from jaxpeak._runtime.devices import on_any_mesh
+from jaxpeak._runtime.rowwise import to_host
+from jaxpeak._runtime.status import Status
 
 _CHOICES = "heaviest", "tallest"
 # A peak is near a point within this many of its scales in every column, as in `fit`.
@@ -44,10 +43,10 @@ _ROOM_SCALES = 3.0
 
 
 def _report(
-    frame: Frame, rows: CompleteRows, total: Array, choice: Choice, dtype: np.dtype
+    frame: WhiteningFrame, rows: CompleteRows, total: Array, choice: PeakRequest, dtype: np.dtype
 ) -> program.Report:
     """Fit these rows, and return the peak with its mass as a share of the `total` weight."""
-    settings = program.Settings()
+    settings = program.MultivariateSettings()
     everything, sample = prepared(frame, rows)
     everything, sample, choice, to_columns = in_precision(
         (everything, sample, choice, frame.root), dtype
@@ -74,7 +73,7 @@ def _report(
     )
 
 
-def _unless_missed(report: program.Report, frame: Frame, near: Array) -> program.Report:
+def _unless_missed(report: program.Report, frame: WhiteningFrame, near: Array) -> program.Report:
     """Return the report, with the status NO_PEAK if its peak is far from `near`, in the frame."""
     xp = namespace(report, near)
     peak = pick(report.slots.observed, PEAK)
@@ -84,7 +83,7 @@ def _unless_missed(report: program.Report, frame: Frame, near: Array) -> program
 
 
 def _closer_looks(
-    report: program.Report, frame: Frame, rows: CompleteRows, choice: Choice, fit: Any
+    report: program.Report, frame: WhiteningFrame, rows: CompleteRows, choice: PeakRequest, fit: Any
 ) -> tuple[program.Report, Array]:
     """Return the peak at `choice.near`, and whether it is another than that of the `report`.
 
@@ -93,7 +92,7 @@ def _closer_looks(
     """
     xp = namespace(report, rows, choice)
     near = choice.near
-    apart = constant(rows.values @ xp.linalg.inv(frame.root).T - near[None])
+    apart = without_gradient(rows.values @ xp.linalg.inv(frame.root).T - near[None])
     distance = xp.where(rows.weight > 0, xp.linalg.norm(apart, axis=1), np.inf)
     order = xp.argsort(distance)
     report = _unless_missed(report, frame, near)
@@ -101,8 +100,12 @@ def _closer_looks(
     count = len(order) // _ZOOM
     while count >= BLOCK:
         closer = _unless_missed(fit(pick(rows, order[:count])), frame, near)
-        old, new = constant((pick(report.slots.observed, PEAK), pick(closer.slots.observed, PEAK)))
-        old_gap, new_gap = (xp.linalg.norm(peak.loc - constant(near)) for peak in (old, new))
+        old, new = without_gradient(
+            (pick(report.slots.observed, PEAK), pick(closer.slots.observed, PEAK))
+        )
+        old_gap, new_gap = (
+            xp.linalg.norm(peak.loc - without_gradient(near)) for peak in (old, new)
+        )
         widest = root(xp.linalg.eigvalsh(xp.nan_to_num(new.covariance))[-1])
         is_whole = new_gap + _ROOM_SCALES * widest < distance[order[count]]
         is_finer = (new.mass < old.mass / 2) & (new_gap < old_gap)
@@ -117,7 +120,7 @@ def _closer_looks(
 def _in_units(
     report: program.Report,
     others: Slots,
-    frame: Frame,
+    frame: WhiteningFrame,
     rows: CompleteRows,
     in_spikes: Array,
     header: Header,
@@ -135,7 +138,7 @@ def _in_units(
             "mass": errors.mass[()],
         }
 
-    model = Model(
+    model = FittedMixture(
         frame=frame,
         slots=report.slots,
         level=report.level,
@@ -173,7 +176,7 @@ def fit_rows(
     else:
         point = to_host(point)
     xp = namespace(rows)
-    choice = Choice(
+    choice = PeakRequest(
         np.bool_(tallest), xp.linalg.inv(frame.root) @ frame.standardise(point[None])[0]
     )
     total = rows.weight.sum()

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxpeak._data.checking.convert import as_values
 from jaxpeak._data.checking.rows import CompleteRows, Header, as_matrix, complete_rows, or_stand_in
-from jaxpeak._data.checking.sample import Sample, loaded, require
-from jaxpeak._multivariate.rows import Frame, bulk_covariance, centre_and_spread
-from jaxpeak._numerics.arrays import Array, constant, is_traced, namespace, round_off, select
+from jaxpeak._data.checking.sample import Sample, in_memory, require
+from jaxpeak._multivariate.rows import WhiteningFrame, bulk_covariance, centre_and_spread
 from jaxpeak._numerics.units import Interval
 from jaxpeak._results.text import printable
+from jaxpeak._runtime.arrays import Array, is_traced, namespace, round_off, select, without_gradient
 
 # A component has about d * d / 2 parameters, and beyond this few samples could pay for two.
 MOST_COLUMNS = 20
@@ -88,7 +88,7 @@ def _root_of(covariance: Array, labels: list[str]) -> tuple[Array, Array]:
 class Checked(NamedTuple):
     """The rows in units of each column's spread, and the frame that leads back to the data's."""
 
-    frame: Frame
+    frame: WhiteningFrame
     rows: CompleteRows
     valid: Array
 
@@ -96,7 +96,7 @@ class Checked(NamedTuple):
 @np.errstate(all="ignore")
 def checked(sample: Sample, sigma: Array | None, header: Header, dtype: np.dtype) -> Checked:
     """Check the values of a sample of rows (n, d), and standardise them."""
-    sample, sigma = loaded((sample, sigma), dtype)
+    sample, sigma = in_memory((sample, sigma), dtype)
     xp = namespace(sample)
     d = sample.values.shape[1]
     labels = labels_of(header, d)
@@ -107,17 +107,19 @@ def checked(sample: Sample, sigma: Array | None, header: Header, dtype: np.dtype
     most_from_repeats = 2 * is_used.sum().astype(rows.repeats.dtype)
     valid &= _require_rows(xp.minimum(rows.repeats.sum(), most_from_repeats), d)
 
-    centre, spread = centre_and_spread(constant(rows.values), is_used)
+    centre, spread = centre_and_spread(without_gradient(rows.values), is_used)
     for label, varies in zip(labels, xp.isfinite(spread), strict=True):
         valid &= require(varies, f"X's column {label} is constant. Leave it out.")
-    frame = Frame(centre, spread, None)
+    frame = WhiteningFrame(centre, spread, None)
     z = frame.standardise(rows.values)
-    root, independent = _root_of(bulk_covariance(constant(z), is_used), labels)
+    root, independent = _root_of(bulk_covariance(without_gradient(z), is_used), labels)
     valid &= independent
 
     frame = frame._replace(root=root)
     rows = rows._replace(values=z, sigma=None if sigma is None else frame.in_spreads(rows.sigma))
     if is_traced(valid):
-        plain = Frame(xp.zeros_like(centre), xp.ones_like(spread), xp.eye(d, dtype=root.dtype))
+        plain = WhiteningFrame(
+            xp.zeros_like(centre), xp.ones_like(spread), xp.eye(d, dtype=root.dtype)
+        )
         frame = select(valid, frame, plain)
     return Checked(frame, or_stand_in(rows, valid, Interval()), valid)

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._multivariate.mixture import FLOOR, Distances, EStep, Mixture, cell_variances
-from jaxpeak._multivariate.rows import Block, Rows
-from jaxpeak._numerics.arrays import TINY, Array, divide, pick, round_off, select
+from jaxpeak._multivariate.rows import BlockedRows, RowBlock
 from jaxpeak._numerics.elimination import inverse_root, positive_inverse
 from jaxpeak._numerics.loop import all_finite, iterate
+from jaxpeak._runtime.arrays import TINY, Array, divide, pick, round_off, select
 
 # The floor is this many times as wide as a Cauchy fitted to all rows, so it cannot pass for a peak.
 FLOOR_WIDTH = 2.5
@@ -25,7 +25,7 @@ class Moments(NamedTuple):
     cells: Array
 
 
-def moments(weight: Array, deviation: Array, block: Block) -> Moments:
+def moments(weight: Array, deviation: Array, block: RowBlock) -> Moments:
     weighted = weight[:, None] * deviation
     second = jnp.einsum("kan,kbn->kab", weighted, deviation)
     return Moments(
@@ -40,7 +40,7 @@ def with_ridge(covariance: Array) -> Array:
     return (covariance + covariance.mT) / 2 + ridge
 
 
-def matching(sums: Moments, centres: Array, rows: Rows) -> Mixture:
+def normals_with_moments(sums: Moments, centres: Array, rows: BlockedRows) -> Mixture:
     """The normals with these moments. One with too few rows for a covariance gets no mass."""
     d, count = centres.shape[1], sums.total * rows.size
     shift = divide(sums.first, sums.total[:, None])
@@ -51,7 +51,9 @@ def matching(sums: Moments, centres: Array, rows: Rows) -> Mixture:
     return Mixture(jnp.where(enough, sums.total, 0), centres + shift, with_ridge(covariance))
 
 
-def scores(weight: Array, found: Distances, rows: Rows, block: Block) -> tuple[Array, ...]:
+def scores(
+    weight: Array, found: Distances, rows: BlockedRows, block: RowBlock
+) -> tuple[Array, ...]:
     """With known errors: the sums of the precisions, of the scores of loc, and of their squares."""
     if block.noise is None:
         return ()
@@ -63,10 +65,10 @@ def scores(weight: Array, found: Distances, rows: Rows, block: Block) -> tuple[A
     return jnp.einsum("kabn,kn->kab", found.precision, weight), sums.first, squares
 
 
-def deconvolved(old: Mixture, roots: Array, sums: tuple[Array, ...], rows: Rows) -> Mixture:
+def deconvolved(old: Mixture, roots: Array, sums: tuple[Array, ...], rows: BlockedRows) -> Mixture:
     """A scoring step. EM's own would crawl where the errors outweigh the scatter.
 
-    As in `matching`, one row less is counted, which also keeps a covariance off zero.
+    As in `normals_with_moments`, one row less is counted, which also keeps a covariance off zero.
     """
     precision, first, squares = sums
     inverse = jax.vmap(positive_inverse)(with_ridge(precision))
@@ -77,21 +79,21 @@ def deconvolved(old: Mixture, roots: Array, sums: tuple[Array, ...], rows: Rows)
 
 
 def m_step(
-    old: Mixture, roots: Array, sums: Moments, of_errors: tuple[Array, ...], rows: Rows
+    old: Mixture, roots: Array, sums: Moments, of_errors: tuple[Array, ...], rows: BlockedRows
 ) -> Mixture:
     """Return the normals that suit these `moments` and, with known errors, these `scores`."""
-    new = matching(sums, old.loc, rows)
+    new = normals_with_moments(sums, old.loc, rows)
     if not of_errors:
         return new
     exact = deconvolved(old, roots, of_errors, rows)._replace(mass=new.mass)
     return jax.vmap(select)(new.mass > 0, exact, new)
 
 
-def em_step(old: Mixture, rows: Rows) -> Mixture:
+def em_step(old: Mixture, rows: BlockedRows) -> Mixture:
     """The floor's mass is its responsibilities', but its form is fitted to all rows alike."""
     e_step, is_floor = EStep(old, rows), jnp.arange(len(old.mass)) == FLOOR
 
-    def of_block(block: Block) -> tuple[Moments, Array, tuple[Array, ...]]:
+    def of_block(block: RowBlock) -> tuple[Moments, Array, tuple[Array, ...]]:
         found, responsibility, _ = e_step(block)
         as_cauchy = 1 / (1 + FLOOR_WIDTH**2 * found.squared[FLOOR])
         weight = jnp.where(is_floor[:, None], as_cauchy[None], responsibility) * block.weight[None]
@@ -101,7 +103,7 @@ def em_step(old: Mixture, rows: Rows) -> Mixture:
 
     sums, on_floor, of_errors = rows.total(of_block)
     of_floor = jax.tree.map(lambda x: x[FLOOR, None] / sums.total[FLOOR], sums)
-    cauchy = pick(matching(of_floor, old.loc[FLOOR, None], rows), 0)
+    cauchy = pick(normals_with_moments(of_floor, old.loc[FLOOR, None], rows), 0)
     # Half a row keeps the floor from vanishing.
     floor = Mixture(on_floor + 0.5 / rows.size, cauchy.loc, FLOOR_WIDTH**2 * cauchy.covariance)
     new = m_step(old, e_step.roots, sums, of_errors, rows).with_component(FLOOR, floor)
@@ -116,7 +118,7 @@ def change(old: Mixture, new: Mixture, roots: Array) -> Array:
     return jnp.sqrt(new.mass)[:, None] * jnp.concatenate([growth, shift, stretch], axis=1)
 
 
-class _State(NamedTuple):
+class _MomentumState(NamedTuple):
     mixture: Mixture
     previous: Mixture
     streak: Array  # Steps since the momentum was last dropped.
@@ -128,7 +130,7 @@ def run_em(
 ) -> tuple[Mixture, Array]:
     """The mixture and each slot's last move, by restarted momentum (O'Donoghue & Candès, 2015)."""
 
-    def step(state: _State) -> tuple[_State, Array]:
+    def step(state: _MomentumState) -> tuple[_MomentumState, Array]:
         now, momentum = state.mixture, state.streak / (state.streak + 3)
         ahead = jax.tree.map(lambda x, y: x + momentum * (x - y), now, state.previous)
         ahead = ahead._replace(mass=jnp.maximum(ahead.mass, now.mass / 2))
@@ -139,8 +141,8 @@ def run_em(
         streak = jnp.where(sound & (jnp.sum(by_em * in_all) > 0), state.streak + 1, 0)
         move = jnp.where(sound, jnp.maximum(jnp.abs(by_em), jnp.abs(in_all)).max(axis=1), jnp.inf)
         ended = (move.max() < tol) | (~sound & (state.streak == 0))
-        return _State(select(sound, new, now), now, streak, move), ended
+        return _MomentumState(select(sound, new, now), now, streak, move), ended
 
-    first = _State(start, start, jnp.zeros_like(start.mass[0]), jnp.zeros_like(start.mass))
+    first = _MomentumState(start, start, jnp.zeros_like(start.mass[0]), jnp.zeros_like(start.mass))
     end = iterate(step, first, max_iter, watch=lambda state: state.streak).state
     return end.mixture, end.move

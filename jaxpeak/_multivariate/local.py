@@ -20,10 +20,10 @@ from jaxpeak._multivariate.mixture import (
     log_normal,
     posterior,
 )
-from jaxpeak._multivariate.peaks import Components
-from jaxpeak._multivariate.rows import Block, Rows
-from jaxpeak._numerics.arrays import Array, divide, pick
+from jaxpeak._multivariate.peaks import ComponentTraits
+from jaxpeak._multivariate.rows import BlockedRows, RowBlock
 from jaxpeak._numerics.elimination import inverse_root
+from jaxpeak._runtime.arrays import Array, divide, pick
 
 # The kernel's width, in the peak's scales. A narrower one cannot tell the background from the peak.
 _BANDWIDTH = 1.5
@@ -32,7 +32,7 @@ _BANDWIDTH = 1.5
 _CENTRED = 0.7
 
 
-class Kernel(NamedTuple):
+class LocalKernel(NamedTuple):
     """A normal weight that is 1 at the peak's centre, and the mixture as seen through it."""
 
     slot: Array  # Of the peak.
@@ -43,12 +43,14 @@ class Kernel(NamedTuple):
     start: Mixture  # The mixture, with the level's masses for the level's pieces.
     expected: Array  # (slots,): the weight of the rows that each should then have.
 
-    def weights(self, block: Block) -> Array:
+    def weights(self, block: RowBlock) -> Array:
         squared = jnp.sum((self.root @ (block.values - self.centre[:, None])) ** 2, axis=0)
         return jnp.exp(-squared / 2)
 
 
-def kernel_about(mixture: Mixture, noise: Array, found: Components, slot: Array) -> Kernel:
+def kernel_about(
+    mixture: Mixture, noise: Array, found: ComponentTraits, slot: Array
+) -> LocalKernel:
     """Return the kernel about the peak in `slot`. Known errors add `noise` to each covariance.
 
     Normals ripple where they tile a plateau, so one that surrounds the peak is made level.
@@ -69,7 +71,7 @@ def kernel_about(mixture: Mixture, noise: Array, found: Components, slot: Array)
     level = Level((shares > 0) & (offset @ offset < _CENTRED**2), log_diagonal(root))
     start = mixture._replace(mass=jnp.where(level.slots, expected, mixture.mass))
     is_refitted = is_refitted.at[slot].set(False)
-    return Kernel(slot, centre, root, level, is_refitted, start, expected)
+    return LocalKernel(slot, centre, root, level, is_refitted, start, expected)
 
 
 class Held(NamedTuple):
@@ -79,11 +81,11 @@ class Held(NamedTuple):
     weights: Array  # (blocks, rows): the kernel's.
 
 
-def held_for(kernel: Kernel, rows: Rows) -> Held:
+def held_for(kernel: LocalKernel, rows: BlockedRows) -> Held:
     """Return the background's densities and the kernel's weights, which every step needs."""
     e_step = EStep(kernel.start, rows)
 
-    def of_block(block: Block) -> Held:
+    def of_block(block: RowBlock) -> Held:
         found = e_step(block)[0]
         terms = kernel.level.applied(found.squared, found.log_root)
         return Held(log_joint(kernel.start.mass, *terms, len(block.values)), kernel.weights(block))
@@ -91,14 +93,14 @@ def held_for(kernel: Kernel, rows: Rows) -> Held:
     return jax.lax.map(of_block, rows.blocks)
 
 
-def local_step(old: Mixture, rows: Rows, kernel: Kernel, held: Held) -> Mixture:
+def local_step(old: Mixture, rows: BlockedRows, kernel: LocalKernel, held: Held) -> Mixture:
     """Return the next step of EM: the peak on all rows, and other masses under the kernel."""
     slot, start = kernel.slot, kernel.start
     peak = pick(old, slot[None])
     roots = jax.vmap(inverse_root)(peak.covariance)
     growth = jnp.log(jnp.where(kernel.is_refitted, divide(old.mass, start.mass), 1))
 
-    def of_block(block: Block, held: Held) -> tuple[Any, ...]:
+    def of_block(block: RowBlock, held: Held) -> tuple[Any, ...]:
         found = distances(peak, roots, rows, block)
         own = log_normal(found.squared, found.log_root, len(block.values))[0]
         logs = (held.logs + growth[:, None]).at[slot].set(own + jnp.log(peak.mass[0]))

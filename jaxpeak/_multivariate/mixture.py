@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._multivariate.rows import Block, Rows
-from jaxpeak._numerics.arrays import Array, divide, namespace
+from jaxpeak._multivariate.rows import BlockedRows, RowBlock
 from jaxpeak._numerics.elimination import inverse_root
+from jaxpeak._runtime.arrays import Array, divide, namespace
 
 # The floor, and the most normal components.
 FLOOR, SLOTS = 0, 9
@@ -72,12 +72,12 @@ def log_diagonal(roots: Array) -> Array:
     return xp.log(xp.diagonal(roots, axis1=-2, axis2=-1)).sum(axis=-1)
 
 
-def cell_variances(block: Block) -> Array:
+def cell_variances(block: RowBlock) -> Array:
     """(d, rows). A saturated value's excess is taken to be exponential."""
     return block.cells.variance + block.cells.excess**2
 
 
-def distances(mixture: Mixture, roots: Array, rows: Rows, block: Block) -> Distances:
+def distances(mixture: Mixture, roots: Array, rows: BlockedRows, block: RowBlock) -> Distances:
     """`roots` are the inverse Cholesky factors of the covariances."""
     deviation, precision = block.values[None] - mixture.loc[..., None], None
     if block.noise is None:
@@ -124,12 +124,12 @@ def posterior(logs: Array) -> tuple[Array, Array]:
 class EStep:
     """A mixture, ready to be applied to one block after another."""
 
-    def __init__(self, mixture: Mixture, rows: Rows) -> None:
+    def __init__(self, mixture: Mixture, rows: BlockedRows) -> None:
         self.mixture = mixture
         self.rows = rows
         self.roots = jax.vmap(inverse_root)(mixture.covariance)
 
-    def __call__(self, block: Block) -> tuple[Distances, Array, Array]:
+    def __call__(self, block: RowBlock) -> tuple[Distances, Array, Array]:
         """Return the distances, the responsibilities (slots, rows) and the log-density (rows,)."""
         found = distances(self.mixture, self.roots, self.rows, block)
         logs = log_joint(self.mixture.mass, found.squared, found.log_root, len(block.values))

@@ -12,9 +12,9 @@ from jaxpeak._multivariate.mixture import (
     plain_log_joint,
     posterior,
 )
-from jaxpeak._multivariate.rows import Frame
-from jaxpeak._numerics.arrays import Array, namespace
-from jaxpeak._numerics.rowwise import to_host
+from jaxpeak._multivariate.rows import WhiteningFrame
+from jaxpeak._runtime.arrays import Array, namespace
+from jaxpeak._runtime.rowwise import to_host
 
 # The slot of the reported peak.
 PEAK = 1
@@ -47,8 +47,8 @@ class Slots(NamedTuple):
     is_group: Array  # Which slots are neither the floor nor a flat piece of background.
 
 
-class Model(NamedTuple):
-    frame: Frame
+class FittedMixture(NamedTuple):
+    frame: WhiteningFrame
     slots: Slots
     level: Level  # Near the peak.
     size: Array  # The effective sample size.

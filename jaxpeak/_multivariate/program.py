@@ -6,24 +6,29 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._multivariate.choice import Choice, matches
 from jaxpeak._multivariate.em import em_step, run_em
-from jaxpeak._multivariate.errors import standard_errors
-from jaxpeak._multivariate.local import Kernel, held_for, kernel_about, local_step
+from jaxpeak._multivariate.errors import sensitivity, standard_errors
+from jaxpeak._multivariate.local import LocalKernel, held_for, kernel_about, local_step
 from jaxpeak._multivariate.mixture import Level, Mixture
 from jaxpeak._multivariate.model import PEAK, Slots
-from jaxpeak._multivariate.peaks import Components, components_of, has_heavy_tails
-from jaxpeak._multivariate.rows import SEARCH_BLOCKS, Rows
+from jaxpeak._multivariate.peaks import (
+    ComponentTraits,
+    PeakRequest,
+    SelectedMixture,
+    components_of,
+    has_heavy_tails,
+    matches,
+    select_mixture,
+)
+from jaxpeak._multivariate.rows import SEARCH_BLOCKS, BlockedRows
 from jaxpeak._multivariate.search import search
-from jaxpeak._multivariate.selection import Selection, select_mixture
-from jaxpeak._multivariate.sensitivity import sensitivity
-from jaxpeak._numerics.arrays import Array, constant, pick
-from jaxpeak._numerics.batching import batchable
-from jaxpeak._numerics.compiled import cached_program
-from jaxpeak._numerics.estimator import solve_and_report
 from jaxpeak._numerics.implicit import differentiable, iterative_solve
 from jaxpeak._numerics.loop import first_that_holds, unless_broken
-from jaxpeak._numerics.status import Status
+from jaxpeak._runtime.arrays import Array, pick, without_gradient
+from jaxpeak._runtime.batching import batchable
+from jaxpeak._runtime.compiled import cached_program
+from jaxpeak._runtime.estimator import solve_and_report
+from jaxpeak._runtime.status import Status
 
 # A final fit's most steps. It begins near the answer if there are many rows, and then gets fewer.
 _MOST_STEPS, _MOST_STEPS_ON_MANY = 1000, 60
@@ -32,7 +37,7 @@ _MOST_STEPS, _MOST_STEPS_ON_MANY = 1000, 60
 _TOL_POWER, _SETTLED = 0.72, 0.02
 
 
-class Settings(NamedTuple):
+class MultivariateSettings(NamedTuple):
     """There is nothing to set."""
 
     is_built_in: bool = True
@@ -41,9 +46,9 @@ class Settings(NamedTuple):
 class Assessment(NamedTuple):
     """Of the mixture. The errors are in the columns' units of spread."""
 
-    found: Components
+    found: ComponentTraits
     noise: Array  # What known errors add to the covariances.
-    kernel: Kernel
+    kernel: LocalKernel
     stderr: Mixture
     sensitivity: Mixture
     status: Array
@@ -61,20 +66,22 @@ class Report(NamedTuple):
 
 
 @cached_program
-def searched(settings: Settings, inputs: tuple[Rows, Choice]) -> Selection:
-    def run(rows: Rows, choice: Choice) -> Selection:
+def searched(
+    settings: MultivariateSettings, inputs: tuple[BlockedRows, PeakRequest]
+) -> SelectedMixture:
+    def run(rows: BlockedRows, choice: PeakRequest) -> SelectedMixture:
         return select_mixture(search(rows), rows, choice)
 
-    return batchable(run)(*constant(inputs))
+    return batchable(run)(*without_gradient(inputs))
 
 
-def _most_steps(rows: Rows) -> Array:
+def _most_steps(rows: BlockedRows) -> Array:
     used = len(rows.blocks.weight) if rows.used is None else rows.used
     return jnp.clip(_MOST_STEPS * SEARCH_BLOCKS // used, _MOST_STEPS_ON_MANY, _MOST_STEPS)
 
 
 def _fixed_point(
-    step: Callable[..., Mixture], start: Mixture, steps: Array, rows: Rows, *given: Any
+    step: Callable[..., Mixture], start: Mixture, steps: Array, rows: BlockedRows, *given: Any
 ) -> tuple[Mixture, Array]:
     """Return that of `step(mixture, rows, *given)`, with derivatives; and each slot's last move."""
 
@@ -93,7 +100,9 @@ def _fixed_point(
 
 
 @cached_program
-def refined(settings: Settings, inputs: tuple[Mixture, Rows]) -> tuple[Mixture, Array]:
+def refined(
+    settings: MultivariateSettings, inputs: tuple[Mixture, BlockedRows]
+) -> tuple[Mixture, Array]:
     """Return the mixture as fitted to all rows, and each slot's last move."""
     start, rows = inputs
     return _fixed_point(em_step, start, _most_steps(rows), rows)
@@ -101,15 +110,15 @@ def refined(settings: Settings, inputs: tuple[Mixture, Rows]) -> tuple[Mixture, 
 
 class Refined(NamedTuple):
     mixture: Mixture
-    selection: Selection
-    sample: Rows
+    selection: SelectedMixture
+    sample: BlockedRows
     size: Array  # Of all the rows.
-    choice: Choice
+    choice: PeakRequest
     to_columns: Array
 
 
 @cached_program
-def assessed(settings: Settings, inputs: Refined) -> Assessment:
+def assessed(settings: MultivariateSettings, inputs: Refined) -> Assessment:
     """Return the peak's errors, and the doubts about its choice."""
     mixture, selection, sample, size, choice, to_columns = inputs
     found = components_of(mixture, sample)
@@ -133,12 +142,14 @@ def assessed(settings: Settings, inputs: Refined) -> Assessment:
         stderr=errors,
         sensitivity=sensitivity(mixture, found, selection, sample, to_columns),
         status=status,
-        has_heavy_tails=has_heavy_tails(*constant((pick(mixture, slot[None]), sample))),
+        has_heavy_tails=has_heavy_tails(*without_gradient((pick(mixture, slot[None]), sample))),
     )
 
 
 @cached_program
-def reported(settings: Settings, inputs: tuple[Mixture, Array, Assessment, Rows]) -> Report:
+def reported(
+    settings: MultivariateSettings, inputs: tuple[Mixture, Array, Assessment, BlockedRows]
+) -> Report:
     """Return the peak of the local fit on all rows. Only the last fit has to settle."""
     mixture, mixture_move, assessment, rows = inputs
     found, kernel = assessment.found, assessment.kernel

@@ -11,10 +11,7 @@ import numpyro.distributions as dist
 from jaxpeak._data.checking.convert import as_values
 from jaxpeak._data.checking.rows import Header, as_errors, as_matrix
 from jaxpeak._multivariate.checking import labels_of
-from jaxpeak._multivariate.model import Model, OtherPeak, squared_distances
-from jaxpeak._numerics.arrays import Array, is_traced, namespace, usual_promotion
-from jaxpeak._numerics.rowwise import in_numpy
-from jaxpeak._numerics.status import Status
+from jaxpeak._multivariate.model import FittedMixture, OtherPeak, squared_distances
 from jaxpeak._numerics.units import Interval
 from jaxpeak._results.estimates import checked_level
 from jaxpeak._results.fit import false_discovery_rates
@@ -25,6 +22,9 @@ from jaxpeak._results.uncertainty import (
     mass_interval,
     parameter_interval,
 )
+from jaxpeak._runtime.arrays import Array, is_traced, namespace, usual_promotion
+from jaxpeak._runtime.rowwise import in_numpy
+from jaxpeak._runtime.status import Status
 
 _MESSAGES = {
     Status.MAX_ITER: "The fit did not settle: the peak and its neighbours are hard to tell apart.",
@@ -76,7 +76,7 @@ class MultivariateFit(Printed):
     sensitivity: dict[str, Array]
     status: Array
     n: Array
-    _model: Model
+    _model: FittedMixture
     _header: Header = dataclasses.field(metadata={"static": True})
 
     @property

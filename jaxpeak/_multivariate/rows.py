@@ -8,9 +8,126 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._data.checking.rows import CompleteRows
-from jaxpeak._multivariate.ties import Cells, cells_of, merged_amounts
-from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, pick
-from jaxpeak._numerics.devices import alike
+from jaxpeak._data.summarising.cleaning import ties_by_value
+from jaxpeak._runtime.arrays import (
+    Array,
+    divide,
+    is_traced,
+    namespace,
+    pick,
+    sum_by_index,
+    without_gradient,
+)
+from jaxpeak._runtime.devices import on_same_devices
+
+# What repeated values mean in a table.
+#
+# A tied value stands for a cell, so that no component can collapse onto it. A spike in a column,
+# such as an imputed mean, is cut down as in `fit`. Equal rows are one row with a count.
+
+# Values saturated at a normal's tail lie about this many of their cell's widths beyond the limit.
+_EXCESS_PER_WIDTH = 2.0
+# A spike with under this share of the rows narrows a peak by under 1%, and is left to its cell.
+_HARMLESS_SPIKE = 0.02
+# A row keeps this share of its weight, so that spikes in every row cannot leave nothing to fit.
+_LEAST_REGULAR = 1e-6
+# However often a few rows are repeated, they count as enough to fit one normal to.
+_FEWEST_ROWS_PER_COLUMN = 10
+
+
+class TieCells(NamedTuple):
+    """For each value, all zero unless it is tied."""
+
+    variance: Array  # Of a uniform distribution over its cell.
+    rounding: Array  # Likewise over the step to the next value, for Sheppard's correction.
+    excess: Array  # For a saturated value, how far beyond the limit it is expected; signed.
+
+
+@np.errstate(invalid="ignore")
+def cells_of(column: Array, repeats: Array) -> TieCells:
+    """A tie's cell is as wide as the stretch beside it that holds half as many other values.
+
+    That is the step for rounded values, and it spreads a heap until it is as dense as they are.
+    """
+    xp = namespace(column, repeats)
+    column = xp.where(repeats > 0, column, np.inf)
+    order = xp.argsort(column)
+    values, ranks = column[order], xp.concatenate([0 * repeats[:1], xp.cumsum(repeats[order])])
+    below, through = (ranks[xp.searchsorted(values, values, side)] for side in ("left", "right"))
+    tied, above = through - below, ranks[-1] - through
+
+    def distance_to(rank: Array, side: str, exists: Array) -> Array:
+        index = xp.clip(xp.searchsorted(ranks[1:], rank, side), 0, len(values) - 1)
+        return xp.where(exists, xp.abs(values[index] - values), np.inf)
+
+    def nearer(reach: Array) -> Array:
+        """The distance within which one side holds `reach` values, or half of all that it has."""
+        down = distance_to(below - xp.minimum(reach, below / 2), "right", below > 0)
+        up = distance_to(through + xp.minimum(reach, above / 2), "left", above > 0)
+        distance = xp.minimum(down, up)
+        return xp.where((tied > 1) & xp.isfinite(distance), distance, 0)
+
+    width, step = nearer(tied / 2), nearer(xp.ones_like(tied))
+    outward = xp.where(above > 0, 0, width - step) - xp.where(below > 0, 0, width - step)
+    back = xp.argsort(order)
+    return TieCells((width**2 / 12)[back], (step**2 / 12)[back], _EXCESS_PER_WIDTH * outward[back])
+
+
+def _regular_shares(column: Array, repeats: Array) -> tuple[Array, Array]:
+    """Return the share of each value that is in no spike, and the share that the largest holds.
+
+    The ends of a column are left alone, since their cells stand for saturation.
+    """
+    xp = namespace(column, repeats)
+    index: Any = slice(None)
+    if not is_traced(column, repeats):  # Distinct values are enough, and usually need no more.
+        column, index = np.unique(column, return_inverse=True)
+        repeats = np.bincount(index, repeats)
+        if repeats[1:-1].max(initial=0) < _HARMLESS_SPIKE * repeats.sum():
+            return np.ones(len(index)), np.float64(0)
+    ties = ties_by_value(column, repeats)
+    is_cut = (ties.spike > _HARMLESS_SPIKE) & (column > column.min()) & (column < column.max())
+    return xp.where(is_cut, ties.regular, 1)[index], xp.where(is_cut, ties.spike, 0).max()
+
+
+def without_spikes(rows: CompleteRows) -> tuple[CompleteRows, Array]:
+    """Return the rows with those in a spike cut down, and the share that the largest spike held."""
+    xp = namespace(rows)
+    values, repeats = without_gradient((rows.values, rows.repeats))
+    by_column = [_regular_shares(column, repeats) for column in values.T]
+    shares, largest = map(xp.stack, zip(*by_column, strict=True))
+    share = xp.maximum(shares.min(axis=0), _LEAST_REGULAR)
+    thinned = rows._replace(
+        repeats=rows.repeats * share, weight=rows.weight * share, squares=rows.squares * share
+    )
+    return thinned, largest.max()
+
+
+def merged_amounts(rows: CompleteRows) -> tuple[Array, Array]:
+    """Return each row's weight and squared weights, with those of equal rows given to the first.
+
+    Chance leaves some rows single. If all are repeated, they are copies and no new evidence, so the
+    squares are those of a sample that is smaller by the least number of copies.
+    """
+    xp = namespace(rows)
+    keys = rows.values if rows.sigma is None else xp.concatenate([rows.values, rows.sigma], axis=1)
+    keys = without_gradient(keys)
+    # Equal rows are neighbours in any order of a projection that few other rows share.
+    projection = (
+        keys * np.random.default_rng(0).normal(size=keys[:1].shape).astype(keys.dtype)
+    ).sum(1)
+    order = xp.argsort(projection, stable=True)
+    is_first = xp.append(True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1))
+    group = xp.cumsum(is_first.astype(xp.int32)) - 1
+    amounts = xp.stack([rows.weight, rows.squares, rows.repeats], axis=1)[order]
+    totals = xp.where(is_first[:, None], sum_by_index(group, amounts, len(keys))[group], 0)
+    weight, squares, repeats = totals[xp.argsort(order)].T
+    copies = without_gradient(xp.where(weight > 0, repeats, np.inf).min())
+    most_copies = without_gradient(repeats.sum()) / (_FEWEST_ROWS_PER_COLUMN * rows.values.shape[1])
+    return weight, squares * xp.maximum(xp.minimum(copies, most_copies), 1)
+
+
+# Checked rows in standard units, shuffled and cut into blocks for the compiled programs.
 
 # Rows at a time, so that a block's arrays stay in a core's cache.
 BLOCK = 256
@@ -20,18 +137,18 @@ SEARCH_BLOCKS = 32
 _FARTHEST = 1e8
 
 
-class Block(NamedTuple):
+class RowBlock(NamedTuple):
     """Rows run along the last axis."""
 
     values: Array  # (d, rows), in the frame.
     weight: Array  # All rows' add up to one. Zero pads a block.
     square: Array  # The sum of the squared weights of a row's repeats.
-    cells: Cells  # (d, rows), in the columns' own units of spread.
+    cells: TieCells  # (d, rows), in the columns' own units of spread.
     noise: Array | None  # Likewise, the variances of known errors.
 
 
-class Rows(NamedTuple):
-    blocks: Block  # With a leading axis over blocks.
+class BlockedRows(NamedTuple):
+    blocks: RowBlock  # With a leading axis over blocks.
     used: Array | None  # How many of them hold rows; None for all.
     size: Array  # Kish's effective sample size.
     whitening: Array  # (d, d), from the columns' units of spread to the frame.
@@ -45,14 +162,14 @@ class Rows(NamedTuple):
 
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *pick(arguments, 0)))
         used = len(self.blocks.weight) if self.used is None else self.used
-        return jax.lax.fori_loop(0, used, add, alike(zeros, self.size))
+        return jax.lax.fori_loop(0, used, add, on_same_devices(zeros, self.size))
 
     def in_frame(self, variances: Array) -> Array:
         """The matrices (..., d, d) of independent variances (..., d) in the columns."""
         return jnp.einsum("aj,...j,bj->...ab", self.whitening, variances, self.whitening)
 
 
-class Frame(NamedTuple):
+class WhiteningFrame(NamedTuple):
     """An affine map that keeps float32 accurate. No estimate depends on it otherwise."""
 
     centre: Array
@@ -89,7 +206,7 @@ def bulk_covariance(z: Array, usable: Array) -> Array:
     return (z.T * weight[None]) @ z
 
 
-def _in_blocks(block: Block, count: int) -> Block:
+def _in_blocks(block: RowBlock, count: int) -> RowBlock:
     def cut(x: Array) -> Array:
         xp = namespace(x)
         x = xp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count * BLOCK - x.shape[-1])])
@@ -98,37 +215,39 @@ def _in_blocks(block: Block, count: int) -> Block:
     return jax.tree.map(cut, block)
 
 
-def _as_rows(block: Block, whitening: Array) -> Rows:
+def _as_rows(block: RowBlock, whitening: Array) -> BlockedRows:
     """Concrete rows are padded to a few sizes, so that a new n seldom needs a new program."""
     total, used = block.weight.sum(), -(-len(block.weight) // BLOCK)
     block = block._replace(weight=block.weight / total, square=block.square / total**2)
     size = 1 / block.square.sum()
     if is_traced(block):
-        return Rows(_in_blocks(block, used), None, size, whitening)
+        return BlockedRows(_in_blocks(block, used), None, size, whitening)
     count = SEARCH_BLOCKS
     while count < used:
         count *= 4
-    return Rows(_in_blocks(block, count), np.int32(used), size, whitening)
+    return BlockedRows(_in_blocks(block, count), np.int32(used), size, whitening)
 
 
-def prepared(frame: Frame, rows: CompleteRows) -> tuple[Rows, Rows]:
+def prepared(frame: WhiteningFrame, rows: CompleteRows) -> tuple[BlockedRows, BlockedRows]:
     """Return all rows, and a priority sample for the search (Duffield, Lund & Thorup, 2007).
 
     The values and their errors are (n, d), in units of spread.
     """
     xp = namespace(frame, rows)
     z = rows.values
-    by_column = [cells_of(column, constant(rows.repeats)) for column in constant(z).T]
-    cells = Cells(*map(xp.stack, zip(*by_column, strict=True)))
+    by_column = [
+        cells_of(column, without_gradient(rows.repeats)) for column in without_gradient(z).T
+    ]
+    cells = TieCells(*map(xp.stack, zip(*by_column, strict=True)))
     whitening = xp.linalg.inv(frame.root)
     noise = None if rows.sigma is None else rows.sigma.T**2
-    everything = Block(whitening @ (z.T + cells.excess), rows.weight, rows.squares, cells, noise)
+    everything = RowBlock(whitening @ (z.T + cells.excess), rows.weight, rows.squares, cells, noise)
 
     # The search starts from neighbourhoods of a few rows, which copies of one row would fill.
     weight, squares = merged_amounts(rows)
     rank = xp.cumsum((weight > 0).astype(xp.int32)) - 1
     uniforms = xp.asarray(1 - np.random.default_rng(0).random(len(z)), z.dtype)
-    priority = constant(weight) / uniforms[rank]
+    priority = without_gradient(weight) / uniforms[rank]
     order = xp.argsort(-priority)
     most = SEARCH_BLOCKS * BLOCK
     merged = everything._replace(weight=weight, square=squares)

@@ -4,37 +4,204 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import entr
 
-from jaxpeak._multivariate.em import FLOOR_WIDTH, em_step, run_em
-from jaxpeak._multivariate.mixture import FLOOR, SLOTS, Mixture
-from jaxpeak._multivariate.moves import find_balls, with_birth, with_merger
-from jaxpeak._multivariate.rows import Rows
-from jaxpeak._multivariate.score import Score, scored
-from jaxpeak._numerics.arrays import Array, pick, zeros_like_result
+from jaxpeak._multivariate.em import (
+    FLOOR_WIDTH,
+    Moments,
+    em_step,
+    moments,
+    normals_with_moments,
+    run_em,
+    with_ridge,
+)
+from jaxpeak._multivariate.mixture import (
+    FLOOR,
+    SLOTS,
+    EStep,
+    Mixture,
+    distances,
+    log_diagonal,
+    log_normal,
+    posterior,
+)
+from jaxpeak._multivariate.rows import BlockedRows, RowBlock
+from jaxpeak._numerics.elimination import inverse_root
 from jaxpeak._numerics.loop import iterate
+from jaxpeak._runtime.arrays import Array, divide, largest, pick, zeros_like_result
+
+# How mixtures are compared: by BIC, less a cost for components that overlap.
+
+# The share of the responsibilities' entropy that is charged. With none, a large sample's skewed
+# hill is cut into pieces; with all, as in ICL, a cluster inside a dense field is lost. The search,
+# and the choice of the tallest peak, lean to the cluster; any other choice to the whole hill.
+OVERLAP_COST, OVERLAP_COST_OF_HILLS = 0.3, 0.45
+
+
+class Score(NamedTuple):
+    bic: Array  # As a log-likelihood: higher is better.
+    entropy: Array
+    shared: Array  # (slots, slots): the sums of the products of the responsibilities.
+
+    def icl(self, cost: Array = OVERLAP_COST) -> Array:
+        return self.bic - cost * self.entropy
+
+
+def penalty(mass: Array, rows: BlockedRows) -> Array:
+    """BIC's for a normal's own rows, with Hurvich & Tsai's factor for few of them.
+
+    A light one also pays for the many places at which a chance clump could have been found.
+    """
+    d = len(rows.whitening)
+    count = jnp.maximum(mass * rows.size, d + 3)
+    cost = (d + 1) * (d + 2) / 4 * jnp.log(count) * count / (count - d - 2)
+    return jnp.where(mass > 0, cost + jnp.log(rows.size / count), 0)
+
+
+def row_scores(responsibility: Array, log_density: Array, cost: Array = OVERLAP_COST) -> Array:
+    return log_density - cost * entr(responsibility).sum(axis=0)
+
+
+def scored(mixture: Mixture, rows: BlockedRows) -> Score:
+    e_step = EStep(mixture, rows)
+
+    def of_block(block: RowBlock) -> tuple[Array, Array]:
+        _, responsibility, log_density = e_step(block)
+        both = jnp.stack([log_density, entr(responsibility).sum(axis=0)])
+        return both @ block.weight, (responsibility * block.weight[None]) @ responsibility.T
+
+    means, shared = rows.total(of_block)
+    cost = penalty(jnp.where(mixture.normals, mixture.mass, 0), rows).sum()
+    bic, entropy = rows.size * means[0] - cost, rows.size * means[1]
+    sound = jnp.isfinite(bic + entropy) & mixture.normals.any()
+    return Score(jnp.where(sound, bic, -jnp.inf), jnp.where(sound, entropy, 0), shared)
+
+
+# The two moves of the search: a component more, and a component less.
+
+# Balls are centred on this many rows, so that a group of 1% is all but sure to hold one.
+_CENTRES = 512
+# They hold about these shares of the rows; and this many of each size are tried for a birth.
+_BALL_SHARES, _TRIED = (1 / 2, 1 / 8, 1 / 32, 1 / 128), 4
+# The rows that stand for a ball, beyond two for each column; and the steps of a birth's own EM.
+_BALL_ROWS, _BIRTH_STEPS = 12, 10
+
+
+class Balls(NamedTuple):
+    """Neighbourhoods from which a component may start, along the first axis."""
+
+    normals: Mixture
+    members: Array  # Indices of rows.
+    log_height: Array
+
+
+def find_balls(floor: Mixture, rows: BlockedRows) -> Balls:
+    """The rows are shuffled, so the nearest few among the first m stand for a share of them all."""
+    flat = jax.tree.map(lambda x: jnp.concatenate(x, axis=-1), rows.blocks._replace(noise=None))
+    d, n = flat.values.shape
+    z = inverse_root(floor.covariance) @ (flat.values - floor.loc[:, None])
+    size = 2 * d + _BALL_ROWS
+    centres = jnp.arange(_CENTRES) % jnp.maximum(jnp.sum(flat.weight > 0), 1)
+    reach = min(round(size / _BALL_SHARES[-1]), n)
+    apart = sum((x[centres, None] - x[None, :reach]) ** 2 for x in z)
+    closeness = jnp.where(flat.weight[None, :reach] > 0, -apart, -jnp.inf)
+
+    def ball(members: Array, among: Array) -> Mixture:
+        block = jax.tree.map(lambda x: x[..., members], flat)
+        centre, weight = block.values[:, 0], block.weight / block.weight.sum()
+        sums = moments(weight[None], (block.values - centre[:, None])[None], block)
+        normal = pick(normals_with_moments(sums, centre[None], rows), 0)
+        return normal._replace(mass=jnp.minimum(block.weight.sum() / among, _BALL_SHARES[0]))
+
+    firsts = [round(size / share) for share in _BALL_SHARES]
+    members = jnp.concatenate(
+        [jax.vmap(lambda x: largest(x, size))(closeness[:, :m]) for m in firsts]
+    )
+    among = jnp.repeat(jnp.stack([flat.weight[:m].sum() for m in firsts]), _CENTRES)
+    normals = jax.vmap(ball)(members, among)
+    log_roots = log_diagonal(jax.vmap(inverse_root)(normals.covariance))
+    return Balls(normals, members, jnp.nan_to_num(jnp.log(normals.mass) + log_roots, nan=-jnp.inf))
+
+
+def with_birth(mixture: Mixture, balls: Balls, rows: BlockedRows) -> Mixture:
+    """Greedy EM (Verbeek, Vlassis & Kröse, 2003): candidates are fitted while the rest is held."""
+    e_step = EStep(mixture, rows)
+    log_rest = jax.lax.map(lambda block: e_step(block)[2], rows.blocks)
+    weights = rows.blocks.weight.ravel()[balls.members]
+    fitted = divide((weights * log_rest.ravel()[balls.members]).sum(axis=1), weights.sum(axis=1))
+    excess = balls.log_height - fitted
+    groups = excess.reshape(len(_BALL_SHARES) * _TRIED, -1)
+    starts = pick(balls.normals, groups.argmax(axis=1) + groups.shape[1] * jnp.arange(len(groups)))
+
+    def step(new: Mixture, _: None) -> tuple[Mixture, Array]:
+        roots = jax.vmap(inverse_root)(new.covariance)
+
+        def of_block(block: RowBlock, log_rest: Array) -> tuple[Moments, Array]:
+            found, mass = distances(new, roots, rows, block._replace(noise=None)), new.mass[:, None]
+            own = jnp.log(mass) + log_normal(found.squared, found.log_root, len(block.values))
+            shares, log_density = posterior(jnp.stack([own, jnp.log1p(-mass) + log_rest[None]]))
+            sums = moments(shares[0] * block.weight[None], found.deviation, block)
+            return sums, row_scores(shares, log_density) @ block.weight
+
+        sums, score = rows.total(of_block, log_rest)
+        new = normals_with_moments(sums, new.loc, rows)
+        gain = jnp.where(new.mass > 0, rows.size * score - penalty(new.mass, rows), -jnp.inf)
+        return new._replace(mass=jnp.minimum(new.mass, 1 - 1 / rows.size)), gain
+
+    candidates, gains = jax.lax.scan(step, starts, length=_BIRTH_STEPS)
+    born = pick(candidates, jnp.nanargmax(gains[-1]))
+    rest, free = mixture._replace(mass=mixture.mass * (1 - born.mass)), mixture.mass.argmin()
+    return rest.with_component(free, born)
+
+
+def with_merger(mixture: Mixture, score: Score, rows: BlockedRows) -> Mixture:
+    """The best way to pool a component with the one, or the floor, that shares most of its rows."""
+    slots = jnp.arange(len(mixture.mass))
+    partners = jnp.where(slots[:, None] == slots[None], -1, score.shared).argmax(axis=1)
+
+    def merged(slot: Array) -> Mixture:
+        partner = partners[slot]
+        pair = pick(mixture, jnp.stack([slot, partner])).pooled()
+        target = jnp.where(partner == FLOOR, slot, partner)  # The floor keeps its form.
+        return Mixture(
+            mixture.mass.at[partner].set(pair.mass).at[slot].set(0),
+            mixture.loc.at[target].set(pair.loc),
+            mixture.covariance.at[target].set(with_ridge(pair.covariance[None])[0]),
+        )
+
+    def icl(slot: Array) -> Array:
+        unused = jnp.full_like(score.bic, -jnp.inf)
+        return jax.lax.cond(
+            mixture.normals[slot], lambda: scored(merged(slot), rows).icl(), lambda: unused
+        )
+
+    return merged(jax.lax.map(icl, slots).argmax())
+
+
+# The path of the search: up by births while BIC improves, and down by mergers to one component.
 
 # A trial ends when a step is this share of a standard error, or after this many.
 _TRIAL_TOL, _TRIAL_STEPS = 0.1, 40
 _LONGEST_PATH = 2 * SLOTS
 
 
-class Trial(NamedTuple):
+class MixtureTrial(NamedTuple):
     mixture: Mixture
     score: Score
 
 
-class _State(NamedTuple):
-    path: Trial
+class _PathState(NamedTuple):
+    path: MixtureTrial
     length: Array
     growing: Array
 
 
-def _fitted(start: Mixture, rows: Rows) -> Mixture:
+def _fitted(start: Mixture, rows: BlockedRows) -> Mixture:
     tol = _TRIAL_TOL / jnp.sqrt(rows.size)
     return run_em(lambda old: em_step(old, rows), start, tol, _TRIAL_STEPS)[0]
 
 
-def _first(rows: Rows) -> Mixture:
+def _first(rows: BlockedRows) -> Mixture:
     """The floor, and one normal in its middle."""
     d, dtype = len(rows.whitening), rows.size.dtype
     alone = Mixture(jnp.ones(1, dtype), jnp.zeros((1, d), dtype), jnp.eye(d, dtype=dtype)[None])
@@ -44,12 +211,12 @@ def _first(rows: Rows) -> Mixture:
     return Mixture(mass, slots.loc, slots.covariance.at[1:].divide(FLOOR_WIDTH**2))
 
 
-def search(rows: Rows) -> Trial:
+def search(rows: BlockedRows) -> MixtureTrial:
     """The mixtures on the path, along a first axis. Unused places score minus infinity."""
     first = _first(rows)
     balls = find_balls(pick(first, FLOOR), rows)
 
-    def advance(state: _State) -> tuple[_State, Array]:
+    def advance(state: _PathState) -> tuple[_PathState, Array]:
         last = pick(state.path, state.length - 1)
         moves = [
             lambda: first,
@@ -58,14 +225,14 @@ def search(rows: Rows) -> Trial:
         ]
         move = jnp.where(state.length == 0, 0, jnp.where(state.growing, 1, 2))
         mixture = _fitted(jax.lax.switch(move, moves), rows)
-        trial, count = Trial(mixture, scored(mixture, rows)), mixture.normals.sum()
+        trial, count = MixtureTrial(mixture, scored(mixture, rows)), mixture.normals.sum()
         improved = (trial.score.bic > last.score.bic + 1) | (state.length == 0)
         growing = state.growing & improved & (count < SLOTS - 1) & (state.length < SLOTS)
         path = jax.tree.map(lambda all, x: all.at[state.length].set(x), state.path, trial)
-        return _State(path, state.length + 1, growing), ~growing & (count <= 1)
+        return _PathState(path, state.length + 1, growing), ~growing & (count <= 1)
 
     none = zeros_like_result(scored, first, rows)
-    unused = Trial(first, none._replace(bic=none.bic - jnp.inf))
+    unused = MixtureTrial(first, none._replace(bic=none.bic - jnp.inf))
     blank = jax.tree.map(lambda x: x[None].repeat(_LONGEST_PATH, axis=0), unused)
-    start = _State(blank, jnp.int32(0), jnp.bool_(True))
+    start = _PathState(blank, jnp.int32(0), jnp.bool_(True))
     return iterate(advance, start, _LONGEST_PATH, watch=lambda state: state.length).state.path

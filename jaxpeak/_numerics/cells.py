@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._numerics.arrays import Array, divide, namespace, root
+from jaxpeak._runtime.arrays import Array, divide, namespace, root
 
 # float32 sums drift by 1% over a million additions to one bin, so longer inputs go in blocks.
 BLOCK = 1 << 15

@@ -7,8 +7,8 @@ solves twenty times slower. No setting could mend that inside a caller's own `ji
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._numerics.arrays import Array
-from jaxpeak._numerics.devices import alike
+from jaxpeak._runtime.arrays import Array
+from jaxpeak._runtime.devices import on_same_devices
 
 # With fewer unknowns, OpenBLAS factors a matrix and solves for one column on the caller's thread.
 _THREADED_FROM = 64
@@ -64,7 +64,7 @@ def _gauss_jordan(matrix: Array, rhs: Array) -> Array:
         return rows, jnp.where(here, k, unknown)
 
     start = jnp.concatenate([matrix, rhs], axis=1), jnp.full_like(index, -1)
-    rows, unknown = jax.lax.fori_loop(0, len(matrix), eliminate, alike(start))
+    rows, unknown = jax.lax.fori_loop(0, len(matrix), eliminate, on_same_devices(start))
     return (index[:, None] == unknown[None]).astype(rows.dtype) @ rows[:, len(matrix) :]
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxpeak._numerics import elimination
-from jaxpeak._numerics.arrays import Array, divide
-from jaxpeak._numerics.devices import alike
 from jaxpeak._numerics.loop import iterate
+from jaxpeak._runtime.arrays import Array, divide
+from jaxpeak._runtime.devices import on_same_devices
 
 # Directions that the iterative solver keeps, and its most steps. EM has few slow directions, so
 # it usually ends within twenty.
@@ -26,7 +26,9 @@ _RESIDUAL_POWER = 0.65
 
 def dense_solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
     """Solve a small linear system by forming its matrix."""
-    matrix = jax.vmap(operator, out_axes=1)(alike(jnp.eye(rhs.size, dtype=rhs.dtype), rhs))
+    matrix = jax.vmap(operator, out_axes=1)(
+        on_same_devices(jnp.eye(rhs.size, dtype=rhs.dtype), rhs)
+    )
     return elimination.solve(matrix, rhs[:, None])[:, 0]
 
 

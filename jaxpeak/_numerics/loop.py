@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._numerics.arrays import Array, select
-from jaxpeak._numerics.devices import alike
-from jaxpeak._numerics.status import Status
+from jaxpeak._runtime.arrays import Array, select
+from jaxpeak._runtime.devices import on_same_devices
+from jaxpeak._runtime.status import Status
 
 _RUNNING = -1
 # A step that keeps this share of the last one's length has not shrunk.
@@ -82,4 +82,6 @@ def iterate(
 
     history = jax.tree.map(blank, watch(state)) if history_length else None
     start = Run(state, jnp.int32(0), jnp.int32(_RUNNING), history)
-    return jax.lax.while_loop(lambda run: run.status == _RUNNING, advance, alike(start, max_iter))
+    return jax.lax.while_loop(
+        lambda run: run.status == _RUNNING, advance, on_same_devices(start, max_iter)
+    )

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxpeak._numerics.arrays import Array, usual_promotion
-from jaxpeak._numerics.user_code import fingerprint_of, freeze
+from jaxpeak._runtime.arrays import Array, usual_promotion
+from jaxpeak._runtime.user_code import fingerprint_of, freeze
 
 Loss = Callable[[Array], Array]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, is_traced, namespace
+from jaxpeak._runtime.arrays import Array, is_traced, namespace
 
 # Standardised values are clipped here, so that their squares stay finite in float32.
 FARTHEST = 1e15

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._family.starts import bump_of
-from jaxpeak._numerics.arrays import Array, divide
 from jaxpeak._numerics.cells import sum_by_cell, two_points
 from jaxpeak._numerics.loop import Run, at_rest, iterate
 from jaxpeak._numerics.optimiser import Optimiser
@@ -21,6 +20,7 @@ from jaxpeak._paper.algorithms import Ending, Peeled, PluginState, Problem, Stag
 from jaxpeak._paper.observations import Observations
 from jaxpeak._plugin.kde import FftBackground, convolve, place, smoother
 from jaxpeak._plugin.steps import whitener
+from jaxpeak._runtime.arrays import Array, divide
 
 # Nodes of the coarse grid for up to so many values. They put about four in a bandwidth, which
 # shrinks as n grows, unless the range is wide.

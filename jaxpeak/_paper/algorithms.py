@@ -21,14 +21,14 @@ import numpyro.distributions as dist
 
 from jaxpeak._family.spec import FamilySpec, Points
 from jaxpeak._family.starts import Bump, bump_of, start_theta
-from jaxpeak._numerics.arrays import HUGE, Array, divide, pick, select
-from jaxpeak._numerics.devices import alike
 from jaxpeak._numerics.loop import Run, at_rest, iterate
 from jaxpeak._numerics.optimiser import Optimiser
-from jaxpeak._numerics.status import Status
 from jaxpeak._plugin import steps
 from jaxpeak._plugin.kde import Background
 from jaxpeak._results.answer import as_estimates
+from jaxpeak._runtime.arrays import HUGE, Array, divide, pick, select
+from jaxpeak._runtime.devices import on_same_devices
+from jaxpeak._runtime.status import Status
 
 # Lloyd's algorithm on a line settles in a handful of steps.
 _KMEANS_STEPS = 100
@@ -214,7 +214,9 @@ class Peeled(NamedTuple):
     @classmethod
     def nothing(cls, problem: Problem) -> "Peeled":
         ones = jnp.ones_like(problem.shares)
-        return alike(cls(peaks=0 * ones, remaining=ones[0], residual=ones), problem.shares)
+        return on_same_devices(
+            cls(peaks=0 * ones, remaining=ones[0], residual=ones), problem.shares
+        )
 
     def residual_problem(self, problem: Problem) -> Problem:
         """Return the problem of the next stage, whose shares are the normalised weights (w)."""

@@ -6,9 +6,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from jaxpeak._data.checking.convert import unit_of
-from jaxpeak._data.checking.em_options import check_em_options
 from jaxpeak._data.checking.options import (
     MOST_PEAKS,
+    check_em_options,
     check_family,
     check_kernel,
     check_m_step,
@@ -24,10 +24,6 @@ from jaxpeak._data.checking.sample import (
     require,
     require_support,
 )
-from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
-from jaxpeak._numerics.blas import on_one_blas_thread
-from jaxpeak._numerics.devices import on_any_mesh
-from jaxpeak._numerics.status import warn
 from jaxpeak._paper import program, solve
 from jaxpeak._paper.acceleration import coarse_size
 from jaxpeak._paper.algorithms import random_split
@@ -36,6 +32,10 @@ from jaxpeak._paper.observations import beside_observations, is_large, prepare
 from jaxpeak._plugin.kde import grid_over
 from jaxpeak._results.answer import AnyResult, finished_result, unfinished_result
 from jaxpeak._results.fit import Fit, Peaks
+from jaxpeak._runtime.arrays import Array, in_precision, is_traced, namespace, working_dtype
+from jaxpeak._runtime.blas import on_one_blas_thread
+from jaxpeak._runtime.devices import on_any_mesh
+from jaxpeak._runtime.status import warn
 
 # Algorithm 1 needs a few thousand iterations where the background can explain the peak too.
 _MAX_ITER = 5000
@@ -67,7 +67,7 @@ def _split(init: Any, y: Any, sample: Sample, length: int) -> tuple[Array, Array
     return column, valid
 
 
-def _check_grid_holds(bandwidth: Array, values: Array, settings: solve.Settings) -> Array:
+def _check_grid_holds(bandwidth: Array, values: Array, settings: solve.PaperSettings) -> Array:
     """Warn if the grid is coarser than the caller's bandwidth; if traced, return whether not."""
     ends = values.min(), values.max()
     _, spacing = grid_over(*ends, bandwidth, settings.kernel, settings.grid_size)
@@ -125,7 +125,7 @@ def _run(
     em_options, valid_options = check_em_options(
         spec, family, unit, dtype, bandwidth, tol, max_iter, optimiser
     )
-    settings = solve.Settings(
+    settings = solve.PaperSettings(
         spec=spec,
         kernel=check_kernel(kernel),
         grid_size=check_grid_size(grid_size),
@@ -155,7 +155,7 @@ def _run(
         standard = em_options.bandwidth / frame.scale
         valid &= _check_grid_holds(standard, observations.values, settings)
     em_options = em_options.standardised(spec, frame, valid)
-    inputs = solve.Inputs(observations, coverage, em_options, np.int32(n_starts), split)
+    inputs = solve.PaperInputs(observations, coverage, em_options, np.int32(n_starts), split)
     answer = program.answer(settings, in_precision(inputs, dtype))
     result = unfinished_result(kind, answer, spec=spec, family=family, frame=frame, n=n, unit=unit)
     return finished_result(result, valid, sample, dtype)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._numerics.arrays import Array
 from jaxpeak._numerics.loop import Run, iterate
 from jaxpeak._numerics.optimiser import Optimiser
 from jaxpeak._paper.algorithms import Ending, PluginState, Problem
 from jaxpeak._plugin.steps import whitener
+from jaxpeak._runtime.arrays import Array
 
 # A step is mostly momentum, so the gradient may be this many tolerances long at the end.
 _GRADIENT_SLACK = 5.0

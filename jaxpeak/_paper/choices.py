@@ -10,9 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, constant, divide, namespace, ordered_integers, root
-from jaxpeak._numerics.devices import alike
 from jaxpeak._plugin.kde import convolve, fft_background
+from jaxpeak._runtime.arrays import (
+    Array,
+    divide,
+    namespace,
+    ordered_integers,
+    root,
+    without_gradient,
+)
+from jaxpeak._runtime.devices import on_same_devices
 
 # The normal-reference rule is this many standard deviations, times n ** -0.2.
 _NORMAL_REFERENCE = 1.06
@@ -80,7 +87,9 @@ def _first_beyond(values: Array, weights: Array, totals: Array) -> Array:
         return jnp.where(exceeds, low, middle + 1), jnp.where(exceeds, middle, high)
 
     bracket = jnp.full(totals.shape, ranks.min()), jnp.full(totals.shape, ranks.max())
-    _, found = jax.lax.fori_loop(0, 8 * ranks.dtype.itemsize, halve, alike(bracket, weights))
+    _, found = jax.lax.fori_loop(
+        0, 8 * ranks.dtype.itemsize, halve, on_same_devices(bracket, weights)
+    )
     return jnp.where(ranks[None] <= found[:, None], values[None], -jnp.inf).max(axis=1)
 
 
@@ -91,9 +100,9 @@ def quantiles(values: Array, weights: Array, size: Array, levels: list[float]) -
     """
     xp, total = namespace(values, weights), weights.sum()
     starts = xp.asarray(levels, values.dtype) * (total - total / size)
-    first = _first_beyond(*constant((values, weights, starts)))[:, None]
+    first = _first_beyond(*without_gradient((values, weights, starts)))[:, None]
     later = (values[None] > first) & (weights[None] > 0)
-    second = constant(xp.where(later, values[None], xp.inf).min(axis=1, keepdims=True))
+    second = without_gradient(xp.where(later, values[None], xp.inf).min(axis=1, keepdims=True))
     at_first, at_second = (xp.where(values[None] == x, weights[None], 0) for x in (first, second))
     ahead = xp.where(later, 0, weights[None]).sum(axis=1) - starts
     part = xp.minimum(divide(ahead, xp.minimum(total / size, at_first.sum(axis=1))), 1)
@@ -113,4 +122,4 @@ def grid_ends(values: Array, weights: Array, size: Array, tail: float) -> tuple[
     quartile_range = found[len(found) // 2] - found[len(found) // 2 - 1]
     # Where most values are equal, the quartiles say nothing of how far the others reach.
     margin = xp.where(quartile_range > 0, _MARGIN_IN_RANGES * quartile_range, xp.inf)
-    return constant(xp.stack([found[0] - margin, found[-1] + margin])), quartile_range
+    return without_gradient(xp.stack([found[0] - margin, found[-1] + margin])), quartile_range

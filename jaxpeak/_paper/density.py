@@ -15,23 +15,23 @@ from jaxpeak._data.checking.options import (
 )
 from jaxpeak._data.checking.sample import Sample, as_sample
 from jaxpeak._family.probe import NORMAL
-from jaxpeak._numerics.arrays import (
-    Array,
-    constant,
-    in_precision,
-    is_traced,
-    usual_promotion,
-    working_dtype,
-)
-from jaxpeak._numerics.blas import on_one_blas_thread
 from jaxpeak._numerics.cells import BLOCK
-from jaxpeak._numerics.devices import on_any_mesh
-from jaxpeak._numerics.status import warn
 from jaxpeak._numerics.units import Frame
 from jaxpeak._paper.choices import reference_bandwidth
 from jaxpeak._paper.observations import Observations, prepare
 from jaxpeak._plugin.kde import convolve, fft_background, grid_over, smoother
-from jaxpeak._results.distributions import Table, Tabulated, without_tails
+from jaxpeak._results.distributions import DensityTable, Tabulated, without_tails
+from jaxpeak._runtime.arrays import (
+    Array,
+    in_precision,
+    is_traced,
+    usual_promotion,
+    without_gradient,
+    working_dtype,
+)
+from jaxpeak._runtime.blas import on_one_blas_thread
+from jaxpeak._runtime.devices import on_any_mesh
+from jaxpeak._runtime.status import warn
 
 # With the normal-reference bandwidth, 1024 nodes put about ten in each bandwidth.
 GRID_SIZE = 1024
@@ -65,7 +65,13 @@ class KernelDensity(Tabulated):
     pytree_aux_fields = ("kernel",)
 
     def __init__(
-        self, table: Table, frame: Frame, bandwidth: Array, unit: Unit, binned: Array, kernel: str
+        self,
+        table: DensityTable,
+        frame: Frame,
+        bandwidth: Array,
+        unit: Unit,
+        binned: Array,
+        kernel: str,
     ) -> None:
         self.binned, self.kernel = binned, kernel
         super().__init__(table, frame, bandwidth, unit)
@@ -77,7 +83,7 @@ class KernelDensity(Tabulated):
             return by_fft
         log_scale, dtype = self.log_scale.astype(by_fft.dtype), by_fft.dtype
         noise = _NOISE * jnp.finfo(dtype).eps * self.table.heights.max(axis=-1)
-        faint = constant(by_fft + log_scale < jnp.log(noise))
+        faint = without_gradient(by_fft + log_scale < jnp.log(noise))
         z = jnp.broadcast_to(jnp.asarray(self.standardise(value), dtype), by_fft.shape)
         parts = self.table.nodes, self.binned, self.bandwidth / self.frame.scale
         parts = jax.tree.map(lambda x: jnp.asarray(x, dtype), parts)
@@ -100,7 +106,7 @@ def check_grid_size(grid_size: Any) -> int:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _estimate(
     kernel: str, size: int, observations: Observations, bandwidth: Array | None, valid: Array
-) -> tuple[Table, Array, Array]:
+) -> tuple[DensityTable, Array, Array]:
     bandwidth = observations.reference_bandwidth() if bandwidth is None else bandwidth
     grid = fft_background(observations.values, bandwidth, kernel, size)
     binned = grid.collect(observations.shares)
@@ -110,7 +116,7 @@ def _estimate(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _smooth(kernel: str, binned: Array, spacing: Array) -> Table:
+def _smooth(kernel: str, binned: Array, spacing: Array) -> DensityTable:
     """The estimate from shares on a grid that starts at zero, in units of the bandwidth."""
     nodes, spectrum = smoother(0.0, spacing, jnp.ones_like(spacing), kernel, binned.size)
     return without_tails(nodes, convolve(binned, spectrum))

@@ -19,9 +19,6 @@ from jaxpeak._data.checking.options import (
 )
 from jaxpeak._data.checking.sample import as_sample, require
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace, working_dtype
-from jaxpeak._numerics.blas import on_one_blas_thread
-from jaxpeak._numerics.devices import on_any_mesh
 from jaxpeak._paper.density import GRID_SIZE, LARGEST_GRID, check_grid_size
 from jaxpeak._paper.observations import Observations, beside_observations, is_large, prepare
 from jaxpeak._plugin.kde import (
@@ -30,6 +27,9 @@ from jaxpeak._plugin.kde import (
     grid_over,
 )
 from jaxpeak._plugin.steps import e_step
+from jaxpeak._runtime.arrays import Array, in_precision, is_traced, namespace, working_dtype
+from jaxpeak._runtime.blas import on_one_blas_thread
+from jaxpeak._runtime.devices import on_any_mesh
 
 # A grid serves with this many nodes in a bandwidth. The log-likelihood is then right to about 1e-3.
 _FEWEST_NODES_PER_BANDWIDTH = 2

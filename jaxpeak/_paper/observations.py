@@ -12,15 +12,15 @@ import numpy as np
 from jaxpeak._data.checking.convert import on_host
 from jaxpeak._data.checking.rows import complete_rows, or_stand_in
 from jaxpeak._data.checking.sample import Sample, alongside, centred, require_enough
-from jaxpeak._data.summarising.cleaning import Layout, within_support
+from jaxpeak._data.summarising.cleaning import TallyLayout, within_support
 from jaxpeak._data.summarising.mesh import graded_nodes
 from jaxpeak._data.summarising.passes import LARGEST_EXACT, tally_large
 from jaxpeak._data.summarising.tally import Atoms, paired_atoms
 from jaxpeak._data.summarising.window import densest_half
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, is_traced, namespace
 from jaxpeak._numerics.units import FARTHEST, Frame
 from jaxpeak._paper.choices import grid_ends, reference_bandwidth
+from jaxpeak._runtime.arrays import Array, is_traced, namespace, without_gradient
 
 # Concrete samples are padded to one of these lengths, or else to a power of two, so that one
 # compiled program serves many of them.
@@ -84,7 +84,7 @@ def is_large(sample: Sample) -> bool:
     return sample.values.size > LARGEST_EXACT and not is_traced(sample)
 
 
-def _layout(spec: FamilySpec, pilot: Atoms) -> Layout:
+def _layout(spec: FamilySpec, pilot: Atoms) -> TallyLayout:
     """Unlike `fit`, the paper models every value, so the cells cover the whole line."""
     require_enough(np.inf if pilot.repeats.any() else 0, True)  # If empty, it is the whole sample.
     width = densest_half(pilot) or 1.0  # A constant sample has one atom, whatever the cells are.
@@ -99,7 +99,7 @@ def _layout(spec: FamilySpec, pilot: Atoms) -> Layout:
         ends = within_support(possible.values[[0, -1]], possible, spec.support)
         edges.append(graded_nodes(possible, ends, 0.0, spec.support, _GRADED, _ANCHORS))
     found = np.concatenate(edges)
-    return Layout(np.unique(found[np.isfinite(found)]), np.float64(0))
+    return TallyLayout(np.unique(found[np.isfinite(found)]), np.float64(0))
 
 
 @np.errstate(all="ignore")  # Values near 1e308 overflow harmlessly.
@@ -181,9 +181,9 @@ def prepare(
     values, _, weight, square = atoms
     total = weight.sum()
     shares = weight / total
-    centre, width = _centre_and_spread(*constant((values, shares)))
+    centre, width = _centre_and_spread(*without_gradient((values, shares)))
     frame = spec.frame(
-        centre, xp.where(width > 0, width, 1.0 if spread is None else constant(spread))
+        centre, xp.where(width > 0, width, 1.0 if spread is None else without_gradient(spread))
     )
     observations = Observations(
         frame.standardise(values), shares, square / total / total, unresolved / frame.scale

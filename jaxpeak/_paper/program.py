@@ -6,55 +6,59 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, constant, is_traced, select
-from jaxpeak._numerics.batching import batchable
-from jaxpeak._numerics.compiled import cached_program
-from jaxpeak._numerics.devices import alike
 from jaxpeak._paper.algorithms import Stages
 from jaxpeak._paper.report import report
-from jaxpeak._paper.solve import Inputs, Settings, solve
+from jaxpeak._paper.solve import PaperInputs, PaperSettings, solve
 from jaxpeak._results.answer import Answer
+from jaxpeak._runtime.arrays import Array, is_traced, select, without_gradient
+from jaxpeak._runtime.batching import batchable
+from jaxpeak._runtime.compiled import cached_program
+from jaxpeak._runtime.devices import on_same_devices
 
 # Binned rows of a batch that go in lockstep. More would share more overhead, and wait longer.
 _LANES = 16
 
 
 @cached_program
-def _attempt(settings: Settings, inputs: Inputs) -> tuple[Answer, Array]:
+def _attempt(settings: PaperSettings, inputs: PaperInputs) -> tuple[Answer, Array]:
     """Return the answer, and whether it stands for that on the observations."""
     lanes = _LANES if settings.coarse_size else None
-    stages, faithful = batchable(functools.partial(solve, settings), lanes=lanes)(constant(inputs))
+    stages, faithful = batchable(functools.partial(solve, settings), lanes=lanes)(
+        without_gradient(inputs)
+    )
     # An answer that is thrown away may be NaN, which must not reach the derivatives.
-    inputs = select(faithful, inputs, constant(inputs))
+    inputs = select(faithful, inputs, without_gradient(inputs))
     plain = functools.partial(report, settings)
     reported = batchable(plain, functools.partial(plain, unrolled=True), lanes=lanes)
     return reported(inputs, stages), faithful
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _unless_faithful(unbinned: Settings, inputs: Inputs, found: Answer, faithful: Array) -> Answer:
+def _unless_faithful(
+    unbinned: PaperSettings, inputs: PaperInputs, found: Answer, faithful: Array
+) -> Answer:
     """Do under a transformation what the last line of `answer` does."""
-    again = jax.jit(lambda inputs: alike(solve(unbinned, inputs)[0]))
+    again = jax.jit(lambda inputs: on_same_devices(solve(unbinned, inputs)[0]))
 
-    def solve_again(inputs: Inputs, faithful: Array) -> Stages:
+    def solve_again(inputs: PaperInputs, faithful: Array) -> Stages:
         unused = jax.tree.map(jnp.zeros_like, again.eval_shape(inputs))
-        return jax.lax.cond(faithful, lambda _: alike(unused, faithful), again, inputs)
+        return jax.lax.cond(faithful, lambda _: on_same_devices(unused, faithful), again, inputs)
 
-    def one_report(inputs: Inputs, stages: Stages, found: Answer, faithful: Array) -> Answer:
+    def one_report(inputs: PaperInputs, stages: Stages, found: Answer, faithful: Array) -> Answer:
         return jax.lax.cond(
-            faithful, lambda: found, lambda: alike(report(unbinned, inputs, stages))
+            faithful, lambda: found, lambda: on_same_devices(report(unbinned, inputs, stages))
         )
 
-    def both_reports(inputs: Inputs, stages: Stages, found: Answer, faithful: Array) -> Answer:
+    def both_reports(inputs: PaperInputs, stages: Stages, found: Answer, faithful: Array) -> Answer:
         """Do without a `cond`, whose derivative JAX cannot batch inside `shard_map`."""
-        inputs = select(faithful, constant(inputs), inputs)
+        inputs = select(faithful, without_gradient(inputs), inputs)
         return select(faithful, found, report(unbinned, inputs, stages, unrolled=True))
 
-    stages = batchable(solve_again, lanes=1)(constant(inputs), faithful)
+    stages = batchable(solve_again, lanes=1)(without_gradient(inputs), faithful)
     return batchable(one_report, both_reports, lanes=1)(inputs, stages, found, faithful)
 
 
-def answer(settings: Settings, inputs: Inputs) -> Answer:
+def answer(settings: PaperSettings, inputs: PaperInputs) -> Answer:
     """Return the fit on the binned observations or, where that will not do, without binning."""
     found, faithful = _attempt(settings, inputs)
     if not settings.coarse_size:

@@ -7,17 +7,15 @@ errors are the sandwich of the derivatives in the points' shares.
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._numerics.arrays import Array, constant, divide, pick, root
 from jaxpeak._numerics.implicit import differentiable, iterative_solve
 from jaxpeak._numerics.loop import unless_broken
-from jaxpeak._numerics.status import Status
 from jaxpeak._paper.algorithms import Peeled, PluginState, Problem, Stages
 from jaxpeak._paper.observations import Coverage
-from jaxpeak._paper.solve import Inputs, Settings, Setup, set_up
+from jaxpeak._paper.solve import PaperInputs, PaperSettings, PaperSetup, set_up
 from jaxpeak._plugin.kde import convolve, place
 from jaxpeak._plugin.steps import e_step, whitener
 from jaxpeak._results.answer import Answer, as_estimates
-from jaxpeak._results.distributions import Table, tabulate
+from jaxpeak._results.distributions import DensityTable, tabulate
 from jaxpeak._results.uncertainty import (
     Spread,
     correlation,
@@ -26,6 +24,8 @@ from jaxpeak._results.uncertainty import (
     sandwich,
     sensitivity,
 )
+from jaxpeak._runtime.arrays import Array, divide, pick, root, without_gradient
+from jaxpeak._runtime.status import Status
 
 # This share of a peak's binned weights places it on the grid if it is too narrow to reach a node.
 _TRACE_OF_WEIGHTS = 1e-6
@@ -41,8 +41,8 @@ def _with_derivatives(problem: Problem, state: PluginState, known_background: bo
     _, information = problem.score_and_information(state.theta, problem.peak_weights(state))
     free = problem.free & ~problem.spec.at_limit(state.theta)
     # In these coordinates the linear system is well scaled, whatever the family and the units.
-    basis = constant(jnp.where(free[:, None] & free[None], whitener(information), 0))
-    anchor = problem.spec.unconstrain(problem.fixed, constant(state.theta))
+    basis = without_gradient(jnp.where(free[:, None] & free[None], whitener(information), 0))
+    anchor = problem.spec.unconstrain(problem.fixed, without_gradient(state.theta))
 
     def step(whitened: PluginState) -> PluginState:
         """Take `em_step` with one scoring step as its M-step, which has the same fixed point."""
@@ -55,7 +55,7 @@ def _with_derivatives(problem: Problem, state: PluginState, known_background: bo
         return PluginState(
             jnp.where(free, whitened.theta + score @ basis, 0),
             weights.sum(),
-            constant(background_weights) if known_background else background_weights,
+            without_gradient(background_weights) if known_background else background_weights,
         )
 
     found = differentiable(step, state._replace(theta=jnp.zeros_like(anchor)), iterative_solve)
@@ -63,7 +63,7 @@ def _with_derivatives(problem: Problem, state: PluginState, known_background: bo
 
 
 def _through_the_stages(
-    settings: Settings, problem: Problem, stages: Stages, unrolled: bool
+    settings: PaperSettings, problem: Problem, stages: Stages, unrolled: bool
 ) -> tuple[Peeled, Array, Array]:
     """Go through the stages again, with derivatives. Return their thetas and their masses too."""
 
@@ -86,8 +86,8 @@ def _through_the_stages(
 
 
 def _background_table(
-    setup: Setup, coverage: Coverage, peeled: Peeled, unreported: tuple[Array, Array] | None
-) -> Table:
+    setup: PaperSetup, coverage: Coverage, peeled: Peeled, unreported: tuple[Array, Array] | None
+) -> DensityTable:
     """Return all that is not reported: the kernel estimate, an earlier peak and the far values."""
     problem, grid = setup.iterated, setup.grid
     placement = place(problem.values, grid.nodes[0], grid.spacing, grid.nodes.size)
@@ -130,7 +130,9 @@ def _of_whole_sample(answer: Answer, coverage: Coverage) -> Answer:
     )
 
 
-def report(settings: Settings, inputs: Inputs, stages: Stages, *, unrolled: bool = False) -> Answer:
+def report(
+    settings: PaperSettings, inputs: PaperInputs, stages: Stages, *, unrolled: bool = False
+) -> Answer:
     """Return the answer for every stage of Algorithm 2, or else for the last stage alone.
 
     A scan loses implicit derivatives when the sandwich is itself differentiated, so the stages
@@ -168,9 +170,9 @@ def report(settings: Settings, inputs: Inputs, stages: Stages, *, unrolled: bool
         status = jnp.where(is_tie, Status.AMBIGUOUS.value, status)
         # Algorithm 1 prints the value of its last iteration. It keeps the fixed point's derivative.
         as_printed = runs.state.log_likelihood[1] - log_likelihood
-        log_likelihood += constant(jnp.where(stages.removed[0], 0, as_printed))
+        log_likelihood += without_gradient(jnp.where(stages.removed[0], 0, as_printed))
         if history is not None:
-            history = history[shown].at[..., -2].multiply(constant(1 - masses[0]))
+            history = history[shown].at[..., -2].multiply(without_gradient(1 - masses[0]))
     order = jnp.argsort(-masses[shown])
     answer = Answer(
         estimates=estimates[order],

@@ -6,19 +6,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._data.checking.em_options import EmOptions
+from jaxpeak._data.checking.options import EmOptions
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._family.starts import bump_of
-from jaxpeak._numerics.arrays import Array, divide, zeros_like_result
-from jaxpeak._numerics.devices import alike
 from jaxpeak._numerics.loop import Run
-from jaxpeak._numerics.status import Status
 from jaxpeak._paper import acceleration, algorithms, choices
 from jaxpeak._paper.algorithms import PluginState, Problem, Stages
 from jaxpeak._paper.ascent import gradient_ascent
 from jaxpeak._paper.observations import Coverage, Observations
 from jaxpeak._plugin.kde import ExactBackground, FftBackground, fft_background
 from jaxpeak._plugin.steps import has_stalled, whitener
+from jaxpeak._runtime.arrays import Array, divide, zeros_like_result
+from jaxpeak._runtime.devices import on_same_devices
+from jaxpeak._runtime.status import Status
 
 # A peak that draws on fewer observations than this has collapsed.
 _FEWEST_OBSERVATIONS = 1.5
@@ -30,7 +30,7 @@ _MOST_UNRESOLVED = 0.25
 _HOPELESS_SHARE = 0.5
 
 
-class Settings(NamedTuple):
+class PaperSettings(NamedTuple):
     """The options that shape the program."""
 
     spec: FamilySpec
@@ -54,7 +54,7 @@ class Settings(NamedTuple):
         return choices.SEVERAL_PEAKS if self.n_peaks else choices.ONE_PEAK
 
 
-class Inputs(NamedTuple):
+class PaperInputs(NamedTuple):
     """The data and the options that may be traced, in standard units."""
 
     observations: Observations
@@ -64,7 +64,7 @@ class Inputs(NamedTuple):
     split: Array  # The caller's responsibilities, if there is one start.
 
 
-class Setup(NamedTuple):
+class PaperSetup(NamedTuple):
     """The problem on the observations, and on the points that stand for them in the loops.
 
     Without binning, the two are one.
@@ -77,7 +77,7 @@ class Setup(NamedTuple):
     resolves_kernel: Array  # Whether the grid of the loops is fine enough for the bandwidth.
 
 
-def _bandwidth(settings: Settings, inputs: Inputs) -> Array:
+def _bandwidth(settings: PaperSettings, inputs: PaperInputs) -> Array:
     """Return the caller's bandwidth, or the default that goes with the starts."""
     observations = inputs.observations
     values, shares, size = observations.values, observations.shares, observations.size
@@ -90,7 +90,7 @@ def _bandwidth(settings: Settings, inputs: Inputs) -> Array:
     return inputs.em_options.bandwidth_or(default)
 
 
-def set_up(settings: Settings, inputs: Inputs) -> Setup:
+def set_up(settings: PaperSettings, inputs: PaperInputs) -> PaperSetup:
     """Choose the bandwidth, lay out the grids, and bin the observations if that is wanted."""
     observations, options = inputs.observations, inputs.em_options
     values, bandwidth = observations.values, _bandwidth(settings, inputs)
@@ -101,13 +101,13 @@ def set_up(settings: Settings, inputs: Inputs) -> Setup:
     if settings.exact:
         problem = problem._replace(background=ExactBackground(values, bandwidth, settings.kernel))
     if not settings.coarse_size:
-        return Setup(problem, problem, observations, grid, jnp.array(True))
+        return PaperSetup(problem, problem, observations, grid, jnp.array(True))
     coarse, enough = acceleration.coarse_background(
         values, bandwidth, settings.kernel, settings.coarse_size, grid
     )
     points, paired = acceleration.binned(observations, coarse)
     iterated = problem._replace(values=points.values, shares=points.shares, background=paired)
-    return Setup(problem._replace(background=coarse), iterated, points, grid, enough)
+    return PaperSetup(problem._replace(background=coarse), iterated, points, grid, enough)
 
 
 def _has_collapsed(problem: Problem, points: Observations, weights: Array) -> Array:
@@ -123,7 +123,7 @@ def _has_collapsed(problem: Problem, points: Observations, weights: Array) -> Ar
 
 
 def _loop(
-    settings: Settings,
+    settings: PaperSettings,
     options: EmOptions,
     points: Observations,
     problem: Problem,
@@ -160,19 +160,21 @@ def _loop(
     return run._replace(status=jnp.where(collapsed, Status.COLLAPSED.value, status))
 
 
-def _given_starts(inputs: Inputs, observed: Problem) -> PluginState:
+def _given_starts(inputs: PaperInputs, observed: Problem) -> PluginState:
     """Return two starts from splits of the observations; or zeros, if the modes serve instead."""
 
     def from_splits() -> PluginState:
         by_kmeans = algorithms.kmeans_splits(observed.values, observed.shares)
         splits = jnp.where(inputs.n_starts == 1, inputs.split[None], by_kmeans)
-        return alike(jax.vmap(functools.partial(algorithms.start_from_split, observed))(splits))
+        return on_same_devices(
+            jax.vmap(functools.partial(algorithms.start_from_split, observed))(splits)
+        )
 
-    unused = alike(zeros_like_result(from_splits), observed.shares)
+    unused = on_same_devices(zeros_like_result(from_splits), observed.shares)
     return jax.lax.cond(inputs.n_starts > 0, from_splits, lambda: unused)
 
 
-def solve(settings: Settings, inputs: Inputs) -> tuple[Stages, Array]:
+def solve(settings: PaperSettings, inputs: PaperInputs) -> tuple[Stages, Array]:
     """Return the stages that lead to the answer, and whether any binning left that unharmed."""
     setup = set_up(settings, inputs)
     # Iterations on a grid that is known to be too coarse would be wasted.

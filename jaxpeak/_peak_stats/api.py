@@ -12,20 +12,20 @@ import numpy as np
 
 from jaxpeak._data.checking.convert import release_pages
 from jaxpeak._data.checking.lanes import Lanes, as_lanes, remarks_on
-from jaxpeak._numerics.arrays import (
+from jaxpeak._numerics.units import Frame
+from jaxpeak._peak_stats.points import FEWEST_VALUES, SIZES, LanePoints, as_points
+from jaxpeak._peak_stats.program import LaneSettings, solve
+from jaxpeak._peak_stats.result import PeakStats
+from jaxpeak._runtime.arrays import (
     Array,
     as_kind_of,
     in_precision,
     is_traced,
     working_dtype,
 )
-from jaxpeak._numerics.batching import cores, on_threads, progress_bar
-from jaxpeak._numerics.devices import on_any_mesh
-from jaxpeak._numerics.status import Status, warn
-from jaxpeak._numerics.units import Frame
-from jaxpeak._peak_stats.points import FEWEST_VALUES, SIZES, Points, as_points
-from jaxpeak._peak_stats.program import Settings, solve
-from jaxpeak._peak_stats.result import PeakStats
+from jaxpeak._runtime.batching import cores, on_threads, progress_bar
+from jaxpeak._runtime.devices import on_any_mesh
+from jaxpeak._runtime.status import Status, warn
 
 # Points in one call of the program, so that its arrays stay in a core's cache.
 _BLOCK = 1 << 16
@@ -56,7 +56,7 @@ def _in_units(stats: PeakStats, frame: Frame, n: Array) -> PeakStats:
     return dataclasses.replace(stats, loc=loc, scale=scale, stderr=errors, n=n)
 
 
-def _solved_in_blocks(points: Points, frame: Frame, n: Array) -> PeakStats:
+def _solved_in_blocks(points: LanePoints, frame: Frame, n: Array) -> PeakStats:
     """All blocks have one shape, whatever the number of lanes. Empty lanes fill the last."""
     width = _BLOCK // len(points.values)
 
@@ -66,7 +66,7 @@ def _solved_in_blocks(points: Points, frame: Frame, n: Array) -> PeakStats:
         return np.ascontiguousarray(x) if x.shape[-1] == width else np.pad(x, spare)
 
     blocks = (jax.tree.map(functools.partial(block, i), points) for i in range(0, n.size, width))
-    found = [jax.tree.map(np.asarray, solve(Settings(), block)) for block in blocks]
+    found = [jax.tree.map(np.asarray, solve(LaneSettings(), block)) for block in blocks]
     stats = jax.tree.map(lambda *parts: np.concatenate(parts)[: n.size], *found)
     return _in_units(stats, in_precision(frame, np.dtype(float)), n)
 
@@ -139,7 +139,7 @@ def _traced(lanes: Lanes, dtype: np.dtype) -> PeakStats:
     n = jnp.isfinite(rows).sum(axis=1, dtype=jnp.int32)
     rows = jnp.sort(jnp.where(jnp.isfinite(rows), rows, jnp.inf), axis=1)
     points, frame = as_points(rows, n, dtype)
-    return _in_units(solve(Settings(), points), frame, n)
+    return _in_units(solve(LaneSettings(), points), frame, n)
 
 
 @on_any_mesh

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._data.summarising.lattice import Lattice, Proposal, confirm_step, propose_step
-from jaxpeak._numerics.arrays import Array, constant, divide, namespace, pick, select
+from jaxpeak._data.summarising.lattice import Lattice, ProposedStep, confirm_step, propose_step
 from jaxpeak._numerics.units import FARTHEST, Frame
+from jaxpeak._runtime.arrays import Array, divide, namespace, pick, select, without_gradient
 
 FEWEST_VALUES = 3
 # Longer than any stretch between two points.
@@ -35,7 +35,7 @@ _POINTS_PER_VALLEY = 32
 _VALLEY_ERRORS = 5.0
 
 
-class Points(NamedTuple):
+class LanePoints(NamedTuple):
     values: Array  # (points, lanes), rising, and padded with `FARTHEST`. All weigh the same.
     count: Array  # The points of each lane, without that padding.
     n: Array  # The values that they stand for.
@@ -84,7 +84,7 @@ def _frame(values: Array, count: Array) -> Frame:
     """About the median, in units of the way to the nearer quartile; or with ties, of the range."""
     xp = namespace(values)
     ranks = xp.arange(5, dtype=count.dtype)[:, None] * xp.maximum(count - 1, 0)[None] // 4
-    least, low, median, high, most = xp.take_along_axis(constant(values), ranks, axis=0)
+    least, low, median, high, most = xp.take_along_axis(without_gradient(values), ranks, axis=0)
     gaps = xp.stack([median - low, high - median, most - least])
     unit = xp.where(gaps > 0, gaps, np.inf).min(axis=0)
     return Frame(xp.where(count > 0, median, 0), xp.where(unit < np.inf, unit, 1))
@@ -99,7 +99,7 @@ def _rounding_step(values: Array) -> Array:
     return xp.where(tied, xp.where(least < FARTHEST / 2, least, 1), 0)
 
 
-def _has_valley(points: Points) -> Array:
+def _has_valley(points: LanePoints) -> Array:
     """Return whether a short stretch in a lane's middle is too wide for chance and for its step.
 
     The teeth of a blurred lattice have such valleys between them, which are cheap to look for.
@@ -124,7 +124,7 @@ def _where_needed(needed: Array, function: Callable[..., Any], *arguments: Any) 
     NumPy does the work only for the lanes that need it. JAX gives the result no derivative.
     """
     if namespace(needed) is not np:
-        found = function(*constant(arguments))
+        found = function(*without_gradient(arguments))
         return jax.vmap(select)(needed, found, jax.tree.map(jnp.zeros_like, found))
 
     def spread_out(part: Array) -> Array:
@@ -135,14 +135,14 @@ def _where_needed(needed: Array, function: Callable[..., Any], *arguments: Any) 
     return jax.tree.map(spread_out, function(*pick(arguments, needed)))
 
 
-def _with_blurred_steps(points: Points, rows: Array, frame: Frame) -> Points:
+def _with_blurred_steps(points: LanePoints, rows: Array, frame: Frame) -> LanePoints:
     """Return `points` with the steps of any blurred lattices, which `rows` must confirm.
 
     The points must be values of their lanes, and not the means of groups.
     """
     xp = namespace(points)
 
-    def confirm(proposal: Proposal, rows: Array, frame: Frame) -> Lattice:
+    def confirm(proposal: ProposedStep, rows: Array, frame: Frame) -> Lattice:
         values = pick(frame, np.s_[:, None]).standardise(rows).astype(points.step.dtype)
         return confirm_step(proposal, values, xp.ones_like(values))
 
@@ -158,7 +158,7 @@ def _with_blurred_steps(points: Points, rows: Array, frame: Frame) -> Points:
 
 
 @np.errstate(all="ignore")
-def as_points(rows: Array, n: Array, dtype: np.dtype) -> tuple[Points, Frame]:
+def as_points(rows: Array, n: Array, dtype: np.dtype) -> tuple[LanePoints, Frame]:
     """From sorted `rows` (lanes, length), in which infinity follows the first `n` values."""
     xp, length = namespace(rows), rows.shape[1]
     wanted = min(length, max(_LONGEST_UNGROUPED, 2 * length**0.5), SIZES[-1])
@@ -174,7 +174,7 @@ def as_points(rows: Array, n: Array, dtype: np.dtype) -> tuple[Points, Frame]:
     values = standard(means)
     quantiles = values if least is None else standard(least)
     step = _rounding_step(quantiles)
-    points = Points(
+    points = LanePoints(
         values=quantiles,
         count=count.astype(dtype),
         n=n.astype(dtype),

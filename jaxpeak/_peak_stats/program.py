@@ -3,18 +3,245 @@
 import itertools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from jaxpeak._numerics.arrays import Array, divide, root
-from jaxpeak._numerics.compiled import cached_program
 from jaxpeak._numerics.loop import first_that_holds
-from jaxpeak._numerics.status import Status
-from jaxpeak._peak_stats.counts import moments_of_counts
-from jaxpeak._peak_stats.diagnosis import has_rival, has_spike, is_clipped, is_flat
-from jaxpeak._peak_stats.local_normal import LocalFit, covariance_of_locs, local_fit
-from jaxpeak._peak_stats.points import FEWEST_VALUES, Points
+from jaxpeak._peak_stats.points import FEWEST_VALUES, NO_STRETCH, LanePoints
 from jaxpeak._peak_stats.result import PeakStats
-from jaxpeak._peak_stats.start import held_to_stretch, shortest_stretch
+from jaxpeak._runtime.arrays import Array, divide, root
+from jaxpeak._runtime.compiled import cached_program
+from jaxpeak._runtime.status import Status
+
+# A normal fitted to the values near it, by gamma divergence (Kanamori & Fujisawa, 2015).
+#
+# A value at `z` scales from the peak has the weight `exp(-gamma * z**2 / 2)`. So a larger `gamma`
+# heeds the background less, and a smaller one uses the peak's own values better.
+
+# A step allows for the window having hidden at most this many times as much as it expects.
+_MOST_GROWTH = 1.5
+# The window is at least this many rounding steps wide, or it would pick out one level.
+_LEAST_WINDOW = 1.5
+# Beyond this many widths of the window, a weight is below round-off.
+_NO_WEIGHT = 9.0
+# Keeps a window that holds nothing, or one value, finite.
+_TINY = 1e-10
+
+
+class LocalFit(NamedTuple):
+    loc: Array
+    scale: Array
+    mass: Array  # It exceeds one if the top is flatter than a normal's.
+    gamma: Array  # As rounding has allowed it.
+    unsettled: Array  # The last step of loc, which counts as error.
+
+    @property
+    def estimates(self) -> Array:
+        """(3, lanes): loc, log(scale) and mass."""
+        return jnp.stack([self.loc, jnp.log(self.scale), self.mass])
+
+    def errors(self, points: LanePoints) -> Array:
+        """Of the `estimates`, for a normal peak that lies apart from the other values."""
+        gamma, mass, wide = self.gamma, jnp.clip(self.mass, 1 / points.n, 1), 1 + 2 * self.gamma
+        of_loc = covariance_of_locs(gamma, gamma) / (mass * points.n)
+        # The mean square of a member's influence on the mass, which is one at a gamma of zero.
+        bend = gamma * (1 + gamma) / (2 * wide)
+        square = (1 + gamma) / jnp.sqrt(wide) * ((1 - gamma / 2 + bend) ** 2 + 2 * bend**2)
+        variances = [
+            of_loc * self.scale**2 + self.unsettled**2,
+            of_loc * (1 / 2 + 3 / 4 * gamma**2 / wide),
+            # A single point is always in doubt.
+            mass * jnp.maximum(square - mass, 0) / points.n + 1 / points.count**2,
+        ]
+        return jnp.sqrt(jnp.stack(variances))
+
+
+def covariance_of_locs(gamma: Array, other: Array) -> Array:
+    """Of two fits to a normal sample, in units of the variance of its mean."""
+    ratio = (1 + gamma) * (1 + other) / (1 + gamma + other)
+    return ratio * jnp.sqrt(ratio)
+
+
+def _scoring_step(points: LanePoints, old: LocalFit, gamma: Array) -> LocalFit:
+    """The normal that would show the same weight, mean and variance through the present window."""
+    window = jnp.maximum(old.scale / jnp.sqrt(gamma), _LEAST_WINDOW * points.step)
+    gamma = (old.scale / window) ** 2
+    distance = (points.values - old.loc[None]) * (1 / window)[None]
+    distance = jnp.clip(distance, -_NO_WEIGHT, _NO_WEIGHT)
+    weight = jnp.exp(-(distance**2) / 2)
+    total = weight.sum(axis=0) + _TINY
+    mean, square = ((weight * distance**power).sum(axis=0) / total for power in (1, 2))
+    share = total / points.count
+    bessel = 1 + 1 / jnp.maximum(share * points.n - 1, 0.5)
+    variance = jnp.maximum(square - mean**2, _TINY) * bessel
+    # The normal's variance over the part that the window lets through.
+    growth = 1 / jnp.maximum(1 - variance, 1 / (_MOST_GROWTH * (1 + gamma)))
+    return LocalFit(
+        loc=old.loc + window * mean * growth,
+        scale=window * jnp.sqrt(variance * growth),
+        mass=share * jnp.sqrt(growth) * jnp.exp(jnp.minimum(mean**2 * growth, 1) / 2),
+        gamma=gamma,
+        unsettled=window * mean * growth,
+    )
+
+
+def local_fit(points: LanePoints, start: LocalFit, gamma: Array, steps: int) -> LocalFit:
+    """The number of steps is fixed. So no lane waits for another, and autodiff is exact."""
+    return jax.lax.fori_loop(0, steps, lambda _, old: _scoring_step(points, old, gamma), start)
+
+
+# The shortest stretch of each lane, from which its fits start.
+
+# It holds this share of the values, and this many times sqrt(n) more so that it is no chance clump.
+_SHARE, _AGAINST_CLUMPS = 0.3, 1.5
+# A normal's scale is about this share of the width of a central stretch, over the share in it.
+_SCALE_PER_WIDTH = 0.36
+# The shortest stretch of few values is too short, by about this over their number.
+_SHORTFALL = 3.0
+# A fit up to this far from the middle of the stretch is kept. The unit is the stretch's width,
+# times the number of points outside it for each gap inside it, since those points pull on the fit.
+_FREE_DISTANCE = 0.75
+# From this distance on, the stretch replaces the fit. A smaller one would cost clean lanes of three
+# values more precision than the median does.
+_LOST_DISTANCE = 2.4
+# Rounding alone moves the middle of the stretch by about this many steps.
+_ROUNDING_SHIFT = 0.25
+
+
+def starting_span(points: LanePoints) -> Array:
+    """From the first point of a stretch to its last. It never needs more than half of them."""
+    share = jnp.minimum(_SHARE + _AGAINST_CLUMPS / jnp.sqrt(points.n), 0.5)
+    return jnp.floor(share * points.count)
+
+
+def _scale_of_stretch(points: LanePoints, width: Array) -> Array:
+    """Return the scale of a normal peak whose shortest stretch has this width."""
+    return _SCALE_PER_WIDTH * width * points.count / starting_span(points)
+
+
+def shortest_stretch(points: LanePoints) -> tuple[LocalFit, Array]:
+    """The normal that it suggests, and the widths (points, lanes) of all such stretches."""
+    span, one = starting_span(points), jnp.ones_like(points.n)
+    widths = points.stretches(span)
+    # Copies of one value, as from saturation, are no peak. They come last.
+    widths = jnp.where(widths > points.step[None] / 2, widths, NO_STRETCH / 2)
+    first = jnp.argmin(widths, axis=0).astype(span.dtype)
+    low, high = points.at(first, first + span)
+    scale = _scale_of_stretch(points, high - low + points.step)
+    scale *= 1 + _SHORTFALL / (points.n - FEWEST_VALUES + 0.5)
+    return LocalFit((low + high) / 2, scale, mass=one, gamma=one, unsettled=0 * one), widths
+
+
+def held_to_stretch(points: LanePoints, start: LocalFit, widths: Array, estimates: Array) -> Array:
+    """Return `estimates` (3, lanes), moved back to the shortest stretch if they lie far from it.
+
+    A few values say so little about their scale that a fit can widen to take in an outlier. Its
+    errors are left as they are, since the stretch may also be a chance clump.
+    """
+    span = starting_span(points)
+    width = jnp.maximum(widths.min(axis=0), points.step)
+    distance = jnp.abs(estimates[0] - start.loc) - _ROUNDING_SHIFT * points.step
+    distance *= span / (points.count - span - 1) / width
+    share = jnp.clip((distance - _FREE_DISTANCE) / (_LOST_DISTANCE - _FREE_DISTANCE), 0, 1)
+    stretch = start._replace(scale=_scale_of_stretch(points, width), mass=(span + 1) / points.count)
+    return estimates + share[None] * (stretch.estimates - estimates)
+
+
+# Photon counts, whose level is their mean. They are skewed, so their peak lies below it.
+
+# The mean takes in the values within this many scales of the peak, and this many steps more for
+# the long tail of a low rate. Under one Poisson count in 10,000 lies further out.
+_REACH_SCALES = 4.0
+_REACH_STEPS = 3.0
+# A lane may differ from Poisson counts by this many standard errors.
+_CHANCE_ERRORS = 3.0
+# Averaging in groups may take this share off its variance besides.
+_GROUPING_LOSS = 0.05
+# Some count must be over this many steps. Zeros with hits of one height look like any low rate.
+_LEAST_TOP = 1.2
+# The peak lies about this many steps below the mean. A larger standard error hides that, and the
+# peak is then the better answer, since faint sources move it less.
+_USUAL_BIAS = 0.25
+
+
+def moments_of_counts(
+    points: LanePoints, estimates: Array, errors: Array
+) -> tuple[LocalFit, Array]:
+    """Return the plain moments of the values around a peak, and whether they are Poisson counts.
+
+    Counts are never negative. Whatever the gain, their variance is their mean times their step, and
+    their mean is within half a step of their peak, whose `estimates` and `errors` are (3, lanes).
+    """
+    loc = estimates[0]
+    scale = jnp.exp(estimates[1])
+    distance = points.values - loc[None]
+    inside = jnp.abs(distance) < (_REACH_SCALES * scale + _REACH_STEPS * points.step)[None]
+    distance = jnp.where(inside, distance, 0)
+    total = jnp.maximum(inside.astype(loc.dtype).sum(axis=0), 1)
+    shift = distance.sum(axis=0) / total
+    mass = total / points.count
+    n = jnp.maximum(mass * points.n, 2)
+    variance = ((distance**2).sum(axis=0) / total - shift**2) * n / (n - 1)
+
+    level = loc - points.zero
+    expected = (level + shift) * points.step
+    factor = jnp.exp(_CHANCE_ERRORS * jnp.sqrt(2 / n))
+    are_counts = (variance < expected * factor) & (
+        variance > (1 - _GROUPING_LOSS) * expected / factor
+    )
+    are_counts &= jnp.abs(shift) < points.step / 2 + errors[0]
+    are_counts &= level + distance.max(axis=0) > _LEAST_TOP * points.step
+    are_counts &= level + distance.min(axis=0) > -points.step / 2
+    are_counts &= errors[0] < _USUAL_BIAS * points.step
+    spread = jnp.where(are_counts, root(variance), scale)
+    none = jnp.zeros_like(loc)
+    return LocalFit(loc + shift, spread, mass, gamma=none, unsettled=none), are_counts
+
+
+# Signs that a lane's normal is not to be trusted. `widths` are those of the starting stretches.
+
+# Ties matter within this many scales of the peak.
+_NEAR = 3.0
+# So many more ties than expected can be chance, and this share more does little harm.
+_CHANCE_TIES, _HARMLESS_SHARE = 3, 0.03
+# A top is flat if its normal would need this mass, beyond three errors.
+_MOST_MASS = 1.03
+
+
+def has_spike(points: LanePoints, widths: Array, loc: Array, scale: Array) -> Array:
+    """Whether more points near the peak are tied than rounding the densest stretch would make."""
+    expected = starting_span(points) * points.step / widths.min(axis=0)
+    most = 2 * expected + 3 * jnp.sqrt(expected) + _CHANCE_TIES + _HARMLESS_SHARE * points.count
+    tied = points.stretches(jnp.minimum(most, points.count)) < points.step[None] / 2
+    return (tied & (jnp.abs(points.values - loc[None]) < _NEAR * scale[None])).any(axis=0)
+
+
+def is_clipped(points: LanePoints, loc: Array, scale: Array) -> Array:
+    """Whether an end near the peak holds over twice as many points as the next two steps do."""
+    clipped = jnp.zeros_like(loc, bool)
+    for end in points.at(0 * points.count, points.count - 1):
+        steps = jnp.abs(points.values - end[None]) * (1 / points.step)[None]
+        excess = jnp.where(steps < 0.5, 1.0, jnp.where(steps < 2.5, -2.0, 0)).sum(axis=0)
+        clipped |= (excess > _CHANCE_TIES) & (jnp.abs(end - loc) < _NEAR * scale)
+    return clipped
+
+
+def is_flat(points: LanePoints, fits: list[LocalFit]) -> Array:
+    """Whether the values end too soon for the curvature at their top, as uniform ones do."""
+    return (
+        jnp.stack([fit.mass - 3 * fit.errors(points)[2] for fit in fits]).max(axis=0) > _MOST_MASS
+    )
+
+
+def has_rival(points: LanePoints, widths: Array, loc: Array, scale: Array) -> Array:
+    """Whether a stretch outside the peak's core is as short as the shortest, within two errors."""
+    gap = jnp.abs(points.values + widths / 2 - loc[None]) - widths / 2
+    held = starting_span(points) * points.n / points.count
+    as_short = widths <= (widths.min(axis=0) * (1 + 2 * jnp.sqrt(2 / held)))[None]
+    return (as_short & (gap > (scale + points.step)[None])).any(axis=0)
+
+
+# The compiled part: a start, three local fits, the choice between them, and the status.
 
 # The first gamma grows as the fourth root of n, from 1 at this n, and up to this limit. Bias
 # matters more as the noise falls.
@@ -38,20 +265,20 @@ _LEAST_MASS = 0.15
 _MIRROR_SLACK = 0.01
 
 
-class Settings(NamedTuple):
+class LaneSettings(NamedTuple):
     """There is nothing to set."""
 
     is_built_in: bool = True
 
 
-def _noise_of_change(points: Points, sharp: LocalFit, gentle: LocalFit) -> Array:
+def _noise_of_change(points: LanePoints, sharp: LocalFit, gentle: LocalFit) -> Array:
     """The standard errors (3, lanes) of the difference between two fits to a normal peak."""
     a, b = sharp.gamma, gentle.gamma
     shared = (2 * covariance_of_locs(a, b) - covariance_of_locs(b, b)) / covariance_of_locs(a, a)
     return sharp.errors(points) * jnp.sqrt(jnp.maximum(1 - shared, _FINEST))[None]
 
 
-def _chosen(points: Points, fits: list[LocalFit]) -> tuple[Array, Array]:
+def _chosen(points: LanePoints, fits: list[LocalFit]) -> tuple[Array, Array]:
     """The estimates and errors (3, lanes) of the gentlest fit that agrees with the sharper ones.
 
     A background on both sides biases only the scale and the mass, so they have a test of their own.
@@ -71,7 +298,7 @@ def _chosen(points: Points, fits: list[LocalFit]) -> tuple[Array, Array]:
     return estimates, jnp.sqrt(errors**2 + doubt)
 
 
-def _without_lone_values(points: Points) -> tuple[Points, Array]:
+def _without_lone_values(points: LanePoints) -> tuple[LanePoints, Array]:
     """Return the points with each lane made constant that is nearly so, and the share it keeps.
 
     Beside a majority of equal values, one or two others are too few to be a peak or to show a
@@ -96,7 +323,7 @@ def _without_lone_values(points: Points) -> tuple[Points, Array]:
 
 
 @cached_program
-def solve(_: Settings, points: Points) -> PeakStats:
+def solve(_: LaneSettings, points: LanePoints) -> PeakStats:
     """The peak of each lane, in standard units."""
     usable = points.n >= FEWEST_VALUES
     points, kept = _without_lone_values(points)

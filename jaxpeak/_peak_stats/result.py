@@ -5,11 +5,11 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, divide, namespace, usual_promotion
-from jaxpeak._numerics.rowwise import in_numpy
 from jaxpeak._results.estimates import checked_level
 from jaxpeak._results.printing import Page, Printed, estimate_rows
 from jaxpeak._results.uncertainty import critical_value
+from jaxpeak._runtime.arrays import Array, divide, namespace, usual_promotion
+from jaxpeak._runtime.rowwise import in_numpy
 
 # Degrees of freedom for each value of the peak. Half, since a few values that lie close by chance
 # can pass for all of it.

@@ -12,8 +12,8 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._numerics.arrays import Array, divide
 from jaxpeak._numerics.cells import sum_by_cell
+from jaxpeak._runtime.arrays import Array, divide
 
 # Rows of the kernel matrix that the exact estimate holds at a time, so that memory is O(n).
 _EXACT_ROWS = 128

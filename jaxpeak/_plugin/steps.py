@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._family.spec import FamilySpec, Points
-from jaxpeak._numerics.arrays import Array, divide, round_off, select
 from jaxpeak._numerics.elimination import positive_solve
 from jaxpeak._numerics.loop import iterate
 from jaxpeak._numerics.optimiser import Optimiser
+from jaxpeak._runtime.arrays import Array, divide, round_off, select
 
 # Keeps the information invertible where parameters are confounded, as a skew-normal's are at 0.
 _DAMPING = 1e-4

@@ -9,12 +9,12 @@ from jaxpeak._data.checking.convert import Unit
 from jaxpeak._data.checking.sample import Sample
 from jaxpeak._family.family import Family
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace
 from jaxpeak._numerics.units import Frame
-from jaxpeak._results.distributions import Table
+from jaxpeak._results.distributions import DensityTable
 from jaxpeak._results.finishing import finished, widened
-from jaxpeak._results.fit import Details, Fit, Result, View
+from jaxpeak._results.fit import Fit, FitDetails, Result, View
 from jaxpeak._results.uncertainty import Spread
+from jaxpeak._runtime.arrays import Array, in_precision, is_traced, namespace
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 
@@ -27,7 +27,7 @@ class Answer(NamedTuple):
     correlation: Array
     visible: Array
     form: Array
-    table: Table
+    table: DensityTable
     status: Array
     iterations: Array
     log_likelihood: Array
@@ -86,7 +86,7 @@ def _in_data_units(
         net_error = xp.hypot(xp.hypot(stderr["mass"], sensitivity["mass"]), per_peak(of_total))
     else:
         net_error = per_peak(answer.net_error)
-    details = Details(
+    details = FitDetails(
         table=answer.table,
         frame=Frame(*map(per_draw, frame)),
         size=answer.size,

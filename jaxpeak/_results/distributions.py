@@ -11,13 +11,13 @@ from numpyro.distributions import biject_to, constraints
 
 from jaxpeak._data.checking.convert import Unit, as_values
 from jaxpeak._family.quantiles import invert_cdf
-from jaxpeak._numerics.arrays import Array, divide, in_precision, namespace, root, usual_promotion
-from jaxpeak._numerics.devices import on_any_mesh
-from jaxpeak._numerics.rowwise import ROWS, rowwise
 from jaxpeak._numerics.units import Frame
+from jaxpeak._runtime.arrays import Array, divide, in_precision, namespace, root, usual_promotion
+from jaxpeak._runtime.devices import on_any_mesh
+from jaxpeak._runtime.rowwise import ROWS, rowwise
 
 
-class Table(NamedTuple):
+class DensityTable(NamedTuple):
     """A density in standard units: linear between nodes, plus a heavy tail beyond each end."""
 
     nodes: Array
@@ -26,13 +26,15 @@ class Table(NamedTuple):
     tail_masses: Array
 
 
-def tabulate(nodes: Array, heights: Array, tail_starts: Array, tail_shares: Array) -> Table:
+def tabulate(nodes: Array, heights: Array, tail_starts: Array, tail_shares: Array) -> DensityTable:
     """Scale the heights so that the table, with its tails, integrates to one."""
     area = _cumulative(nodes, heights)[-1]
-    return Table(nodes, heights * divide(1 - tail_shares.sum(), area), tail_starts, tail_shares)
+    return DensityTable(
+        nodes, heights * divide(1 - tail_shares.sum(), area), tail_starts, tail_shares
+    )
 
 
-def without_tails(nodes: Array, heights: Array) -> Table:
+def without_tails(nodes: Array, heights: Array) -> DensityTable:
     return tabulate(nodes, heights, jnp.stack([nodes[0], nodes[-1]]), jnp.zeros(2, nodes.dtype))
 
 
@@ -44,13 +46,13 @@ def _segment(knots: Array, x: Array) -> Array:
     return jnp.clip(jnp.searchsorted(knots, x, side="right") - 1, 0, knots.size - 2)
 
 
-def _tails(table: Table, z: Array) -> tuple[Array, Array]:
+def _tails(table: DensityTable, z: Array) -> tuple[Array, Array]:
     """How far `z` lies into each tail in units of the distance between them, and that distance."""
     low, high = table.tail_starts
     return jnp.stack([low - z, z - high]) / (high - low), high - low
 
 
-def _log_density(table: Table, z: Array) -> Array:
+def _log_density(table: DensityTable, z: Array) -> Array:
     depth, width = _tails(table, z)
     tails = jnp.where(depth > 0, table.tail_masses / (1 + jnp.abs(depth)) ** 2, 0).sum() / width
     density = jnp.interp(z, table.nodes, table.heights, left=0, right=0) + tails
@@ -58,7 +60,7 @@ def _log_density(table: Table, z: Array) -> Array:
     return jnp.where(density <= 0, -jnp.inf, jnp.log(jnp.where(density <= 0, 1, density)))
 
 
-def _cdf(table: Table, z: Array) -> Array:
+def _cdf(table: DensityTable, z: Array) -> Array:
     nodes, heights = table.nodes, table.heights
     inside = jnp.clip(z, nodes[0], nodes[-1])
     i = _segment(nodes, inside)
@@ -69,7 +71,7 @@ def _cdf(table: Table, z: Array) -> Array:
     )
 
 
-def _draw(table: Table, choice: Array, level: Array) -> Array:
+def _draw(table: DensityTable, choice: Array, level: Array) -> Array:
     """Pick a tail or the table by `choice`, and invert its distribution function at `level`."""
     nodes, heights = table.nodes, table.heights
     cumulative = _cumulative(nodes, heights)
@@ -83,7 +85,7 @@ def _draw(table: Table, choice: Array, level: Array) -> Array:
     return jnp.where(choice < table.tail_masses[0], low - depth, above)
 
 
-def _moment(power: int, table: Table, centre: Array) -> Array:
+def _moment(power: int, table: DensityTable, centre: Array) -> Array:
     """Return the mean of `(z - centre) ** power`, for a power of 1 or 2.
 
     The tails are too heavy to have moments, so they are winsorised: each counts at its own start.
@@ -110,12 +112,12 @@ _inverted = jax.jit(invert_cdf)
 
 @on_any_mesh
 @functools.partial(jax.jit, static_argnums=0)
-def _elementwise(function: Any, table: Table, *arguments: Array) -> Array:
+def _elementwise(function: Any, table: DensityTable, *arguments: Array) -> Array:
     """Apply a function of one table and scalars, broadcasting over batches of both."""
     table = jax.tree.map(lambda x: x.astype(table.heights.dtype), table)
     arguments = tuple(x.astype(table.heights.dtype) for x in arguments)
     signature = "(m),(m),(k),(k)" + ",()" * len(arguments) + "->()"
-    flat = jnp.vectorize(lambda *a: function(Table(*a[:4]), *a[4:]), signature=signature)
+    flat = jnp.vectorize(lambda *a: function(DensityTable(*a[:4]), *a[4:]), signature=signature)
     return flat(*table, *arguments)
 
 
@@ -146,7 +148,7 @@ class Tabulated(_InFrame):
     pytree_data_fields: tuple[str, ...] = ("table", "frame", "bandwidth")
     pytree_aux_fields: tuple[str, ...] = ("unit",)
 
-    def __init__(self, table: Table, frame: Frame, bandwidth: Array, unit: Unit) -> None:
+    def __init__(self, table: DensityTable, frame: Frame, bandwidth: Array, unit: Unit) -> None:
         self.table, self.frame, self.bandwidth, self.unit = table, frame, bandwidth, unit
         super().__init__(validate_args=False)
 
@@ -199,7 +201,7 @@ class Tabulated(_InFrame):
 @on_any_mesh
 @functools.partial(jax.jit, static_argnums=0)
 @usual_promotion()
-def _log_densities(family: Any, params: dict[str, Array], table: Table, z: Array) -> Array:
+def _log_densities(family: Any, params: dict[str, Array], table: DensityTable, z: Array) -> Array:
     rest = _elementwise(_log_density, table, z)[..., None]
     return jnp.concatenate([family.log_prob(params, z[..., None]).astype(rest.dtype), rest], -1)
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._data.checking.sample import Sample
-from jaxpeak._numerics.arrays import Array, as_kind_of, in_precision, is_traced, namespace
-from jaxpeak._numerics.status import Status, warn
+from jaxpeak._runtime.arrays import Array, as_kind_of, in_precision, is_traced, namespace
+from jaxpeak._runtime.status import Status, warn
 
 # A dataclass with the fields `status` and `n`, which is also a `Printed`.
 AnyResult = TypeVar("AnyResult", bound=Any)

@@ -8,18 +8,18 @@ import numpy as np
 
 from jaxpeak._data.checking.convert import Unit, as_values
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import (
-    Array,
-    constant,
-    namespace,
-    usual_promotion,
-)
-from jaxpeak._numerics.rowwise import in_numpy
 from jaxpeak._numerics.units import Frame
-from jaxpeak._results.distributions import PeakMixture, Table, Tabulated
+from jaxpeak._results.distributions import DensityTable, PeakMixture, Tabulated
 from jaxpeak._results.estimates import Estimates, checked_level
 from jaxpeak._results.printing import Page, Printed, fit_page, lines_page
 from jaxpeak._results.uncertainty import critical_value
+from jaxpeak._runtime.arrays import (
+    Array,
+    namespace,
+    usual_promotion,
+    without_gradient,
+)
+from jaxpeak._runtime.rowwise import in_numpy
 
 # A batch of more fits than this is a study and no list of lines, and is not printed row by row.
 _MOST_LINES = 200
@@ -34,10 +34,10 @@ class View(NamedTuple):
     continuum: Array  # The data's density without the peak, at the table's nodes, over their total.
 
 
-class Details(NamedTuple):
+class FitDetails(NamedTuple):
     """What the methods of a result need, beyond its public fields."""
 
-    table: Table
+    table: DensityTable
     frame: Frame
     size: Array  # The effective sample size.
     correlation: Array  # Of the errors of the parameters.
@@ -76,7 +76,7 @@ class Result(Estimates, Printed):
     bandwidth: Array
     n: Array
     history: dict[str, Array] | None
-    _details: Details
+    _details: FitDetails
     _spec: FamilySpec = dataclasses.field(metadata={"static": True})
     _unit: Unit = dataclasses.field(metadata={"static": True})
 
@@ -105,7 +105,7 @@ class Result(Estimates, Printed):
         masses, visible = self._by_peak(self.mass), self._by_peak(self._details.visible)
         rest = xp.maximum(1 - masses.sum(axis=-1, keepdims=True), np.finfo(np.float32).eps)
         terms = xp.log(xp.concatenate([masses / visible, rest], axis=-1)).astype(logs.dtype) + logs
-        largest = constant(terms.max(axis=-1, keepdims=True))
+        largest = without_gradient(terms.max(axis=-1, keepdims=True))
         shares = xp.exp(terms - xp.where(largest > -np.inf, largest, 0))
         shares = shares[..., :-1] / xp.maximum(shares.sum(axis=-1, keepdims=True), 1)
         return xp.where(namespace(values).isnan(values)[..., None], np.nan, shares)

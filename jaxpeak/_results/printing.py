@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, is_traced
-from jaxpeak._numerics.status import Status
+from jaxpeak._runtime.arrays import Array, is_traced
+from jaxpeak._runtime.status import Status
 
 # The sensitivity is worth a remark once it is this many standard errors, and so sets the interval.
 _NOTABLE_SENSITIVITY = 1.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpeak._family.quantiles import has_icdf, invert_cdf
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import (
+from jaxpeak._runtime.arrays import (
     Array,
     Params,
     in_precision,
@@ -17,7 +17,7 @@ from jaxpeak._numerics.arrays import (
     usual_promotion,
     working_dtype,
 )
-from jaxpeak._numerics.rowwise import rowwise
+from jaxpeak._runtime.rowwise import rowwise
 
 # Slopes are central differences, since NumPyro's distribution functions lack some derivatives.
 # The step is this share of the parameter's error, and large enough to outweigh round-off.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._family.spec import FamilySpec, Points
-from jaxpeak._numerics.arrays import Array, divide, is_traced, namespace, root
 from jaxpeak._numerics.units import Interval
 from jaxpeak._plugin.steps import whitener
+from jaxpeak._runtime.arrays import Array, divide, is_traced, namespace, root
 
 # The sensitivity is the shift that follows if this share of the values that the peak shares with
 # its neighbours was put on the wrong side. `experiments/accuracy.py` checks the choice.

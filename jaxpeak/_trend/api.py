@@ -13,23 +13,23 @@ from jaxpeak._data.checking.options import (
     with_defaults,
 )
 from jaxpeak._data.checking.sample import FEWEST_VALUES, Sample
-from jaxpeak._numerics.arrays import (
+from jaxpeak._fit.api import fit
+from jaxpeak._fit.peaks import PeakPrior
+from jaxpeak._fit.plan import Plan
+from jaxpeak._numerics.units import Frame
+from jaxpeak._results.finishing import finished, widened
+from jaxpeak._results.fit import Fit
+from jaxpeak._runtime.arrays import (
     HUGE,
     in_precision,
     is_traced,
     namespace,
     working_dtype,
 )
-from jaxpeak._numerics.blas import on_one_blas_thread
-from jaxpeak._numerics.devices import on_any_mesh
-from jaxpeak._numerics.status import Status, held_warnings
-from jaxpeak._numerics.units import Frame
-from jaxpeak._results.finishing import finished, widened
-from jaxpeak._results.fit import Fit
-from jaxpeak._search.api import fit
-from jaxpeak._search.peaks import PeakPrior
-from jaxpeak._search.plan import Plan
-from jaxpeak._trend.checking.models import Setup, check_model, set_up
+from jaxpeak._runtime.blas import on_one_blas_thread
+from jaxpeak._runtime.devices import on_any_mesh
+from jaxpeak._runtime.status import Status, held_warnings
+from jaxpeak._trend.checking.models import CurveSetup, check_model, set_up
 from jaxpeak._trend.checking.rows import (
     CheckedRows,
     as_columns,
@@ -40,7 +40,7 @@ from jaxpeak._trend.checking.rows import (
     usable_rows,
 )
 from jaxpeak._trend.estimation import program
-from jaxpeak._trend.estimation.em import Rows
+from jaxpeak._trend.estimation.em import TrendRows
 from jaxpeak._trend.estimation.report import CurveFit
 from jaxpeak._trend.model.location_scale import LocationScale, as_location_scale
 from jaxpeak._trend.results.conditional import ConditionalPeak
@@ -56,15 +56,17 @@ _NONE_ASIDE = 1.0
 _LARGEST_LOG = 60.0
 
 
-def _inputs(setup: Setup, rows: CheckedRows, frame: Frame, max_iter: int) -> program.Inputs:
+def _inputs(
+    setup: CurveSetup, rows: CheckedRows, frame: Frame, max_iter: int
+) -> program.TrendInputs:
     """In standard units, and padded. Input that is not valid gets one iteration."""
     xp, encoded = namespace(rows), setup.curve.encode(rows.x)
     y, known = frame.standardise(rows.y), xp.minimum(rows.known / frame.scale, HUGE) ** 2
-    standard = Rows(encoded, y, known, rows.amount, rows.unit, setup.tilt.encode(rows.x))
+    standard = TrendRows(encoded, y, known, rows.amount, rows.unit, setup.tilt.encode(rows.x))
     (standard, search_weight), real = padded((standard, setup.search_weight), y.size)
     standard = standard._replace(amount=xp.where(real, standard.amount, 0))
     steps = xp.where(rows.valid, max_iter, 1).astype("int32")
-    return program.Inputs(setup.curve, standard, search_weight, setup.start, steps)
+    return program.TrendInputs(setup.curve, standard, search_weight, setup.start, steps)
 
 
 def _peak_of(
@@ -152,7 +154,7 @@ def fit_trend(
             "sigma widens each row's peak, which this family, as it is fixed, cannot do."
         )
     is_built_in = option.function is None  # Only a function takes an optimiser.
-    settings = program.Settings(loc_scale.scale_varies, check_m_step(m_step), is_built_in)
+    settings = program.TrendSettings(loc_scale.scale_varies, check_m_step(m_step), is_built_in)
     max_iter = whole_number(max_iter, "max_iter", 1, MOST_ITERATIONS)
 
     with np.errstate(all="ignore"):  # Values near 1e308 overflow harmlessly.

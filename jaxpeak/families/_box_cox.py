@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 from numpyro.distributions import constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
-from jaxpeak._numerics.arrays import FARTHEST_SCORE, Array, expm1_over, log1p_over, usual_promotion
+from jaxpeak._runtime.arrays import FARTHEST_SCORE, Array, expm1_over, log1p_over, usual_promotion
 from jaxpeak.families._lab_groups import LabGroups
 
 # A normal that is cut off this many standard deviations out loses nothing in float64.

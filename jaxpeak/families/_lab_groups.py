@@ -15,7 +15,7 @@ import numpy as np
 from jaxpeak._family.components import Components, Prior
 from jaxpeak._family.spec import Points
 from jaxpeak._family.starts import QUARTILE
-from jaxpeak._numerics.arrays import Array, expm1_over, log1p_over
+from jaxpeak._runtime.arrays import Array, expm1_over, log1p_over
 
 # The shift takes over from the power within about this distance of zero, to leave no kink there.
 _HANDOVER = 0.1

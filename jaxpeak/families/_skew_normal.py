@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.util import promote_shapes, validate_sample
 
 from jaxpeak._family.quantiles import invert_cdf
-from jaxpeak._numerics.arrays import FARTHEST_SCORE, Array
+from jaxpeak._runtime.arrays import FARTHEST_SCORE, Array
 
 # Gauss-Legendre points for Owen's T with an argument of at most 1; they give 15 digits.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)

@@ -48,7 +48,7 @@ TABLES = {
     "xarray": lambda c: xr.Dataset({name: ("row", x) for name, x in c.items()}),
 }
 PROGRAMS = (
-    "jaxpeak._search.program.answer",
+    "jaxpeak._fit.program.answer",
     "jaxpeak._paper.program.answer",
     "jaxpeak._trend.estimation.program.fit_curve",
     "jaxpeak._multivariate.program.searched",

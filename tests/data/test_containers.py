@@ -74,8 +74,8 @@ def inputs_of(estimator):
 
     def call(*arguments, **options):
         with pytest.MonkeyPatch.context() as patch, pytest.raises(Intercepted) as caught:
-            patch.setattr("jaxpeak._search.program.answer", intercept)
-            patch.setattr("jaxpeak._search.program.resampled_answers", intercept)
+            patch.setattr("jaxpeak._fit.program.answer", intercept)
+            patch.setattr("jaxpeak._fit.program.resampled_answers", intercept)
             patch.setattr("jaxpeak._paper.program.answer", intercept)
             estimator(*arguments, **options)
         return caught.value.args[0]

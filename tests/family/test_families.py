@@ -15,7 +15,7 @@ import jaxpeak
 from jaxpeak._family.probe import spec_of
 from jaxpeak._family.spec import Points
 from jaxpeak._numerics.units import Frame
-from jaxpeak._results.peak import fitted_peak
+from jaxpeak._results.estimates import fitted_peak
 from jaxpeak.families import BoxCoxNormal, SkewNormal
 
 

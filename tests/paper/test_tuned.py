@@ -15,7 +15,7 @@ from scipy import stats
 
 import jaxpeak
 from jaxpeak import Status
-from jaxpeak._data.summarising.buckets import Buckets
+from jaxpeak._data.summarising.tally import Buckets
 from jaxpeak._numerics.cells import two_points
 
 NAMES = "loc", "scale", "mass"

@@ -126,7 +126,7 @@ def test_chunks_of_whole_lanes_need_no_temporary_file(small_parts):
 
 
 def test_a_long_run_writes_no_progress_bar_to_a_log(monkeypatch, capsys):
-    monkeypatch.setattr("jaxpeak._numerics.batching.LONG_WORK", 0)
+    monkeypatch.setattr("jaxpeak._runtime.batching.LONG_WORK", 0)
     peak_stats(sky(100, 3), 0)
     assert not capsys.readouterr().err
 
@@ -191,6 +191,6 @@ def test_the_gradient_matches_finite_differences(x64, length):
 
 def test_a_long_run_of_fit_points_to_peak_stats(monkeypatch):
     y = sky(2, 100)
-    monkeypatch.setattr("jaxpeak._search.lanes._SECONDS_PER_LANE", 45.0)
+    monkeypatch.setattr("jaxpeak._fit.lanes._SECONDS_PER_LANE", 45.0)
     with pytest.warns(FitWarning, match="2 lanes may take 2 min.*peak_stats"):
         jaxpeak.fit(y, axis=1)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxpeak
-from jaxpeak._numerics.rowwise import ROWS, rowwise
+from jaxpeak._runtime.rowwise import ROWS, rowwise
 
 ARRAYS = {"NumPy": np.asarray, "JAX": lambda x: jax.device_put(np.float32(x))}
 

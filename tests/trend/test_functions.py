@@ -14,12 +14,12 @@ from scipy import optimize
 import jaxpeak
 from jaxpeak._data.checking.options import check_m_step
 from jaxpeak._family.probe import spec_of
-from jaxpeak._numerics.user_code import fingerprint_of
-from jaxpeak._trend.model.function import Layout, Source, traced
+from jaxpeak._runtime.user_code import fingerprint_of
+from jaxpeak._trend.model.function import ParameterLayout, Source, traced
 
 X = np.linspace(0, 10, 200)
 NOISE = np.random.default_rng(0).normal(0, 0.05, 200)
-LAYOUT = Layout(jax.tree.structure(1.0), ((),))
+LAYOUT = ParameterLayout(jax.tree.structure(1.0), ((),))
 
 
 def decay(params, x):

@@ -20,7 +20,7 @@ from jaxpeak._cli.reading.cells import (
 )
 from jaxpeak._cli.reading.columns import JUDGED_CELLS, Labeller, column_of
 from jaxpeak._cli.reading.dates import mostly_dates
-from jaxpeak._cli.reading.request import Column, Groups, Request, choose
+from jaxpeak._cli.reading.request import Column, Groups, ReadRequest, choose
 from jaxpeak._cli.reading.splitting import Row, usual_width
 from jaxpeak._cli.reading.table import Table, parse, parse_more, refuse_summary_rows, sheet_table
 from jaxpeak._cli.reading.text import Block, blocks
@@ -153,7 +153,7 @@ def _collect(source: Iterator[Block], table: Table, columns: list, on_block: Cal
     return comments
 
 
-def _collectors(table: Table, request: Request) -> tuple[dict[str, int], dict[str, Any]]:
+def _collectors(table: Table, request: ReadRequest) -> tuple[dict[str, int], dict[str, Any]]:
     """The place of each flag's column, and what collects it."""
     numeric = [] if request.column else [table.places[i] for i in _numeric_columns(table)]
     chosen = choose(table.names_by_place, numeric, request, f"line {table.rows[0].line}: ")
@@ -178,7 +178,7 @@ def _joined(
     return column_of(table.names_by_place, chosen, read, notes)
 
 
-def read_text(file: IO[bytes], request: Request, on_block: Callable[[], None]) -> Column:
+def read_text(file: IO[bytes], request: ReadRequest, on_block: Callable[[], None]) -> Column:
     """Judge the layout from the first lines, and read the rest in that layout."""
     source = blocks(file)
     table = parse(next(source).lines, request)
@@ -198,7 +198,7 @@ def read_text(file: IO[bytes], request: Request, on_block: Callable[[], None]) -
             next(source)
 
 
-def read_rows(rows: list[Row], places: list[int], request: Request) -> Column:
+def read_rows(rows: list[Row], places: list[int], request: ReadRequest) -> Column:
     """Read the rows of a sheet, whose cells need no splitting and lie in the columns `places`."""
     table = sheet_table(rows, places, request.named)
     chosen, collectors = _collectors(table, request)

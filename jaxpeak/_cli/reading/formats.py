@@ -11,7 +11,7 @@ import numpy as np
 from jaxpeak._cli.reading.cells import Numbers, ReadError, cell_of, decimal_mark, to_numbers
 from jaxpeak._cli.reading.columns import JUDGED_CELLS, Labeller, column_of
 from jaxpeak._cli.reading.dates import INSTANT, mostly_dates
-from jaxpeak._cli.reading.request import Column, Groups, Request, choose
+from jaxpeak._cli.reading.request import Column, Groups, ReadRequest, choose
 
 # Python has no dates outside these, and a much longer duration would overflow in microseconds.
 _TIME_LIMITS = {
@@ -74,7 +74,7 @@ def _as_numbers(array: np.ndarray, decimal: str | None) -> Numbers:
 
 
 def _from_columns(
-    names: list[str], numeric: list[int], load: Callable[[int], np.ndarray], request: Request
+    names: list[str], numeric: list[int], load: Callable[[int], np.ndarray], request: ReadRequest
 ) -> Column:
     def read(flag: str, array: np.ndarray) -> Numbers | Groups | np.ndarray:
         if flag == "against" and array.dtype.kind in "Mm":
@@ -93,7 +93,7 @@ def _from_columns(
     return column_of(names, chosen, {flag: read(flag, arrays[flag]) for flag in arrays}, [])
 
 
-def from_npy(source: Path | IO[bytes], request: Request) -> Column:
+def from_npy(source: Path | IO[bytes], request: ReadRequest) -> Column:
     try:
         array = np.load(source, mmap_mode="r" if isinstance(source, Path) else None)
     except (ValueError, EOFError) as error:
@@ -134,7 +134,7 @@ def _in_numpy(column: Any, field: Any, arrow: Any) -> np.ndarray:
     return np.asarray(column)
 
 
-def from_parquet(file: IO[bytes], request: Request) -> Column:
+def from_parquet(file: IO[bytes], request: ReadRequest) -> Column:
     parquet, arrow = optional("pyarrow.parquet", "Parquet"), optional("pyarrow", "Parquet")
     tests = arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_decimal
     try:

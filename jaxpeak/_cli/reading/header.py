@@ -8,7 +8,7 @@ decimal comma may have cut a number in two.
 import itertools
 
 from jaxpeak._cli.reading.cells import ReadError, is_missing, is_number, looks_numeric
-from jaxpeak._cli.reading.request import Request, same_name
+from jaxpeak._cli.reading.request import ReadRequest, same_name
 from jaxpeak._cli.reading.splitting import SPACES, Row, filled_width, is_data, table_width
 
 
@@ -64,7 +64,7 @@ def _two_readings(names: list[str], index: int, row: Row, cut_numbers: list[str]
 
 
 def column_names(
-    header: Row, rows: list[Row], lines: list[str], delimiter: str, request: Request
+    header: Row, rows: list[Row], lines: list[str], delimiter: str, request: ReadRequest
 ) -> tuple[list[str], list[str]]:
     """Return a name for each field of the rows, and notes on how the names were matched."""
     names = header.cells[: filled_width(header.cells)]

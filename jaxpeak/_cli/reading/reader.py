@@ -16,7 +16,7 @@ from tqdm import tqdm
 from jaxpeak._cli.reading import formats
 from jaxpeak._cli.reading.cells import ReadError
 from jaxpeak._cli.reading.delimited import read_rows, read_text
-from jaxpeak._cli.reading.request import Column, Request
+from jaxpeak._cli.reading.request import Column, ReadRequest
 from jaxpeak._cli.reading.sheets import sheet_rows
 
 # Seconds after which a file counts as long, and gets a progress bar.
@@ -24,7 +24,7 @@ _LONG_READ = 1.5
 
 
 def _read(
-    file: IO[bytes], path: Path | None, request: Request, on_block: Callable[[], None]
+    file: IO[bytes], path: Path | None, request: ReadRequest, on_block: Callable[[], None]
 ) -> Column:
     head = file.read(8)
     file.seek(0)
@@ -49,7 +49,7 @@ def _read(
 
 
 def read_column(path: str, *options: Any, **named: Any) -> Column:
-    """Read the file at `path`, or standard input for "-". The options are those of `Request`."""
+    """Read the file at `path`, or standard input for "-". The options are a `ReadRequest`'s."""
     with contextlib.ExitStack() as stack:
         file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         on_disk = Path(path) if path != "-" and Path(path).is_file() else None
@@ -65,4 +65,4 @@ def read_column(path: str, *options: Any, **named: Any) -> Column:
         def on_block() -> None:
             bar.update(file.tell() - bar.n)
 
-        return _read(file, on_disk, Request(*options, **named), on_block)
+        return _read(file, on_disk, ReadRequest(*options, **named), on_block)

@@ -12,7 +12,7 @@ from jaxpeak._cli.reading.cells import ReadError
 _MOST_LISTED = 40
 
 
-class Request(NamedTuple):
+class ReadRequest(NamedTuple):
     """Columns by name or by position from 1, and how to read them."""
 
     column: str | None = None
@@ -85,7 +85,7 @@ def _find(names: list[str], wanted: str, flag: str, where: str) -> int:
 
 
 def choose(
-    names: list[str], numeric: list[int], request: Request, where: str = ""
+    names: list[str], numeric: list[int], request: ReadRequest, where: str = ""
 ) -> dict[str, int]:
     """The index of each column by its flag. The values default to the only numeric one left."""
     chosen = {

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxpeak._cli.reading.cells import ReadError, is_missing, is_number, looks_numeric, tidy
 from jaxpeak._cli.reading.header import column_names
-from jaxpeak._cli.reading.request import Request, same_name
+from jaxpeak._cli.reading.request import ReadRequest, same_name
 from jaxpeak._cli.reading.splitting import (
     SPACES,
     Row,
@@ -86,7 +86,7 @@ def parse_more(
     return rows, [offset + i + 1 for i in comments]
 
 
-def parse(lines: list[str], request: Request) -> Table:
+def parse(lines: list[str], request: ReadRequest) -> Table:
     """Find the header and the data rows. Text above the header is a title, and is skipped."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     comments = _comments(lines)  # They are blanked, not removed, to keep the line numbers.

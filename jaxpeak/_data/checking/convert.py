@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._data.checking.names import columns_by_name, is_instance
-from jaxpeak._numerics.arrays import Array, is_traced, working_dtype
+from jaxpeak._runtime.arrays import Array, is_traced, working_dtype
 
 Unit: TypeAlias = Any  # A unit of astropy or Pint, or None.
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpeak._data.checking.convert import Unit, as_values, on_host, unit_of
 from jaxpeak._data.checking.names import in_row_order
 from jaxpeak._data.checking.sample import as_column, refuse_heights, require
-from jaxpeak._numerics.arrays import Array, constant, is_traced, namespace
+from jaxpeak._runtime.arrays import Array, is_traced, namespace, without_gradient
 
 # A trace needs this many bins to show its own noise. A shorter one must hold counts.
 _FEWEST_BINS = 16
@@ -145,7 +145,7 @@ def as_histogram(counts: Any, edges: Any, sigma: Any) -> tuple[Histogram, Trace 
     xp = namespace(values, errors, ends)
     widths = xp.diff(ends)
     with np.errstate(all="ignore"):  # Bad edges are refused later.
-        lift = constant(((_PEDESTAL_ERRORS * xp.median(errors) - values) / widths).max())
+        lift = without_gradient(((_PEDESTAL_ERRORS * xp.median(errors) - values) / widths).max())
         pedestal = xp.where(values.min() < 0, lift, xp.minimum(lift, 0))
     histogram = Histogram(values + pedestal * widths, edges, errors**2)
     return histogram, Trace(pedestal, widths.sum(), sigma is not None), unit

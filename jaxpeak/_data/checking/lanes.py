@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._data.checking.convert import as_numbers, is_dask, on_host, release_pages, unit_of
-from jaxpeak._numerics.arrays import Array, is_traced
-from jaxpeak._numerics.status import Status
+from jaxpeak._runtime.arrays import Array, is_traced
+from jaxpeak._runtime.status import Status
 
 # Values that are loaded at a time, at most; unless one lane has more.
 _VALUES_AT_A_TIME = 1 << 24

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpeak._numerics.status import warn
+from jaxpeak._runtime.status import warn
 
 
 def is_instance(data: Any, module: str, *classes: str) -> bool:

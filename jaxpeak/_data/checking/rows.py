@@ -20,13 +20,13 @@ from jaxpeak._data.checking.names import (
 from jaxpeak._data.checking.sample import (
     Sample,
     alongside,
-    loaded,
+    in_memory,
     refuse_densities,
     require,
     with_checked_amounts,
 )
-from jaxpeak._numerics.arrays import Array, constant, is_traced, namespace
 from jaxpeak._numerics.units import Interval
+from jaxpeak._runtime.arrays import Array, is_traced, namespace, without_gradient
 
 # A named tuple of arrays whose first field holds the values.
 Data = TypeVar("Data", bound=Any)
@@ -114,7 +114,7 @@ def complete_rows(
     sample: Sample, dtype: np.dtype, sigma: Array | None = None
 ) -> tuple[CompleteRows, Array]:
     """Return the rows in NumPy float64, or in JAX if any is traced; and whether they are valid."""
-    sample, sigma = loaded((sample, sigma), dtype)
+    sample, sigma = in_memory((sample, sigma), dtype)
     xp = namespace(sample, sigma)
     values = sample.values
     n = len(values)
@@ -133,7 +133,7 @@ def complete_rows(
 
     def filled(array: Array) -> Array:
         keep = is_used.reshape(n, *[1] * (array.ndim - 1))
-        return xp.where(keep, array, constant(array[xp.argmax(is_used)])[None])
+        return xp.where(keep, array, without_gradient(array[xp.argmax(is_used)])[None])
 
     if sigma is not None:
         valid &= require(xp.all(by_row(sigma >= 0) | ~is_complete), "sigma must not be negative.")

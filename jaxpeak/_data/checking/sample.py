@@ -9,8 +9,15 @@ import numpy as np
 from jaxpeak._data.checking.convert import as_numbers, is_dask, on_host, unit_of
 from jaxpeak._data.checking.names import in_row_order
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, divide, in_precision, is_traced, namespace
-from jaxpeak._numerics.status import warn
+from jaxpeak._runtime.arrays import (
+    Array,
+    divide,
+    in_precision,
+    is_traced,
+    namespace,
+    without_gradient,
+)
+from jaxpeak._runtime.status import warn
 
 # A peak has three unknowns.
 FEWEST_VALUES = 4
@@ -52,7 +59,7 @@ class Sample(NamedTuple):
         xp = namespace(self)
         if self.weights is None:
             return 1.0
-        return constant(xp.max(xp.where(xp.isfinite(self.values), self.weights, 0)))
+        return without_gradient(xp.max(xp.where(xp.isfinite(self.values), self.weights, 0)))
 
     def reweighted(self, largest: Array) -> "Sample":
         """Divide the weights by the largest, so that their squares cannot overflow."""
@@ -125,7 +132,7 @@ def refuse_heights(counts: Array, volumes: np.ndarray) -> None:
         )
 
 
-def loaded(columns: Any, dtype: np.dtype) -> Any:
+def in_memory(columns: Any, dtype: np.dtype) -> Any:
     """A pytree's columns as NumPy float64 or, if any is traced, JAX arrays of this precision."""
     if any(map(is_dask, jax.tree.leaves(columns))):
         import dask
@@ -164,7 +171,7 @@ def centred(sample: Sample, spec: FamilySpec) -> tuple[Sample, Array]:
         if not jnp.issubdtype(values.dtype, jnp.integer):
             return sample, 0.0
         # The mean is a rough origin, but on the spot, and exact as an integer and as a float.
-        origin = constant(jnp.round(jnp.mean(values.astype(jnp.float32))))
+        origin = without_gradient(jnp.round(jnp.mean(values.astype(jnp.float32))))
         whole = origin.astype(values.dtype)
         # A difference in halves, since the whole one may overflow.
         halves = (values // 2).astype(int) - (whole // 2).astype(int)

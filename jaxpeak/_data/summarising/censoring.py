@@ -9,10 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpeak._data.checking.sample import Sample, alongside, loaded, require, require_valid_amounts
+from jaxpeak._data.checking.sample import (
+    Sample,
+    alongside,
+    in_memory,
+    require,
+    require_valid_amounts,
+)
 from jaxpeak._data.summarising.tally import exact_atoms
 from jaxpeak._data.summarising.ties import detect_resolution
-from jaxpeak._numerics.arrays import Array, constant, divide, namespace
+from jaxpeak._runtime.arrays import Array, divide, namespace, without_gradient
 
 # A limit cuts into a rounded value's step if it is this near: half a step, less round-off.
 _WITHIN_STEP = 0.49
@@ -52,9 +58,9 @@ def _pooled_at_limits(sample: Sample, flags: Array, step: Array | None) -> tuple
     used = sample.amounts()[1] > 0
     if step is None:
         exact = sample._replace(values=xp.where(flags == 0, values, np.nan))
-        step = detect_resolution(exact_atoms(constant(exact)))
+        step = detect_resolution(exact_atoms(without_gradient(exact)))
     for side in -1, 1:
-        inward = constant(-side * values)
+        inward = without_gradient(-side * values)
         first = xp.where(used & (flags == 0), inward, np.inf).min()
         censored = used & (flags == side)
         meets = xp.any(censored & (xp.abs(inward - first) < _WITHIN_STEP * step))
@@ -74,7 +80,7 @@ def uncensor(
             "censored must say on which side each true value lies: -1 below y, 0 at it, +1 above. "
             "For values under a detection limit, pass -1 * flags."
         )
-    sample, flags = loaded((sample, flags), dtype)
+    sample, flags = in_memory((sample, flags), dtype)
     xp = namespace(sample, flags)
     valid = require_valid_amounts(sample.invalid_amounts())
     sample = sample.reweighted(sample.largest_weight())
@@ -88,7 +94,7 @@ def uncensor(
     valid &= require(
         xp.any(used & (flags == 0)), "Every value is censored, so there is no shape to fit."
     )
-    order = xp.lexsort(constant((flags, sample.values)))
+    order = xp.lexsort(without_gradient((flags, sample.values)))
     values, weight = sample.values[order], weight[order]
     sides = xp.where(used, flags, np.nan)[order]
     down, low = _pass_down(weight, sides == -1, sides == 0)

@@ -13,8 +13,15 @@ from jaxpeak._data.summarising.window import (
     wide_gap,
 )
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, sum_by_index
 from jaxpeak._numerics.units import FARTHEST, Frame, Interval
+from jaxpeak._runtime.arrays import (
+    Array,
+    divide,
+    is_traced,
+    namespace,
+    sum_by_index,
+    without_gradient,
+)
 
 # Cells for one pass over a large sample: some twenty for each node of the final mesh.
 FINE_CELLS, _FINE_ANCHORS = 4096, 64
@@ -77,7 +84,7 @@ class TiesByValue(NamedTuple):
 
 def ties_by_value(column: Array, repeats: Array) -> TiesByValue:
     """Return `ties_of` a finite column whose values have these numbers of repeats."""
-    column, repeats = constant((column, repeats))
+    column, repeats = without_gradient((column, repeats))
     atoms = exact_atoms(Sample(column, repeats))
     step, regular, spacing = ties_of(atoms, None)
     atom = namespace(atoms).searchsorted(atoms.values, column)
@@ -113,14 +120,14 @@ def clean(
         atoms, far = _without_far_groups(atoms)
     step, share, spacing = ties_of(atoms, resolution, least_step)
     possible = spec.support.contains(atoms.values)
-    rest = constant(atoms.thinned(share * possible.astype(share.dtype)))
+    rest = without_gradient(atoms.thinned(share * possible.astype(share.dtype)))
     # Among a few distinct values, what is left beside a spike can have no width of its own.
-    width, whole_range = densest_half(rest), constant(atoms.values[-1] - atoms.values[0])
+    width, whole_range = densest_half(rest), without_gradient(atoms.values[-1] - atoms.values[0])
     frame = spec.frame(rest.quantile(0.5), xp.where(width > 0, width, whole_range))
     atoms, rest = (a._replace(values=frame.standardise(a.values)) for a in (atoms, rest))
     step = step / frame.scale
     unbounded = rest._replace(values=spec.support.unbound(rest.values))
-    unbounded_step = constant(step) * spec.support.slope(rest.quantile(0.5))
+    unbounded_step = without_gradient(step) * spec.support.slope(rest.quantile(0.5))
     limits = fences(unbounded, unbounded_step, target is Target.ANY)
     low, high = limits = spec.support.bound(xp.stack(limits))
     modelled = possible & (atoms.values >= low) & (atoms.values <= high)
@@ -130,7 +137,7 @@ def clean(
         ends = inliers.values[xp.asarray([0, -1])] + xp.asarray([-1, 1], far.dtype) * wide_gap(
             inliers
         )
-        reach = constant(xp.clip(ends, low, high))
+        reach = without_gradient(xp.clip(ends, low, high))
     commonest = xp.maximum(commonest, xp.where(possible, 0, atoms.weight).sum())
     spacing = xp.where(modelled, spacing / frame.scale, 0)
     return Cleaned(
@@ -138,14 +145,14 @@ def clean(
     )
 
 
-class Layout(NamedTuple):
+class TallyLayout(NamedTuple):
     """How a large sample is tallied, in the data's units."""
 
     edges: Array
     resolution: Array  # The tally cannot show it, since a cell may hold several steps.
 
 
-def fine_layout(pilot: Atoms, spec: FamilySpec, target: Target) -> Layout:
+def fine_layout(pilot: Atoms, spec: FamilySpec, target: Target) -> TallyLayout:
     """Lay out the tally of a large sample, from the atoms of a small part of it."""
     # A group that is far and small in the pilot may not be so in the whole sample.
     cleaned = clean(pilot, spec, None, Target.MAIN if target is Target.CORE else target)
@@ -160,7 +167,9 @@ def fine_layout(pilot: Atoms, spec: FamilySpec, target: Target) -> Layout:
     beyond = nodes[-1] - nodes[0]
     nodes = xp.clip(xp.concatenate([nodes[:1] - beyond, nodes, nodes[-1:] + beyond]), *spec.support)
     frame = cleaned.frame
-    return constant(Layout(xp.sort(frame.restore(nodes)), cleaned.resolution * frame.scale))
+    return without_gradient(
+        TallyLayout(xp.sort(frame.restore(nodes)), cleaned.resolution * frame.scale)
+    )
 
 
 def within_support(

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, divide, namespace, sum_by_index
+from jaxpeak._runtime.arrays import Array, divide, namespace, sum_by_index
 
 # The core is the shortest range with this share of the values. That is more than any one tooth
 # holds, unless the noise is under half a step and so cannot be measured.
@@ -54,7 +54,7 @@ _OBVIOUS_TAIL_VALUES = 15.0
 _LEAST_NOISE = 0.45
 
 
-class Proposal(NamedTuple):
+class ProposedStep(NamedTuple):
     """A step that is worth testing, or zero; and the range in which it was found."""
 
     step: Array
@@ -89,7 +89,7 @@ def _spectra(points: Array, low: Array, high: Array, bins: int) -> Array:
     return xp.hypot(*(counts[:, 1:-1] @ wave(angles)[turns] for wave in (xp.cos, xp.sin)))
 
 
-def propose_step(points: Array, count: Array, n: Array, bins: int) -> Proposal:
+def propose_step(points: Array, count: Array, n: Array, bins: int) -> ProposedStep:
     """Return the step of the strongest ripple in a histogram, if it is beyond chance.
 
     The first `count` of the sorted `points` (samples, points) are evenly spaced quantiles of `n`
@@ -126,10 +126,10 @@ def propose_step(points: Array, count: Array, n: Array, bins: int) -> Proposal:
     trough = xp.where(is_lower, spectrum, np.inf).min(axis=1)
     rise = divide(top - trough, spectrum[:, 0])
     stands_out = (rise > _LEAST_COHERENCE) & (rise * xp.sqrt(2 * n) > _SPECTRUM_ERRORS)
-    return Proposal(step=xp.where(stands_out, step, 0), median=median, low=low, high=high)
+    return ProposedStep(step=xp.where(stands_out, step, 0), median=median, low=low, high=high)
 
 
-def confirm_step(proposal: Proposal, values: Array, counts: Array) -> Lattice:
+def confirm_step(proposal: ProposedStep, values: Array, counts: Array) -> Lattice:
     """Return the lattice, if the values are one hill that was rounded to the proposed step.
 
     `values` (samples, values) are sorted, and `counts` says how many each one stands for.

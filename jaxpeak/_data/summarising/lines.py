@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import scipy.special
 
-from jaxpeak._numerics.arrays import Array, divide, namespace, root, select
+from jaxpeak._runtime.arrays import Array, divide, namespace, root, select
 
 # The filter's widths, as shares of the data's range. Each is within 19% of any line's scale.
 _WIDTHS = 2.0 ** -np.arange(3.5, 21.5, 0.5)

@@ -8,16 +8,16 @@ import numpy as np
 from jaxpeak._data.summarising.tally import Atoms
 from jaxpeak._data.summarising.ties import MOST_HEAPS
 from jaxpeak._data.summarising.window import effective_size, mean_quantile, smooth_quantile
-from jaxpeak._numerics.arrays import (
+from jaxpeak._numerics.units import Interval
+from jaxpeak._runtime.arrays import (
     Array,
-    constant,
     divide,
     indices_of_true,
     largest,
     namespace,
     sum_by_index,
+    without_gradient,
 )
-from jaxpeak._numerics.units import Interval
 
 # Each anchor measures the density over at least this many values on either side.
 _FEWEST_NEIGHBOURS = 4.0
@@ -72,12 +72,14 @@ def _at_light_peaks(atoms: Atoms, nodes: Array, step: Callable[[Array], Array]) 
     first, last = np.concatenate(runs, axis=1)
     centre, width = (quantiles[first] + quantiles[last]) / 2, quantiles[last] - quantiles[first]
 
-    place, extent, nodes, quantiles = constant((centre, width + step(centre), nodes, quantiles))
+    place, extent, nodes, quantiles = without_gradient(
+        (centre, width + step(centre), nodes, quantiles)
+    )
     gap = xp.interp(place, (nodes[1:] + nodes[:-1]) / 2, xp.diff(nodes))
     around = xp.interp(place + gap, quantiles, levels) - xp.interp(place - gap, quantiles, levels)
     share = levels[last] - levels[first]
     ratio = xp.maximum(divide(2 * gap * share, around * extent), 1)
-    evidence = constant(effective_size(atoms)) * share * (xp.log(ratio) - 1 + 1 / ratio)
+    evidence = without_gradient(effective_size(atoms)) * share * (xp.log(ratio) - 1 + 1 / ratio)
     evidence, chosen, clear = xp.where(extent < gap, evidence, 0), list[Array](), list[Array]()
     for _ in range(_LIGHT_ANCHORS):
         best = xp.argmax(evidence)
@@ -134,7 +136,7 @@ def snap_to_lattice(nodes: Array, origin: Array, resolution: Array) -> Array:
     """Move nodes onto the values that rounding allows. Repeats go to the end."""
     xp = namespace(nodes, resolution)
     step = xp.where(resolution > 0, resolution, 1)
-    index = constant((nodes - origin) / step)
+    index = without_gradient((nodes - origin) / step)
     index = xp.clip(xp.round(index), xp.ceil(index[0]), xp.floor(index[-1]))
     nodes = xp.where(resolution > 0, origin + step * index, nodes)
     return nodes[indices_of_true(xp.concatenate([xp.ones(1, bool), nodes[1:] > nodes[:-1]]))]

@@ -10,7 +10,7 @@ from jaxpeak._data.checking.histogram import Histogram
 from jaxpeak._data.checking.sample import (
     Sample,
     centred,
-    loaded,
+    in_memory,
     require,
 )
 from jaxpeak._data.summarising import mesh
@@ -20,14 +20,14 @@ from jaxpeak._data.summarising.summary import Binned, assemble, graded_nodes
 from jaxpeak._data.summarising.tally import Atoms
 from jaxpeak._data.summarising.window import Window
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import (
+from jaxpeak._runtime.arrays import (
     Array,
-    constant,
     divide,
     in_precision,
     is_traced,
     namespace,
     sum_by_index,
+    without_gradient,
 )
 
 
@@ -40,7 +40,7 @@ def _cells_in_bins(nodes: Array, edges: Array) -> tuple[Array, Array]:
     xp, index = namespace(nodes, edges), np.arange(nodes.size, dtype=np.int32)
 
     def nearest(among: Array, to: Array) -> Array:
-        return xp.searchsorted(constant(among[1:] + among[:-1]) / 2, constant(to))
+        return xp.searchsorted(without_gradient(among[1:] + among[:-1]) / 2, without_gradient(to))
 
     edge = edges[nearest(edges, nodes)]
     on_edge = nearest(nodes, edge) == index
@@ -74,7 +74,7 @@ def _summarise(
     # The outer edges are bounds, unless they lie so far out that they cut nothing off.
     outer = xp.stack([edges[0], edges[-1]])
     hard = (outer >= cleaned.fences[0]) & (outer <= cleaned.fences[1])
-    bins = xp.clip(xp.searchsorted(edges, constant(inliers.values)), 1, edges.size - 1)
+    bins = xp.clip(xp.searchsorted(edges, without_gradient(inliers.values)), 1, edges.size - 1)
     ends = xp.where(hard, outer, xp.stack([edges[bins[0] - 1], edges[bins[-1]]]))
     inside = within_support(ends, inliers, support)
     grain = xp.diff(edges)[bins - 1] @ inliers.weight / inliers.weight.sum()
@@ -82,7 +82,9 @@ def _summarise(
     borders, pools = _cells_in_bins(nodes, xp.clip(edges, *inside))
 
     width, total = xp.diff(borders), inliers.weight.sum()
-    cell = xp.clip(xp.searchsorted(borders, constant(inliers.values)) - 1, 0, width.size - 1)
+    cell = xp.clip(
+        xp.searchsorted(borders, without_gradient(inliers.values)) - 1, 0, width.size - 1
+    )
     amounts = xp.stack(
         [inliers.weight / total, inliers.square / total / total, 0 * inliers.weight], axis=1
     )
@@ -121,6 +123,6 @@ def histogram_summary(
         size,
         target,
         is_window,
-        in_precision(loaded(histogram._replace(edges=edges), dtype), dtype),
+        in_precision(in_memory(histogram._replace(edges=edges), dtype), dtype),
     )
     return checked._replace(frame=checked.frame.shifted(origin))

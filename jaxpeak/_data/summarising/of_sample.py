@@ -16,8 +16,8 @@ from jaxpeak._data.summarising.summary import Summary, summarise
 from jaxpeak._data.summarising.tally import Atoms
 from jaxpeak._data.summarising.ties import merge_blurred_levels
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, in_precision, is_traced, namespace
 from jaxpeak._numerics.units import Frame
+from jaxpeak._runtime.arrays import Array, in_precision, is_traced, namespace
 
 # A value stored in float32 may have been rounded across the bound at which it was cut. It may cross
 # by this share of its size, or of this many times the range of the values.

@@ -14,7 +14,7 @@ from jaxpeak._data.checking.convert import is_dask, on_host, release_pages
 from jaxpeak._data.checking.sample import (
     Sample,
     centred,
-    loaded,
+    in_memory,
     ready_for_jax,
     require,
     require_enough,
@@ -24,14 +24,14 @@ from jaxpeak._data.checking.sample import (
     with_checked_amounts,
 )
 from jaxpeak._data.summarising import tally as cells
-from jaxpeak._data.summarising.buckets import Buckets
-from jaxpeak._data.summarising.cleaning import Layout, Target, fine_layout
+from jaxpeak._data.summarising.cleaning import TallyLayout, Target, fine_layout
+from jaxpeak._data.summarising.tally import Buckets
 from jaxpeak._data.summarising.window import effective_size
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, is_traced
-from jaxpeak._numerics.batching import cores
 from jaxpeak._numerics.cells import in_blocks
-from jaxpeak._numerics.devices import outside_mesh
+from jaxpeak._runtime.arrays import Array, is_traced, without_gradient
+from jaxpeak._runtime.batching import cores
+from jaxpeak._runtime.devices import outside_mesh
 
 # Up to this size every distinct value is an atom. Beyond it, a pilot sample lays out fine cells.
 LARGEST_EXACT, _PILOT_SIZE = 16384, 8192
@@ -58,11 +58,11 @@ class Reduced(NamedTuple):
 
 class Tallied(NamedTuple):
     sums: cells.Tally
-    layout: Layout
+    layout: TallyLayout
     n: Array
 
 
-LayOut = Callable[[cells.Atoms], Layout]  # From the atoms of a pilot sample.
+LayOut = Callable[[cells.Atoms], TallyLayout]  # From the atoms of a pilot sample.
 
 
 class _Pass(NamedTuple):
@@ -225,7 +225,7 @@ def _pass_in_jax(sample: Sample, edges: Array) -> _Pass:
 
 @functools.partial(jax.jit, static_argnames="sharding")
 def _pass_on_devices(sample: Sample, edges: Array, sharding: NamedSharding | None) -> _Pass:
-    sample = loaded(sample, edges.dtype)
+    sample = in_memory(sample, edges.dtype)
     if sharding is None:
         return _pass_in_jax(sample, edges)
     return jax.shard_map(
@@ -251,7 +251,7 @@ def _stays_on_devices(values: Array) -> bool:
 
 def _tally_on_devices(
     sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dtype, target: Target
-) -> tuple[_Pass, Layout]:
+) -> tuple[_Pass, TallyLayout]:
     sharding, origin = sample.values.sharding, 0.0
     if jnp.issubdtype(sample.values.dtype, jnp.integer):
         sample, origin = centred(sample, spec)
@@ -264,7 +264,7 @@ def _tally_on_devices(
     return found, layout._replace(edges=edges + float(origin))
 
 
-def _tally_on_host(sample: Sample, lay_out: LayOut, target: Target) -> tuple[_Pass, Layout]:
+def _tally_on_host(sample: Sample, lay_out: LayOut, target: Target) -> tuple[_Pass, TallyLayout]:
     sample = _aligned(sample)
     pilot, unit_weight = _pilot(sample, target)
     layout = lay_out(pilot)
@@ -292,7 +292,7 @@ def tally_large(
     return Tallied(found.sums, layout, found.used)
 
 
-def _checked_layout(spec: FamilySpec, target: Target, pilot: cells.Atoms) -> Layout:
+def _checked_layout(spec: FamilySpec, target: Target, pilot: cells.Atoms) -> TallyLayout:
     # The pilot is the whole sample by now, if it has found no two different values.
     require_enough(np.inf if pilot.repeats.sum() else 0, np.sum(pilot.weight > 0) > 1)
     require_support(spec, np.sum((pilot.weight > 0) & spec.support.contains(pilot.values)))
@@ -314,13 +314,13 @@ def _reduce_traced(sample: Sample, spec: FamilySpec, target: Target) -> Reduced:
         atoms = cells.exact_atoms(sample)
         return Reduced(atoms, atoms.repeats.sum(), valid)
     # The pilot is spread over the cumulative weight, so that padding takes no part of it.
-    repeats, weight = constant(sample.amounts())
+    repeats, weight = without_gradient(sample.amounts())
     plain = sample.counts is None and sample.weights is None
     amounts = (repeats > 0).astype(jnp.int32) if plain else weight
     cumulative = _running_total(amounts).astype(weight.dtype)
     levels = (_spread_indices(_PILOT_LEVELS, _pilot_size(sample, target)) + 0.5) / _PILOT_LEVELS
     index = jnp.searchsorted(cumulative, cumulative[-1] * levels.astype(weight.dtype))
-    pilot = cells.exact_atoms(Sample(constant(sample.values)[index]))
+    pilot = cells.exact_atoms(Sample(without_gradient(sample.values)[index]))
     edges, resolution = fine_layout(pilot, spec, target)
     found = _pass_in_jax(sample, edges)
     return Reduced(cells.atoms_of(found.sums, edges), found.used, valid, resolution)
@@ -331,10 +331,10 @@ def reduce_sample(
 ) -> Reduced:
     """The atoms of a sample. Concrete input gives NumPy float64 atoms, and raises if it is bad."""
     if is_traced(sample):
-        return _reduce_traced(loaded(sample, dtype), spec, target)
+        return _reduce_traced(in_memory(sample, dtype), spec, target)
     if sample.values.size > LARGEST_EXACT:
         lay_out = functools.partial(_checked_layout, spec, target)
         sums, layout, n = tally_large(sample, lay_out, spec, dtype, target)
         return Reduced(cells.atoms_of(sums, layout.edges), n, True, layout.resolution)
-    atoms = cells.exact_atoms(with_checked_amounts(loaded(sample, dtype))[0])
+    atoms = cells.exact_atoms(with_checked_amounts(in_memory(sample, dtype))[0])
     return Reduced(atoms, atoms.repeats.sum(), True)

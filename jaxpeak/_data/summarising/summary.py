@@ -16,8 +16,8 @@ from jaxpeak._data.summarising.window import (
     rounded_up,
     with_smooth_ends,
 )
-from jaxpeak._numerics.arrays import Array, constant, divide, namespace
 from jaxpeak._numerics.units import FARTHEST, Interval
+from jaxpeak._runtime.arrays import Array, divide, namespace, without_gradient
 
 # One anchor quantile for this many nodes: 28 by default, enough to find a peak holding 10%.
 _NODES_PER_ANCHOR = 5
@@ -202,7 +202,7 @@ def _with_censored(summary: Summary, pools: Pools, beyond: Array, fall: Array) -
     The search's first guess is that it is spread over them in proportion to `fall`.
     """
     xp, in_pools = namespace(summary, pools), beyond & (pools.shares > 0)[:, None]
-    guess = xp.where(in_pools, constant(fall)[None], 0)
+    guess = xp.where(in_pools, without_gradient(fall)[None], 0)
     guess = divide(guess, guess.sum(axis=1, keepdims=True))
     shares = summary.shares + pools.shares @ guess
     strays, whole = summary.strays + xp.where(in_pools.any(axis=1), 0, pools.shares), shares.sum()

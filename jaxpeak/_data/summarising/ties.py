@@ -7,15 +7,15 @@ import numpy as np
 from jaxpeak._data.summarising.lattice import confirm_step, propose_step
 from jaxpeak._data.summarising.tally import Atoms
 from jaxpeak._data.summarising.window import densest_half, effective_size
-from jaxpeak._numerics.arrays import (
+from jaxpeak._runtime.arrays import (
     Array,
-    constant,
     divide,
     indices_of_true,
     largest,
     namespace,
     select,
     sum_by_index,
+    without_gradient,
 )
 
 # The step is the smallest gap between neighbours that are at least this common, relative to the
@@ -58,7 +58,7 @@ def lattice_origin(atoms: Atoms) -> Array:
 
 def detect_resolution(atoms: Atoms) -> Array:
     """The step to which the values were rounded, or zero."""
-    atoms = constant(atoms)
+    atoms = without_gradient(atoms)
     xp = namespace(atoms)
     pairs = _pair_repeats(atoms)
     gaps = _shifted(atoms.values, 1) - atoms.values
@@ -87,7 +87,7 @@ def merge_blurred_levels(atoms: Atoms) -> tuple[Atoms, Array]:
     Without such a lattice, the atoms are returned as they are, with a step of zero.
     """
     xp = namespace(atoms)
-    fixed = constant(atoms)
+    fixed = without_gradient(atoms)
     levels = (xp.arange(_LATTICE_QUANTILES, dtype=fixed.values.dtype) + 0.5) / _LATTICE_QUANTILES
     count = xp.asarray(_LATTICE_QUANTILES, levels.dtype)
     size = effective_size(fixed)
@@ -135,7 +135,7 @@ def _allowed_by(
 
 def read_ties(atoms: Atoms, resolution: Array) -> Ties:
     """Tell heaps, which have others like them nearby, from spikes, which have none."""
-    atoms, step = constant((atoms, resolution))
+    atoms, step = without_gradient((atoms, resolution))
     xp, (values, repeats, _, _) = namespace(atoms, step), atoms
     ranked = largest(repeats, min(MOST_HEAPS + 1, repeats.size))
     index, own = ranked[:MOST_HEAPS], repeats[ranked[:MOST_HEAPS]]

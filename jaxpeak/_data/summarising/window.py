@@ -6,8 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpeak._data.summarising.tally import JUST_UNDER, Atoms
-from jaxpeak._numerics.arrays import LEAST, QUARTILE_LEVELS, Array, constant, divide, namespace
 from jaxpeak._numerics.units import Interval
+from jaxpeak._runtime.arrays import (
+    LEAST,
+    QUARTILE_LEVELS,
+    Array,
+    divide,
+    namespace,
+    without_gradient,
+)
 
 # Beyond this many widths of the densest half, float32 cannot resolve a peak of that width.
 _RESOLVABLE = 1e5
@@ -75,7 +82,7 @@ def wide_gap(atoms: Atoms) -> Array:
 
 def before_wide_gaps(atoms: Atoms) -> Array:
     """Which atoms are not a small minority beyond a wide gap."""
-    atoms = constant(atoms)
+    atoms = without_gradient(atoms)
     xp = namespace(atoms)
     gaps, inside = xp.diff(atoms.values), xp.ones(atoms.values.size, bool)
     # The second look is no longer swayed by what the first has set aside.
@@ -93,7 +100,7 @@ def before_wide_gaps(atoms: Atoms) -> Array:
 
 def fences(atoms: Atoms, resolution: Array, light_peaks: bool) -> tuple[Array, Array]:
     """The limits beyond which values count as background without being modelled."""
-    atoms = constant(atoms)
+    atoms = without_gradient(atoms)
     xp = namespace(atoms)
     reach = _RESOLVABLE * densest_half(atoms)
     median = atoms.quantile(0.5)
@@ -136,7 +143,7 @@ def rounded_up(ratio: Array) -> Array:
     """To a power of `_ROUNDING_RATIO`, so that its derivative is truly zero."""
     xp = namespace(ratio)
     return _ROUNDING_RATIO ** xp.ceil(
-        xp.log(xp.clip(constant(ratio), LEAST, 1 / LEAST)) / math.log(_ROUNDING_RATIO)
+        xp.log(xp.clip(without_gradient(ratio), LEAST, 1 / LEAST)) / math.log(_ROUNDING_RATIO)
     )
 
 
@@ -156,12 +163,12 @@ def with_smooth_ends(window: Window, atoms: Atoms, support: Interval) -> Window:
 
 def _has_hard_edges(atoms: Atoms, outermost: Array, resolution: Array) -> Array:
     """For each end, whether the values are still dense there. `outermost` indexes its last atom."""
-    xp, size = namespace(atoms, resolution), constant(effective_size(atoms))
+    xp, size = namespace(atoms, resolution), without_gradient(effective_size(atoms))
     outwards = xp.asarray([-1, 1], atoms.values.dtype)
     share = xp.minimum(_EDGE_VALUES / xp.sqrt(size), _LARGEST_EDGE)
     # Each end atom may hold far more than that, if the values are rounded.
     held = atoms.weight[outermost] / atoms.weight.sum()
-    share = xp.maximum(share, constant(held) / 2)
+    share = xp.maximum(share, without_gradient(held) / 2)
     near, far = (smooth_quantile(atoms, (1 + outwards) / 2 - outwards * k * share) for k in (1, 3))
     outer_spacing = outwards * (atoms.values[outermost] - near) + resolution / 2
     inner_spacing = outwards * (near - far) / 2

@@ -19,9 +19,9 @@ from jaxpeak._data.checking.convert import (
     unit_of,
 )
 from jaxpeak._data.checking.names import columns_by_name, entries_by_name, is_instance, picked
-from jaxpeak._numerics.arrays import Array, is_traced
 from jaxpeak._results.printing import to_precision
 from jaxpeak._results.text import printable
+from jaxpeak._runtime.arrays import Array, is_traced
 
 # Terms of a line, or parameters of a function. The search's memory grows with their square.
 MOST_TERMS = 500
@@ -99,7 +99,7 @@ def _instants(column: Any) -> tuple[np.ndarray, bool]:
     return np.array(list(map(_in_utc, items.flat)), _INSTANT).reshape(items.shape), zoned
 
 
-class Numbers(NamedTuple):
+class NumberCoding(NamedTuple):
     """A column that needs no coding."""
 
     unit: Unit = None
@@ -165,7 +165,7 @@ class Levels(NamedTuple):
         return [np.where(np.isnan(found), np.nan, found == i) for i in range(1, len(self.levels))]
 
 
-Coding = Numbers | Days | Levels
+Coding = NumberCoding | Days | Levels
 
 
 def _spell_values(texts: set[str]) -> bool:
@@ -204,7 +204,7 @@ def _coding(column: Any, name: str, used: np.ndarray, linear: bool) -> Coding:
     column = _as_dates_if_any(column)
     try:
         as_numbers(column, name, unit_of(column))
-        return Numbers(unit_of(column))
+        return NumberCoding(unit_of(column))
     except TypeError:
         kind = np.asarray(column).dtype.kind
         types = set() if kind in "Mm" else set(map(type, _items(column))) - {type(None)}
@@ -304,7 +304,7 @@ class Labels(NamedTuple):
             if isinstance(coding, Days)
             else f"Each level of {name} is compared with {coding.levels[0]}."
             for name, coding in self._coded
-            if not isinstance(coding, Numbers)
+            if not isinstance(coding, NumberCoding)
         ]
 
     def shown(self, points: np.ndarray) -> list[list[str]]:
@@ -379,7 +379,7 @@ def coded(x: Any, used: np.ndarray, linear: bool) -> tuple[Array, Labels]:
 
     columns = _split(x, len(names)) if plain is None else []
     codings = tuple(
-        _coding(columns[i], printable(name), used, linear) if columns else Numbers(unit)
+        _coding(columns[i], printable(name), used, linear) if columns else NumberCoding(unit)
         for i, name in enumerate(names)
     )
     is_frame = is_instance(x, "pandas", "DataFrame")

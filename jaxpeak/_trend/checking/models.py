@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxpeak._data.checking.convert import as_values
 from jaxpeak._data.checking.sample import require
-from jaxpeak._numerics.arrays import HUGE, Array, constant, divide, in_precision, namespace
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.text import printable
+from jaxpeak._runtime.arrays import HUGE, Array, divide, in_precision, namespace, without_gradient
 from jaxpeak._trend.checking.covariates import Labels, require_few_terms
 from jaxpeak._trend.checking.rows import CheckedRows, centre_and_spread, quantiles
 from jaxpeak._trend.model.curves import Curve, Formula, Linear, ScaleDesign
-from jaxpeak._trend.model.function import Function, Layout, Source, traced
+from jaxpeak._trend.model.function import Function, ParameterLayout, Source, traced
 from jaxpeak._trend.model.location_scale import LocationScale
 from jaxpeak._trend.model.spline import KNOT_LEVELS, spline_over
 
@@ -74,7 +74,7 @@ def check_model(
         raise ValueError("start holds no parameters.")
     xp = namespace(leaves)
     flat = xp.concatenate([leaf.astype(float).ravel() for leaf in leaves])
-    layout = Layout(tree, tuple(leaf.shape for leaf in leaves))
+    layout = ParameterLayout(tree, tuple(leaf.shape for leaf in leaves))
     require_few_terms(flat.size, "parameters")
     columns = covariates if labels.is_matrix or labels.has_levels else None
     function, arrays = traced(Source(model, layout, columns, dtype))
@@ -106,7 +106,7 @@ def _decorrelated(scaled: Array, amount: Array, labels: Labels) -> tuple[Array, 
     ), independent
 
 
-class Setup(NamedTuple):
+class CurveSetup(NamedTuple):
     curve: Curve
     tilt: ScaleDesign
     start: Array
@@ -128,8 +128,8 @@ def _in_own_units(
         f"The model gives y in its own units, which are too large or small for {dtype.name}. "
         "Rescale y, or enable float64.",
     )
-    fixed, guess = constant((formula, xp.where(start == 0, 1, xp.abs(start))))
-    fixed, arguments = dataclasses.replace(fixed, units=guess), (constant(start) / guess, x)
+    fixed, guess = without_gradient((formula, xp.where(start == 0, 1, xp.abs(start))))
+    fixed, arguments = dataclasses.replace(fixed, units=guess), (without_gradient(start) / guess, x)
     slopes = xp.abs(fixed.jacobian(*arguments)).mean(axis=0)
     units = guess / xp.where(slopes > 0, slopes, 1)
     valid &= require(
@@ -142,9 +142,11 @@ def _in_own_units(
 def _require_row_by_row(function: Function, option: ModelOption, x: Array) -> Array:
     """The fit calls a function on parts of the rows, and later on new ones."""
     some = x[np.linspace(0, len(x) - 1, _PROBED_ROWS).astype(int)]
-    given = in_precision(constant((option.start, some)), function.source.dtype)
+    given = in_precision(without_gradient((option.start, some)), function.source.dtype)
     given = jax.tree.map(jnp.asarray, given)
-    together, alone = constant((function.source(*given), function([*option.arrays], *given)))
+    together, alone = without_gradient(
+        (function.source(*given), function([*option.arrays], *given))
+    )
     differs = jnp.abs(together - alone) > _PROBE_TOLERANCE * jnp.abs(together).max()
     return require(
         ~differs.any(),
@@ -160,8 +162,8 @@ def set_up(
     labels: Labels,
     loc_scale: LocationScale,
     dtype: np.dtype,
-) -> Setup:
-    xp, (x, amount) = namespace(rows), constant((rows.x, rows.amount))
+) -> CurveSetup:
+    xp, (x, amount) = namespace(rows), without_gradient((rows.x, rows.amount))
     centre, spread = map(xp.stack, zip(*(centre_and_spread(c, amount) for c in x.T), strict=True))
     varied = spread > 0
     valid = require(
@@ -174,7 +176,7 @@ def set_up(
     if option.smooth:
         even = np.linspace(0, 1, KNOT_LEVELS, dtype=x.dtype)
         spline = spline_over(xp.where(valid, quantiles(x[:, 0], amount, KNOT_LEVELS), even))
-        return Setup(spline, tilt, xp.zeros_like(spline.penalty), xp.ones_like(amount), valid)
+        return CurveSetup(spline, tilt, xp.zeros_like(spline.penalty), xp.ones_like(amount), valid)
 
     scaled = xp.clip((x - centre[None]) / spread[None], -HUGE, HUGE)
     search_weight = xp.maximum(xp.abs(scaled).max(axis=1) / _CENTRAL, 1) ** -_FALL
@@ -184,15 +186,15 @@ def set_up(
         valid &= _require_row_by_row(function, option, x)
         formula = Formula(function, loc_scale.loc_is_positive, None, frame, [*option.arrays], 1.0)
         formula, start, defined = _in_own_units(formula, option.start, x, dtype)
-        return Setup(formula, tilt, start, search_weight, valid & defined)
+        return CurveSetup(formula, tilt, start, search_weight, valid & defined)
     whitening, independent = _decorrelated(
         scaled, amount / xp.maximum((scaled**2).max(axis=1), 1), labels
     )
     linear, start = Linear(centre, whitening / spread[:, None]), xp.zeros_like(centre)
     if not loc_scale.loc_is_positive:
-        return Setup(linear, tilt, xp.pad(start, (1, 0)), search_weight, valid & independent)
+        return CurveSetup(linear, tilt, xp.pad(start, (1, 0)), search_weight, valid & independent)
     start = xp.concatenate([xp.exp(frame.centre)[None], start])
     formula, start, defined = _in_own_units(
         Formula(None, True, linear, frame, [], 1.0), start, x, dtype
     )
-    return Setup(formula, tilt, start, search_weight, valid & independent & defined)
+    return CurveSetup(formula, tilt, start, search_weight, valid & independent & defined)

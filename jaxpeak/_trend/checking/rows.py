@@ -11,7 +11,7 @@ from jaxpeak._data.checking.sample import (
     FEWEST_VALUES,
     Sample,
     as_sample,
-    loaded,
+    in_memory,
     refuse_densities,
     require,
     require_support,
@@ -19,8 +19,8 @@ from jaxpeak._data.checking.sample import (
 from jaxpeak._data.summarising.cleaning import ties_by_value
 from jaxpeak._data.summarising.tally import Atoms
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, constant, divide, is_traced, namespace, pick
 from jaxpeak._numerics.units import Interval
+from jaxpeak._runtime.arrays import Array, divide, is_traced, namespace, pick, without_gradient
 from jaxpeak._trend.checking.covariates import Labels, coded
 
 # The range of x must hold this many of the steps that the working precision resolves.
@@ -46,7 +46,7 @@ def as_columns(
     sigma = as_errors(sigma, y, sample.values.shape, Header(None, (unit_of(y),)))
     used = np.ones(sample.values.size, bool)
     if not is_traced(sample):
-        used = loaded(sample, np.dtype(float)).amounts()[1] != 0
+        used = in_memory(sample, np.dtype(float)).amounts()[1] != 0
     covariates, labels = coded(in_row_order(y, x, "x"), used, linear)
     if counts is not None:
         refuse_densities(sample.counts, [*covariates.T, sample.values])
@@ -70,8 +70,8 @@ def require_resolved(columns: Columns, dtype: np.dtype) -> None:
 def quantiles(column: Array, amount: Array, count: int) -> Array:
     """At `count` even levels, from the least to the greatest of the rows that have an amount."""
     xp = namespace(column, amount)
-    order = xp.argsort(constant(column))
-    atoms = Atoms(column[order], *[constant(amount)[order]] * 3).thinned(1)
+    order = xp.argsort(without_gradient(column))
+    atoms = Atoms(column[order], *[without_gradient(amount)[order]] * 3).thinned(1)
     # The small step keeps off the exact steps of the cumulative amount.
     levels = xp.asarray(np.linspace(0, 1, count)[:-1] - 1e-5, column.dtype)
     return xp.append(atoms.quantile(levels), atoms.values[-1])
@@ -122,7 +122,7 @@ class _Complete(NamedTuple):
 
 def _complete(columns: Columns, fewest: int, dtype: np.dtype) -> tuple[_Complete, Array]:
     """Return the rows with a usable one, without repeats, in place of each that lacks something."""
-    x, sample, sigma = loaded(columns, dtype)
+    x, sample, sigma = in_memory(columns, dtype)
     xp = namespace(x, sample)
     table = xp.concatenate([x, sample.values[:, None]], axis=1)
     rows, valid = complete_rows(sample._replace(values=table), dtype, sigma)
@@ -145,7 +145,7 @@ def _dithered(rows: _Complete, steps: Array, support: Interval) -> Array:
     if xp is np and not steps.any():
         return y
     # Dealt out by rank, so that the order of the rows does not matter.
-    rank = xp.argsort(xp.lexsort(constant((x[:, 0], y, repeats <= 0))))
+    rank = xp.argsort(xp.lexsort(without_gradient((x[:, 0], y, repeats <= 0))))
     spread = y + steps * xp.asarray(even_noise(y.size), y.dtype)[rank]
     return xp.where(support.contains(spread), spread, y)
 
@@ -162,7 +162,7 @@ def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype
     possible = support.contains(y)
     steps = xp.maximum(ties.step, ties.spacing)
     y = _dithered(rows, steps, support)
-    y = xp.where(possible, y, constant(y[xp.argmax(possible)]))
+    y = xp.where(possible, y, without_gradient(y[xp.argmax(possible)]))
     # The rounding and the dithering each add a twelfth of the squared step.
     known = xp.sqrt(sigma**2 + steps**2 / 6 + xp.finfo(y.dtype).tiny) * support.slope(y)
 

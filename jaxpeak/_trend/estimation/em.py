@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._numerics.arrays import (
+from jaxpeak._plugin.kde import FftBackground, place, smoother
+from jaxpeak._plugin.steps import e_step, optax_m_step
+from jaxpeak._runtime.arrays import (
     HUGE,
     TINY,
     Array,
-    constant,
     divide,
     pick,
     round_off,
+    without_gradient,
     zeros_like_result,
 )
-from jaxpeak._plugin.kde import FftBackground, place, smoother
-from jaxpeak._plugin.steps import e_step, optax_m_step
 from jaxpeak._trend.model.curves import Curve, Formula, Spline
 from jaxpeak._trend.model.regression import Basis, Design, Term, inverse, scoring_step
 
@@ -54,7 +54,7 @@ _LEAST_GAIN = 0.5
 _LEAST_SCALE = 100.0
 # Limits that keep squares and exponentials within float32: on a normal score, and a log-scale.
 _FAR_SCORE, _LOG_SCALE_LIMIT = 1e4, 18.0
-# The rows of `State.responsibilities`.
+# The rows of `TrendState.responsibilities`.
 PEAK, SECOND, FOLLOWING, FLOOR = range(4)
 # A loss within this share of the least is as good: near the bottom, round-off hides differences.
 _EQUAL_LOSS = 1e-4
@@ -70,7 +70,7 @@ def is_collapsed(scale: Array) -> Array:
     return scale < least_scale(scale.dtype)
 
 
-class Rows(NamedTuple):
+class TrendRows(NamedTuple):
     """The data, with y in standard units. Rows that pad or cannot be used have no amount."""
 
     x: Array  # As the curve encodes it.
@@ -88,7 +88,7 @@ class Band(NamedTuple):
     log_scale: Term
 
 
-class State(NamedTuple):
+class TrendState(NamedTuple):
     """What EM iterates."""
 
     bands: Band  # Stacked: the peak's, and a second one if there is room for it.
@@ -113,7 +113,7 @@ class BandFit(NamedTuple):
     density: Array  # Under the fit of the other rows.
 
 
-class Details(NamedTuple):
+class StepDetails(NamedTuple):
     """What one iteration saw."""
 
     bands: BandFit
@@ -125,11 +125,11 @@ class Details(NamedTuple):
         return pick(self.bands, PEAK)
 
 
-class Model(NamedTuple):
+class TrendModel(NamedTuple):
     """The rows and the kind of curve, with what may vary along it."""
 
     curve: Curve
-    rows: Rows
+    rows: TrendRows
     scale_varies: bool  # Whether the family lets the scale vary.
     all_smooth: bool = False  # Whether the scale and the mass may bend as a smooth curve does.
     optimiser: Any = None
@@ -179,15 +179,17 @@ class Model(NamedTuple):
         trials = jnp.concatenate(
             [old[None] + covariances @ design.transposed_times(scores), old[None]]
         )
-        losses = jax.vmap(loss)(constant(trials))
+        losses = jax.vmap(loss)(without_gradient(trials))
         # Among equals, the least damped step wins.
-        best = jnp.argmax(losses <= constant(losses.min()) * (1 + _EQUAL_LOSS))
+        best = jnp.argmax(losses <= without_gradient(losses.min()) * (1 + _EQUAL_LOSS))
         # Parameters that the data do not fix could creep after the noise for ever.
-        unfixed = old.size - constant(jnp.sum(covariances[1] * gram))
+        unfixed = old.size - without_gradient(jnp.sum(covariances[1] * gram))
         is_idle = (unfixed > _MOST_UNFIXED) & (losses[-1] - losses[best] < _LEAST_GAIN)
         # The derivative stays that of a step, so that the fixed point has one.
         damped = trials[1]
-        moved = jnp.where(is_idle, constant(old) + (damped - constant(damped)), trials[best])
+        moved = jnp.where(
+            is_idle, without_gradient(old) + (damped - without_gradient(damped)), trials[best]
+        )
         return term._replace(coefficients=moved), covariances[0]
 
     def _variances(self, log_scale: Term) -> tuple[Array, Array]:
@@ -266,7 +268,7 @@ class Model(NamedTuple):
         return log_odds, jax.nn.sigmoid(basis.design.times(log_odds.coefficients)), covariance
 
     def e_step(
-        self, details: Details, responsibilities: Array, bandwidth: Array = BANDWIDTH
+        self, details: StepDetails, responsibilities: Array, bandwidth: Array = BANDWIDTH
     ) -> tuple[Array, Array]:
         """New responsibilities (parts, rows), and the log-density of each row.
 
@@ -297,14 +299,14 @@ class Model(NamedTuple):
         shares, rest, mixture = e_step(parts, per_row * ((1 - stray_share) * floor / unit + strays))
         return jnp.concatenate([shares, rest[None]]), jnp.log(mixture)
 
-    def step(self, state: State) -> tuple[State, Details]:
+    def step(self, state: TrendState) -> tuple[TrendState, StepDetails]:
         """An M-step, and then an E-step."""
         count = len(state.bands.centre.coefficients)
         bands, band_fit = jax.vmap(self._m_step)(state.bands, state.responsibilities[:count])
         log_odds, *mass = self._mass(state.log_odds, state.responsibilities[PEAK])
-        details = Details(band_fit, *mass)
-        return State(bands, log_odds, self.e_step(details, state.responsibilities)[0]), details
+        details = StepDetails(band_fit, *mass)
+        return TrendState(bands, log_odds, self.e_step(details, state.responsibilities)[0]), details
 
-    def blank_details(self, state: State) -> Details:
+    def blank_details(self, state: TrendState) -> StepDetails:
         """For a loop to start with."""
         return zeros_like_result(self.step, state)[1]

@@ -6,24 +6,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._numerics.arrays import HUGE, TINY, Array, constant, indices_of_true, pick, round_off
-from jaxpeak._numerics.compiled import cached_program
-from jaxpeak._numerics.estimator import solve_and_report
 from jaxpeak._numerics.implicit import differentiable, iterative_solve
 from jaxpeak._numerics.loop import Run, iterate
-from jaxpeak._numerics.status import Status
+from jaxpeak._runtime.arrays import (
+    HUGE,
+    TINY,
+    Array,
+    indices_of_true,
+    pick,
+    round_off,
+    without_gradient,
+)
+from jaxpeak._runtime.compiled import cached_program
+from jaxpeak._runtime.estimator import solve_and_report
+from jaxpeak._runtime.status import Status
 from jaxpeak._trend.estimation.em import (
     PEAK,
     SECOND,
     Band,
-    Details,
-    Model,
-    Rows,
-    State,
+    StepDetails,
+    TrendModel,
+    TrendRows,
+    TrendState,
 )
-from jaxpeak._trend.estimation.report import CurveFit, Solution, curve_fit
-from jaxpeak._trend.estimation.search import search
-from jaxpeak._trend.estimation.trial import Trial
+from jaxpeak._trend.estimation.report import CurveFit, TrendSolution, curve_fit
+from jaxpeak._trend.estimation.search import CurveTrial, search
 from jaxpeak._trend.model.curves import Curve, Spline
 from jaxpeak._trend.model.regression import (
     Basis,
@@ -50,7 +57,7 @@ _PATIENCE, _PATIENT_STEPS = 2**18, (30, 200)
 _STALLED = 0.3
 
 
-class Settings(NamedTuple):
+class TrendSettings(NamedTuple):
     """The options that shape the program."""
 
     scale_varies: bool
@@ -58,9 +65,9 @@ class Settings(NamedTuple):
     is_built_in: bool  # Whether no code of the user's is part of the program.
 
 
-class Inputs(NamedTuple):
+class TrendInputs(NamedTuple):
     curve: Curve
-    rows: Rows
+    rows: TrendRows
     search_weight: Array  # Of each row; less where its x is far out.
     start: Array
     max_iter: Array
@@ -71,11 +78,11 @@ class Residuals(NamedTuple):
     own_share: Array  # The share of each row that is not the crossing curve's.
 
 
-def _model(settings: Settings, inputs: Inputs) -> Model:
-    return Model(inputs.curve, inputs.rows, settings.scale_varies, all_smooth=True)
+def _model(settings: TrendSettings, inputs: TrendInputs) -> TrendModel:
+    return TrendModel(inputs.curve, inputs.rows, settings.scale_varies, all_smooth=True)
 
 
-def _search_rows(inputs: Inputs) -> Rows:
+def _search_rows(inputs: TrendInputs) -> TrendRows:
     """One usable row at random from each of equal stretches, so that no order can bias them."""
     rows, size = inputs.rows, min(_SEARCH_ROWS, inputs.rows.y.size)
     usable = rows.amount > 0
@@ -87,7 +94,7 @@ def _search_rows(inputs: Inputs) -> Rows:
     return rows._replace(amount=amount, unit=rows.unit * weight)
 
 
-def _on_all_rows(model: Model, trial: Trial) -> State:
+def _on_all_rows(model: TrendModel, trial: CurveTrial) -> TrendState:
     """The search's answer, with the responsibilities that it gives to every row."""
     rows, state = model.rows, trial.state
     plain = model._replace(all_smooth=False)
@@ -118,17 +125,19 @@ def _on_all_rows(model: Model, trial: Trial) -> State:
         [jnp.nan_to_num(trial.masses[:, None] * densities), rest / 2, rest / 2]
     )
     log_odds = freed(state.log_odds, plain.odds_basis, model.odds_basis)
-    return State(bands, log_odds, responsibilities / responsibilities.sum(axis=0)[None])
+    return TrendState(bands, log_odds, responsibilities / responsibilities.sum(axis=0)[None])
 
 
-def _converge(model: Model, state: State, max_iter: Array) -> Run:
+def _converge(model: TrendModel, state: TrendState, max_iter: Array) -> Run:
     """EM on all rows, until the peak's curve and scale have stopped moving."""
     amount, size = model.rows.amount, state.peak.centre.coefficients.size
     patient = int(np.clip(_PATIENCE // amount.size, *_PATIENT_STEPS))
     tight = (_TIGHTEST if amount.dtype == np.float64 else _TIGHT) ** 2
     loose = _LOOSE**2 * jnp.maximum(amount.sum() / _MOST_EXACTING, 1)
 
-    def advance(old: tuple[State, Details, Array]) -> tuple[tuple[State, Details, Array], Array]:
+    def advance(
+        old: tuple[TrendState, StepDetails, Array],
+    ) -> tuple[tuple[TrendState, StepDetails, Array], Array]:
         (state, details), before, count = model.step(old[0]), old[1].peak, old[2]
         peak, weight = details.peak, amount * state.responsibilities[PEAK]
         moves = (
@@ -142,9 +151,9 @@ def _converge(model: Model, state: State, max_iter: Array) -> Run:
     return iterate(advance, start, max_iter, watch=lambda now: now[0].responsibilities @ amount)
 
 
-def _solve(settings: Settings, inputs: Inputs) -> Solution:
+def _solve(settings: TrendSettings, inputs: TrendInputs) -> TrendSolution:
     given = Term(inputs.start, jnp.zeros((), inputs.start.dtype))
-    choice = search(Model(inputs.curve, _search_rows(inputs), settings.scale_varies), given)
+    choice = search(TrendModel(inputs.curve, _search_rows(inputs), settings.scale_varies), given)
     model = _model(settings, inputs)._replace(optimiser=settings.optimiser)
     (state, details, _), iterations, status, _ = _converge(
         model, _on_all_rows(model, choice.trial), inputs.max_iter
@@ -156,23 +165,29 @@ def _solve(settings: Settings, inputs: Inputs) -> Solution:
         ) ** 2 > _STALLED**2
         status = jnp.where(stalled, Status.MAX_ITER.value, status)
     status = jnp.where(choice.ambiguous, Status.AMBIGUOUS.value, status)
-    return Solution(state, details, choice.crosses, choice.doubt, status, iterations)
+    return TrendSolution(state, details, choice.crosses, choice.doubt, status, iterations)
 
 
 def _report(
-    settings: Settings, inputs: Inputs, solution: Solution, *, derivatives: bool = False
+    settings: TrendSettings,
+    inputs: TrendInputs,
+    solution: TrendSolution,
+    *,
+    derivatives: bool = False,
 ) -> tuple[CurveFit, Residuals]:
-    model, solution = _model(settings, inputs), constant(solution)
+    model, solution = _model(settings, inputs), without_gradient(solution)
     state, details = solution.state, solution.details
     if derivatives:
         stepped = model.step(differentiable(lambda x: model.step(x)[0], state, iterative_solve))
-        state, details = jax.tree.map(lambda x, y: x + (y - constant(y)), (state, details), stepped)
+        state, details = jax.tree.map(
+            lambda x, y: x + (y - without_gradient(y)), (state, details), stepped
+        )
     found = curve_fit(model, state, details, solution)
     z = details.peak.z * jax.lax.rsqrt(1 - details.peak.leverage)
     return found, Residuals(z, 1 - jnp.where(solution.crosses, state.responsibilities[SECOND], 0))
 
 
 @cached_program
-def fit_curve(settings: Settings, inputs: Inputs) -> tuple[CurveFit, Residuals]:
+def fit_curve(settings: TrendSettings, inputs: TrendInputs) -> tuple[CurveFit, Residuals]:
     """The main curve through these rows, and their residuals from it."""
     return solve_and_report(_solve, _report, settings, inputs)

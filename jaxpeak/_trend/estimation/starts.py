@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, divide, pick
-from jaxpeak._numerics.devices import alike
-from jaxpeak._trend.estimation.em import Model
+from jaxpeak._runtime.arrays import Array, divide, pick
+from jaxpeak._runtime.devices import on_same_devices
+from jaxpeak._trend.estimation.em import TrendModel
 from jaxpeak._trend.model.curves import Formula, Spline
 from jaxpeak._trend.model.regression import Design, Term, inverse
 
@@ -58,7 +58,7 @@ def _spread(errors: Array, share: Array, old: Array) -> Array:
     return jnp.maximum(_SCALE_PER_CUT_ERROR * share @ jnp.minimum(jnp.abs(errors), old), 1e-6)
 
 
-def _quantile_regression(model: Model, term: Term, level: Array) -> Start:
+def _quantile_regression(model: TrendModel, term: Term, level: Array) -> Start:
     """By reweighting, with the kink of the loss rounded."""
     rows, share = model.rows, divide(model.rows.amount, model.rows.amount.sum())
 
@@ -73,10 +73,10 @@ def _quantile_regression(model: Model, term: Term, level: Array) -> Start:
         return Start(term, errors, _spread(errors, share, old.scale))
 
     start = Start(term, errors_of(term), jnp.ones_like(level))
-    return jax.lax.fori_loop(0, _QUANTILE_STEPS, step, alike(start))
+    return jax.lax.fori_loop(0, _QUANTILE_STEPS, step, on_same_devices(start))
 
 
-def _through_subsets(model: Model, pilot: Start, scales: Array) -> Array:
+def _through_subsets(model: TrendModel, pilot: Start, scales: Array) -> Array:
     """For each scale, the errors from the curve that has the most rows near it."""
     amount, count = model.rows.amount, pilot.centre.coefficients.size
     matrix = model.curve.linearised(pilot.centre.coefficients, model.rows.x)[1].matrix
@@ -104,7 +104,7 @@ def _best_chain(merits: Array, costs: Array) -> Array:
     return jnp.append(first, rest)
 
 
-def _along_chains(model: Model, scales: Array, windows: int, heights: Array) -> Array:
+def _along_chains(model: TrendModel, scales: Array, windows: int, heights: Array) -> Array:
     """For each scale, the errors of `heights` from the chain with the most rows near it."""
     x, size = model.rows.x, windows * _WINDOW_ROWS
     order = jnp.argsort(x)
@@ -136,7 +136,7 @@ def _along_chains(model: Model, scales: Array, windows: int, heights: Array) -> 
     return jax.lax.map(chain, scales)
 
 
-def starts(model: Model, given: Term) -> Start:
+def starts(model: TrendModel, given: Term) -> Start:
     """All starts, stacked. `given` is the user's for a function, and otherwise a level line."""
     rows, dtype = model.rows, model.rows.y.dtype
     levels = jnp.array(_LEVELS, dtype)

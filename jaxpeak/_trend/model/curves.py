@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._numerics.arrays import Array, namespace
-from jaxpeak._numerics.rowwise import rowwise
 from jaxpeak._numerics.units import FARTHEST, Frame
 from jaxpeak._plugin.kde import place
+from jaxpeak._runtime.arrays import Array, namespace
+from jaxpeak._runtime.rowwise import rowwise
 from jaxpeak._trend.model.function import Function
 from jaxpeak._trend.model.regression import Design
 

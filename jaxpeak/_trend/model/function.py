@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeak._numerics.arrays import Array, usual_promotion
-from jaxpeak._numerics.user_code import FrozenCode, fingerprint_of, freeze
+from jaxpeak._runtime.arrays import Array, usual_promotion
+from jaxpeak._runtime.user_code import FrozenCode, fingerprint_of, freeze
 
 
-class Layout(NamedTuple):
+class ParameterLayout(NamedTuple):
     """How a vector stands for a pytree of parameters."""
 
     tree: Any
@@ -38,7 +38,7 @@ class Source(NamedTuple):
     """The function itself, and the form in which it takes its arguments."""
 
     call: Callable[[Any, Array], Array]
-    layout: Layout
+    layout: ParameterLayout
     columns: int | None  # None if x is a vector.
     dtype: np.dtype
 

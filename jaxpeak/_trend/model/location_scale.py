@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpyro.distributions as dist
 
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, Params, namespace
 from jaxpeak._numerics.units import Frame, Interval, Role
+from jaxpeak._runtime.arrays import Array, Params, namespace
 from jaxpeak.families import BoxCoxNormal
 
 # The parameters of y ** k, for the positive families that hold it.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._numerics.arrays import TINY, Array, row_variances
 from jaxpeak._numerics.elimination import positive_inverse
 from jaxpeak._plugin.kde import Placement, interpolate, linear_bin
+from jaxpeak._runtime.arrays import TINY, Array, row_variances
 
 # The smoothing changes by at most this factor in one step, and ends where the penalty outweighs
 # the data this many times in every direction.
@@ -29,17 +29,17 @@ class Design(NamedTuple):
     def _at_rows(self, x: Array) -> Array:
         return x if self.placement is None else interpolate(self.placement, x)
 
-    def collected(self, x: Array) -> Array:
+    def at_nodes(self, x: Array) -> Array:
         return x if self.placement is None else linear_bin(self.placement, x, len(self.matrix))
 
     def times(self, coefficients: Array) -> Array:
         return self._at_rows(self.matrix @ coefficients)
 
     def transposed_times(self, by_row: Array) -> Array:
-        return self.collected(by_row) @ self.matrix
+        return self.at_nodes(by_row) @ self.matrix
 
     def gram(self, weights: Array) -> Array:
-        return (self.matrix.T * self.collected(weights)[None]) @ self.matrix
+        return (self.matrix.T * self.at_nodes(weights)[None]) @ self.matrix
 
     def variances(self, covariance: Array) -> Array:
         return self._at_rows(row_variances(self.matrix, covariance))

@@ -1,6 +1,6 @@
 """The basis of a smooth trend: cubic B-splines, rotated so that the penalty is diagonal."""
 
-from jaxpeak._numerics.arrays import Array, namespace
+from jaxpeak._runtime.arrays import Array, namespace
 from jaxpeak._trend.model.curves import Spline
 
 # Intervals between knots, enough for about eight waves; and the nodes in each at which the basis

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from jaxpeak._numerics.arrays import LEAST, Array, Params, divide, namespace, row_variances
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.fit import Fit
 from jaxpeak._results.quantile import normal_scores
-from jaxpeak._trend.checking.models import Setup
+from jaxpeak._runtime.arrays import LEAST, Array, Params, divide, namespace, row_variances
+from jaxpeak._trend.checking.models import CurveSetup
 from jaxpeak._trend.checking.rows import CheckedRows
 from jaxpeak._trend.estimation.report import CurveFit, Estimate
 from jaxpeak._trend.model.curves import Curve, ScaleDesign, Spline
@@ -62,7 +62,7 @@ class ConditionalPeak:
         cls,
         curve_fit: CurveFit,
         residuals: Fit,
-        setup: Setup,
+        setup: CurveSetup,
         frame: Frame,
         rows: CheckedRows,
         loc_scale: LocationScale,

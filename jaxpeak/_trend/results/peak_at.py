@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxpeak._data.checking.convert import Unit
 from jaxpeak._family.spec import FamilySpec
-from jaxpeak._numerics.arrays import Array, Params, divide, namespace, root, row_variances
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.estimates import Estimates
+from jaxpeak._runtime.arrays import Array, Params, divide, namespace, root, row_variances
 from jaxpeak._trend.checking.covariates import Labels
 from jaxpeak._trend.results import printing
 from jaxpeak._trend.results.conditional import ConditionalPeak, loc_error

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpeak._numerics.status import Status
 from jaxpeak._results.printing import (
     HEADER,
     Page,
@@ -16,6 +15,7 @@ from jaxpeak._results.printing import (
     is_concrete,
 )
 from jaxpeak._results.text import printable
+from jaxpeak._runtime.status import Status
 
 # A smooth trend is shown at this many places, and a longer table is cut to this many rows.
 _PLACES, _MOST_ROWS = 7, 20

@@ -9,7 +9,10 @@ import numpy as np
 
 from jaxpeak._data.checking.convert import as_values, on_host
 from jaxpeak._data.checking.names import in_row_order
-from jaxpeak._numerics.arrays import (
+from jaxpeak._results.estimates import checked_level
+from jaxpeak._results.printing import Page, Printed
+from jaxpeak._results.uncertainty import critical_value
+from jaxpeak._runtime.arrays import (
     Array,
     is_traced,
     namespace,
@@ -17,11 +20,8 @@ from jaxpeak._numerics.arrays import (
     row_variances,
     usual_promotion,
 )
-from jaxpeak._numerics.rowwise import in_numpy
-from jaxpeak._numerics.status import Status, warn
-from jaxpeak._results.estimates import checked_level
-from jaxpeak._results.printing import Page, Printed
-from jaxpeak._results.uncertainty import critical_value
+from jaxpeak._runtime.rowwise import in_numpy
+from jaxpeak._runtime.status import Status, warn
 from jaxpeak._trend.checking.covariates import Labels
 from jaxpeak._trend.checking.rows import CheckedRows
 from jaxpeak._trend.model.curves import Formula, Linear, Spline

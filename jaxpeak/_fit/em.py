@@ -1,0 +1,283 @@
+"""EM for one structure, with an M-step that allows for the overlap of the components.
+
+The M-step takes one scoring step for all parameters and masses at once. Plain EM would scale it
+by the information of the complete data, and needs hundreds of iterations where components
+overlap. Scaling by that of the observed data reaches the same fixed point in about ten.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak._data.summarising.summary import Summary
+from jaxpeak._fit.model import (
+    LARGEST_EVIDENCE,
+    Allocation,
+    Expectation,
+    MeshModel,
+    MeshState,
+    Structure,
+)
+from jaxpeak._numerics.loop import Run, at_rest, iterate
+from jaxpeak._plugin.steps import has_stalled, optax_m_step, scoring_step
+from jaxpeak._runtime.arrays import LEAST, TINY, Array, divide, round_off, select
+from jaxpeak._runtime.status import Status
+
+# EM for one structure, with an M-step that allows for the overlap of the components.
+#
+# The M-step takes one scoring step for all parameters and masses at once. Plain EM would scale it
+# by the information of the complete data, and needs hundreds of iterations where components
+# overlap. Scaling by that of the observed data reaches the same fixed point in about ten.
+
+# Marquardt's damping at the start and at the least, as a share of the complete data's information.
+# At 1, a step is about plain EM's.
+_FIRST_DAMPING, _LEAST_DAMPING = 0.01, 2e-5
+# And at the most. Values at a wall curve the likelihood far more than the model expects.
+_MOST_DAMPING = 100.0
+# The least log-scale moves with its component. Within this of it, a falling one is at that limit.
+_NEAR_LIMIT = 0.02
+# Values' worth of extra damping, which holds back components that have almost none of their own.
+_EXTRA_DAMPING = 10.0
+# A step may lose this much log-likelihood: the background update smooths rather than maximises.
+_ALLOWED_LOSS = 0.2
+# The damping rises by the first factor after an overshoot, and otherwise falls by the second.
+_DAMPING_RISE, _DAMPING_FALL = 8, 4
+
+
+class Step(NamedTuple):
+    """The M-step from one state, in the order of `MeshState.flat`."""
+
+    move: Array
+    movable: Array
+    unit: Array  # The standard error that one of its component's values leaves in each entry.
+    mass: Array  # Of that component.
+
+    def slope(self, gradient: Array) -> Array:
+        """Along the move, without the entries that only follow their limit."""
+        return gradient @ jnp.where(self.movable, self.move, 0)
+
+
+def _flat(state: MeshState, by_theta: Array, by_mass: Any) -> Array:
+    """In the order of `MeshState.flat`, with both parts broadcast to their shapes."""
+    by_theta = jnp.broadcast_to(by_theta, state.theta.shape)
+    return jnp.append(by_theta, jnp.full_like(state.log_mass, by_mass, by_theta.dtype))
+
+
+def _observed_information(summary: Summary, fitted: Array, slopes: Array, movable: Array) -> Array:
+    """Of the flat parameters, from the `slopes` (components, parameters, cells) of the shares."""
+    # The cells of a pool share its information between them.
+    total = summary.pooled(fitted.sum(axis=0)) * summary.pool_sizes
+    root_weight = jnp.where(summary.observed, jax.lax.rsqrt(total + 1e-20), 0)
+    jacobian = jnp.concatenate([slopes.reshape(-1, fitted.shape[1]), fitted])
+    jacobian = jnp.where(movable[:, None], summary.pooled(jacobian) * root_weight[None], 0)
+    return jacobian @ jacobian.T
+
+
+@jax.jit  # So that it is traced once.
+def m_step(
+    model: MeshModel, structure: Structure, state: MeshState, expected: Expectation, damping: Array
+) -> Step:
+    """The damped scoring step."""
+    spec, flat, fitted = model.components.spec, partial(_flat, state), expected.allocation.fitted
+    slopes, mass = expected.scores * fitted[:-1, None], fitted.sum(axis=1)
+    complete_information = divide((slopes * expected.scores).sum(axis=2), mass[:-1, None])
+    # No logarithm or form may leap, however little the data say of it.
+    logarithmic = jnp.array([*spec.logarithmic, *[0] * model.components.n_forms], mass.dtype)
+    bounded = logarithmic.at[len(spec.names) :].set(1)
+    unit = jax.lax.rsqrt(jnp.maximum(complete_information, bounded[None] / 4 + TINY))
+
+    low, high = model.limits(state.theta)
+    low, high, position = flat(low, -jnp.inf), flat(high, jnp.inf), state.flat()
+    falling = expected.gradient < 0
+    limit, room = jnp.where(falling, low, high), jnp.where(falling, position - low, high - position)
+    at_limit = room <= flat(_NEAR_LIMIT * logarithmic[None], 0) + 16 * jnp.finfo(room.dtype).eps
+    free = flat(structure.free & structure.active[:, None], structure.present)
+    movable = free & ~at_limit
+    unit, mass = jnp.where(movable, flat(unit, 1), 1), flat(mass[:-1, None], mass)
+
+    ridge = damping * (mass + _EXTRA_DAMPING / model.summary.size) / unit**2
+    ridge = jnp.where(movable, ridge + flat(expected.prior_information, 0), 1)
+    information = _observed_information(model.summary, fitted, slopes, movable) + jnp.diag(ridge)
+    move = scoring_step(jnp.where(movable, expected.gradient, 0), information, unit)
+    target = jnp.where(at_limit, limit, jnp.clip(position + move, low, high))
+    return Step(jnp.where(free, target - position, 0), movable, unit, mass)
+
+
+def optax_step(optimiser: Any, reported: Array) -> Callable[..., Step]:
+    """An M-step in which `optimiser` moves the reported peaks, and scoring all else."""
+
+    def step(
+        model: MeshModel,
+        structure: Structure,
+        state: MeshState,
+        expected: Expectation,
+        damping: Array,
+    ) -> Step:
+        scored = m_step(model, structure, state, expected, damping)
+        free = state.with_flat(scored.movable).theta & reported[:, None]
+        unit, move = state.with_flat(scored.unit).theta, state.with_flat(scored.move)
+        box = model.limits(state.theta)
+
+        def one(k: Array) -> Array:
+            theta, allocated = state.theta[k], expected.allocation.allocated[k]
+            limits = box[0][k], box[1][k]
+            # The prior's part of the gradient, so that both M-steps have one fixed point.
+            by_prior = state.with_flat(expected.gradient).theta[k]
+            by_prior -= expected.scores[k] @ (allocated - expected.allocation.fitted[k])
+
+            def q(new: Array) -> Array:
+                new = jnp.clip(new, *limits)
+                fitted = model.cell_shares(new, state.log_mass[k], structure.free_form[k])
+                total = allocated @ jnp.log(fitted + LEAST) - fitted.sum() + by_prior @ new
+                return divide(total, allocated.sum())
+
+            best = optax_m_step(optimiser, q, theta, free[k], jnp.diag(unit[k] ** -2))
+            return jnp.clip(best, *limits) - theta
+
+        moves = jnp.where(free, jax.vmap(one)(jnp.arange(reported.size)), move.theta)
+        return scored._replace(move=move._replace(theta=moves).flat())
+
+    return step
+
+
+class Progress(NamedTuple):
+    """The state of the loop. `state` is the last that was accepted, with its next background."""
+
+    state: MeshState
+    allocation: Allocation
+    step: Step
+    last_move: Array
+    predicted_gain: Array  # What the move would gain if the log-likelihood were linear.
+    gain: Array  # By the last move and background update.
+    background_change: Array  # The share of the sample that the last background update moved.
+    damping: Array
+    least_damping: Array
+    count: Array
+
+
+def run_em(
+    model: MeshModel,
+    structure: Structure,
+    state: MeshState,
+    settled: Callable[[Progress], Array],
+    max_iter: Array,
+    maximise: Callable[..., Step] = m_step,
+) -> Run:
+    """Iterate until `settled`. A step that loses likelihood is taken again, shorter."""
+    size = model.summary.size
+
+    def advance(old: Progress) -> tuple[Progress, Array]:
+        state = old.state.with_flat(old.state.flat() + old.step.move)
+        expected = model.expect(state, structure)
+        gain = expected.allocation.objective - old.allocation.objective
+        allowed = _ALLOWED_LOSS + round_off(gain.dtype) * size
+        # If a step is too short to be at fault, the loss is the background update's.
+        accepted = (gain > -allowed) | ((old.predicted_gain < allowed) & jnp.isfinite(gain))
+        overshot = ~accepted | (size * old.step.slope(expected.gradient) < -old.predicted_gain / 2)
+        # Each overshoot raises the floor, so that the damping cannot cycle for ever.
+        least = jnp.minimum(old.least_damping * jnp.where(overshot, 2, 1), _MOST_DAMPING)
+        factor = jnp.where(overshot, _DAMPING_RISE, 1 / _DAMPING_FALL)
+        damping = jnp.clip(old.damping * factor, least, _MOST_DAMPING)
+        step = maximise(model, structure, state, expected, damping)
+        reshaped = jnp.abs(expected.refreshed.background_weights - state.background_weights).sum()
+        forward = Progress(
+            state=expected.refreshed,
+            allocation=expected.allocation,
+            step=step,
+            last_move=old.step.move,
+            predicted_gain=size * step.slope(expected.gradient),
+            gain=gain,
+            background_change=jnp.where(structure.present[-1], reshaped * step.mass[-1], 0),
+            damping=damping,
+            least_damping=least,
+            count=old.count + 1,
+        )
+        shorter = old._replace(
+            step=old.step._replace(move=old.step.move / 3), predicted_gain=old.predicted_gain / 3
+        )
+        new = select(accepted, forward, shorter)._replace(damping=damping, least_damping=least)
+        return new, accepted & settled(new)
+
+    zero, still = jnp.zeros_like(size), jnp.zeros_like(state.flat())
+    damping = zero + _DAMPING_FALL * _FIRST_DAMPING, zero + _LEAST_DAMPING
+    no_step = Step(still, still > 0, still + 1, still)
+    rows = jnp.zeros((state.log_mass.size, model.summary.shares.size), zero.dtype)
+    no_allocation = Allocation(rows, rows, zero - 1 / LEAST, zero)
+    start = Progress(state, no_allocation, no_step, still, zero, zero, zero, *damping, jnp.int32(0))
+    return iterate(advance, start, max_iter, watch=lambda _: zero)
+
+
+# The last EM run, on the chosen structure, and the derivatives of its fixed point.
+
+# Components that the data hardly determine can creep along for ever. So the tolerance doubles
+# in this many steps, until it is this share of a standard error.
+_DOUBLING_STEPS, _NEGLIGIBLE = 10, 0.01
+# The other components have settled if a step gains them less than this. It doubles likewise.
+_LEAST_GAIN = 1e-5
+# The background has settled if it moves under this many tolerances, or round-off errors.
+_CALM_TOLERANCES, _CALM_ROUND_OFFS = 10, 25
+
+
+class FixedPoint(NamedTuple):
+    """A fixed point of EM, with what its derivative takes as constant."""
+
+    structure: Structure
+    state: MeshState
+    movable: Array
+    step_size: Array  # Scales each entry of the gradient to about a plain EM step.
+
+
+def converge(
+    model: MeshModel,
+    structure: Structure,
+    state: MeshState,
+    reported: Array,
+    optimiser: Any,
+    tol: Array,
+    max_iter: Array,
+) -> Run:
+    """Run EM until the reported peaks have stopped moving."""
+    size, rows = model.summary.size, jnp.broadcast_to(reported[:, None], state.theta.shape)
+    watched = jnp.append(rows, jnp.append(reported, False))
+    # Only overlap makes EM slow, and the error that it adds does not shrink in a large sample.
+    negligible = _NEGLIGIBLE / jnp.sqrt(jnp.minimum(size, LARGEST_EVIDENCE))
+
+    def settled(now: Progress) -> Array:
+        doublings = jnp.minimum(now.count.astype(tol.dtype) / _DOUBLING_STEPS, 64)
+        limit = jnp.minimum(tol * 2**doublings, jnp.maximum(tol, negligible))
+        move, last = (
+            jnp.where(watched, x / now.step.unit, 0) for x in (now.step.move, now.last_move)
+        )
+        allowed = _CALM_TOLERANCES * limit + _CALM_ROUND_OFFS * round_off(tol.dtype)
+        calm = now.background_change < allowed
+        # The peaks can stand still for a step while what they depend on moves.
+        calm &= (now.predicted_gain < _LEAST_GAIN * 2**doublings) & (now.count > 1)
+        return at_rest(move, last, limit) & calm
+
+    maximise = m_step if optimiser is None else optax_step(optimiser, reported)
+    run = run_em(model, structure, state, settled, max_iter, maximise)
+    state, step, status = run.state.state, run.state.step, run.status
+    step_size = step.unit**2 / (step.mass + 1e-3 / size)
+    if optimiser is not None:
+        steepness = jnp.abs(model.expect(state, structure).gradient) * jnp.sqrt(step_size)
+        stalled = (watched & step.movable & has_stalled(steepness, tol)).any()
+        status = jnp.where(stalled, Status.MAX_ITER.value, status)
+    return Run(FixedPoint(structure, state, step.movable, step_size), run.iterations, status, None)
+
+
+def fixed_point_map(
+    model: MeshModel, settled: FixedPoint, held: Array, state: MeshState, densities: Any = None
+) -> tuple[MeshState, Expectation]:
+    """A map whose fixed point is EM's. `held` gives the entries of `theta` that cannot move."""
+    structure = settled.structure
+    expected = model.expect(state, structure, densities)
+    moved = state.flat() + settled.step_size * expected.gradient
+    low, high = model.limits(state.theta)
+    nearer_limit = jnp.where(held - low < high - held, low, high)
+    stuck = structure.free & structure.active[:, None] & ~state.with_flat(settled.movable).theta
+    held = jnp.where(stuck, nearer_limit, held)
+    moved = jnp.where(settled.movable, moved, settled.state._replace(theta=held).flat())
+    return expected.refreshed.with_flat(moved), expected

@@ -1,0 +1,96 @@
+"""One fit for each lane of an image or a stack."""
+
+import dataclasses
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpeak._data.checking.convert import on_host
+from jaxpeak._data.checking.lanes import Lanes, as_lanes, remarks_on
+from jaxpeak._data.checking.sample import as_sample
+from jaxpeak._fit.near import fit_sample
+from jaxpeak._fit.plan import Plan
+from jaxpeak._results.finishing import marked_bad
+from jaxpeak._runtime.arrays import Array, as_kind_of, is_traced, working_dtype
+from jaxpeak._runtime.batching import stacked
+from jaxpeak._runtime.status import held_warnings, warn
+
+# A fit takes about this long on a small machine, and a caller may wait this long without advice.
+_SECONDS_PER_LANE, _PATIENCE = 0.012, 60.0
+
+
+def _fit_one(plan: Plan, lane: dict[str, Array]) -> Any:
+    sample = as_sample(lane["y"], lane.get("counts"), lane.get("weights"))
+    return fit_sample(plan, sample, lane.get("censored"))
+
+
+class _Reader:
+    """Hands out lanes in about their order, with at most two parts of a lazy array in memory."""
+
+    def __init__(self, lanes: Lanes) -> None:
+        self.parts, self.lock = lanes.loadable(), threading.Lock()
+        self.starts = np.cumsum([0, *(part.number for part in self.parts)])
+        self.held: dict[int, Lanes] = {}
+
+    def __call__(self, index: int) -> dict[str, Array]:
+        which = int(np.searchsorted(self.starts, index, side="right")) - 1
+        with self.lock:
+            if which not in self.held:
+                self.held = {k: v for k, v in self.held.items() if k == which - 1}
+                self.held[which] = self.parts[which].loaded()
+            part = self.held[which]
+        return part.lane(index - self.starts[which])
+
+
+def _fit_concrete(plan: Plan, lanes: Lanes) -> Any:
+    read, refusals, missing = _Reader(lanes), dict[int, ValueError](), list[int]()
+
+    def attempt(index: int) -> Any:
+        lane = read(index)
+        missing.append(int(np.sum(~np.isfinite(on_host(lane["y"])))))
+        try:
+            with held_warnings():
+                return _fit_one(plan, lane)
+        except ValueError as error:
+            refusals[index] = error
+            return None
+
+    # The first lane that can be fitted shows the form of a result.
+    first, model = next(((i, fit) for i in range(lanes.number) if (fit := attempt(i))), (0, None))
+    if model is None:
+        raise ValueError(f"No lane can be fitted. In the first: {refusals[0]}")
+    if (seconds := lanes.number * _SECONDS_PER_LANE) > _PATIENCE:
+        warn(
+            f"{lanes.number:,} lanes may take {seconds / 60:,.0f} min. For the densest normal peak "
+            "of each, jaxpeak.peak_stats(y, axis) is hundreds of times faster."
+        )
+    void = marked_bad(dataclasses.replace(model, n=0 * model.n), np.False_)
+
+    def fit_lane(index: int) -> Any:
+        return (attempt(index) if index > first else model if index == first else None) or void
+
+    results = stacked(fit_lane, lanes.number, "lane")
+    remarks = remarks_on(results.status, sum(missing))
+    if refusals:
+        place = tuple(map(int, np.unravel_index(min(refusals), lanes.shape)))
+        remarks.append(f"In lane {place}: {refusals[min(refusals)]}")
+    if remarks:
+        warn(" ".join(remarks))
+    return results
+
+
+def fit_lanes(plan_for: Callable[[np.dtype], Plan], axis: Any, y: Any, **alongside: Any) -> Any:
+    """The result has the other axes leading. A lane that cannot be fitted gets `BAD_INPUT`."""
+    lanes = as_lanes(axis, y, **alongside)
+    values = lanes.arrays["y"]
+    plan = plan_for(working_dtype(values))
+    if not lanes.shape:
+        return _fit_one(plan, {name: x.ravel() for name, x in lanes.arrays.items()})
+    if is_traced(lanes.arrays, plan.em_options, plan.bounds, plan.resolution, plan.near):
+        results = jax.vmap(lambda lane: _fit_one(plan, lane))(lanes.as_rows())
+    else:
+        results = as_kind_of(values, _fit_concrete(plan, lanes), plan.dtype)
+    return jax.tree.map(lambda x: x.reshape(*lanes.shape, *x.shape[1:]), results)

@@ -1,0 +1,364 @@
+"""Which of a fitted model's peaks are reported, and what is doubtful about that choice."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpeak._data.summarising.summary import Summary
+from jaxpeak._fit.model import MeshModel, MeshState, Structure, lowest_between, offsets_from
+from jaxpeak._numerics.loop import first_that_holds
+from jaxpeak._results.answer import as_estimates
+from jaxpeak._results.uncertainty import with_errors
+from jaxpeak._runtime.arrays import Array, divide
+from jaxpeak._runtime.status import Status
+
+# What each component of a fitted model looks like: a peak, or a slope, wall or pedestal.
+#
+# All is measured on the mesh, which works alike for every family. Flags are (components,). In a
+# matrix of pairs, the row is a peak and the column is the hill that may lie under or beside it.
+
+# A component is a slope, and no peak, if it is still above this share of its height beyond a hard
+# edge, or if its core holds less than this share of it.
+_EDGE_HEIGHT, _LEAST_CORE = 0.9, 0.25
+# A part with less than this share of a hill's mass says nothing about that hill.
+_SUBSTANTIAL = 0.1
+# A hill is a pedestal if a peak this many times as tall stands where the hill has this share of
+# its own height.
+_TALLER, _FLANK = 5.0, 0.05
+# It is a continuum if it carries a peak this many times narrower, and on one side the density
+# never falls to this share of that at its summit.
+_NARROWER, _FALL = 3.0, 0.7
+# It is the shoulder of a taller peak if, on the way there, the density stays above this share of
+# that at its own summit.
+_NO_VALLEY = 0.97
+# A component on fewer cells than this has no measurable width: two, and a margin for round-off.
+_FEWEST_CELLS = 2.05
+
+
+class Outlines(NamedTuple):
+    """One entry for each component."""
+
+    mass: Array  # Its share of the recorded values.
+    height: Array
+    summit: Array  # The cell.
+    collapsed: Array
+    is_peak: Array
+    is_ledge: Array  # Light, and on one side the density goes on as high: a piece of a slope.
+    is_pedestal: Array  # A peak but for the far taller one that stands on it.
+    is_shoulder: Array  # No valley parts it from a taller peak.
+
+
+def _is_collapsed(summary: Summary, peaks: Array) -> Array:
+    """Of shares (components, cells). The cells of one bin count as one."""
+    totals = jnp.where(summary.in_window[None], summary.pooled(peaks), peaks)
+    return _FEWEST_CELLS * (peaks * totals).sum(axis=1) > peaks.sum(axis=1) ** 2
+
+
+def _falls_on_both_sides(density: Array, among: Array, summit: Array, top: Array) -> Array:
+    """Whether, `among` these cells, the density falls well below `top` on each side of a summit."""
+    offset = offsets_from(summit, density.size)
+    sides = jnp.stack([offset <= 0, offset >= 0]) & among[None, None]
+    return jnp.where(sides, density[None, None], jnp.inf).min(axis=2).max(axis=0) < _FALL * top
+
+
+def _is_in_view(summary: Summary, peaks: Array, recorded: Array, core_mass: Array) -> Array:
+    """Whether the data show a component's summit, and most of its values."""
+    density, mass = divide(peaks, summary.cells.width[None]), peaks @ recorded
+    height, beyond = ((density * cells[None]).max(axis=1) for cells in (recorded, 1 - recorded))
+    has_summit = (beyond < _EDGE_HEIGHT * height) & (core_mass > _LEAST_CORE * mass)
+    # Of censored values alone, nothing is known but their number.
+    has_exact_values = peaks @ summary.in_window.astype(mass.dtype) > _SUBSTANTIAL * mass
+    return has_summit & has_exact_values & (2 * mass > peaks.sum(axis=1))
+
+
+def _with_neighbours(
+    summary: Summary, own: Outlines, is_light: Array, active: Array, fitted: Array
+) -> Outlines:
+    """Judge each hill by the peaks that stand on it or beside it."""
+    mass, height, summit, collapsed, is_peak, *_ = own
+    recorded = summary.observed & (summary.cells.width > 0)
+    total = divide(fitted.sum(axis=0), summary.cells.width)
+    at_summits = divide(fitted[:-1], summary.cells.width[None])[:, summit]  # Row's, at column's.
+    substantial = (active & ~collapsed)[:, None] & (mass[:, None] > _SUBSTANTIAL * mass[None])
+
+    width = divide(mass, height)
+    narrower = substantial & is_peak[:, None] & (_NARROWER * width[:, None] < width[None])
+    top = total[summit] - jnp.where(narrower, at_summits, 0).sum(axis=0)
+    is_continuum = narrower.any(axis=0) & ~_falls_on_both_sides(total, recorded, summit, top)
+    is_level = ~_falls_on_both_sides(total, summary.in_window, summit, top)
+    fullest_cell = jnp.where(summary.in_window[None], fitted[:-1], 0).max(axis=1)
+    is_wall = is_level & (2 * fullest_cell > mass)
+    is_peak &= ~is_continuum & ~is_wall
+
+    far_taller = substantial & (height[:, None] > _TALLER * height[None])
+    on_flank = height[None] * _FLANK < at_summits.T
+    taller = substantial & is_peak[:, None] & (height[:, None] > height[None])
+    valley = lowest_between(jnp.where(recorded, total, jnp.inf), summit)
+    return own._replace(
+        is_peak=is_peak,
+        is_ledge=is_level & is_light,
+        is_pedestal=is_peak & (far_taller & on_flank).any(axis=0),
+        is_shoulder=(taller & (valley > _NO_VALLEY * total[summit][None])).any(axis=0),
+    )
+
+
+@jax.jit
+def outlines(model: MeshModel, active: Array, fitted: Array, cores: Array) -> Outlines:
+    """From the shares that are `fitted` (components + 1, cells), and those of their `cores`."""
+    summary, peaks = model.summary, fitted[:-1]
+    recorded = (summary.observed & (summary.cells.width > 0)).astype(peaks.dtype)
+    density, core_mass = divide(peaks, summary.cells.width[None]), cores @ recorded
+    own = Outlines(
+        mass=peaks @ recorded,
+        height=(density * recorded[None]).max(axis=1),
+        summit=jnp.argmax(density, axis=1),
+        collapsed=_is_collapsed(summary, peaks),
+        is_peak=active & _is_in_view(summary, peaks, recorded, core_mass),
+        is_ledge=active & False,
+        is_pedestal=active & False,
+        is_shoulder=active & False,
+    )
+    if not model.components.drops_continua:
+        return own
+    return _with_neighbours(summary, own, core_mass < _LEAST_CORE, active, fitted)
+
+
+# Which of a fitted model's peaks are reported, and what is doubtful about that choice.
+
+# A peak is near a value within this many of its widths. But a value that lies this many times the
+# data's range beyond them asks for the outermost of several peaks.
+_NEAR, _FAR_BEYOND = 4.0, 10.0
+# Under a `PeakPrior`, a peak's claim fades this many of its widths from its centre.
+_PRIOR_RANGE = 2.0
+# Two peaks tie if their log-masses differ by less than two standard errors, or by less than this.
+_TIE = 0.05
+# More than any difference in priority. It puts peaks first, and empty slots last.
+_PRECEDENCE = 100.0
+
+
+class PeakPrior(NamedTuple):
+    """What is known of the peak beforehand, on the scale on which the support is unbounded."""
+
+    centre: Array
+    width: Array
+    alone: Array  # Whether it is expected to hold all values.
+    given: Array = True  # If not, the other fields are placeholders.
+
+
+# An option that is left out still goes in as arrays, so that it needs no program of its own.
+NO_PRIOR = PeakPrior(centre=0.0, width=1.0, alone=False, given=False)
+
+
+class Request(NamedTuple):
+    """What the caller wants reported."""
+
+    peaks: int  # The most peaks; zero for the one of `fit`.
+    exactly: bool
+    near: Array
+    has_near: Array  # If not, `near` is a placeholder.
+    prior: PeakPrior
+
+    @property
+    def is_main(self) -> Array:
+        """Whether the choice of one peak is left to the fit."""
+        return ~self.has_near & (not self.peaks)
+
+    @property
+    def count_is_free(self) -> bool:
+        return self.peaks > 0 and not self.exactly
+
+
+class SelectedPeaks(NamedTuple):
+    """The components to report, best first. The first five fields have a row for each."""
+
+    slots: Array
+    used: Array
+    estimates: Array  # The family's parameters, then the mass.
+    summits: Array
+    widths: Array
+    status: Array
+    missed: Array  # Whether the first lies far from the value that it should be near.
+    peak_mass: Array  # What a rival without any peak would deny.
+
+
+@jax.jit
+def cores_of(
+    model: MeshModel, theta: Array, log_mass: Array, free_form: Array, hills: Array
+) -> tuple[Array, Array]:
+    """The `hills` (components, cells) as they are reported: their family's `theta`, and shares."""
+    members = jax.vmap(model.components.as_member)
+    if not model.components.n_forms:
+        return members(theta, free_form), hills
+    core, log_share = jax.vmap(model.components.core)(theta)
+    cells = model.summary.cells
+    spread = jnp.sqrt(jnp.exp(2 * core[:, 1:2]) + cells.blur[None])
+    cores = jax.scipy.stats.norm.pdf(cells.centre[None], core[:, :1], spread) * cells.width[None]
+    cores *= jnp.exp(log_mass + log_share)[:, None]
+    # The core of a flat-topped hill would hold more than the hill does.
+    observed = model.summary.observed.astype(theta.dtype)
+    excess = divide(cores @ observed, hills @ observed)
+    excess = jnp.where(free_form, jnp.maximum(excess, 1), 1)
+    return members(core, free_form), cores / excess[:, None]
+
+
+def estimates_of(model: MeshModel, theta: Array, cores: Array) -> Array:
+    summary = model.summary
+    mass = cores @ summary.observed.astype(cores.dtype) / summary.whole
+    return as_estimates(model.components.spec, theta, jnp.minimum(mass, 1))
+
+
+def _counted_mass(
+    model: MeshModel, theta: Array, peaks: Array, outline: Outlines, prior: PeakPrior
+) -> Array:
+    """The mass that counts towards each component's being the main peak."""
+    summary, share = model.summary, model.components.counted_share(theta)
+    centres = model.components.spec.support.unbound(summary.cells.centre)
+    z = (centres - prior.centre) / (_PRIOR_RANGE * prior.width)
+    expected = peaks @ jnp.where(summary.in_window, jnp.exp(-(z**2) / 2), 0)
+    # A broad hill beside a sharp one may be the body of its tail, so height counts as well.
+    under_prior = expected * share * jnp.sqrt(divide(outline.height, outline.mass))
+    return jnp.where(prior.given, under_prior, outline.mass * share)
+
+
+def _is_ambiguous(
+    size: Array, outline: Outlines, counted: Array, priority: Array, order: Array
+) -> Array:
+    """Whether the first peak in `order` ties, stands on a heavier pedestal, or is a shoulder."""
+    first, second = order[:2]
+    error = 2 * jax.lax.rsqrt((outline.mass[first] + outline.mass[second]) * size)
+    tie = priority[first] - priority[second] < jnp.maximum(2 * error, _TIE)
+    outweighed = (outline.is_pedestal & (counted > counted[first] * jnp.exp(2 * error))).any()
+    return (outline.is_peak[second] & tie) | outweighed | outline.is_shoulder[first]
+
+
+def _is_missed(summary: Summary, near: Array, summit: Array, width: Array, several: Array) -> Array:
+    """Whether the peak at the cell `summit` is too far from the value that it should be near."""
+    (low, high), cells = summary.window.ends, summary.cells
+    asks_for_outermost = several & (jnp.abs(near - low) > _FAR_BEYOND * (high - low))
+    is_far = jnp.abs(cells.centre[summit] - near) > _NEAR * width + cells.width[summit]
+    return is_far & ~asks_for_outermost
+
+
+def select_peaks(
+    model: MeshModel, structure: Structure, state: MeshState, fitted: Array, request: Request
+) -> SelectedPeaks:
+    """Rank the components of a model with the shares `fitted` (components + 1, cells)."""
+    summary, active, peaks = model.summary, structure.active, fitted[:-1]
+    theta, cores = cores_of(model, state.theta, state.log_mass[:-1], structure.free_form, peaks)
+    outline = outlines(model, active, fitted, cores)
+    counted = _counted_mass(model, state.theta, peaks, outline, request.prior)
+    priority, summits = jnp.log(counted + 1e-9), summary.cells.centre[outline.summit]
+    is_peak = outline.is_peak
+    if not request.peaks:
+        is_peak &= ~(outline.is_pedestal & request.is_main)
+        outline = outline._replace(is_peak=is_peak)
+        of_peaks = model.components.priority(state.theta, jnp.where(is_peak, counted, 0))
+        priority = jnp.where(is_peak, of_peaks, priority)
+        distance = jnp.abs(summits - jnp.clip(request.near, *summary.window.ends))
+        priority = jnp.where(request.has_near, -distance / distance.max(), priority)
+    order = jnp.argsort(-(priority + sum(jnp.where(x, _PRECEDENCE, 0) for x in (active, is_peak))))
+    slots, (first, second) = order[: max(request.peaks, 1)], order[:2]
+    used = is_peak[slots] if request.count_is_free else active[slots]
+
+    heaviest = jnp.where(is_peak, outline.mass, 0).max()
+    ambiguous = _is_ambiguous(summary.size, outline, counted, priority, order)
+    status = first_that_holds(
+        (is_peak[first] & (summary.commonest > heaviest), Status.SPIKE),
+        ((outline.collapsed[slots] & used).any(), Status.COLLAPSED),
+        (~is_peak[first] | (request.exactly & ~used.all()), Status.NO_PEAK),
+        (ambiguous & request.is_main, Status.AMBIGUOUS),
+        (outline.is_ledge[first] & request.is_main, Status.NO_PEAK),
+        ((active.all() | (is_peak.sum() > request.peaks)) & request.count_is_free, Status.CROWDED),
+    )
+    estimates = estimates_of(model, theta, cores)
+    widths = divide(cores.sum(axis=1), math.sqrt(2 * math.pi) * outline.height)  # As for a normal.
+    missed = request.has_near & _is_missed(
+        summary, request.near, outline.summit[first], widths[first], is_peak[second]
+    )
+    reported_mass = jnp.where(used, estimates[slots, -1], 0).sum()
+    mass_of_all_peaks = jnp.where(is_peak, estimates[:, -1], 0).sum()
+    peak_mass = jnp.where(request.has_near, mass_of_all_peaks, reported_mass)
+    return SelectedPeaks(
+        slots, used, estimates[slots], summits[slots], widths[slots], status, missed, peak_mass
+    )
+
+
+# The doubt about the choice of model, from the rivals that the search has met.
+
+# Another sample would also lead the search to rivals that this one never met, so leads are taken
+# to vary this many times as much as they would between two given models.
+_UNMET_RIVALS = 1.5
+# A rival with a smaller chance than this is left out. One with an even chance adds this share of
+# its difference to the error; two samples that disagree then still do so by under 1.96 errors.
+_LEAST_CHANCE, _EVEN_SHARE = 0.035, 0.65
+# A rival reports another peak if its summit is this many widths away. With this chance it makes
+# the answer ambiguous.
+OTHER_PEAK, AMBIGUOUS_CHANCE = 2.0, 0.33
+# A rival without a peak prevails if its chance exceeds the peak's mass by this. Chance offers
+# many light bumps, and few heavy ones.
+_NO_PEAK_CHANCE = 0.12
+
+
+class RivalModel(NamedTuple):
+    """What is remembered of every model that was tried."""
+
+    score: Array
+    mixture: Array  # Its shares of the cells.
+    selection: SelectedPeaks
+
+
+def chance_of(lead: Array, variance: Array) -> Array:
+    """That another sample would reverse a lead in log-likelihood, which is about normal."""
+    lead = lead * jax.lax.rsqrt(variance + 1) / _UNMET_RIVALS
+    return jnp.where(lead < jnp.inf, jax.lax.erfc(lead * 0.5**0.5) / 2, 0)
+
+
+def share_of_shift(chance: Array) -> Array:
+    """How much of a rival's difference counts as error."""
+    return _EVEN_SHARE * jnp.maximum(chance - _LEAST_CHANCE, 0) / (0.5 - _LEAST_CHANCE)
+
+
+def _chances(summary: Summary, best: RivalModel, dispersion: Array, rivals: RivalModel) -> Array:
+    """That another sample would prefer each rival to the best.
+
+    The difference of two log-likelihoods is about normal, and its variance per value is four
+    times the squared distance between the roots of their densities (Vuong, 1989).
+    """
+    gaps = jnp.sqrt(summary.pooled(rivals.mixture)) - jnp.sqrt(summary.pooled(best.mixture))[None]
+    squares = jnp.where(summary.observed[None], gaps**2 / summary.pool_sizes[None], 0)
+    variance = 4 * summary.size * squares.sum(axis=1)
+    return chance_of(best.score - rivals.score, variance / dispersion)
+
+
+def compare_with_rivals(
+    summary: Summary, request: Request, best: RivalModel, dispersion: Array, rivals: RivalModel
+) -> tuple[SelectedPeaks, Array]:
+    """The best selection, with the status that its rivals leave it; and the covariance they add."""
+    ours = best.selection
+    theirs = rivals.selection
+    chance = _chances(summary, best, dispersion, rivals)
+    # Each reported peak is compared with the nearest that the rival reports.
+    distance = jnp.abs(theirs.summits[:, None] - ours.summits[None, :, None])
+    distance = jnp.where(theirs.used[:, None], distance, jnp.inf)
+    nearest = jnp.take_along_axis(theirs.estimates, distance.argmin(axis=2)[..., None], axis=1)
+    peakless = (theirs.status == Status.NO_PEAK.value)[:, None]
+    elsewhere = distance.min(axis=2) > OTHER_PEAK * ours.widths[None]
+    shifts = (nearest - ours.estimates[None]) * share_of_shift(chance)[:, None, None]
+    shifts = jnp.where((peakless | elsewhere)[..., None] | ~jnp.isfinite(shifts), 0, shifts)
+    # In a window, a rival that splits the line or widens its continuum has no line to compare.
+    shifts = jnp.where(summary.is_window, 0, shifts)
+    # The search meets some models many times, so the largest shift counts, and not their sum.
+    model_covariance = with_errors(
+        jnp.einsum("rki,rkj->kij", shifts, shifts), jnp.abs(shifts).max(axis=0)
+    )
+
+    none = (peakless[:, 0] & (chance > jnp.minimum(_NO_PEAK_CHANCE + ours.peak_mass, 0.5))).any()
+    none &= ~summary.is_window  # That there is a line was judged before its window was cut.
+    rivalled = ((elsewhere & ~peakless)[:, 0] & (chance > AMBIGUOUS_CHANCE)).any()
+    rivalled &= (ours.status == Status.CONVERGED.value) & (not request.peaks)
+    status = jnp.where(rivalled, Status.AMBIGUOUS.value, ours.status)
+    used = ours.used & ~(none & request.count_is_free)
+    status = jnp.where(none | ours.missed, Status.NO_PEAK.value, status)
+    return ours._replace(status=status, used=used), model_covariance

@@ -1,0 +1,140 @@
+"""Many fits at once: under `vmap`, or on threads."""
+
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxpeak._runtime.devices import (
+    dealt_to_devices,
+    on_any_mesh,
+    on_explicit_axes,
+    on_same_devices,
+)
+
+# More threads than this would queue for the interpreter's lock.
+_MOST_THREADS = 8
+# Each loop over rows is compiled on its own, which pays only with this many rows, and this often.
+_ROWS_PER_LOOP, _MOST_LOOPS = 50, 4
+# Results that may wait to be stacked, which bounds the memory.
+_WAITING = 256
+# Seconds after which work counts as long, and gets a progress bar.
+LONG_WORK = 3.0
+
+
+def cores() -> int:
+    """The threads worth starting."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(allowed or 1, _MOST_THREADS)
+
+
+def _in_lockstep() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def _dealt_to_cores(one: Callable[[Any], Any], rows: Any) -> Any:
+    """`vmap(one)(rows)`, by a loop for each core."""
+    size = len(jax.tree.leaves(rows)[0])
+    loops = max(min(cores(), _MOST_LOOPS, size // _ROWS_PER_LOOP), 1)
+    parts = [jax.tree.map(lambda x, i=i: jnp.array_split(x, loops)[i], rows) for i in range(loops)]
+    return jax.tree.map(lambda *x: jnp.concatenate(x), *(jax.lax.map(one, part) for part in parts))
+
+
+def _in_turns(one: Callable[[Any], Any], rows: Any, lanes: int) -> Any:
+    """`vmap(one)(rows)`, by one loop that takes up to `lanes` rows at a time."""
+    size = len(jax.tree.leaves(rows)[0])
+    turns = math.ceil(size / lanes)
+    lanes = math.ceil(size / turns)
+    # The last row fills the spare places, since a shorter turn would be compiled on its own.
+    places = np.minimum(np.arange(turns * lanes), size - 1)
+    rows = jax.tree.map(lambda x: x[places], rows)
+    results = jax.lax.map(one, rows, batch_size=lanes if lanes > 1 else None)
+    return jax.tree.map(lambda x: x[:size], results)
+
+
+def batchable(
+    function: Callable[..., Any],
+    differentiable: Callable[..., Any] | None = None,
+    lanes: int | None = None,
+) -> Callable[..., Any]:
+    """`function`, with the `vmap` that suits the device, for work whose loops depend on the data.
+
+    On an accelerator all rows go in lockstep, and each loop waits for its slowest row. On a CPU
+    that waiting soon costs more than it saves. So there the rows are dealt out to one compiled loop
+    for each core; or, for work so light that overhead outweighs it, go `lanes` at a time.
+
+    Derivatives are batched in the usual way. They are those of `differentiable`, which must
+    compute the same values, and is traced only if they are needed.
+    """
+    function = jax.jit(function)  # So that it is traced once.
+    dealt = jax.custom_batching.custom_vmap(on_any_mesh(function))
+
+    @dealt.def_vmap
+    def batched(size: int, flags: Any, *arguments: Any) -> tuple[Any, Any]:
+        (leaves, tree), flags = jax.tree.flatten(arguments), jax.tree.leaves(flags)
+        each = function if _in_lockstep() or lanes else dealt
+
+        def over_rows(rows: list[Any], shared: list[Any]) -> Any:
+            def one(row: list[Any]) -> Any:
+                given = [y if x is None else x for x, y in zip(row, shared, strict=True)]
+                return each(*jax.tree.unflatten(tree, given))
+
+            if _in_lockstep():
+                return jax.vmap(one)(rows)
+            return _in_turns(one, rows, lanes) if lanes else _dealt_to_cores(one, rows)
+
+        rows, shared = (
+            [x if flag == wanted else None for x, flag in zip(leaves, flags, strict=True)]
+            for wanted in (True, False)
+        )
+        results = dealt_to_devices(over_rows, rows, shared)
+        return results, jax.tree.map(lambda _: True, results)
+
+    result = jax.custom_jvp(on_explicit_axes(dealt))
+    result.defjvp(lambda primals, tangents: jax.jvp(differentiable or function, primals, tangents))
+    return lambda *arguments: result(*on_same_devices(arguments))
+
+
+def progress_bar(total: int, unit: str) -> tqdm:
+    """Return a bar that shows once the work has proved long, in a terminal or a notebook only."""
+    return tqdm(
+        total=total,
+        unit=unit,
+        unit_scale=total >= 1000,
+        delay=LONG_WORK,
+        leave=False,
+        disable=None,  # This turns it off where standard error is a file or a pipe.
+    )
+
+
+def on_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """`map` on all cores, in the caller's precision."""
+    precise = jax.config.values["jax_enable_x64"]
+
+    def call(item: Any) -> Any:
+        with jax.enable_x64(precise):  # A thread does not inherit its caller's scope.
+            return function(item)
+
+    with ThreadPoolExecutor(cores()) as pool:
+        for first in range(0, len(items), _WAITING):
+            yield from pool.map(call, items[first : first + _WAITING])
+
+
+def stacked(function: Callable[[int], Any], count: int, unit: str) -> Any:
+    """`function(i)` for every i below `count`, on all cores, stacked as NumPy arrays."""
+    first = function(0)
+    leaves, tree = jax.tree.flatten(first)
+    stacks = [np.empty((count, *np.shape(leaf)), np.asarray(leaf).dtype) for leaf in leaves]
+    with progress_bar(count, unit) as bar:
+        for i, row in enumerate(itertools.chain([first], on_threads(function, range(1, count)))):
+            for stack, leaf in zip(stacks, jax.tree.leaves(row), strict=True):
+                stack[i] = leaf
+            bar.update()
+    return jax.tree.unflatten(tree, stacks)

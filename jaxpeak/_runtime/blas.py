@@ -1,0 +1,35 @@
+"""NumPy's BLAS on one thread while a fit runs.
+
+Its threads gain nothing on products this small. They spin while they wait, and so halve the
+throughput of a machine that has a process on each core.
+"""
+
+import functools
+import threading
+from collections.abc import Callable
+
+import threadpoolctl
+
+from jaxpeak._runtime.devices import Arguments, Returned
+
+# One call at a time holds the limit, so that the thread which set it restores the caller's own.
+_lock = threading.Lock()
+
+
+@functools.cache
+def _libraries() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def on_one_blas_thread(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
+        if not _lock.acquire(blocking=False):
+            return function(*arguments, **options)
+        try:
+            with _libraries().limit(limits=1):
+                return function(*arguments, **options)
+        finally:
+            _lock.release()
+
+    return call

@@ -1,0 +1,21 @@
+"""How an estimator's loops and its differentiable report are joined into one program."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from jaxpeak._runtime.arrays import without_gradient
+from jaxpeak._runtime.batching import batchable
+
+
+def solve_and_report(
+    solve: Callable[..., Any], report: Callable[..., Any], settings: Any, inputs: Any
+) -> Any:
+    """`report(settings, inputs, solve(settings, inputs))`, without differentiating the loops.
+
+    `report` gets `derivatives=True` only under differentiation, and then attaches those of the
+    fixed point. So a plain call does not pay for compiling them.
+    """
+    solution = batchable(functools.partial(solve, settings))(without_gradient(inputs))
+    plain = functools.partial(report, settings)
+    return batchable(plain, functools.partial(plain, derivatives=True))(inputs, solution)
