@@ -192,7 +192,9 @@ class PeakDetector(OutlierMixin, _Stored):
         kept, row, slopes, spread = _redundancy(x)
         if (equal := _majority_row(x)) is not None:
             kept = []
-            location, covariance, status = equal, np.zeros((len(row),) * 2), Status.SPIKE
+            location = equal
+            covariance = np.zeros((len(row),) * 2)
+            status = Status.SPIKE
         else:
             location, covariance, status = _inliers(x[:, kept], self._names(kept))
             location = row + slopes @ (location - row[kept])

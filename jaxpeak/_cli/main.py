@@ -134,7 +134,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments.against and (arguments.peaks is not None or arguments.near is not None):
         parser.error("--against follows the main peak, so it cannot go with --peaks or --near")
     _check_several_columns(parser, arguments)
-    log, to_user = logging.getLogger("jaxpeak"), logging.StreamHandler()
+    log = logging.getLogger("jaxpeak")
+    to_user = logging.StreamHandler()
     to_user.setFormatter(logging.Formatter("jaxpeak: %(message)s"))
     log.setLevel(logging.INFO)
     log.addHandler(to_user)

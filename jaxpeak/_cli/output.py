@@ -10,7 +10,8 @@ from jaxpeak._results.printing import aligned, peak_count, with_interval
 from jaxpeak._results.text import printable
 
 # The reference limits, and the level of their intervals that laboratories state.
-_LIMITS, _LIMIT_LEVEL = {"lower": 0.025, "upper": 0.975}, 0.9
+_LIMITS = {"lower": 0.025, "upper": 0.975}
+_LIMIT_LEVEL = 0.9
 # Every row of a table is as wide as its longest label, so that is cut here.
 _WIDEST_LABEL = 200
 
@@ -97,7 +98,8 @@ def _shortened(label: str) -> str:
 
 def _group_rows(result: Any, names: list[str], limits: bool) -> list[list[str]]:
     """For each peak, the cells of these estimates and of any limits."""
-    estimates, ends = result.params | {"mass": result.mass}, result.interval()
+    estimates = result.params | {"mass": result.mass}
+    ends = result.interval()
     triples = np.reshape([(estimates[k], *ends[k]) for k in names], (len(names), 3, -1))
     triples = np.hstack([triples.transpose(2, 0, 1), *([_limits(result)] if limits else [])])
     return [[with_interval(*x) for x in peak] for peak in triples[: peak_count(result)]]
@@ -108,7 +110,8 @@ def groups_as_text(outcomes: list[Outcome], heading: str, limits: bool) -> str:
     fitted = [outcome.result for outcome in outcomes if outcome.error is None]
     names = [*fitted[0]._spec.names, "mass"] if fitted else []
     columns = names + [f"{q:.1%} limit" for q in _LIMITS.values()] * limits
-    rows, blank = [[printable(heading), "n", *columns, "status"]], [""] * len(columns)
+    rows = [[printable(heading), "n", *columns, "status"]]
+    blank = [""] * len(columns)
     remarks = [f"In brackets: 95% intervals{f', and {_LIMIT_LEVEL:.0%} for the limits' * limits}."]
     for label, result, error in outcomes:
         label = _shortened(printable(label or "(blank)"))

@@ -140,7 +140,9 @@ def _print(text: str) -> None:
 def fit_and_print(column: Column, arguments: argparse.Namespace) -> list[output.Outcome]:
     """Fit each group of the column, and print the result."""
     figure = new_figure() if arguments.plot else None  # A missing matplotlib is reported at once.
-    parts, outcomes, notes = list(_parts(column)), [], _notes_on_input(column)
+    parts = list(_parts(column))
+    outcomes = []
+    notes = _notes_on_input(column)
     is_silent = len(parts) < 2 or None  # With None, there is a bar in a terminal alone.
     for label, part in tqdm(parts, unit="group", delay=LONG_WORK, leave=False, disable=is_silent):
         outcome, warned = _fit_part(label, part, arguments)
@@ -156,7 +158,8 @@ def fit_and_print(column: Column, arguments: argparse.Namespace) -> list[output.
     several = column.values.ndim > 1
     as_record = (multivariate if several else trends if arguments.against else output).as_record
     if not several and len(arguments.near or ()) > 1:
-        several, as_record = True, lines.as_record
+        several = True
+        as_record = lines.as_record
     if arguments.json:
         records = [
             {"error": error} if error else as_record(result, arguments.family, arguments.limits)

@@ -40,7 +40,8 @@ _KERNEL_RADIUS = 9
 # The weights are given at knots, and their logarithms are interpolated onto the nodes between. So
 # a cluster can lie anywhere, and its place does not pull on the peak's scale. The knots are this
 # far apart next to the peak, and each gap is this much wider than the one before.
-_FIRST_GAP, _GAP_GROWTH = 0.25, 1.15
+_FIRST_GAP = 0.25
+_GAP_GROWTH = 1.15
 
 # Under the prior, the weights' logarithms have this standard deviation. That lets a few shapes
 # take nearly all of the background.
@@ -64,7 +65,8 @@ _NODES = _SPACING * np.arange(-_HALF_GRID, _HALF_GRID + 1)
 
 
 def _knots() -> np.ndarray:
-    knots, gap = [_SPACING * _FIRST_NODE], _FIRST_GAP
+    knots = [_SPACING * _FIRST_NODE]
+    gap = _FIRST_GAP
     while knots[-1] < _LAST_KERNEL:
         knots.append(knots[-1] + gap)
         gap *= _GAP_GROWTH
@@ -105,7 +107,8 @@ def coordinate(residual: Array, scale: Array) -> tuple[Array, Array]:
 
 @coordinate.defjvp
 def _coordinate_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple:
-    (residual, scale), (residual_change, scale_change) = primals, tangents
+    residual, scale = primals
+    residual_change, scale_change = tangents
     u, stretch = coordinate(residual, scale)
     u_change = residual_change / stretch - residual / stretch * (scale_change / scale)
     stretch_change = residual / stretch * residual_change + scale / stretch * scale_change
@@ -152,7 +155,8 @@ def _kernel_shares(knot_weights: Array) -> Array:
 
 def node_shares(weights: Array) -> Array:
     """Return each node's share (..., nodes) of the background, apart from the plateau."""
-    batch, dtype = weights.shape[:-1], weights.dtype
+    batch = weights.shape[:-1]
+    dtype = weights.dtype
     on_knots = weights[..., : 2 * _KNOTS.size].reshape(*batch, 2, _KNOTS.size)
     shares = _kernel_shares(on_knots)
     between = jnp.zeros((*batch, 2 * _FIRST_NODE - 1), dtype)
@@ -215,7 +219,9 @@ def density(weights: Array, u: Array) -> Array:
     # The tables of a batch lie end to end, so that one look-up serves all.
     tables = np.arange(math.prod(weights.shape[:-1])).reshape(weights.shape[:-1])
     found = _look_up(heights.ravel(), node.astype(jnp.int32) + tables * _NODES.size)
-    before, at, after = found[..., 0], found[..., 1], found[..., 2]
+    before = found[..., 0]
+    at = found[..., 1]
+    after = found[..., 2]
     return at + ((1 - way) ** 2 * (before - at) + way**2 * (after - at)) / 2
 
 

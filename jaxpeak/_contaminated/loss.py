@@ -91,7 +91,8 @@ def find_peak(residuals: Array, used: Array) -> ResidualPeak:
         # The golden ratio spreads them so that no period in the rows' order can bias them.
         places = np.arange(_MOST_ROWS) * (math.sqrt(5) - 1) / 2 % 1
         rows = jnp.searchsorted(jnp.cumsum(used), places * used.sum(), side="right")
-        residuals, used = residuals[rows], used[rows]
+        residuals = residuals[rows]
+        used = used[rows]
     first = _densest_stretch(residuals, used)
     count = jnp.maximum(used.sum(), 1).astype(residuals.dtype)
     shares = used / count
@@ -210,7 +211,8 @@ def peak_loss(predictions: Any, targets: Any) -> Array:
     >>> print(f"{y.mean():.1f} {level:.1f}")
     13.8 10.0
     """
-    predictions, targets = jnp.asarray(predictions), jnp.asarray(targets)
+    predictions = jnp.asarray(predictions)
+    targets = jnp.asarray(targets)
     if predictions.shape != targets.shape:
         raise ValueError(
             f"predictions have shape {predictions.shape}, but targets have {targets.shape}. They "

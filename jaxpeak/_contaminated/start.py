@@ -37,7 +37,8 @@ _TRAVELLING_STEPS = 400
 _SEEKING_STEPS = 250
 _SETTLING_STEPS = 250
 # While travelling, the steps shrink from the first share of the prior's width to the second.
-_FIRST_STEP, _LAST_STEP = 0.3, 1e-4
+_FIRST_STEP = 0.3
+_LAST_STEP = 1e-4
 # At all times they are at least this share of the posterior's present width.
 _STEP_IN_WIDTHS = 0.3
 # The logarithm of that width moves by about this much in a step.
@@ -56,11 +57,13 @@ class _Seeking(dist.Distribution):
     support = dist.constraints.real
 
     def __init__(self, noise: Contaminated, used: Array) -> None:
-        self.noise, self.used = noise, used
+        self.noise = noise
+        self.used = used
         super().__init__(noise.batch_shape, validate_args=False)
 
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
-        peak, held = self.noise.peak, jax.lax.stop_gradient(self.noise.peak)
+        peak = self.noise.peak
+        held = jax.lax.stop_gradient(self.noise.peak)
         z, used = jnp.broadcast_arrays((value - held.loc) / held.scale, self.used)
         # The residuals' own peak is free to lie off centre, so it can lead from between two modes.
         found = find_peak(z.ravel(), used.ravel())
@@ -150,7 +153,8 @@ def _climb(
         return energy(position, model_key) - guide.log_width.sum() - noise @ noise / 2
 
     def step(carry: tuple[_Guide, Any], given: tuple[Array, Array]) -> tuple[Any, Array]:
-        (guide, memory), (key, length) = carry, given
+        guide, memory = carry
+        key, length = given
         value, gradient = jax.value_and_grad(negative_bound)(guide, key)
         # Adam squares the gradient, which from a wild start can overflow.
         gradient = jax.tree.map(lambda x: jnp.clip(jnp.nan_to_num(x), -1e15, 1e15), gradient)

@@ -29,7 +29,8 @@ def parameter_names(distribution: Any) -> tuple[str, ...]:
 
 @functools.cache
 def _names_in_class(distribution: Any) -> tuple[str, ...]:
-    name, constrained = distribution.__name__, distribution.arg_constraints
+    name = distribution.__name__
+    constrained = distribution.arg_constraints
     if not isinstance(constrained, Mapping):
         raise TypeError(f"{name} cannot be a family: arg_constraints must be a class-level dict.")
     arguments = list(inspect.signature(distribution.__init__).parameters.values())[1:]
@@ -67,7 +68,9 @@ class Family:
         self, distribution: type, /, *, start: Mapping[str, Any] | None = None, **fixed: Any
     ) -> None:
         names = parameter_names(distribution)
-        self.distribution, self.fixed, self.start = distribution, fixed, dict(start or {})
+        self.distribution = distribution
+        self.fixed = fixed
+        self.start = dict(start or {})
         for name in (*fixed, *self.start):
             if name not in names:
                 raise ValueError(
@@ -87,5 +90,6 @@ class Family:
     @classmethod
     def tree_unflatten(cls, distribution: type, children: tuple[Any, Any]) -> "Family":
         family = object.__new__(cls)
-        family.distribution, (family.fixed, family.start) = distribution, children
+        family.distribution = distribution
+        family.fixed, family.start = children
         return family

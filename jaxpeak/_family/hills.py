@@ -20,10 +20,12 @@ _FORM_LIMITS = ((-2.5, -2.0), (2.5, 0.5))
 _NEAR_NORMAL = (20.0, 30.0)
 # Heavy tails come from the way of measuring. So beside a main hill with Cauchy's, others' are drawn
 # to the same with this precision, and their form earns this much instead of costing.
-_SHARED_TAILS, _SHARED_TAILS_REWARD = 200.0, 3.0
+_SHARED_TAILS = 200.0
+_SHARED_TAILS_REWARD = 3.0
 # A skew gives a hill its own long tail. Per squared skew, this precision holds back any other,
 # and a heavy one costs this much per product of the two: together they would make a floor.
-_TAIL_WITH_SKEW, _HEAVY_AND_SKEWED_COST = 2000.0, 220.0
+_TAIL_WITH_SKEW = 2000.0
+_HEAVY_AND_SKEWED_COST = 220.0
 # Of a hill with Cauchy's tails, this share may be the far values of other hills.
 _STRAYS = 0.2
 # The core of a skewed hill lies towards its mean, which the data fix far better than its summit;
@@ -32,7 +34,9 @@ _MOST_SHIFT = 0.3
 # The steep side of a skewed hill falls no faster than a normal of the first share of its width.
 # That share grows by up to the second, so that the side is about this many of a cell's standard
 # deviations wide, which is nearly the whole cell.
-_SHARPEST_WALL, _BLURRED_WALL, _WALL_BLURS = 0.02, 0.9, 3.0
+_SHARPEST_WALL = 0.02
+_BLURRED_WALL = 0.9
+_WALL_BLURS = 3.0
 # A hill that has no skew starts with this tail, which is that of four degrees of freedom.
 _FIRST_TAIL = 0.2
 # Below this, a series is more exact in float32 than the closed form.
@@ -45,8 +49,10 @@ def _log1p_over(x: Array, knee: Array = _SHARPEST_WALL) -> tuple[Array, Array, A
     Where `1 + x` is below `knee` the logarithm goes on in a straight line, so that no value is
     impossible.
     """
-    small, base = jnp.abs(x) < _SERIES_BELOW, jnp.maximum(1 + x, knee)
-    inverse, over = 1 / base, 1 / jnp.where(small, 1, x)
+    small = jnp.abs(x) < _SERIES_BELOW
+    base = jnp.maximum(1 + x, knee)
+    inverse = 1 / base
+    over = 1 / jnp.where(small, 1, x)
     series = 1 - x * (1 / 2 - x * (1 / 3 - x / 4)), x * (2 / 3 - x * 3 / 4) - 1 / 2
     value = jnp.where(small, series[0], (jnp.log(base) + (1 + x - base) * inverse) * over)
     return value, jnp.where(small, series[1], (inverse - value) * over), inverse
@@ -84,7 +90,8 @@ class Hills(Components):
     def with_scores(self, theta: Array, free_form: Array, points: Points) -> tuple[Array, Array]:
         """Written out, since this is the inner loop. The tail bends z to v, the skew v to u."""
         summit, log_scale, skew, tail = theta
-        distance, variance = points.values - summit, jnp.exp(2 * log_scale)
+        distance = points.values - summit
+        variance = jnp.exp(2 * log_scale)
         # Blur widens a normal exactly so, but leaves a slowly falling tail as it is. That fading
         # matters only in cells far wider than the hill, and the scores take it as constant.
         slowness = tail**2 + jnp.where(skew * distance > 0, skew**2, 0)
@@ -150,7 +157,8 @@ class Hills(Components):
 
     def prior(self, theta: Array, mass: Array, several: bool) -> Prior:
         centre, precision = super().prior(theta, mass, several)
-        shared, (on_skew, on_tail) = self._main_tail(theta, jnp.argmax(mass)), _NEAR_NORMAL
+        shared = self._main_tail(theta, jnp.argmax(mass))
+        on_skew, on_tail = _NEAR_NORMAL
         on_tails = on_tail + _SHARED_TAILS * shared + _TAIL_WITH_SKEW * theta[:, 2] ** 2
         # To a caller who asks for several peaks, a plateau is a row of them.
         on_tails += jnp.where(several & (theta[:, 3] < 0), _TAIL_WITH_SKEW, 0)

@@ -11,7 +11,8 @@ from jaxpeak._runtime.arrays import Array, divide, usual_promotion
 from jaxpeak._runtime.devices import on_same_devices
 
 # Bisection runs on the arcsinh of the unconstrained value, so this covers 1e-17 to 1e17 widths.
-_BISECTION_REACH, _BISECTIONS = 40.0, 64
+_BISECTION_REACH = 40.0
+_BISECTIONS = 64
 
 
 @usual_promotion()

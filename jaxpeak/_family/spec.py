@@ -46,7 +46,8 @@ class FamilySpec:
     @property
     def is_built_in(self) -> bool:
         """Whether the class is NumPyro's or jaxpeak's own, so that versions tell what it does."""
-        home, name = self.distribution.__module__, self.distribution.__name__
+        home = self.distribution.__module__
+        name = self.distribution.__name__
         ours = home.split(".")[0] in ("numpyro", "jaxpeak")
         return ours and getattr(sys.modules[home], name, None) is self.distribution
 

@@ -52,7 +52,9 @@ def start_theta(spec: FamilySpec, outline: Bump, given: dict[str, Array]) -> Arr
     scores = jnp.array(_SCORES, centre.dtype)
     scores += jnp.clip(skewness, -1, 1) * (scores**2 - 1) / 6
     bump = spec.support.bound(centre + width * scores)
-    mean, sd, median = bump.mean(), bump.std(), bump[len(_SCORES) // 2]
+    mean = bump.mean()
+    sd = bump.std()
+    median = bump[len(_SCORES) // 2]
     ratio = jnp.abs(mean) / sd
     beta_size = mean * (1 - mean) / sd**2
     of_size = [median, sd, 1 / sd, mean / sd**2, sd**2, centre, width, 1 / width]

@@ -34,7 +34,8 @@ from jaxpeak._runtime.status import Status
 
 # Marquardt's damping at the start and at the least, as a share of the complete data's information.
 # At 1, a step is about plain EM's.
-_FIRST_DAMPING, _LEAST_DAMPING = 0.01, 2e-5
+_FIRST_DAMPING = 0.01
+_LEAST_DAMPING = 2e-5
 # And at the most. Values at a wall curve the likelihood far more than the model expects.
 _MOST_DAMPING = 100.0
 # The least log-scale moves with its component. Within this of it, a falling one is at that limit.
@@ -44,7 +45,8 @@ _EXTRA_DAMPING = 10.0
 # A step may lose this much log-likelihood: the background update smooths rather than maximises.
 _ALLOWED_LOSS = 0.2
 # The damping rises by the first factor after an overshoot, and otherwise falls by the second.
-_DAMPING_RISE, _DAMPING_FALL = 8, 4
+_DAMPING_RISE = 8
+_DAMPING_FALL = 4
 
 
 class Step(NamedTuple):
@@ -81,8 +83,11 @@ def m_step(
     model: MeshModel, structure: Structure, state: MeshState, expected: Expectation, damping: Array
 ) -> Step:
     """The damped scoring step."""
-    spec, flat, fitted = model.components.spec, partial(_flat, state), expected.allocation.fitted
-    slopes, mass = expected.scores * fitted[:-1, None], fitted.sum(axis=1)
+    spec = model.components.spec
+    flat = partial(_flat, state)
+    fitted = expected.allocation.fitted
+    slopes = expected.scores * fitted[:-1, None]
+    mass = fitted.sum(axis=1)
     complete_information = divide((slopes * expected.scores).sum(axis=2), mass[:-1, None])
     # No logarithm or form may leap, however little the data say of it.
     logarithmic = jnp.array([*spec.logarithmic, *[0] * model.components.n_forms], mass.dtype)
@@ -90,13 +95,17 @@ def m_step(
     unit = jax.lax.rsqrt(jnp.maximum(complete_information, bounded[None] / 4 + TINY))
 
     low, high = model.limits(state.theta)
-    low, high, position = flat(low, -jnp.inf), flat(high, jnp.inf), state.flat()
+    low = flat(low, -jnp.inf)
+    high = flat(high, jnp.inf)
+    position = state.flat()
     falling = expected.gradient < 0
-    limit, room = jnp.where(falling, low, high), jnp.where(falling, position - low, high - position)
+    limit = jnp.where(falling, low, high)
+    room = jnp.where(falling, position - low, high - position)
     at_limit = room <= flat(_NEAR_LIMIT * logarithmic[None], 0) + 16 * jnp.finfo(room.dtype).eps
     free = flat(structure.free & structure.active[:, None], structure.present)
     movable = free & ~at_limit
-    unit, mass = jnp.where(movable, flat(unit, 1), 1), flat(mass[:-1, None], mass)
+    unit = jnp.where(movable, flat(unit, 1), 1)
+    mass = flat(mass[:-1, None], mass)
 
     ridge = damping * (mass + _EXTRA_DAMPING / model.summary.size) / unit**2
     ridge = jnp.where(movable, ridge + flat(expected.prior_information, 0), 1)
@@ -118,11 +127,13 @@ def optax_step(optimiser: Any, reported: Array) -> Callable[..., Step]:
     ) -> Step:
         scored = m_step(model, structure, state, expected, damping)
         free = state.with_flat(scored.movable).theta & reported[:, None]
-        unit, move = state.with_flat(scored.unit).theta, state.with_flat(scored.move)
+        unit = state.with_flat(scored.unit).theta
+        move = state.with_flat(scored.move)
         box = model.limits(state.theta)
 
         def one(k: Array) -> Array:
-            theta, allocated = state.theta[k], expected.allocation.allocated[k]
+            theta = state.theta[k]
+            allocated = expected.allocation.allocated[k]
             limits = box[0][k], box[1][k]
             # The prior's part of the gradient, so that both M-steps have one fixed point.
             by_prior = state.with_flat(expected.gradient).theta[k]
@@ -201,7 +212,8 @@ def run_em(
         new = select(accepted, forward, shorter)._replace(damping=damping, least_damping=least)
         return new, accepted & settled(new)
 
-    zero, still = jnp.zeros_like(size), jnp.zeros_like(state.flat())
+    zero = jnp.zeros_like(size)
+    still = jnp.zeros_like(state.flat())
     damping = zero + _DAMPING_FALL * _FIRST_DAMPING, zero + _LEAST_DAMPING
     no_step = Step(still, still > 0, still + 1, still)
     rows = jnp.zeros((state.log_mass.size, model.summary.shares.size), zero.dtype)
@@ -214,11 +226,13 @@ def run_em(
 
 # Components that the data hardly determine can creep along for ever. So the tolerance doubles
 # in this many steps, until it is this share of a standard error.
-_DOUBLING_STEPS, _NEGLIGIBLE = 10, 0.01
+_DOUBLING_STEPS = 10
+_NEGLIGIBLE = 0.01
 # The other components have settled if a step gains them less than this. It doubles likewise.
 _LEAST_GAIN = 1e-5
 # The background has settled if it moves under this many tolerances, or round-off errors.
-_CALM_TOLERANCES, _CALM_ROUND_OFFS = 10, 25
+_CALM_TOLERANCES = 10
+_CALM_ROUND_OFFS = 25
 
 
 class FixedPoint(NamedTuple):
@@ -240,7 +254,8 @@ def converge(
     max_iter: Array,
 ) -> Run:
     """Run EM until the reported peaks have stopped moving."""
-    size, rows = model.summary.size, jnp.broadcast_to(reported[:, None], state.theta.shape)
+    size = model.summary.size
+    rows = jnp.broadcast_to(reported[:, None], state.theta.shape)
     watched = jnp.append(rows, jnp.append(reported, False))
     # Only overlap makes EM slow, and the error that it adds does not shrink in a large sample.
     negligible = _NEGLIGIBLE / jnp.sqrt(jnp.minimum(size, LARGEST_EVIDENCE))
@@ -259,7 +274,9 @@ def converge(
 
     maximise = m_step if optimiser is None else optax_step(optimiser, reported)
     run = run_em(model, structure, state, settled, max_iter, maximise)
-    state, step, status = run.state.state, run.state.step, run.status
+    state = run.state.state
+    step = run.state.step
+    status = run.status
     step_size = step.unit**2 / (step.mass + 1e-3 / size)
     if optimiser is not None:
         steepness = jnp.abs(model.expect(state, structure).gradient) * jnp.sqrt(step_size)

@@ -19,7 +19,8 @@ from jaxpeak._runtime.batching import stacked
 from jaxpeak._runtime.status import held_warnings, warn
 
 # A fit takes about this long on a small machine, and a caller may wait this long without advice.
-_SECONDS_PER_LANE, _PATIENCE = 0.012, 60.0
+_SECONDS_PER_LANE = 0.012
+_PATIENCE = 60.0
 
 
 def _fit_one(plan: Plan, lane: dict[str, Array]) -> Any:
@@ -31,7 +32,8 @@ class _Reader:
     """Hands out lanes in about their order, with at most two parts of a lazy array in memory."""
 
     def __init__(self, lanes: Lanes) -> None:
-        self.parts, self.lock = lanes.loadable(), threading.Lock()
+        self.parts = lanes.loadable()
+        self.lock = threading.Lock()
         self.starts = np.cumsum([0, *(part.number for part in self.parts)])
         self.held: dict[int, Lanes] = {}
 
@@ -46,7 +48,9 @@ class _Reader:
 
 
 def _fit_concrete(plan: Plan, lanes: Lanes) -> Any:
-    read, refusals, missing = _Reader(lanes), dict[int, ValueError](), list[int]()
+    read = _Reader(lanes)
+    refusals = dict[int, ValueError]()
+    missing = list[int]()
 
     def attempt(index: int) -> Any:
         lane = read(index)

@@ -30,7 +30,8 @@ _DOUBLING_SIZE = 3000
 _OVERLAP_COST = 35.0
 # For two parts with no valley between them. It is this many times larger if the heavier one is
 # skewed: only its form tells a peak from a neighbour, and a skewed one could be any slice.
-_SLICING_COST, _SKEWED_SLICE = 3.6, 5.0
+_SLICING_COST = 3.6
+_SKEWED_SLICE = 5.0
 # From about this overlap two parts touch, and from this skew a hill is plainly skewed.
 _PLAIN = 0.2
 # The density between two summits, over that at the lower, at which a valley is deep and at which
@@ -131,16 +132,19 @@ def lowest_between(density: Array, summit: Array) -> Array:
 
 def _lack_of_valley(density: Array) -> Array:
     """By pair of rows, from 0 for a deep valley between their summits to 1 for none."""
-    total, summit = density.sum(axis=0), jnp.argmax(density[:-1], axis=1)
+    total = density.sum(axis=0)
+    summit = jnp.argmax(density[:-1], axis=1)
     lower_summit = jnp.minimum(total[summit][:, None], total[summit][None])
-    level, (deep, none) = divide(lowest_between(total, summit), lower_summit), _VALLEY
+    level = divide(lowest_between(total, summit), lower_summit)
+    deep, none = _VALLEY
     # The background has no summit, and so no valley.
     return jnp.pad(jnp.clip((level - deep) / (none - deep), 0, 1), (0, 1), constant_values=1)
 
 
 def slicing_cost(seen: Array, summary: Summary, skew: Array) -> Array:
     """The cost of reading one hill as a peak with a neighbour."""
-    mass, joined = seen.sum(axis=1), _lack_of_valley(divide(seen, summary.cells.width[None]))
+    mass = seen.sum(axis=1)
+    joined = _lack_of_valley(divide(seen, summary.cells.width[None]))
     touching = jnp.tanh((overlaps(seen, summary.cells.width) / _PLAIN) ** 2)
     # Rows are the heavier part of each pair. A far lighter one takes little from it.
     ratio = divide(mass[None], mass[:, None])
@@ -161,7 +165,8 @@ _NODES = 24
 _FLOOR_COUNT = 0.02
 # Among n normal values, the log-density at the last is about log(n) less this below the summit's.
 # A small component still keeps its form to this depth, which is 2.5 scales.
-_LAST_VALUE, _LEAST_DEPTH = 2.0, 3.0
+_LAST_VALUE = 2.0
+_LEAST_DEPTH = 3.0
 
 
 class MeshState(NamedTuple):
@@ -317,7 +322,8 @@ class MeshModel:
 
         It has Student's form, so that it lets go of a parameter that plainly differs.
         """
-        size, mass = self.summary.size, peaks @ self.summary.observed.astype(peaks.dtype)
+        size = self.summary.size
+        mass = peaks @ self.summary.observed.astype(peaks.dtype)
         centre, precision = self.components.prior(theta, mass, self.several)
         precision = jnp.where(structure.active[:, None] & structure.free, precision, 0)
         # In a large sample the prior keeps the weight that it had in the search.
@@ -332,8 +338,11 @@ class MeshModel:
         self, state: MeshState, structure: Structure, densities: tuple[Array, Array] | None = None
     ) -> Expectation:
         """The E-step, and the background update that follows from it."""
-        summary, exponential = self.summary, self.exponential(state.log_slope)
-        shares, observed, has_background = summary.shares, summary.observed, structure.present[-1]
+        summary = self.summary
+        exponential = self.exponential(state.log_slope)
+        shares = summary.shares
+        observed = summary.observed
+        has_background = structure.present[-1]
         peaks, scores = self._fitted_peaks(state, structure, densities)
         mass = jnp.where(has_background, jnp.exp(state.log_mass[-1]), 0)
         background = mass * self._background(state.background_weights, exponential)

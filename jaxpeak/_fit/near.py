@@ -200,7 +200,8 @@ def _window_of(plan: Plan, data: Data, profile: Profile, line: Line) -> _Part:
     below = xp.where(ends[0] > profile.borders[0], below, 0)
     with held_warnings():
         summarised = data.cut(ends)
-    summary, frame = summarised.summary, summarised.frame
+    summary = summarised.summary
+    frame = summarised.frame
     unit_share = (through - below) / summary.whole
 
     # Only a normal line ends so soon that a bend beside it must be the continuum's.
@@ -208,7 +209,8 @@ def _window_of(plan: Plan, data: Data, profile: Profile, line: Line) -> _Part:
     level, slope, bend = line.continuum * np.array([1, 1, is_normal], line.scale.dtype)
     pedestal = xp.maximum(_HEIGHT_PER_AREA * line.area, _PEDESTAL_NOISES * line.noise)
     is_lowered = (level > pedestal) | (data.trace is not None)
-    step, shift = frame.scale / line.scale, (frame.centre - line.centre) / line.scale
+    step = frame.scale / line.scale
+    shift = (frame.centre - line.centre) / line.scale
     removed = step * xp.stack(
         [
             level - pedestal + (slope + bend * shift) * shift,
@@ -262,17 +264,21 @@ def _in_all_data(
 ) -> tuple[Answer, Array, View]:
     """Return the answer with its mass as a share of all the data; their total; and the view."""
     xp = namespace(answer, part)
-    summary, frame = part.summarised.summary, part.summarised.frame
+    summary = part.summarised.summary
+    frame = part.summarised.frame
     is_window = xp.asarray(summary.is_window)
     mass = answer.estimates[0, -1]
     # A line's tails go on beyond its window.
     weight = part.weight / xp.where(is_window, answer.visible[0], 1)
     if data.trace is None:
-        total, share, pedestal = data.total, weight / _all_data(data).weight, 0.0
+        total = data.total
+        share = weight / _all_data(data).weight
+        pedestal = 0.0
         size = data.whole.summary.size * data.whole.summary.whole
     else:  # Intensities may add up to less than their peak, or even to less than nothing.
         total = xp.maximum(data.total, mass * weight)
-        share, pedestal = weight / total, data.trace.pedestal * frame.scale
+        share = weight / total
+        pedestal = data.trace.pedestal * frame.scale
         size = answer.size / xp.minimum(share, 1)
 
     inflation = xp.where(is_window, root(answer.misfit / _CHANCE_MISFIT), 1)
@@ -321,7 +327,9 @@ def _answer_for(
     if line is None or data.profile is None or plan.near is None:
         return answer
     xp = namespace(answer, line)
-    spec, frame, extent = plan.settings.spec, part.summarised.frame, data.profile.extent
+    spec = plan.settings.spec
+    frame = part.summarised.frame
+    extent = data.profile.extent
     estimates = xp.moveaxis(answer.estimates[..., 0, :], -1, 0)
     place = frame.restore(estimates[[role.shifts for role in spec.roles].index(True)])
     scale = frame.scale * estimates[spec.names.index("scale")]

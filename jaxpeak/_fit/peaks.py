@@ -21,15 +21,18 @@ from jaxpeak._runtime.status import Status
 
 # A component is a slope, and no peak, if it is still above this share of its height beyond a hard
 # edge, or if its core holds less than this share of it.
-_EDGE_HEIGHT, _LEAST_CORE = 0.9, 0.25
+_EDGE_HEIGHT = 0.9
+_LEAST_CORE = 0.25
 # A part with less than this share of a hill's mass says nothing about that hill.
 _SUBSTANTIAL = 0.1
 # A hill is a pedestal if a peak this many times as tall stands where the hill has this share of
 # its own height.
-_TALLER, _FLANK = 5.0, 0.05
+_TALLER = 5.0
+_FLANK = 0.05
 # It is a continuum if it carries a peak this many times narrower, and on one side the density
 # never falls to this share of that at its summit.
-_NARROWER, _FALL = 3.0, 0.7
+_NARROWER = 3.0
+_FALL = 0.7
 # It is the shoulder of a taller peak if, on the way there, the density stays above this share of
 # that at its own summit.
 _NO_VALLEY = 0.97
@@ -65,7 +68,8 @@ def _falls_on_both_sides(density: Array, among: Array, summit: Array, top: Array
 
 def _is_in_view(summary: Summary, peaks: Array, recorded: Array, core_mass: Array) -> Array:
     """Whether the data show a component's summit, and most of its values."""
-    density, mass = divide(peaks, summary.cells.width[None]), peaks @ recorded
+    density = divide(peaks, summary.cells.width[None])
+    mass = peaks @ recorded
     height, beyond = ((density * cells[None]).max(axis=1) for cells in (recorded, 1 - recorded))
     has_summit = (beyond < _EDGE_HEIGHT * height) & (core_mass > _LEAST_CORE * mass)
     # Of censored values alone, nothing is known but their number.
@@ -107,9 +111,11 @@ def _with_neighbours(
 @jax.jit
 def outlines(model: MeshModel, active: Array, fitted: Array, cores: Array) -> Outlines:
     """From the shares that are `fitted` (components + 1, cells), and those of their `cores`."""
-    summary, peaks = model.summary, fitted[:-1]
+    summary = model.summary
+    peaks = fitted[:-1]
     recorded = (summary.observed & (summary.cells.width > 0)).astype(peaks.dtype)
-    density, core_mass = divide(peaks, summary.cells.width[None]), cores @ recorded
+    density = divide(peaks, summary.cells.width[None])
+    core_mass = cores @ recorded
     own = Outlines(
         mass=peaks @ recorded,
         height=(density * recorded[None]).max(axis=1),
@@ -129,7 +135,8 @@ def outlines(model: MeshModel, active: Array, fitted: Array, cores: Array) -> Ou
 
 # A peak is near a value within this many of its widths. But a value that lies this many times the
 # data's range beyond them asks for the outermost of several peaks.
-_NEAR, _FAR_BEYOND = 4.0, 10.0
+_NEAR = 4.0
+_FAR_BEYOND = 10.0
 # Under a `PeakPrior`, a peak's claim fades this many of its widths from its centre.
 _PRIOR_RANGE = 2.0
 # Two peaks tie if their log-masses differ by less than two standard errors, or by less than this.
@@ -213,7 +220,8 @@ def _counted_mass(
     model: MeshModel, theta: Array, peaks: Array, outline: Outlines, prior: PeakPrior
 ) -> Array:
     """The mass that counts towards each component's being the main peak."""
-    summary, share = model.summary, model.components.counted_share(theta)
+    summary = model.summary
+    share = model.components.counted_share(theta)
     centres = model.components.spec.support.unbound(summary.cells.centre)
     z = (centres - prior.centre) / (_PRIOR_RANGE * prior.width)
     expected = peaks @ jnp.where(summary.in_window, jnp.exp(-(z**2) / 2), 0)
@@ -235,7 +243,8 @@ def _is_ambiguous(
 
 def _is_missed(summary: Summary, near: Array, summit: Array, width: Array, several: Array) -> Array:
     """Whether the peak at the cell `summit` is too far from the value that it should be near."""
-    (low, high), cells = summary.window.ends, summary.cells
+    low, high = summary.window.ends
+    cells = summary.cells
     asks_for_outermost = several & (jnp.abs(near - low) > _FAR_BEYOND * (high - low))
     is_far = jnp.abs(cells.centre[summit] - near) > _NEAR * width + cells.width[summit]
     return is_far & ~asks_for_outermost
@@ -245,11 +254,14 @@ def select_peaks(
     model: MeshModel, structure: Structure, state: MeshState, fitted: Array, request: Request
 ) -> SelectedPeaks:
     """Rank the components of a model with the shares `fitted` (components + 1, cells)."""
-    summary, active, peaks = model.summary, structure.active, fitted[:-1]
+    summary = model.summary
+    active = structure.active
+    peaks = fitted[:-1]
     theta, cores = cores_of(model, state.theta, state.log_mass[:-1], structure.free_form, peaks)
     outline = outlines(model, active, fitted, cores)
     counted = _counted_mass(model, state.theta, peaks, outline, request.prior)
-    priority, summits = jnp.log(counted + 1e-9), summary.cells.centre[outline.summit]
+    priority = jnp.log(counted + 1e-9)
+    summits = summary.cells.centre[outline.summit]
     is_peak = outline.is_peak
     if not request.peaks:
         is_peak &= ~(outline.is_pedestal & request.is_main)
@@ -259,7 +271,8 @@ def select_peaks(
         distance = jnp.abs(summits - jnp.clip(request.near, *summary.window.ends))
         priority = jnp.where(request.has_near, -distance / distance.max(), priority)
     order = jnp.argsort(-(priority + sum(jnp.where(x, _PRECEDENCE, 0) for x in (active, is_peak))))
-    slots, (first, second) = order[: max(request.peaks, 1)], order[:2]
+    slots = order[: max(request.peaks, 1)]
+    first, second = order[:2]
     used = is_peak[slots] if request.count_is_free else active[slots]
 
     heaviest = jnp.where(is_peak, outline.mass, 0).max()
@@ -292,10 +305,12 @@ def select_peaks(
 _UNMET_RIVALS = 1.5
 # A rival with a smaller chance than this is left out. One with an even chance adds this share of
 # its difference to the error; two samples that disagree then still do so by under 1.96 errors.
-_LEAST_CHANCE, _EVEN_SHARE = 0.035, 0.65
+_LEAST_CHANCE = 0.035
+_EVEN_SHARE = 0.65
 # A rival reports another peak if its summit is this many widths away. With this chance it makes
 # the answer ambiguous.
-OTHER_PEAK, AMBIGUOUS_CHANCE = 2.0, 0.33
+OTHER_PEAK = 2.0
+AMBIGUOUS_CHANCE = 0.33
 # A rival without a peak prevails if its chance exceeds the peak's mass by this. Chance offers
 # many light bumps, and few heavy ones.
 _NO_PEAK_CHANCE = 0.12

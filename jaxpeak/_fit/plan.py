@@ -36,9 +36,11 @@ from jaxpeak._runtime.arrays import Array, in_precision, is_traced, namespace
 
 # Enough cells for two in each standard deviation of a peak that holds a tenth of the data; and
 # how many more `fit_peaks` gets for each peak that it may report.
-_GRID_SIZE, _CELLS_PER_PEAK = 144, 16
+_GRID_SIZE = 144
+_CELLS_PER_PEAK = 16
 # Fewer cells cannot resolve a peak, and the pass over a large sample has no more.
-_SMALLEST_GRID, _LARGEST_GRID = 64, 4096
+_SMALLEST_GRID = 64
+_LARGEST_GRID = 4096
 
 
 Solve = Callable[[program.FitSettings, program.FitInputs], Answer]

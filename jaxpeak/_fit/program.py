@@ -112,7 +112,9 @@ def _held(settings: FitSettings, inputs: FitInputs, theta: Array, reported: Arra
 
 def _solve(settings: FitSettings, inputs: FitInputs) -> FitSolution:
     """Search, fix the parameters of the peaks to report, and converge."""
-    spec, options, model = settings.spec, inputs.em_options, _model(settings, inputs)
+    spec = settings.spec
+    options = inputs.em_options
+    model = _model(settings, inputs)
     wanted = SearchOptions(
         _request(settings, inputs),
         fixed=_held_everywhere(settings, inputs),
@@ -148,8 +150,10 @@ def _report(
 ) -> Answer:
     """The differentiable part: estimates, uncertainty and the background's distribution."""
     fixed_point, selection, model_covariance, iterations, status = without_gradient(solution)
-    model, summary = _model(settings, inputs), inputs.summary
-    state, used = fixed_point.state, selection.used
+    model = _model(settings, inputs)
+    summary = inputs.summary
+    state = fixed_point.state
+    used = selection.used
     held = _held(settings, inputs, state.theta, _reported(selection, state.theta))
     slots = jnp.where(used, selection.slots, selection.slots[0])
     if derivatives:
@@ -160,7 +164,8 @@ def _report(
         model, state, reported, influence, slots, model_covariance
     )
 
-    cores, n_forms = reported.cores, model.components.n_forms
+    cores = reported.cores
+    n_forms = model.components.n_forms
     visible = divide(cores @ summary.observed.astype(cores.dtype), cores.sum(axis=1))
     estimates = report.finished(settings.spec, reported, spread.stderr)
     by_peak = (

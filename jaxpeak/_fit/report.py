@@ -24,7 +24,8 @@ from jaxpeak._runtime.arrays import Array, divide, root, without_gradient
 
 # The share of one value that the background keeps beyond each end of the window, so that no
 # value is impossible in a model that uses it. Beyond a hard edge it is next to nothing.
-_BEYOND_SOFT_END, _BEYOND_HARD_EDGE = 0.02, 1e-6
+_BEYOND_SOFT_END = 0.02
+_BEYOND_HARD_EDGE = 1e-6
 # Newton's step is trusted if it is under this share of a standard error.
 _SHORT_STEP = 0.3
 # A component that is this many times as wide as a line is part of its continuum.
@@ -46,7 +47,8 @@ def with_influence(
 ) -> tuple[Reported, Array]:
     """The peaks in `slots`, and their estimates' derivatives in the shares of the cells."""
     point, unravel = ravel_pytree(state)
-    structure, shares = fixed_point.structure, model.summary.shares
+    structure = fixed_point.structure
+    shares = model.summary.shares
 
     # Each component's density depends on its own few parameters alone. Differentiating it once,
     # here, leaves the many reverse passes below only products to take.
@@ -69,7 +71,8 @@ def with_influence(
         return (point - ravel_pytree(stepped)[0],) * 2
 
     def estimates(point: Array, shares: Array) -> tuple[Array, Reported]:
-        state, moved = unravel(point), model.with_summary(shares=shares)
+        state = unravel(point)
+        moved = model.with_summary(shares=shares)
         chosen = state.theta[slots], state.log_mass[slots], structure.free_form[slots]
         theta, cores = cores_of(moved, *chosen, jax.vmap(moved.cell_shares)(*chosen))
         found = estimates_of(moved, theta, cores)
@@ -128,9 +131,12 @@ def uncertainty(
     That last is a share of the total, and takes the continuum to be smooth under the peak.
     `model_covariance` is the covariance that the choice of model adds.
     """
-    summary, spec, fitted = model.summary, model.components.spec, reported.fitted
+    summary = model.summary
+    spec = model.components.spec
+    fitted = reported.fitted
     stderr = sandwich(influence, summary.shares, summary.variances)
-    mass, covered = reported.estimates[:, -1], 1 / summary.whole
+    mass = reported.estimates[:, -1]
+    covered = 1 / summary.whole
     # How many values are spikes or strays is random too.
     set_aside = jnp.zeros_like(stderr).at[:, -1].set(mass**2 * (1 - covered) / summary.size)
     # The sandwich takes its residuals from the fit, which leaves them too small in a small peak.
@@ -178,7 +184,8 @@ def misfit(model: MeshModel, reported: Reported) -> Array:
 
 def background_table(model: MeshModel, reported: Reported, used: Array) -> DensityTable:
     """All that is not a reported peak: background, other components, tails, spikes and strays."""
-    summary, cells = model.summary, model.summary.cells
+    summary = model.summary
+    cells = model.summary.cells
     rest = reported.fitted[:-1].sum(axis=0) - used.astype(cells.width.dtype) @ reported.cores
     shares = reported.fitted[-1] + jnp.maximum(rest, 0)
     shares = jnp.where(summary.observed, shares, 0) + summary.spikes

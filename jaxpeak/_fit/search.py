@@ -73,7 +73,9 @@ def _narrowness_cost(summary: Summary, peaks: Array) -> Array:
 
 def cost(model: MeshModel, structure: Structure, state: MeshState, allocation: Allocation) -> Array:
     """All that counts against a fitted model; infinite if it is not allowed."""
-    summary, components, active = model.summary, model.components, structure.active
+    summary = model.summary
+    components = model.components
+    active = structure.active
     seen = jnp.where(structure.present[:, None], above_floor(allocation.fitted, summary), 0)
     mass = seen[:-1].sum(axis=1)
     main = jnp.argmax(mass)
@@ -173,7 +175,8 @@ def _best(priority: Array, among: Array) -> Array:
 def _split(same: Proposal, main: Array, vacancy: Array, width: Array) -> Proposal:
     """The main component's denser half and the rest, which share its middle third."""
     whole = same.part(main)
-    upper, density = whole * jnp.clip(3 * _levels(whole) - 1, 0, 1), divide(whole, width)
+    upper = whole * jnp.clip(3 * _levels(whole) - 1, 0, 1)
+    density = divide(whole, width)
     sparser = jnp.where(density @ upper > density @ (whole - upper), whole - upper, upper)
     return same.give(main, whole - sparser, False).give(vacancy, sparser, False)
 
@@ -205,16 +208,24 @@ def proposals(
     summary: Summary, structure: Structure, fitted: Array, allocated: Array, forms: bool
 ) -> Proposal:
     """All moves from one fitted model, stacked. `forms` says whether a form can be freed."""
-    active, free_form, shares = structure.active, structure.free_form, summary.shares
-    nothing, width = jnp.zeros_like(shares), summary.cells.width
-    leftover, mass = allocated[-1], allocated[:-1].sum(axis=1)
+    active = structure.active
+    free_form = structure.free_form
+    shares = summary.shares
+    nothing = jnp.zeros_like(shares)
+    width = summary.cells.width
+    leftover = allocated[-1]
+    mass = allocated[:-1].sum(axis=1)
     allocated = jnp.where(structure.present[:, None], allocated, 0)
     same = Proposal(allocated, active & False, free_form, jnp.array(False), jnp.array(True))
     without_background = same.with_background(nothing)
 
-    overlap, densities = overlaps(fitted[:-1], width), divide(fitted[:-1], width[None])
-    vacancy, main = _best(mass, ~active), _best(mass, active)
-    with_main, room, some = main.astype(mass.dtype) @ overlap, vacancy.any(), active.any()
+    overlap = overlaps(fitted[:-1], width)
+    densities = divide(fitted[:-1], width[None])
+    vacancy = _best(mass, ~active)
+    main = _best(mass, active)
+    with_main = main.astype(mass.dtype) @ overlap
+    room = vacancy.any()
+    some = active.any()
     neighbour = _best(with_main * jnp.sqrt(mass) + 1e-3 * mass, active & ~main)
     lowest = _best(divide(1, densities.max(axis=1)), active)
 
@@ -230,7 +241,8 @@ def proposals(
 
     touches = neighbour & (with_main > _TOUCHING)
     beside = jnp.where(touches.any(), touches, vacancy)
-    further, pool = _best(mass, ~active & ~beside), same.part(main | touches) + leftover
+    further = _best(mass, ~active & ~beside)
+    pool = same.part(main | touches) + leftover
     top, one_side, other_side = _peeled(pool, main.astype(mass.dtype) @ densities, width)
     peeled = without_background.give(main, top, False).give(beside, one_side, forms)
 
@@ -263,7 +275,8 @@ LEAST_GAIN = 0.2
 # Most trials settle in a fifth of these steps, and one that creeps on is judged as it stands.
 _TRIAL_STEPS = 30
 # A trial ends if this many steps at its present pace would leave it this far behind another.
-_PATIENCE, _FAR_BEHIND = 20.0, 12.0
+_PATIENCE = 20.0
+_FAR_BEHIND = 12.0
 # For each component that the caller requires and a model lacks. It outweighs any difference in fit.
 _MISSING_COST = 1e4
 # For any other part, if the peak is expected to be alone. A trend's slight misfit puts a few
@@ -310,8 +323,10 @@ def _initialise(
     model: MeshModel, options: SearchOptions, old: MeshState, proposal: Proposal
 ) -> tuple[Structure, MeshState]:
     """The structure that a proposal describes, and the state from which its EM starts."""
-    components, (allocated, restart, free_form, symmetric, _) = model.components, proposal
-    mass, given = allocated.sum(axis=1), options.start | options.fixed
+    components = model.components
+    allocated, restart, free_form, symmetric, _ = proposal
+    mass = allocated.sum(axis=1)
+    given = options.start | options.fixed
     present = mass > 0
     present = present.at[-1].set(present[-1] | ~present.any() | options.background)
     own = [jnp.full(free_form.shape, name not in options.fixed) for name in components.spec.names]
@@ -344,7 +359,8 @@ def run_trial(
     def settled(now: Progress) -> Array:
         # The M-step does not foresee what a change in the background's shape will gain.
         by_background = jnp.where(structure.present[-1], jnp.abs(now.gain), 0)
-        pace, objective = jnp.maximum(now.predicted_gain, by_background), now.allocation.objective
+        pace = jnp.maximum(now.predicted_gain, by_background)
+        objective = now.allocation.objective
         projected = tempered(model, objective + _PATIENCE * pace) - known_cost
         has_slowed = pace < LEAST_GAIN / 2 * overdispersion(model, objective)
         return has_slowed | (projected + _FAR_BEHIND < best_score)
@@ -362,7 +378,8 @@ def run_trial(
 # The choice of model: try a fixed list of changes to the best so far, while one wins.
 
 # Components that `fit` may use, and those that `fit_peaks` keeps for what it does not report.
-_SLOTS, _SPARE_SLOTS = 5, 2
+_SLOTS = 5
+_SPARE_SLOTS = 2
 # While much is unexplained, tempering hides what each further component gains. So the search also
 # goes on from a trial that gains this much without tempering.
 _UNTEMPERED_GAIN = 10.0
@@ -387,13 +404,15 @@ def _selection(model: MeshModel, request: Request, trial: ModelTrial) -> Selecte
 
 def _all_in_one(model: MeshModel, request: Request, slots: int) -> ModelTrial:
     """A stand-in for a fitted model, in which one component holds all the data."""
-    shares, components = model.summary.shares, model.components
+    shares = model.summary.shares
+    components = model.components
 
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, shares.dtype)
 
     theta = zeros(slots, len(components.spec.names) + components.n_forms)
-    whole, lowest = zeros(slots + 1, shares.size).at[0].set(shares), zeros() - jnp.inf
+    whole = zeros(slots + 1, shares.size).at[0].set(shares)
+    lowest = zeros() - jnp.inf
     structure = Structure(jnp.arange(slots + 1) == 0, zeros(slots) > 0, theta > 0)
     state = MeshState(theta, zeros(slots + 1), model.background.collect(shares), zeros())
     trial = ModelTrial(structure, state, whole, whole, zeros() + 1, lowest, lowest)
@@ -408,7 +427,8 @@ def _moves_from(model: MeshModel, parent: ModelTrial) -> Proposal:
 
 def _round_of_trials(model: MeshModel, options: SearchOptions, now: _Progress) -> ModelTrial:
     """One for each move from the parent, stacked."""
-    moves, lowest = _moves_from(model, now.parent), jnp.full_like(now.score, -jnp.inf)
+    moves = _moves_from(model, now.parent)
+    lowest = jnp.full_like(now.score, -jnp.inf)
     skipped = now.parent._replace(score=lowest, untempered=lowest, selection=None)
 
     def attempt(best_score: Array, move: Proposal) -> tuple[Array, ModelTrial]:

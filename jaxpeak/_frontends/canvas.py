@@ -10,7 +10,8 @@ from jaxpeak._runtime.status import Status
 PEAK_COLOURS = ("#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#7A4EAB")
 BACKGROUND_COLOUR, DATA_COLOUR = "#D55E00", "#CFCFCF"
 # In inches. A panel of residuals adds one to the height.
-WIDTH, HEIGHT = 7.5, 4.2
+WIDTH = 7.5
+HEIGHT = 4.2
 # More rows than this would only hide each other.
 _MOST_ROWS = 20_000
 

@@ -35,7 +35,8 @@ from jaxpeak._trend.results.trend import Trend
 
 # The bins of a plot's histogram: as fine as the sample, its rounding and its heaps allow.
 
-_FEWEST_BINS, _MOST_BINS = 8, 150
+_FEWEST_BINS = 8
+_MOST_BINS = 150
 # Noise is weighed as if there were at most this many values; in more, the eye sees none.
 _VISIBLE_SIZE = 5000
 # Bars are jagged if neighbours differ this many times as much, in variance, as chance explains.
@@ -45,7 +46,8 @@ _MOST_GROWTH = 4.0
 # Scott's rule: a bin is this many standard deviations over the cube root of n.
 _SCOTT = 3.5
 # Round widths, in powers of ten; and how many others are tried between them.
-_ROUND_WIDTHS, _OTHER_WIDTHS = (1, 2, 2.5, 5, 10, 20, 25), 9
+_ROUND_WIDTHS = (1, 2, 2.5, 5, 10, 20, 25)
+_OTHER_WIDTHS = 9
 
 
 def _candidates(least: float, step: float) -> np.ndarray:
@@ -99,11 +101,14 @@ def choose_edges(
 
 # The view holds this central share of the data, but reaches no further from the peaks than this
 # many of their widths unless most of the data are there.
-_SHOWN_TAIL, _FARTHEST_VIEW, _BULK_TAIL = 0.002, 25.0, 0.15
+_SHOWN_TAIL = 0.002
+_FARTHEST_VIEW = 25.0
+_BULK_TAIL = 0.15
 # ... and even then no more than this many times as far, or a narrow peak would be a mere line.
 _MOST_WIDENING = 3.0
 # Quantiles and peak widths are read from at most this many values, and from this many points.
-_QUANTILE_VALUES, _CURVE_POINTS = 100_000, 1200
+_QUANTILE_VALUES = 100_000
+_CURVE_POINTS = 1200
 # A bar may be this much taller than the fit before the axis cuts it off as a spike.
 _TALLEST_BAR = 2.5
 
@@ -149,7 +154,8 @@ def _view(values: np.ndarray, weights: np.ndarray | None, outline: _Outline) -> 
     """The range to show: the peaks and the bulk of the data, without far outliers or codes."""
     if values.size > _QUANTILE_VALUES:
         some = np.random.default_rng(0).integers(values.size, size=_QUANTILE_VALUES)
-        values, weights = values[some], None if weights is None else weights[some]
+        values = values[some]
+        weights = None if weights is None else weights[some]
     levels = [_SHOWN_TAIL, _BULK_TAIL, 1 - _BULK_TAIL, 1 - _SHOWN_TAIL]
     first, low, high, last = np.quantile(values, levels, method="inverted_cdf", weights=weights)
     if not outline.centres.size:
@@ -173,10 +179,12 @@ def _edges(
     outline: _Outline,
 ) -> np.ndarray:
     # The bins stop at a hard edge, unless a spike lies just past it.
-    limits, details = np.asarray(result._details.bounds, float), result._details
+    limits = np.asarray(result._details.bounds, float)
+    details = result._details
     low, high = np.clip(view, min(limits[0], values.min()), max(limits[1], values.max()))
     width = outline.widths.min(initial=(high - low) / 4)
-    size, step = float(details.size), float(details.resolution)
+    size = float(details.size)
+    step = float(details.resolution)
     return choose_edges(values, shares, (low, high), width, size, step, lambda x: _total(result, x))
 
 
@@ -184,7 +192,9 @@ def _new_bins(
     result: Fit | Peaks, sample: Sample, censored: Any, outline: _Outline
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Their edges and shares, and the number of values that they leave out."""
-    sample, pooled, unshown = in_memory(sample, np.dtype(float)), 0.0, 0.0
+    sample = in_memory(sample, np.dtype(float))
+    pooled = 0.0
+    unshown = 0.0
     if censored is not None:
         sample, pools, unshown, _ = uncensor(sample, censored, None, np.dtype(float))
         pooled = pools.shares.sum()
@@ -204,7 +214,8 @@ def _own_bins(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Those of the user's bins that are in view, in the form of `_new_bins`."""
     counts, edges, _, unit = as_bins(histogram, None)
-    counts, edges = on_host(counts), on_host(edges)
+    counts = on_host(counts)
+    edges = on_host(edges)
     edges = edges if unit is None else as_numbers(edges * unit, "edges", result._unit)
     low, high = _view(((edges[1:] + edges[:-1]) / 2)[counts > 0], counts[counts > 0], outline)
     first, last = np.flatnonzero((edges[1:] >= low) & (edges[:-1] <= high))[[0, -1]]
@@ -218,9 +229,11 @@ def _draw_peaks(ax: Any, result: Fit | Peaks, x: np.ndarray, peaks: np.ndarray) 
     name = next(
         (n for n, role in roles.items() if role.shifts or (n == "loc" and role.power)), None
     )
-    limits, masses = result.interval(), np.atleast_1d(result.mass)
+    limits = result.interval()
+    masses = np.atleast_1d(result.mass)
     for i, density in enumerate(peaks):
-        colour, label = PEAK_COLOURS[i % len(PEAK_COLOURS)], f"peak, mass {masses[i]:.2f}"
+        colour = PEAK_COLOURS[i % len(PEAK_COLOURS)]
+        label = f"peak, mass {masses[i]:.2f}"
         (line,) = ax.plot(x, density, color=colour, linewidth=1.8, label=label)
         if name is None:
             continue
@@ -257,7 +270,8 @@ def _plot_fit(
         weights = in_row_order(y, weights, "weights")
         sample = as_sample(as_numbers(y, "y", fit._unit), counts, weights)
         edges, shares, hidden = _new_bins(fit, sample, censored, outline)
-    bars, ends = shares / np.diff(edges), (edges[0], edges[-1])
+    bars = shares / np.diff(edges)
+    ends = (edges[0], edges[-1])
     label = "data" + f" ({hidden:,.0f} out of view)" * bool(hidden)
     ax.stairs(bars, edges, fill=True, color=DATA_COLOUR, label=label)
 

@@ -89,7 +89,8 @@ def _spectrum(fit: Fit, y: Any, counts: Any, weights: Any) -> _Spectrum:
     if counts is not None or weights is not None:
         raise TypeError("A histogram has its own counts, so give no counts or weights.")
     values, edges, _, unit = as_bins(y, None)
-    values, edges = on_host(values), on_host(edges)
+    values = on_host(values)
+    edges = on_host(edges)
     edges = edges if unit is None else as_numbers(edges * unit, "edges", fit._unit)
     profile = profile_of((edges[1:] + edges[:-1]) / 2, values, np.abs(values), edges, False)
     return _Spectrum(profile, True, float(np.median(np.diff(edges))))

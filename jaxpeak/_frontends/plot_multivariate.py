@@ -14,9 +14,11 @@ from jaxpeak._multivariate.result import MultivariateFit
 # The shares of the peak inside its ellipses, and their line styles.
 _ELLIPSES = {0.5: "-", 0.95: "--"}
 # The view holds this many of the peak's scales, and this many times the rows' central 80%.
-_PEAK_VIEW, _BULK_VIEW = 3.0, 3.0
+_PEAK_VIEW = 3.0
+_BULK_VIEW = 3.0
 # The inches for each panel, and the share of them that sets it off from the next.
-_PANEL, _GAP = 1.8, 0.08
+_PANEL = 1.8
+_GAP = 0.08
 
 
 def figure_size(fit: MultivariateFit) -> tuple[float, float]:
@@ -27,7 +29,8 @@ def figure_size(fit: MultivariateFit) -> tuple[float, float]:
 
 def _view(fit: MultivariateFit, x: np.ndarray) -> np.ndarray:
     """(2, d): the peak and the bulk of the rows, without far outliers or codes."""
-    bulk, sides = np.quantile(x, [0.1, 0.9], axis=0), np.array([[-1], [1]])
+    bulk = np.quantile(x, [0.1, 0.9], axis=0)
+    sides = np.array([[-1], [1]])
     low, high = bulk.mean(axis=0) + sides * _BULK_VIEW * np.ptp(bulk, axis=0) / 2
     near = np.where((x >= low) & (x <= high), x, np.nan)
     shown = np.vstack([near, fit.loc + sides * _PEAK_VIEW * fit.scale])
@@ -37,7 +40,8 @@ def _view(fit: MultivariateFit, x: np.ndarray) -> np.ndarray:
 
 def _ellipse(fit: MultivariateFit, pair: list[int], share: float) -> np.ndarray:
     """(2, points), around this share of the peak's rows as the pair shows them."""
-    scale, angle = fit.scale[pair], np.linspace(0, 2 * np.pi, 200)
+    scale = fit.scale[pair]
+    angle = np.linspace(0, 2 * np.pi, 200)
     phase = np.arccos(np.clip(fit.covariance[pair[0], pair[1]] / scale.prod(), -1, 1))
     radius = np.sqrt(-2 * np.log1p(-share))
     return fit.loc[pair, None] + radius * scale[:, None] * np.cos([angle, angle + phase])
@@ -62,15 +66,14 @@ def plot_multivariate(
     some = some_rows(used)
     some = some[np.argsort(membership[some])]  # The peak's rows go on top.
     x, membership, d = x[some], membership[some], x.shape[1]
-    view, labels, style = (
-        _view(fit, x),
-        labels_of(fit._header, d),
-        membership_style(len(x) * (d - 1)),
-    )
+    view = _view(fit, x)
+    labels = labels_of(fit._header, d)
+    style = membership_style(len(x) * (d - 1))
     label = rows_label(np.all((x >= view[0]) & (x <= view[1]), axis=1), used.sum())
 
     for across, up in itertools.combinations(range(d), 2):
-        panel, pair = _panel(ax, across, up, d), [across, up]
+        panel = _panel(ax, across, up, d)
+        pair = [across, up]
         dots = panel.scatter(*x[:, pair].T, c=membership, label=label, **style)
         for share, line in _ELLIPSES.items():
             name = f"{share:.0%} of the peak, of mass {fit.mass:.2g}"

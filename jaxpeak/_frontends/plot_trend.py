@@ -56,12 +56,14 @@ def _label_across(ax: Any, labels: Labels) -> None:
 
 def _curve(trend: Trend, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The centre, the ends of its interval, and the limits."""
-    peak, loc_scale = trend._at(points), trend._model.loc_scale
+    peak = trend._at(points)
+    loc_scale = trend._model.loc_scale
     limits = np.asarray(peak.quantile(_LIMITS)[0])
     if loc_scale.loc_name is None or loc_scale.positive != loc_scale.loc_is_positive:
         centre, *ends = peak.quantile(0.5, level=0.95)  # No parameter is a place on the axis.
     else:
-        centre, ends = peak.params[loc_scale.loc_name], [*peak.interval()[loc_scale.loc_name]]
+        centre = peak.params[loc_scale.loc_name]
+        ends = [*peak.interval()[loc_scale.loc_name]]
     return np.asarray(centre), np.asarray(ends), limits
 
 
@@ -72,7 +74,8 @@ def plot_trend(ax: Any, trend: Trend, x: Any, y: Any, residuals: bool, **others:
     labels = trend._labels
     if lone := points.shape[1] == 1 and not labels.has_levels:
         # Points among the rows keep the curve smooth where those crowd.
-        across, even = points[:, 0], np.linspace(points.min(), points.max(), _CURVE_POINTS)
+        across = points[:, 0]
+        even = np.linspace(points.min(), points.max(), _CURVE_POINTS)
         along = np.sort(np.append(even, across[:_CURVE_POINTS]))
         centre, ends, limits = _curve(trend, along[:, None])
         if labels.calendar:
@@ -80,11 +83,15 @@ def plot_trend(ax: Any, trend: Trend, x: Any, y: Any, residuals: bool, **others:
     else:
         across, ends, limits = _curve(trend, points)
         order = np.argsort(across)
-        along, centre, ends, limits = across[order], across[order], None, limits[:, order]
+        along = across[order]
+        centre = across[order]
+        ends = None
+        limits = limits[:, order]
 
     reach = _FARTHEST_VIEW * np.ptp(limits) * np.array([-1, 1]) + [limits.min(), limits.max()]
     in_view = (y >= reach[0]) & (y <= reach[1])
-    style, label = membership_style(y.size), rows_label(in_view, count)
+    style = membership_style(y.size)
+    label = rows_label(in_view, count)
     membership = trend._model.membership(points, y, sigma)
     if sigma is not None:
         ax.errorbar(across[in_view], y[in_view], sigma[in_view], ls="", color=DATA_COLOUR, zorder=0)

@@ -42,7 +42,8 @@ def with_ridge(covariance: Array) -> Array:
 
 def normals_with_moments(sums: Moments, centres: Array, rows: BlockedRows) -> Mixture:
     """The normals with these moments. One with too few rows for a covariance gets no mass."""
-    d, count = centres.shape[1], sums.total * rows.size
+    d = centres.shape[1]
+    count = sums.total * rows.size
     shift = divide(sums.first, sums.total[:, None])
     scatter = sums.second + rows.in_frame(sums.cells) - shift[:, None] * sums.first[..., None]
     enough = count > d + 2
@@ -91,7 +92,8 @@ def m_step(
 
 def em_step(old: Mixture, rows: BlockedRows) -> Mixture:
     """The floor's mass is its responsibilities', but its form is fitted to all rows alike."""
-    e_step, is_floor = EStep(old, rows), jnp.arange(len(old.mass)) == FLOOR
+    e_step = EStep(old, rows)
+    is_floor = jnp.arange(len(old.mass)) == FLOOR
 
     def of_block(block: RowBlock) -> tuple[Moments, Array, tuple[Array, ...]]:
         found, responsibility, _ = e_step(block)
@@ -131,12 +133,14 @@ def run_em(
     """The mixture and each slot's last move, by restarted momentum (O'Donoghue & Candès, 2015)."""
 
     def step(state: _MomentumState) -> tuple[_MomentumState, Array]:
-        now, momentum = state.mixture, state.streak / (state.streak + 3)
+        now = state.mixture
+        momentum = state.streak / (state.streak + 3)
         ahead = jax.tree.map(lambda x, y: x + momentum * (x - y), now, state.previous)
         ahead = ahead._replace(mass=jnp.maximum(ahead.mass, now.mass / 2))
         new = update(ahead)
         roots = jax.vmap(inverse_root)(new.covariance)
-        by_em, in_all = change(ahead, new, roots), change(now, new, roots)
+        by_em = change(ahead, new, roots)
+        in_all = change(now, new, roots)
         sound = all_finite(by_em)
         streak = jnp.where(sound & (jnp.sum(by_em * in_all) > 0), state.streak + 1, 0)
         move = jnp.where(sound, jnp.maximum(jnp.abs(by_em), jnp.abs(in_all)).max(axis=1), jnp.inf)

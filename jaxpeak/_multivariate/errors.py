@@ -23,7 +23,8 @@ _ESTIMATED = 3
 
 def _moved(normals: Mixture, widths: Array, theta: Array) -> Mixture:
     """Changes are measured in each component's own `widths`, which conditions the system well."""
-    d, theta = widths.shape[1], theta.reshape(_ESTIMATED, -1)
+    d = widths.shape[1]
+    theta = theta.reshape(_ESTIMATED, -1)
     upper = np.zeros((d, d), int)
     upper[np.triu_indices(d)] = np.arange(1 + d, theta.shape[1])
     return Mixture(
@@ -37,7 +38,9 @@ def standard_errors(
     mixture: Mixture, observed: Mixture, slot: Array, rows: BlockedRows, to_columns: Array
 ) -> Mixture:
     """Of the mass, loc and covariance in this slot, the last two as mapped by `to_columns`."""
-    d, index, e_step = len(to_columns), jnp.arange(len(mixture.mass)), EStep(mixture, rows)
+    d = len(to_columns)
+    index = jnp.arange(len(mixture.mass))
+    e_step = EStep(mixture, rows)
     shared = jnp.where(mixture.normals, scored(*without_gradient((mixture, rows))).shared[slot], -1)
     slots = largest(jnp.where(index == slot, jnp.inf, shared), _ESTIMATED)
     held = mixture.normals[slots]

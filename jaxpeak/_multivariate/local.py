@@ -95,7 +95,8 @@ def held_for(kernel: LocalKernel, rows: BlockedRows) -> Held:
 
 def local_step(old: Mixture, rows: BlockedRows, kernel: LocalKernel, held: Held) -> Mixture:
     """Return the next step of EM: the peak on all rows, and other masses under the kernel."""
-    slot, start = kernel.slot, kernel.start
+    slot = kernel.slot
+    start = kernel.start
     peak = pick(old, slot[None])
     roots = jax.vmap(inverse_root)(peak.covariance)
     growth = jnp.log(jnp.where(kernel.is_refitted, divide(old.mass, start.mass), 1))

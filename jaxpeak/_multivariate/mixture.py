@@ -12,7 +12,8 @@ from jaxpeak._numerics.elimination import inverse_root
 from jaxpeak._runtime.arrays import Array, divide, namespace
 
 # The floor, and the most normal components.
-FLOOR, SLOTS = 0, 9
+FLOOR = 0
+SLOTS = 9
 
 
 class Mixture(NamedTuple):
@@ -33,7 +34,8 @@ class Mixture(NamedTuple):
 
     def pooled(self) -> "Mixture":
         """The one normal that has the components' mass, mean and covariance."""
-        xp, shares = namespace(self), divide(self.mass, self.mass.sum())
+        xp = namespace(self)
+        shares = divide(self.mass, self.mass.sum())
         apart = self.loc - (shares @ self.loc)[None]
         about_mean = self.covariance + apart[:, :, None] * apart[:, None]
         return Mixture(self.mass.sum(), shares @ self.loc, xp.tensordot(shares, about_mean, 1))
@@ -62,7 +64,8 @@ class Level(NamedTuple):
     log_root: Array  # That normal's.
 
     def applied(self, squared: Array, log_root: Array) -> tuple[Array, Array]:
-        xp, among = namespace(self, squared), self.slots[:, None]
+        xp = namespace(self, squared)
+        among = self.slots[:, None]
         return xp.where(among, 0, squared), xp.where(among, self.log_root, log_root)
 
 
@@ -79,7 +82,8 @@ def cell_variances(block: RowBlock) -> Array:
 
 def distances(mixture: Mixture, roots: Array, rows: BlockedRows, block: RowBlock) -> Distances:
     """`roots` are the inverse Cholesky factors of the covariances."""
-    deviation, precision = block.values[None] - mixture.loc[..., None], None
+    deviation = block.values[None] - mixture.loc[..., None]
+    precision = None
     if block.noise is None:
         squared = jnp.sum((roots @ deviation) ** 2, axis=1)
         squared += jnp.sum((roots @ rows.whitening) ** 2, axis=1) @ cell_variances(block)
@@ -98,7 +102,8 @@ def log_normal(squared: Array, log_root: Array, d: int) -> Array:
 
 def log_joint(mass: Array, squared: Array, log_root: Array, d: int) -> Array:
     """(slots, rows): the logarithm of each component's mass times its density."""
-    xp, power = namespace(mass, squared), (d + 1) / 2
+    xp = namespace(mass, squared)
+    power = (d + 1) / 2
     constant = math.lgamma(power) - power * math.log(math.pi)
     floor = constant + log_root[:1] - power * xp.log1p(squared[:1])
     logs = xp.concatenate([floor, log_normal(squared[1:], log_root[1:], d)])
@@ -140,5 +145,6 @@ def similarity(one: Mixture, other: Mixture) -> Array:
     """The Bhattacharyya coefficient of two single normal components."""
     middle = (one.covariance + other.covariance) / 2
     roots = jax.vmap(inverse_root)(jnp.stack([middle, one.covariance, other.covariance]))
-    logs, apart = log_diagonal(roots), roots[0] @ (one.loc - other.loc)
+    logs = log_diagonal(roots)
+    apart = roots[0] @ (one.loc - other.loc)
     return jnp.exp(logs[0] - (logs[1] + logs[2]) / 2 - apart @ apart / 8)

@@ -32,10 +32,13 @@ from jaxpeak._runtime.arrays import Array, divide, pick, zeros_like_result
 
 # Two components form a plateau if their heights are within this ratio, and the density between
 # them keeps this share of its value at the lower end. It is read at these places.
-_LIKE_HEIGHT, _SHALLOW_DIP, _BETWEEN = 3.0, 0.35, np.linspace(0, 1, 7)
+_LIKE_HEIGHT = 3.0
+_SHALLOW_DIP = 0.35
+_BETWEEN = np.linspace(0, 1, 7)
 # A plateau is flat below this excess kurtosis per column, half a uniform's; and if it lies so many
 # standard errors below a normal's.
-_FLAT_KURTOSIS, _FLAT_EVIDENCE = -0.6, 2.0
+_FLAT_KURTOSIS = -0.6
+_FLAT_EVIDENCE = 2.0
 # A component is a spike if its ties' cells, counted this often, leave it no width. A normal that
 # is rounded to three of its scales still has some.
 _CELLS_IN_SPIKE = 2.5
@@ -79,7 +82,8 @@ def _plateaus(observed: Mixture, log_height: Array) -> Array:
 
 def _kurtosis(e_step: EStep, plateaus: Array, rows: BlockedRows) -> tuple[Array, Array]:
     """Mardia's excess kurtosis per column of each slot's plateau, and its standard error."""
-    centres, d = e_step.mixture.loc, len(rows.whitening)
+    centres = e_step.mixture.loc
+    d = len(rows.whitening)
 
     def weights(block: RowBlock) -> Array:
         return plateaus.astype(centres.dtype) @ e_step(block)[1] * block.weight[None]
@@ -105,7 +109,8 @@ def components_of(mixture: Mixture, rows: BlockedRows) -> ComponentTraits:
     def of_block(block: RowBlock) -> tuple[Moments, Array, Array]:
         found, responsibility, _ = e_step(block)
         weight = responsibility * block.weight[None]
-        rounding, excess = block.cells.variance + block.cells.rounding, block.cells.excess
+        rounding = block.cells.variance + block.cells.rounding
+        excess = block.cells.excess
         return moments(weight, found.deviation, block), weight @ rounding.T, weight @ excess.T
 
     sums, *cells = rows.total(of_block)
@@ -123,7 +128,8 @@ def components_of(mixture: Mixture, rows: BlockedRows) -> ComponentTraits:
     tallest = log_height.max(where=is_peak, initial=-jnp.inf)
     is_low = log_height < tallest - np.log(_LIKE_HEIGHT).item()
     is_candidate = observed.normals & ~is_spike & ~(is_flat & is_low)
-    rounding, excess = rows.in_frame(rounding), excess @ rows.whitening.T
+    rounding = rows.in_frame(rounding)
+    excess = excess @ rows.whitening.T
     return ComponentTraits(observed, rounding, excess, log_height, is_spike, is_peak, is_candidate)
 
 
@@ -158,7 +164,8 @@ def has_heavy_tails(peak: Mixture, rows: BlockedRows) -> Array:
 # Which of the peaks is asked for, and whether another is a match for it.
 
 # Two masses or heights are a match within so many standard errors, or within this ratio.
-_TIE_ERRORS, _TIE_RATIO = 2.0, 0.1
+_TIE_ERRORS = 2.0
+_TIE_RATIO = 0.1
 
 
 class PeakRequest(NamedTuple):
@@ -190,7 +197,8 @@ def chosen(found: ComponentTraits, choice: PeakRequest, size: Array) -> Array:
 # The choice of one mixture from the search's path, and what its rivals say.
 
 # Peaks with a Bhattacharyya coefficient above the first are the same, and below the second differ.
-_SAME_PEAK, _OTHER_PEAK = 0.985, 0.5
+_SAME_PEAK = 0.985
+_OTHER_PEAK = 0.5
 # A mixture is a rival if it scores within this many standard errors of the best (Vuong, 1989).
 _RIVAL_WITHIN = 1.5
 # That is too kind to a further component, since the best of many chance clumps always comes close.
@@ -246,14 +254,16 @@ def select_mixture(path: MixtureTrial, rows: BlockedRows, choice: PeakRequest) -
         slot = chosen(found, choice, rows.size)
         return slot, found.is_peak[slot], pick(mixture, slot), pick(found.observed, slot)
 
-    (slots, is_peak, peaks, observed), bic = _along(path, peak_of), path.score.bic
+    slots, is_peak, peaks, observed = _along(path, peak_of)
+    bic = path.score.bic
     cost = jnp.where(choice.tallest, OVERLAP_COST, OVERLAP_COST_OF_HILLS).astype(bic.dtype)
     icl = path.score.icl(cost)
     best = icl.argmax()
     agreement = jax.vmap(similarity, (0, None))(observed, pick(observed, best))
     index = jnp.where((agreement > _SAME_PEAK) | (icl == icl[best]), bic, -jnp.inf).argmax()
     is_close = icl >= icl[best] - _RIVAL_WITHIN * _noise_of_scores(path, best, cost, rows)
-    differs, counts = agreement < _OTHER_PEAK, jnp.sum(path.mixture.mass > 0, axis=1)
+    differs = agreement < _OTHER_PEAK
+    counts = jnp.sum(path.mixture.mass > 0, axis=1)
     is_close &= ~(differs & (counts > counts[index]) & (bic < bic[index] - _CLUMP_WITHIN))
     is_close &= jnp.isfinite(bic)
     # A mixture that fits better and only overlaps more is a fair reading of the same peak.

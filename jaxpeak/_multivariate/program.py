@@ -31,10 +31,12 @@ from jaxpeak._runtime.estimator import solve_and_report
 from jaxpeak._runtime.status import Status
 
 # A final fit's most steps. It begins near the answer if there are many rows, and then gets fewer.
-_MOST_STEPS, _MOST_STEPS_ON_MANY = 1000, 60
+_MOST_STEPS = 1000
+_MOST_STEPS_ON_MANY = 60
 # It ends at this power of the precision, 1e-5 in float32. If it runs out of steps first, the peak
 # counts as settled once a step is under this share of a standard error.
-_TOL_POWER, _SETTLED = 0.72, 0.02
+_TOL_POWER = 0.72
+_SETTLED = 0.02
 
 
 class MultivariateSettings(NamedTuple):
@@ -91,7 +93,8 @@ def _fixed_point(
         return run_em(lambda old: step(old, rows, *given), start, tol, steps)
 
     def attach(_: None, inputs: Any, solution: Any, *, derivatives: bool = False) -> Any:
-        (_start, _steps, rows, given), (mixture, move) = inputs, solution
+        _start, _steps, rows, given = inputs
+        mixture, move = solution
         if derivatives:
             mixture = differentiable(lambda old: step(old, rows, *given), mixture, iterative_solve)
         return mixture, move
@@ -152,7 +155,8 @@ def reported(
 ) -> Report:
     """Return the peak of the local fit on all rows. Only the last fit has to settle."""
     mixture, mixture_move, assessment, rows = inputs
-    found, kernel = assessment.found, assessment.kernel
+    found = assessment.found
+    kernel = assessment.kernel
     slot = kernel.slot
     # With no background to refit, the mixture's was the last fit, and one step reads its peak.
     refits = kernel.is_refitted.any()

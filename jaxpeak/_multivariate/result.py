@@ -119,7 +119,9 @@ class MultivariateFit(Printed):
         >>> bool(np.all((low < [3, 5]) & ([3, 5] < high)))
         True
         """
-        xp, level, size = namespace(self), checked_level(level), self._model.size
+        xp = namespace(self)
+        level = checked_level(level)
+        size = self._model.size
         freedom = self.mass * size - self.loc.shape[-1]
         critical, of_width = (
             critical_value(level, x) for x in (freedom, freedom_of_width(freedom))
@@ -148,13 +150,15 @@ class MultivariateFit(Printed):
         """`method(rows, errors)` for an X of shape (..., d); NaN where a row is incomplete."""
         if np.ndim(self.status):
             raise ValueError("This is a batch of fits. Pick one, or use jax.vmap.")
-        x, d = as_values(as_matrix(X, "X", self._header), "X", None), len(self.loc)
+        x = as_values(as_matrix(X, "X", self._header), "X", None)
+        d = len(self.loc)
         if x.shape[-1:] != (d,):
             raise ValueError(f"X must have the fit's {d} columns, but has shape {x.shape}.")
         errors = None
         if sigma is not None:
             errors = as_values(as_errors(sigma, X, x.shape, self._header), "sigma", None)
-        xp, rows = namespace(self, x, errors), x.reshape(-1, d)
+        xp = namespace(self, x, errors)
+        rows = x.reshape(-1, d)
         complete = ~xp.isnan(rows).any(axis=1) & (self.status != Status.BAD_INPUT.value)
         if errors is not None:
             errors = errors.reshape(-1, d)
@@ -216,7 +220,8 @@ class MultivariateFit(Printed):
         return _MESSAGES.get(status, status.message)
 
     def _page(self) -> Page:
-        limits, labels = self.interval(), labels_of(self._header, len(self.loc))
+        limits = self.interval()
+        labels = labels_of(self._header, len(self.loc))
 
         def cells(name: str, index: Any) -> list[str]:
             columns = getattr(self, name), self.stderr[name], *limits[name]

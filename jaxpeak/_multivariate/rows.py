@@ -52,9 +52,11 @@ def cells_of(column: Array, repeats: Array) -> TieCells:
     xp = namespace(column, repeats)
     column = xp.where(repeats > 0, column, np.inf)
     order = xp.argsort(column)
-    values, ranks = column[order], xp.concatenate([0 * repeats[:1], xp.cumsum(repeats[order])])
+    values = column[order]
+    ranks = xp.concatenate([0 * repeats[:1], xp.cumsum(repeats[order])])
     below, through = (ranks[xp.searchsorted(values, values, side)] for side in ("left", "right"))
-    tied, above = through - below, ranks[-1] - through
+    tied = through - below
+    above = ranks[-1] - through
 
     def distance_to(rank: Array, side: str, exists: Array) -> Array:
         index = xp.clip(xp.searchsorted(ranks[1:], rank, side), 0, len(values) - 1)
@@ -67,7 +69,8 @@ def cells_of(column: Array, repeats: Array) -> TieCells:
         distance = xp.minimum(down, up)
         return xp.where((tied > 1) & xp.isfinite(distance), distance, 0)
 
-    width, step = nearer(tied / 2), nearer(xp.ones_like(tied))
+    width = nearer(tied / 2)
+    step = nearer(xp.ones_like(tied))
     outward = xp.where(above > 0, 0, width - step) - xp.where(below > 0, 0, width - step)
     back = xp.argsort(order)
     return TieCells((width**2 / 12)[back], (step**2 / 12)[back], _EXCESS_PER_WIDTH * outward[back])
@@ -217,7 +220,8 @@ def _in_blocks(block: RowBlock, count: int) -> RowBlock:
 
 def _as_rows(block: RowBlock, whitening: Array) -> BlockedRows:
     """Concrete rows are padded to a few sizes, so that a new n seldom needs a new program."""
-    total, used = block.weight.sum(), -(-len(block.weight) // BLOCK)
+    total = block.weight.sum()
+    used = -(-len(block.weight) // BLOCK)
     block = block._replace(weight=block.weight / total, square=block.square / total**2)
     size = 1 / block.square.sum()
     if is_traced(block):

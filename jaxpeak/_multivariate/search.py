@@ -35,7 +35,8 @@ from jaxpeak._runtime.arrays import Array, divide, largest, pick, zeros_like_res
 # The share of the responsibilities' entropy that is charged. With none, a large sample's skewed
 # hill is cut into pieces; with all, as in ICL, a cluster inside a dense field is lost. The search,
 # and the choice of the tallest peak, lean to the cluster; any other choice to the whole hill.
-OVERLAP_COST, OVERLAP_COST_OF_HILLS = 0.3, 0.45
+OVERLAP_COST = 0.3
+OVERLAP_COST_OF_HILLS = 0.45
 
 
 class Score(NamedTuple):
@@ -72,7 +73,8 @@ def scored(mixture: Mixture, rows: BlockedRows) -> Score:
 
     means, shared = rows.total(of_block)
     cost = penalty(jnp.where(mixture.normals, mixture.mass, 0), rows).sum()
-    bic, entropy = rows.size * means[0] - cost, rows.size * means[1]
+    bic = rows.size * means[0] - cost
+    entropy = rows.size * means[1]
     sound = jnp.isfinite(bic + entropy) & mixture.normals.any()
     return Score(jnp.where(sound, bic, -jnp.inf), jnp.where(sound, entropy, 0), shared)
 
@@ -82,9 +84,11 @@ def scored(mixture: Mixture, rows: BlockedRows) -> Score:
 # Balls are centred on this many rows, so that a group of 1% is all but sure to hold one.
 _CENTRES = 512
 # They hold about these shares of the rows; and this many of each size are tried for a birth.
-_BALL_SHARES, _TRIED = (1 / 2, 1 / 8, 1 / 32, 1 / 128), 4
+_BALL_SHARES = (1 / 2, 1 / 8, 1 / 32, 1 / 128)
+_TRIED = 4
 # The rows that stand for a ball, beyond two for each column; and the steps of a birth's own EM.
-_BALL_ROWS, _BIRTH_STEPS = 12, 10
+_BALL_ROWS = 12
+_BIRTH_STEPS = 10
 
 
 class Balls(NamedTuple):
@@ -108,7 +112,8 @@ def find_balls(floor: Mixture, rows: BlockedRows) -> Balls:
 
     def ball(members: Array, among: Array) -> Mixture:
         block = jax.tree.map(lambda x: x[..., members], flat)
-        centre, weight = block.values[:, 0], block.weight / block.weight.sum()
+        centre = block.values[:, 0]
+        weight = block.weight / block.weight.sum()
         sums = moments(weight[None], (block.values - centre[:, None])[None], block)
         normal = pick(normals_with_moments(sums, centre[None], rows), 0)
         return normal._replace(mass=jnp.minimum(block.weight.sum() / among, _BALL_SHARES[0]))
@@ -137,7 +142,8 @@ def with_birth(mixture: Mixture, balls: Balls, rows: BlockedRows) -> Mixture:
         roots = jax.vmap(inverse_root)(new.covariance)
 
         def of_block(block: RowBlock, log_rest: Array) -> tuple[Moments, Array]:
-            found, mass = distances(new, roots, rows, block._replace(noise=None)), new.mass[:, None]
+            found = distances(new, roots, rows, block._replace(noise=None))
+            mass = new.mass[:, None]
             own = jnp.log(mass) + log_normal(found.squared, found.log_root, len(block.values))
             shares, log_density = posterior(jnp.stack([own, jnp.log1p(-mass) + log_rest[None]]))
             sums = moments(shares[0] * block.weight[None], found.deviation, block)
@@ -150,7 +156,8 @@ def with_birth(mixture: Mixture, balls: Balls, rows: BlockedRows) -> Mixture:
 
     candidates, gains = jax.lax.scan(step, starts, length=_BIRTH_STEPS)
     born = pick(candidates, jnp.nanargmax(gains[-1]))
-    rest, free = mixture._replace(mass=mixture.mass * (1 - born.mass)), mixture.mass.argmin()
+    rest = mixture._replace(mass=mixture.mass * (1 - born.mass))
+    free = mixture.mass.argmin()
     return rest.with_component(free, born)
 
 
@@ -181,7 +188,8 @@ def with_merger(mixture: Mixture, score: Score, rows: BlockedRows) -> Mixture:
 # The path of the search: up by births while BIC improves, and down by mergers to one component.
 
 # A trial ends when a step is this share of a standard error, or after this many.
-_TRIAL_TOL, _TRIAL_STEPS = 0.1, 40
+_TRIAL_TOL = 0.1
+_TRIAL_STEPS = 40
 _LONGEST_PATH = 2 * SLOTS
 
 
@@ -203,7 +211,8 @@ def _fitted(start: Mixture, rows: BlockedRows) -> Mixture:
 
 def _first(rows: BlockedRows) -> Mixture:
     """The floor, and one normal in its middle."""
-    d, dtype = len(rows.whitening), rows.size.dtype
+    d = len(rows.whitening)
+    dtype = rows.size.dtype
     alone = Mixture(jnp.ones(1, dtype), jnp.zeros((1, d), dtype), jnp.eye(d, dtype=dtype)[None])
     without_noise = rows._replace(blocks=rows.blocks._replace(noise=None))
     slots = jax.tree.map(lambda x: x.repeat(SLOTS, axis=0), _fitted(alone, without_noise))
@@ -225,7 +234,8 @@ def search(rows: BlockedRows) -> MixtureTrial:
         ]
         move = jnp.where(state.length == 0, 0, jnp.where(state.growing, 1, 2))
         mixture = _fitted(jax.lax.switch(move, moves), rows)
-        trial, count = MixtureTrial(mixture, scored(mixture, rows)), mixture.normals.sum()
+        trial = MixtureTrial(mixture, scored(mixture, rows))
+        count = mixture.normals.sum()
         improved = (trial.score.bic > last.score.bic + 1) | (state.length == 0)
         growing = state.growing & improved & (count < SLOTS - 1) & (state.length < SLOTS)
         path = jax.tree.map(lambda all, x: all.at[state.length].set(x), state.path, trial)

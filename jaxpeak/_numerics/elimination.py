@@ -20,7 +20,8 @@ def inverse_root(matrix: Array) -> Array:
 
     def eliminate(k: Array, rows: Array) -> Array:
         # Each column that is cleared makes room for one of the inverse.
-        pivot_row, here = rows[k], index == k
+        pivot_row = rows[k]
+        here = index == k
         factors = jnp.where(index > k, pivot_row / pivot_row[k], 0)
         kept = jnp.where(here[None] & (index > k)[:, None], 0, rows)
         return kept - factors[:, None] * jnp.where(here, 1, pivot_row)[None]
@@ -59,7 +60,8 @@ def _gauss_jordan(matrix: Array, rhs: Array) -> Array:
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, unknown = state
         pivot = jnp.argmax(jnp.where(unknown < 0, jnp.abs(rows[:, k]), -1))
-        scaled, here = (rows[pivot] / rows[pivot, k])[None], index == pivot
+        scaled = (rows[pivot] / rows[pivot, k])[None]
+        here = index == pivot
         rows = jnp.where(here[:, None], scaled, rows - rows[:, k, None] * scaled)
         return rows, jnp.where(here, k, unknown)
 

@@ -14,7 +14,8 @@ from jaxpeak._runtime.devices import on_same_devices
 
 # Directions that the iterative solver keeps, and its most steps. EM has few slow directions, so
 # it usually ends within twenty.
-_KRYLOV_SIZE, _KRYLOV_STEPS = 40, 300
+_KRYLOV_SIZE = 40
+_KRYLOV_STEPS = 300
 # If a step removes less than this of the residual, what is left would only offer the same direction
 # again, and the solver goes on from the step's image instead.
 _LEAST_PROGRESS = 0.4
@@ -52,10 +53,12 @@ def _minimise_residual(operator: Callable[[Array], Array], rhs: Array) -> Array:
     enough = jnp.finfo(rhs.dtype).eps ** _RESIDUAL_POWER * jnp.linalg.norm(rhs)
 
     def step(old: _Search) -> tuple[_Search, Array]:
-        direction, image = old.candidate, operator(old.candidate)
+        direction = old.candidate
+        image = operator(old.candidate)
         for _ in range(2):  # One pass of Gram-Schmidt leaves float32 far from orthogonal.
             shadow = old.images @ image
-            direction, image = direction - shadow @ old.directions, image - shadow @ old.images
+            direction = direction - shadow @ old.directions
+            image = image - shadow @ old.images
         direction, image = divide(jnp.stack([direction, image]), jnp.linalg.norm(image))
         length = old.residual @ image
         # Under vmap, a mask is far faster than an index.

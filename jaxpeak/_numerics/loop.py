@@ -46,7 +46,8 @@ def at_rest(move: Array, previous: Array, tol: Array) -> Array:
 
     Round-off shows as small steps that turn back on each other without shrinking.
     """
-    length, before = jnp.max(jnp.abs(move)), jnp.max(jnp.abs(previous))
+    length = jnp.max(jnp.abs(move))
+    before = jnp.max(jnp.abs(previous))
     jitter = (move @ previous <= 0) & (length >= _UNSHRUNK * before) & (tol > 0)
     return (length < tol) | (jitter & (length < jnp.finfo(move.dtype).eps ** 0.5))
 

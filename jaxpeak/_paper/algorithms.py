@@ -304,7 +304,8 @@ def start_at_mode(problem: Problem, unvisited: Array) -> PluginState:
 
     `unvisited` (points,) falls from one to zero near the peaks of the earlier stages.
     """
-    spec, background = problem.spec, problem.background
+    spec = problem.spec
+    background = problem.background
     density = background.density(background.collect(problem.shares * unvisited))
     possible = spec.support.contains(problem.values) & (problem.shares > 0)
     mode = problem.values[jnp.argmax(jnp.where(possible, density, -1))]

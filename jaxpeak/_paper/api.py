@@ -104,7 +104,8 @@ def _run(
     ascent: bool = False,
     n_peaks: int = 0,
 ) -> AnyResult:
-    sample, unit = as_sample(y, counts, weights), unit_of(y)
+    sample = as_sample(y, counts, weights)
+    unit = unit_of(y)
     spec, family = check_family(family, unit)
     if background not in ("fft", "exact"):
         raise ValueError(f"background must be 'fft' or 'exact'; got {background!r}.")

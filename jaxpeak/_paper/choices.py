@@ -98,7 +98,8 @@ def quantiles(values: Array, weights: Array, size: Array, levels: list[float]) -
 
     Each is the mean of the quantile function over the share of one observation, out of `size`.
     """
-    xp, total = namespace(values, weights), weights.sum()
+    xp = namespace(values, weights)
+    total = weights.sum()
     starts = xp.asarray(levels, values.dtype) * (total - total / size)
     first = _first_beyond(*without_gradient((values, weights, starts)))[:, None]
     later = (values[None] > first) & (weights[None] > 0)

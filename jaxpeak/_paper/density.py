@@ -36,7 +36,8 @@ from jaxpeak._runtime.status import warn
 # With the normal-reference bandwidth, 1024 nodes put about ten in each bandwidth.
 GRID_SIZE = 1024
 # Fewer nodes cannot hold a kernel, and float32 cannot place values on many more.
-_SMALLEST_GRID, LARGEST_GRID = 16, 1 << 20
+_SMALLEST_GRID = 16
+LARGEST_GRID = 1 << 20
 # Below this many units of round-off times its largest value, the FFT's estimate is mostly noise.
 _NOISE = 1e3
 # Values for which the direct sum is taken at a time, times nodes; this bounds its memory.
@@ -73,7 +74,8 @@ class KernelDensity(Tabulated):
         binned: Array,
         kernel: str,
     ) -> None:
-        self.binned, self.kernel = binned, kernel
+        self.binned = binned
+        self.kernel = kernel
         super().__init__(table, frame, bandwidth, unit)
 
     @usual_promotion()
@@ -81,7 +83,8 @@ class KernelDensity(Tabulated):
         by_fft = super().log_prob(value)
         if self.kernel != "gaussian" or not by_fft.size:  # Other kernels do end.
             return by_fft
-        log_scale, dtype = self.log_scale.astype(by_fft.dtype), by_fft.dtype
+        log_scale = self.log_scale.astype(by_fft.dtype)
+        dtype = by_fft.dtype
         noise = _NOISE * jnp.finfo(dtype).eps * self.table.heights.max(axis=-1)
         faint = without_gradient(by_fft + log_scale < jnp.log(noise))
         z = jnp.broadcast_to(jnp.asarray(self.standardise(value), dtype), by_fft.shape)
@@ -93,7 +96,8 @@ class KernelDensity(Tabulated):
             else:
                 direct = _in_batches(z.reshape(-1, *self.batch_shape), *parts).reshape(z.shape)
             return jnp.where(faint, direct - log_scale, by_fft)
-        faint, result = np.asarray(faint), np.array(by_fft)
+        faint = np.asarray(faint)
+        result = np.array(by_fft)
         if faint.any():
             result[faint] = _in_batches(np.asarray(z)[faint], *parts) - log_scale
         return jnp.asarray(result)
@@ -176,9 +180,11 @@ def kde(
     >>> print(f"{density.cdf(0.0):.3f}")
     0.500
     """
-    sample, kernel = as_sample(y, counts, weights), check_kernel(kernel)
+    sample = as_sample(y, counts, weights)
+    kernel = check_kernel(kernel)
     unit = unit_of(y)
-    dtype, grid_size = working_dtype(sample.values), check_grid_size(grid_size)
+    dtype = working_dtype(sample.values)
+    grid_size = check_grid_size(grid_size)
     bandwidth, valid_bandwidth = positive_number(bandwidth, "bandwidth", unit)
     if (
         estimate := _estimate_on_host(sample, bandwidth, kernel, grid_size, dtype, unit)
@@ -194,7 +200,8 @@ def kde(
         table = table._replace(heights=jnp.where(is_fine, table.heights, jnp.nan))
         frame = in_precision(frame, dtype)
         return KernelDensity(table, frame, bandwidth * frame.scale, unit, binned, kernel)
-    nodes, bandwidth = on_host(table.nodes), float(bandwidth)
+    nodes = on_host(table.nodes)
+    bandwidth = float(bandwidth)
     if nodes[1] - nodes[0] > bandwidth:
         warn(
             "The grid is coarser than the bandwidth, so the estimate is smoother than asked. "

@@ -77,7 +77,8 @@ def _mean_log_density(
     bandwidth: Array,
 ) -> Array:
     """`closes_gaps` is None if only the run can tell whether the plain grid is too coarse."""
-    values, shares = observations.values, observations.shares
+    values = observations.values
+    shares = observations.shares
     given = values, jnp.where(shares > 0, shares * background_weights, 0), bandwidth
     plain, closed = (functools.partial(_background, kernel, size, x) for x in (False, True))
     if closes_gaps is None:
@@ -124,13 +125,15 @@ def log_likelihood(
     >>> bool(jax.grad(at)(-0.2) > 0)
     True
     """
-    sample, unit = as_sample(y, counts, weights), unit_of(y)
+    sample = as_sample(y, counts, weights)
+    unit = unit_of(y)
     spec, family = check_family(family, unit)
     if sorted([*params, *family.fixed]) != sorted(spec.names):
         loose = ", ".join(name for name in spec.names if name not in family.fixed)
         raise ValueError(f"params must have exactly the keys {loose}; got {', '.join(params)}.")
     params = parameter_values(spec, params, unit) | family.fixed
-    mass, dtype = real_number(mass, "mass"), working_dtype(sample.values)
+    mass = real_number(mass, "mass")
+    dtype = working_dtype(sample.values)
     bandwidth, valid = positive_number(bandwidth, "bandwidth", unit)
     valid &= require((mass >= 0) & (mass <= 1), "mass must lie between 0 and 1.")
     for name, allowed in zip(spec.names, spec.ranges, strict=True):
@@ -153,7 +156,8 @@ def log_likelihood(
         )
     bandwidth = observations.reference_bandwidth() if bandwidth is None else bandwidth / frame.scale
     arguments = observations, spec.standardise(params, frame), mass, omega, bandwidth
-    kernel, grid_size = check_kernel(kernel), check_grid_size(grid_size)
+    kernel = check_kernel(kernel)
+    grid_size = check_grid_size(grid_size)
     arguments = in_precision(arguments, dtype)
     # A little to spare, so that round-off cannot make the program judge otherwise.
     is_fine = _is_fine_enough(observations.values, 0.999 * bandwidth, kernel, grid_size)

@@ -32,7 +32,8 @@ _MOST_ATOMS = 8192
 # Edges at this many quantiles of the pilot sample resolve a peak however narrow it is.
 _AT_QUANTILES = 1024
 # This many graded edges, which crowd around so many anchors, resolve its tails.
-_GRADED, _ANCHORS = 2048, 32
+_GRADED = 2048
+_ANCHORS = 32
 # This many more reach past the pilot's extremes on each side, in steps of about a tenth.
 _BEYOND = 500
 
@@ -114,13 +115,15 @@ def _atoms_of_large(
 def _within_grid(atoms: Atoms, tail: float) -> tuple[Atoms, Coverage]:
     """Take the weight from the atoms beyond the grid's ends, and move them inside."""
     values, repeats, weight, square = atoms
-    xp, total = namespace(atoms), weight.sum()
+    xp = namespace(atoms)
+    total = weight.sum()
     size = total / square.sum() * total
     (low, high), quartile_range = grid_ends(values, weight, size, tail)
     beyond = xp.stack([values < low, values > high])
     outside = xp.where(beyond, weight[None], 0).sum(axis=1) / total
     is_far = beyond.any(axis=0)
-    weight, square = xp.where(is_far, 0, weight), xp.where(is_far, 0, square)
+    weight = xp.where(is_far, 0, weight)
+    square = xp.where(is_far, 0, square)
     values = xp.where(weight > 0, values, values[xp.argmax(weight > 0)])
     return Atoms(values, repeats, weight, square), Coverage(outside, quartile_range)
 
@@ -165,10 +168,12 @@ def prepare(
     """
     sample, origin = centred(sample, spec) if is_traced(sample) else (sample, 0.0)
     if in_chunks:
-        (atoms, unresolved, n), valid = _atoms_of_large(sample, spec, dtype), True
+        atoms, unresolved, n = _atoms_of_large(sample, spec, dtype)
+        valid = True
     else:
         atoms, valid = _each_value(sample, dtype)
-        n, unresolved = atoms.repeats.sum(), namespace(atoms).zeros_like(atoms.weight)
+        n = atoms.repeats.sum()
+        unresolved = namespace(atoms).zeros_like(atoms.weight)
     xp = namespace(atoms)
     varied = atoms.values.min() < atoms.values.max()
     valid &= require_enough(n, varied | (spread is not None), fewest)

@@ -73,7 +73,8 @@ def _through_the_stages(
         mass = jnp.where(removed, peeled.remaining * state.mass, 0)
         return peeled.after(problem, state, removed), (state.theta, mass)
 
-    peeled, given = Peeled.nothing(problem), (stages.states, stages.removed)
+    peeled = Peeled.nothing(problem)
+    given = (stages.states, stages.removed)
     if not unrolled:
         peeled, (thetas, masses) = jax.lax.scan(stage, peeled, given)
         return peeled, thetas, masses
@@ -89,7 +90,8 @@ def _background_table(
     setup: PaperSetup, coverage: Coverage, peeled: Peeled, unreported: tuple[Array, Array] | None
 ) -> DensityTable:
     """Return all that is not reported: the kernel estimate, an earlier peak and the far values."""
-    problem, grid = setup.iterated, setup.grid
+    problem = setup.iterated
+    grid = setup.grid
     placement = place(problem.values, grid.nodes[0], grid.spacing, grid.nodes.size)
     collect = grid._replace(placement=placement).collect
     heights = convolve(collect(problem.shares * peeled.residual), grid.spectrum)
@@ -106,7 +108,8 @@ def _background_table(
 
 def _of_whole_sample(answer: Answer, coverage: Coverage) -> Answer:
     """Return the answer with the values beyond the grid counted in, as background."""
-    inside, mass = coverage.inside, answer.estimates[:, -1]
+    inside = coverage.inside
+    mass = answer.estimates[:, -1]
     size = answer.size / inside
     # How many values lie beyond the grid is random too.
     added = mass**2 * inside * coverage.outside.sum() / size
@@ -139,8 +142,12 @@ def report(
     must then be `unrolled`.
     """
     setup = set_up(settings, inputs)
-    problem, spec, runs = setup.iterated, settings.spec, stages.runs
-    shares, variances, size = problem.shares, setup.points.variances, inputs.observations.size
+    problem = setup.iterated
+    spec = settings.spec
+    runs = stages.runs
+    shares = problem.shares
+    variances = setup.points.variances
+    size = inputs.observations.size
     shown = slice(None) if settings.n_peaks else slice(1, None)
 
     def estimates_at(shares: Array) -> tuple[Array, tuple]:
@@ -160,7 +167,9 @@ def report(
     ).allowing_for_limits(spec, thetas[shown])
     errors = covariance(influence, jnp.broadcast_to(variances[None], of_peaks.shape), spread.stderr)
 
-    log_likelihood, history, unreported = shares @ jnp.log(mixture), runs.history, None
+    log_likelihood = shares @ jnp.log(mixture)
+    history = runs.history
+    unreported = None
     status = unless_broken(runs.status.max(), estimates, spread.stderr)
     if not settings.n_peaks:
         unreported = thetas[0], masses[0]

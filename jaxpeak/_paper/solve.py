@@ -80,7 +80,9 @@ class PaperSetup(NamedTuple):
 def _bandwidth(settings: PaperSettings, inputs: PaperInputs) -> Array:
     """Return the caller's bandwidth, or the default that goes with the starts."""
     observations = inputs.observations
-    values, shares, size = observations.values, observations.shares, observations.size
+    values = observations.values
+    shares = observations.shares
+    size = observations.size
     robust = choices.robust_bandwidth(values, shares, size, inputs.coverage.quartile_range)
     # Even with the longest tail, the default is a kernel that the grid can hold.
     robust = jnp.maximum(
@@ -92,8 +94,10 @@ def _bandwidth(settings: PaperSettings, inputs: PaperInputs) -> Array:
 
 def set_up(settings: PaperSettings, inputs: PaperInputs) -> PaperSetup:
     """Choose the bandwidth, lay out the grids, and bin the observations if that is wanted."""
-    observations, options = inputs.observations, inputs.em_options
-    values, bandwidth = observations.values, _bandwidth(settings, inputs)
+    observations = inputs.observations
+    options = inputs.em_options
+    values = observations.values
+    bandwidth = _bandwidth(settings, inputs)
     grid = fft_background(values, bandwidth, settings.kernel, settings.grid_size)
     problem = Problem(
         settings.spec, options.fixed, options.start, values, observations.shares, grid, bandwidth
@@ -131,7 +135,8 @@ def _loop(
     to_beat: Array,
 ) -> Run:
     """Run from one start. The status also tells of a collapsed peak or a stalled optimiser."""
-    optimiser, tol = options.optimiser, options.tol
+    optimiser = options.optimiser
+    tol = options.tol
     # No run can reach a mass over one, so such a run gets the one step that a loop must take.
     max_iter = jnp.where(to_beat < 1, options.max_iter, 1)
     if settings.ascent and optimiser is not None:
@@ -149,7 +154,8 @@ def _loop(
     else:
         run = acceleration.squarem(problem, start, optimiser, tol, max_iter, to_beat)
 
-    state, status = run.state.state, run.status
+    state = run.state.state
+    status = run.status
     weights = problem.peak_weights(state)
     if not settings.stop_early:
         score, information = problem.score_and_information(state.theta, weights)

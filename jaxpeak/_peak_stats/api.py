@@ -93,7 +93,8 @@ def _of_long_lane(values: Array, dtype: np.dtype, bar: Any) -> PeakStats:
 
     parts = _over_parts(quantiles, Lanes({"y": values}, values.shape), bar)
     values, counts = map(np.concatenate, zip(*parts, strict=True))
-    order, n = np.argsort(values), round(counts.sum())
+    order = np.argsort(values)
+    n = round(counts.sum())
     size = min(n, _LONGEST)
     picks = np.searchsorted(np.cumsum(counts[order]), (np.arange(size) + 0.5) * (n / max(size, 1)))
     row = np.append(values[order[picks]], [np.inf] * FEWEST_VALUES)

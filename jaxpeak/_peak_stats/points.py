@@ -56,12 +56,14 @@ class LanePoints(NamedTuple):
 
 def _groups(rows: Array, n: Array, size: int) -> tuple[Array, Array]:
     """The mean and the least value of equal groups, as (size, lanes); infinite for an empty one."""
-    xp, (lanes, length) = namespace(rows), rows.shape
+    xp = namespace(rows)
+    lanes, length = rows.shape
     if xp is np and n.min() == length:
         n = n[:1]  # All lanes are full, and share their borders.
     per_group = xp.maximum(n.astype(float) / size, 1)[:, None]
     ranks = xp.minimum((per_group * xp.arange(size + 1.0)[None] + 0.5).astype(n.dtype), n[:, None])
-    counts, ranks = xp.diff(ranks, axis=1).astype(rows.dtype), xp.minimum(ranks, length - 1)
+    counts = xp.diff(ranks, axis=1).astype(rows.dtype)
+    ranks = xp.minimum(ranks, length - 1)
     if xp is np:
         starts = (ranks + length * np.arange(lanes)[:, None]).ravel()
         ends = rows.ravel()[starts].reshape(lanes, -1)
@@ -71,7 +73,8 @@ def _groups(rows: Array, n: Array, size: int) -> tuple[Array, Array]:
         least = ends[:, :-1]
         means = np.where(least == ends[:, 1:], least, sums[:, :-1] / counts)  # Ties stay exact.
     else:
-        least, rank = jnp.take_along_axis(rows, ranks[:, :-1], 1), jnp.arange(length, dtype=n.dtype)
+        least = jnp.take_along_axis(rows, ranks[:, :-1], 1)
+        rank = jnp.arange(length, dtype=n.dtype)
         group = jax.vmap(lambda starts: jnp.searchsorted(starts, rank, "right") - 1)(ranks[:, :-1])
         # Sums of differences, since a scatter in float32 drifts.
         above = jnp.where(rank[None] < n[:, None], rows - jnp.take_along_axis(least, group, 1), 0)
@@ -160,7 +163,8 @@ def _with_blurred_steps(points: LanePoints, rows: Array, frame: Frame) -> LanePo
 @np.errstate(all="ignore")
 def as_points(rows: Array, n: Array, dtype: np.dtype) -> tuple[LanePoints, Frame]:
     """From sorted `rows` (lanes, length), in which infinity follows the first `n` values."""
-    xp, length = namespace(rows), rows.shape[1]
+    xp = namespace(rows)
+    length = rows.shape[1]
     wanted = min(length, max(_LONGEST_UNGROUPED, 2 * length**0.5), SIZES[-1])
     size = next(size for size in SIZES if size >= wanted)
     means, least = _groups(rows, n, size) if length > size else (rows.T, None)

@@ -42,7 +42,9 @@ class LocalFit(NamedTuple):
 
     def errors(self, points: LanePoints) -> Array:
         """Of the `estimates`, for a normal peak that lies apart from the other values."""
-        gamma, mass, wide = self.gamma, jnp.clip(self.mass, 1 / points.n, 1), 1 + 2 * self.gamma
+        gamma = self.gamma
+        mass = jnp.clip(self.mass, 1 / points.n, 1)
+        wide = 1 + 2 * self.gamma
         of_loc = covariance_of_locs(gamma, gamma) / (mass * points.n)
         # The mean square of a member's influence on the mass, which is one at a gamma of zero.
         bend = gamma * (1 + gamma) / (2 * wide)
@@ -93,7 +95,8 @@ def local_fit(points: LanePoints, start: LocalFit, gamma: Array, steps: int) -> 
 # The shortest stretch of each lane, from which its fits start.
 
 # It holds this share of the values, and this many times sqrt(n) more so that it is no chance clump.
-_SHARE, _AGAINST_CLUMPS = 0.3, 1.5
+_SHARE = 0.3
+_AGAINST_CLUMPS = 1.5
 # A normal's scale is about this share of the width of a central stretch, over the share in it.
 _SCALE_PER_WIDTH = 0.36
 # The shortest stretch of few values is too short, by about this over their number.
@@ -121,7 +124,8 @@ def _scale_of_stretch(points: LanePoints, width: Array) -> Array:
 
 def shortest_stretch(points: LanePoints) -> tuple[LocalFit, Array]:
     """The normal that it suggests, and the widths (points, lanes) of all such stretches."""
-    span, one = starting_span(points), jnp.ones_like(points.n)
+    span = starting_span(points)
+    one = jnp.ones_like(points.n)
     widths = points.stretches(span)
     # Copies of one value, as from saturation, are no peak. They come last.
     widths = jnp.where(widths > points.step[None] / 2, widths, NO_STRETCH / 2)
@@ -203,7 +207,8 @@ def moments_of_counts(
 # Ties matter within this many scales of the peak.
 _NEAR = 3.0
 # So many more ties than expected can be chance, and this share more does little harm.
-_CHANCE_TIES, _HARMLESS_SHARE = 3, 0.03
+_CHANCE_TIES = 3
+_HARMLESS_SHARE = 0.03
 # A top is flat if its normal would need this mass, beyond three errors.
 _MOST_MASS = 1.03
 
@@ -245,9 +250,11 @@ def has_rival(points: LanePoints, widths: Array, loc: Array, scale: Array) -> Ar
 
 # The first gamma grows as the fourth root of n, from 1 at this n, and up to this limit. Bias
 # matters more as the noise falls.
-_UNIT_GAMMA_AT, _MOST_GAMMA = 15.0, 3.0
+_UNIT_GAMMA_AT = 15.0
+_MOST_GAMMA = 3.0
 # Three fits follow each other, with these shares of it, and in these numbers of steps.
-_GAMMA_RATIOS, _STEPS = (1.0, 0.45, 0.2), (3, 2, 2)
+_GAMMA_RATIOS = (1.0, 0.45, 0.2)
+_STEPS = (3, 2, 2)
 # The next fit is adopted if it lies within so many standard errors of their difference (Lepski's
 # method). The first test is the more lenient, since a false alarm there keeps the noisiest fit.
 _CRITICAL = 3.3, 2.2
@@ -273,7 +280,8 @@ class LaneSettings(NamedTuple):
 
 def _noise_of_change(points: LanePoints, sharp: LocalFit, gentle: LocalFit) -> Array:
     """The standard errors (3, lanes) of the difference between two fits to a normal peak."""
-    a, b = sharp.gamma, gentle.gamma
+    a = sharp.gamma
+    b = gentle.gamma
     shared = (2 * covariance_of_locs(a, b) - covariance_of_locs(b, b)) / covariance_of_locs(a, a)
     return sharp.errors(points) * jnp.sqrt(jnp.maximum(1 - shared, _FINEST))[None]
 
@@ -283,7 +291,8 @@ def _chosen(points: LanePoints, fits: list[LocalFit]) -> tuple[Array, Array]:
 
     A background on both sides biases only the scale and the mass, so they have a test of their own.
     """
-    estimates, errors = fits[0].estimates, fits[0].errors(points)
+    estimates = fits[0].estimates
+    errors = fits[0].errors(points)
     adopted = jnp.ones_like(estimates)
     for (sharp, gentle), critical in zip(itertools.pairwise(fits), _CRITICAL, strict=True):
         change = gentle.estimates - sharp.estimates

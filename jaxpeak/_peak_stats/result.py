@@ -47,9 +47,11 @@ class PeakStats(Printed):
         >>> bool(low < 5 < high)
         True
         """
-        xp, n = namespace(self), self.n.astype(self.mass.dtype)
+        xp = namespace(self)
+        n = self.n.astype(self.mass.dtype)
         critical = critical_value(checked_level(level), _FREEDOM_PER_VALUE * self.mass * n)
-        margin, of_mass = critical * self.stderr["loc"], critical * self.stderr["mass"]
+        margin = critical * self.stderr["loc"]
+        of_mass = critical * self.stderr["mass"]
         factor = xp.exp(critical * divide(1, self.scale) * self.stderr["scale"])
         return {
             "loc": (self.loc - margin, self.loc + margin),

@@ -120,7 +120,8 @@ class FftBackground(NamedTuple):
 
     def as_matrices(self) -> "SmallBackground":
         """Return the same two maps as matrices. Interpolation is the transpose of binning."""
-        (left, fraction), size = self.placement, self.nodes.size
+        left, fraction = self.placement
+        size = self.nodes.size
         nodes = jnp.arange(size, dtype=left.dtype)[None]
         binning = jnp.where(nodes == left[:, None], 1 - fraction[:, None], 0)
         binning += jnp.where(nodes == left[:, None] + 1, fraction[:, None], 0)

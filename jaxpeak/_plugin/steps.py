@@ -24,7 +24,8 @@ _OPTAX_STEPS = 200
 # Fractions of a scoring step to try, since a family that fits badly can overshoot.
 _BACKTRACKING = (1.0, 0.5, 0.2, 0.05)
 # An optimiser that rests with a whitened gradient above this, and so many tolerances, has stalled.
-_STALLED, _STALLED_TOLERANCES = 3e-3, 10
+_STALLED = 3e-3
+_STALLED_TOLERANCES = 10
 # Round-off hides a gain below this many times the precision, so scoring stops there.
 _LEAST_GAIN = 100
 # An optax M-step stops at a gradient of `_LEAST_GRADIENT * precision ** _GRADIENT_POWER`.

@@ -61,7 +61,8 @@ def _log_density(table: DensityTable, z: Array) -> Array:
 
 
 def _cdf(table: DensityTable, z: Array) -> Array:
-    nodes, heights = table.nodes, table.heights
+    nodes = table.nodes
+    heights = table.heights
     inside = jnp.clip(z, nodes[0], nodes[-1])
     i = _segment(nodes, inside)
     part = (inside - nodes[i]) * (heights[i] + jnp.interp(inside, nodes, heights)) / 2
@@ -73,7 +74,8 @@ def _cdf(table: DensityTable, z: Array) -> Array:
 
 def _draw(table: DensityTable, choice: Array, level: Array) -> Array:
     """Pick a tail or the table by `choice`, and invert its distribution function at `level`."""
-    nodes, heights = table.nodes, table.heights
+    nodes = table.nodes
+    heights = table.heights
     cumulative = _cumulative(nodes, heights)
     i = _segment(cumulative, level * cumulative[-1])
     rest = level * cumulative[-1] - cumulative[i]
@@ -92,7 +94,8 @@ def _moment(power: int, table: DensityTable, centre: Array) -> Array:
     """
     tails = table.tail_masses @ (table.tail_starts - centre) ** power
     # Simpson's rule is exact here, since the density is linear between the nodes.
-    z, heights = table.nodes - centre, table.heights
+    z = table.nodes - centre
+    heights = table.heights
     at_nodes = heights * z**power
     midway = (heights[1:] + heights[:-1]) / 2 * ((z[1:] + z[:-1]) / 2) ** power
     return tails + jnp.diff(z) @ (at_nodes[1:] + 4 * midway + at_nodes[:-1]) / 6
@@ -149,7 +152,10 @@ class Tabulated(_InFrame):
     pytree_aux_fields: tuple[str, ...] = ("unit",)
 
     def __init__(self, table: DensityTable, frame: Frame, bandwidth: Array, unit: Unit) -> None:
-        self.table, self.frame, self.bandwidth, self.unit = table, frame, bandwidth, unit
+        self.table = table
+        self.frame = frame
+        self.bandwidth = bandwidth
+        self.unit = unit
         super().__init__(validate_args=False)
 
     @property
@@ -215,7 +221,10 @@ class PeakMixture(_InFrame):
     pytree_aux_fields = ("family",)
 
     def __init__(self, family: Any, params: dict[str, Array], masses: Array, background: Tabulated):
-        self.family, self.params, self.masses, self.background = family, params, masses, background
+        self.family = family
+        self.params = params
+        self.masses = masses
+        self.background = background
         super().__init__(validate_args=False)
 
     @property
@@ -243,7 +252,8 @@ class PeakMixture(_InFrame):
     @usual_promotion()
     def log_densities(self, value: Any) -> Array:
         """Of each peak and then the background, along a new last axis; in NumPy if concrete."""
-        background, batch = self.background, self.batch_shape
+        background = self.background
+        batch = self.batch_shape
         params, table, z = self._standard(background.table, background.standardise(value))
         standard = rowwise(
             functools.partial(_log_densities, self.family, params, table),
@@ -278,7 +288,8 @@ class PeakMixture(_InFrame):
     def standard_moments(self) -> tuple[Array, Array]:
         """Return the mean and the variance in standard units."""
         (params,) = jax.tree.map(jnp.asarray, self._standard())
-        peaks, shares = self.family.build(params), self._shares()
+        peaks = self.family.build(params)
+        shares = self._shares()
         rest_mean, rest_variance = self.background.standard_moments()
         means = jnp.concatenate([peaks.mean, rest_mean[..., None]], axis=-1)
         variances = jnp.concatenate([peaks.variance, rest_variance[..., None]], axis=-1)

@@ -41,7 +41,8 @@ def _rebuilt(spec: FamilySpec, far: bool, unit: Unit, params: dict[str, Array]) 
 @functools.cache
 def _extended(spec: FamilySpec, far: bool, unit: Unit) -> Any:
     """The family's class, or a subclass with quantiles, a unit, or all the digits of a far peak."""
-    base, inverts = spec.distribution, has_icdf(spec.distribution, spec.names)
+    base = spec.distribution
+    inverts = has_icdf(spec.distribution, spec.names)
     if inverts and not far and unit is None:
         return base
     place = next((name for name in spec.names if far and spec.role(name).shifts), None)
@@ -112,7 +113,8 @@ class Estimates:
 
     def _parameter(self, name: str) -> Array:
         if name not in self.params:
-            family, names = self._spec.distribution.__name__, ", ".join(self._spec.names)
+            family = self._spec.distribution.__name__
+            names = ", ".join(self._spec.names)
             raise AttributeError(f"{family} has no {name}; see params for {names}.")
         return self.params[name]
 
@@ -155,16 +157,19 @@ class Estimates:
         >>> [f"{x:.2f}" for x in jaxpeak.fit(y).quantile(0.975, level=0.9)]
         ['6.94', '6.90', '6.99']
         """
-        q, spec = as_values(q, "q", None), self._spec
+        q = as_values(q, "q", None)
+        spec = self._spec
         critical = critical_value(checked_level(level), freedom_of_width(self._freedom()))
         if not is_traced(q) and not np.all((q > 0) & (q < 1)):
             raise ValueError(f"q must lie between 0 and 1, such as 0.975; got {q}.")
-        frame, errors = Frame(*map(self._per_peak, self._details.frame)), self._errors()
+        frame = Frame(*map(self._per_peak, self._details.frame))
+        errors = self._errors()
         errors = {name: errors[name] / spec.role(name).factor(frame) for name in spec.names}
         parts = spec.standardise(self.params, frame), errors, self._details.correlation, q
         centre, margin = quantile_and_margin(spec, *in_precision(parts, working_dtype(self.mass)))
         if not is_traced(centre):
-            centre, margin = on_host(centre), on_host(margin)
+            centre = on_host(centre)
+            margin = on_host(margin)
         with np.errstate(over="ignore"):
             ends = [spec.support.bound(centre + side * critical * margin) for side in (0, -1, 1)]
         estimate, low, high = map(frame.restore, ends)
@@ -180,8 +185,11 @@ class Estimates:
         >>> bool(low < 5 < high)
         True
         """
-        level, freedom, error = checked_level(level), self._freedom(), self._errors()
-        critical, size = critical_value(level, freedom), self._per_peak(self._details.size)
+        level = checked_level(level)
+        freedom = self._freedom()
+        error = self._errors()
+        critical = critical_value(level, freedom)
+        size = self._per_peak(self._details.size)
         limits = {}
         for name, allowed in zip(self._spec.names, self._spec.ranges, strict=True):
             is_place = name == "loc" or self._spec.role(name).shifts

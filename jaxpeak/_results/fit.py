@@ -102,7 +102,8 @@ class Result(Estimates, Printed):
         values = as_values(y, "y", self._unit)
         logs = self.mixture.log_densities(values)
         xp = namespace(logs, self.mass)
-        masses, visible = self._by_peak(self.mass), self._by_peak(self._details.visible)
+        masses = self._by_peak(self.mass)
+        visible = self._by_peak(self._details.visible)
         rest = xp.maximum(1 - masses.sum(axis=-1, keepdims=True), np.finfo(np.float32).eps)
         terms = xp.log(xp.concatenate([masses / visible, rest], axis=-1)).astype(logs.dtype) + logs
         largest = without_gradient(terms.max(axis=-1, keepdims=True))

@@ -18,7 +18,9 @@ _NOTABLE_SENSITIVITY = 1.0
 # A mass near one has next to no standard error, so its sensitivity must also reach this.
 _NOTABLE_MASS = 0.01
 # A hill's form is worth one once its normal core misses it by about 3%.
-_NOTABLE_SKEW, _NOTABLE_TAIL, _NOTABLE_FLATNESS = 0.08, 0.04, 0.2
+_NOTABLE_SKEW = 0.08
+_NOTABLE_TAIL = 0.04
+_NOTABLE_FLATNESS = 0.2
 _LINE_WIDTH = 88
 HEADER = ["", "estimate", "stderr", "95% interval"]
 # An estimate gets the digits of its error, or of this share of its interval if that is more.
@@ -53,7 +55,8 @@ def peak_count(result: Any) -> int:
 
 
 def _title(result: Any) -> str:
-    count, family = peak_count(result), result._spec.distribution.__name__
+    count = peak_count(result)
+    family = result._spec.distribution.__name__
     several = f"{count} " * hasattr(result, "count")
     view = result._details.view
     what = "bins" if view is not None and view.is_trace else "values"
@@ -71,7 +74,8 @@ def estimate_cells(
 
 def estimate_rows(result: Any, params: dict[str, Any], fixed: Container[str]) -> list[list[str]]:
     """A header, and a row for each of the parameters and for the mass."""
-    limits, several = result.interval(), hasattr(result, "count")
+    limits = result.interval()
+    several = hasattr(result, "count")
     rows = [["peak"] * several + HEADER]
     for peak in range(peak_count(result)):
         for line, (name, estimate) in enumerate((params | {"mass": result.mass}).items()):
@@ -96,7 +100,8 @@ def form_note(result: Any, peak: int, origin: float = 0.0) -> str | None:
         family = "BoxCoxNormal" if skew > 0 and positive else "SkewNormal"
         found = f"is skewed to the {'right' if skew > 0 else 'left'}"
     elif tail > _NOTABLE_TAIL:
-        family, found = "StudentT", "has heavier tails than a normal"
+        family = "StudentT"
+        found = "has heavier tails than a normal"
     elif tail < -_NOTABLE_FLATNESS:
         return "The hill has a flatter top than a normal, so its summit is hard to place."
     else:
@@ -108,8 +113,10 @@ def form_note(result: Any, peak: int, origin: float = 0.0) -> str | None:
 
 
 def _notes(result: Any) -> list[str]:
-    details, count = result._details, peak_count(result)
-    notes, shifts = list[str](), []
+    details = result._details
+    count = peak_count(result)
+    notes = list[str]()
+    shifts = []
     for name in (*result._spec.names, "mass"):
         shift, error = (np.atleast_1d(x[name])[:count] for x in (result.sensitivity, result.stderr))
         notable = (shift > _NOTABLE_SENSITIVITY * error) & (name != "mass" or shift > _NOTABLE_MASS)

@@ -21,7 +21,8 @@ from jaxpeak._runtime.rowwise import rowwise
 
 # Slopes are central differences, since NumPyro's distribution functions lack some derivatives.
 # The step is this share of the parameter's error, and large enough to outweigh round-off.
-_STEP_SHARE, _LEAST_STEP = 0.2, 1e-3
+_STEP_SHARE = 0.2
+_LEAST_STEP = 1e-3
 # Quantiles at a time. They are few, since one that needs bisection is slow and most calls want one.
 _AT_A_TIME = 32
 
@@ -34,7 +35,8 @@ def _in_rows(spec: FamilySpec, rows: tuple[Params, Params, Array, Array]) -> tup
     # Rows are the estimate, a step up in each parameter, and a step down in each.
     signs = jnp.concatenate([jnp.zeros((1, count)), jnp.eye(count), -jnp.eye(count)])
     signs = signs[..., None].astype(q.dtype)
-    moved, per_step = {}, []
+    moved = {}
+    per_step = []
     for i, (name, allowed) in enumerate(zip(spec.names, spec.ranges, strict=True)):
         error = errors[name] * allowed.slope(params[name])
         step = jax.lax.stop_gradient(jnp.clip(_STEP_SHARE * error, _LEAST_STEP, _STEP_SHARE))
@@ -52,7 +54,8 @@ def quantile_and_margin(
     spec: FamilySpec, params: Params, errors: Params, correlation: Array, q: Array
 ) -> tuple[Array, Array]:
     """In standard units, on the scale on which the family's support is unbounded."""
-    xp, matrix = namespace(params, errors, correlation, q), correlation.shape[-2:]
+    xp = namespace(params, errors, correlation, q)
+    matrix = correlation.shape[-2:]
     shape = np.broadcast_shapes(q.shape, correlation.shape[:-2])
     params, errors, q = jax.tree.map(
         lambda x: xp.broadcast_to(x, shape).ravel(), (params, errors, q)

@@ -105,7 +105,8 @@ def critical_value(level: Array, freedom: Array) -> Array:
     tail = (1 - level) / 2  # One less the tail would round to one in float32.
     z = -(jax.scipy.special.ndtri(tail) if is_traced(level) else NormalDist().inv_cdf(tail))
     xp = namespace(level, freedom)
-    z, inverse = xp.asarray(z), 1 / xp.maximum(freedom, 1)
+    z = xp.asarray(z)
+    inverse = 1 / xp.maximum(freedom, 1)
     terms = [
         z,
         (z**3 + z) / 4,
@@ -119,7 +120,8 @@ def critical_value(level: Array, freedom: Array) -> Array:
 def parameter_interval(value: Array, margin: Array, allowed: Interval) -> tuple[Array, Array]:
     """Symmetric on the scale on which the parameter is unbounded, so that it stays in range."""
     xp = namespace(value, margin)
-    centre, reach = allowed.unbound(value), margin * allowed.slope(value)
+    centre = allowed.unbound(value)
+    reach = margin * allowed.slope(value)
     with np.errstate(over="ignore"):
         low, high = allowed.bound(centre - reach), allowed.bound(centre + reach)
     return xp.where(margin == 0, value, low), xp.where(margin == 0, value, high)

@@ -21,7 +21,8 @@ _SERIES_BELOW = 1e-4
 FARTHEST_SCORE = 1e6
 _HOST = {np.ndarray, np.float64, np.bool_, np.int32, np.int64, float, int, bool}
 # In standard units, these keep a ratio or a square within float32, and touch no real value.
-TINY, HUGE = 1e-12, 1e12
+TINY = 1e-12
+HUGE = 1e12
 # Likewise a logarithm, of a density or a share that may be zero.
 LEAST = 1e-30
 QUARTILE_LEVELS = 0.25, 0.5, 0.75

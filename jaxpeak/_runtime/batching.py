@@ -22,7 +22,8 @@ from jaxpeak._runtime.devices import (
 # More threads than this would queue for the interpreter's lock.
 _MOST_THREADS = 8
 # Each loop over rows is compiled on its own, which pays only with this many rows, and this often.
-_ROWS_PER_LOOP, _MOST_LOOPS = 50, 4
+_ROWS_PER_LOOP = 50
+_MOST_LOOPS = 4
 # Results that may wait to be stacked, which bounds the memory.
 _WAITING = 256
 # Seconds after which work counts as long, and gets a progress bar.
@@ -78,7 +79,8 @@ def batchable(
 
     @dealt.def_vmap
     def batched(size: int, flags: Any, *arguments: Any) -> tuple[Any, Any]:
-        (leaves, tree), flags = jax.tree.flatten(arguments), jax.tree.leaves(flags)
+        leaves, tree = jax.tree.flatten(arguments)
+        flags = jax.tree.leaves(flags)
         each = function if _in_lockstep() or lanes else dealt
 
         def over_rows(rows: list[Any], shared: list[Any]) -> Any:

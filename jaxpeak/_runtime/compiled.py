@@ -162,7 +162,8 @@ def cached_program(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], 
             return jitted(settings, inputs)
         leaves, tree = jax.tree.flatten(inputs)
         leaves = [np.asarray(leaf) for leaf in leaves]
-        inputs, shapes = jax.tree.unflatten(tree, leaves), tuple((x.shape, x.dtype) for x in leaves)
+        inputs = jax.tree.unflatten(tree, leaves)
+        shapes = tuple((x.shape, x.dtype) for x in leaves)
         name = function.__module__, function.__name__, settings, tree, shapes, _settings_of_jax()
         with _lock:
             if (program := _programs.pop(name, None)) is None:

@@ -80,7 +80,8 @@ def dealt_to_devices(over_rows: Callable[[Any, Any], Any], rows: Any, shared: An
 
     Left to itself, the compiler would gather the rows for a loop, and run all on every device.
     """
-    mesh, first = _mesh_of(rows), jax.tree.leaves(rows)[0]
+    mesh = _mesh_of(rows)
+    first = jax.tree.leaves(rows)[0]
     if mesh is None or not mesh.explicit_axes:
         return over_rows(rows, shared)
     given = PartitionSpec(jax.typeof(first).sharding.spec[0])

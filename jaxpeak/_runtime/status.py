@@ -54,9 +54,11 @@ def warn(message: str) -> None:
     if _held.get():
         return
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, depth = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     warnings.warn(message, FitWarning, stacklevel=depth)
 
 

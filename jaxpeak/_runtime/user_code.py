@@ -131,7 +131,8 @@ def freeze(
     """
     make = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
     closed, result = make(*_shapes_of(arguments))
-    variables, values = list(closed.jaxpr.constvars), list(closed.consts)
+    variables = list(closed.jaxpr.constvars)
+    values = list(closed.consts)
 
     def as_variable(atom: Any) -> Any:
         if not _is_literal(atom):

@@ -60,8 +60,10 @@ def _inputs(
     setup: CurveSetup, rows: CheckedRows, frame: Frame, max_iter: int
 ) -> program.TrendInputs:
     """In standard units, and padded. Input that is not valid gets one iteration."""
-    xp, encoded = namespace(rows), setup.curve.encode(rows.x)
-    y, known = frame.standardise(rows.y), xp.minimum(rows.known / frame.scale, HUGE) ** 2
+    xp = namespace(rows)
+    encoded = setup.curve.encode(rows.x)
+    y = frame.standardise(rows.y)
+    known = xp.minimum(rows.known / frame.scale, HUGE) ** 2
     standard = TrendRows(encoded, y, known, rows.amount, rows.unit, setup.tilt.encode(rows.x))
     (standard, search_weight), real = padded((standard, setup.search_weight), y.size)
     standard = standard._replace(amount=xp.where(real, standard.amount, 0))
@@ -78,7 +80,8 @@ def _peak_of(
     frame: Frame,
 ) -> Fit:
     """`fit` of the residuals, which keep y's own units."""
-    xp, unit = namespace(rows, residuals), curve_fit.typical * frame.scale
+    xp = namespace(rows, residuals)
+    unit = curve_fit.typical * frame.scale
     z, own_share = (x[: rows.y.size] for x in residuals)
     # Rows exactly on the curve would leave nothing to fit.
     z = z + xp.where(

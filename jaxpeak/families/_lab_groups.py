@@ -29,7 +29,8 @@ _STRONGEST_BEND = -0.6
 # A group that is cut off at zero has taken in a lower neighbour, and one with a negative power an
 # upper one. The first costs this much log-likelihood; this is the precision of a prior against
 # the second.
-_BEND_COST, _AGAINST_NEGATIVE_POWER = 10.0, 60.0
+_BEND_COST = 10.0
+_AGAINST_NEGATIVE_POWER = 60.0
 # What counts towards being the healthy group beside the log-mass, from a logistic regression on
 # simulated results: the log relative width, the excess bend, the mass of lower groups (abnormal
 # values are more often high), and lying between others.
@@ -46,7 +47,8 @@ _WIDEST = 8.0
 
 def _tabulate_bends() -> tuple[np.ndarray, np.ndarray]:
     """Bends below zero, and the normal scores of `_LEVELS` under the cut-off that each causes."""
-    normal, bends = NormalDist(), np.linspace(-1e-9, _STRONGEST_BEND, 61)
+    normal = NormalDist()
+    bends = np.linspace(-1e-9, _STRONGEST_BEND, 61)
     return bends, np.array(
         [[normal.inv_cdf(q * normal.cdf(-1 / b)) for b in bends] for q in _LEVELS]
     )

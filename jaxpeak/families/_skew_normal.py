@@ -22,14 +22,17 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 def _owens_t(h: Array, a: Array) -> Array:
     """Owen's T function. A steep `a` is turned into `1 / a` by Owen's identity."""
     h, a = jnp.broadcast_arrays(jnp.abs(h), a)
-    steep, sign = jnp.abs(a) > 1, jnp.where(a < 0, -1, 1)
+    steep = jnp.abs(a) > 1
+    sign = jnp.where(a < 0, -1, 1)
     a = sign * a
-    height, slope = jnp.where(steep, a * h, h), jnp.where(steep, 1 / jnp.where(steep, a, 1), a)
+    height = jnp.where(steep, a * h, h)
+    slope = jnp.where(steep, 1 / jnp.where(steep, a, 1), a)
     with jax.numpy_rank_promotion("allow"):
         square = 1 + (slope[..., None] * jnp.asarray((_NODES + 1) / 2, h.dtype)) ** 2
         terms = jnp.exp(-0.5 * height[..., None] ** 2 * square) / square
     integral = slope / (4 * math.pi) * (terms @ jnp.asarray(_WEIGHTS, h.dtype))
-    near, far = ndtr(-h), ndtr(-a * h)
+    near = ndtr(-h)
+    far = ndtr(-a * h)
     return sign * jnp.where(steep, (near + far) / 2 - near * far - integral, integral)
 
 

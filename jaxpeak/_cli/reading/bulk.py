@@ -11,7 +11,8 @@ import numpy as np
 from jaxpeak._cli.reading.cells import Numbers, ReadError, tidy, to_numbers
 from jaxpeak._cli.reading.splitting import SINGLE_COLUMN, SPACES
 
-_NEWLINE, _QUOTE = ord("\n"), ord('"')
+_NEWLINE = ord("\n")
+_QUOTE = ord('"')
 # NumPy would split at these, or the count of fields would. Only spaces and tabs split a row.
 _ODD_SPACE = re.compile(r"[^\S \t\n]|[\x00-\x08\x0e-\x1b]")
 # An array of text is as wide as its longest cell, and a longer one than this is no plain number.
@@ -36,7 +37,8 @@ def is_regular(text: str, delimiter: str, width: int, empty: int) -> bool:
         blank = codes <= ord(" ")
         marks, needed = blank[1:] > blank[:-1], width  # The last character of each field.
     else:
-        marks, needed = codes == ord(delimiter), width - 1
+        marks = codes == ord(delimiter)
+        needed = width - 1
     if quoted:
         inside = np.logical_xor.accumulate(codes == _QUOTE)
         if inside[ends].any():
@@ -78,16 +80,19 @@ def mixed_numbers(texts: list[str], mark: str) -> Numbers | None:
         return None
     cells = np.array(texts, str)
     codes = cells.view(np.uint32).reshape(cells.size, -1)
-    digits, marks = (codes >= ord("0")) & (codes <= ord("9")), codes == ord(mark)
+    digits = (codes >= ord("0")) & (codes <= ord("9"))
+    marks = codes == ord(mark)
     known = digits | marks | np.isin(codes, [0, *map(ord, " +-eE")], kind="table")
     plain = known.all(axis=1) & digits.any(axis=1)
     spellings, which = np.unique(cells[~plain], return_inverse=True)
-    values, flags = np.empty(cells.size), np.zeros(cells.size, np.int8)
+    values = np.empty(cells.size)
+    flags = np.zeros(cells.size, np.int8)
     try:
         pointed = np.where(marks, np.uint32(ord(".")), codes)[plain].view(cells.dtype)[:, 0]
         values[plain] = list(map(float, pointed.tolist()))
         others = to_numbers([(0, tidy(cell)) for cell in spellings.tolist()], mark)
     except (ValueError, ReadError):
         return None
-    values[~plain], flags[~plain] = others.values[which], others.censored[which]
+    values[~plain] = others.values[which]
+    flags[~plain] = others.censored[which]
     return Numbers(values, flags)

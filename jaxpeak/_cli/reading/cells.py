@@ -163,8 +163,10 @@ def decimal_mark(
 
 def to_numbers(cells: Sequence[tuple[int, str]], mark: str) -> Numbers:
     """Convert (line, cell) pairs whose text has this decimal mark."""
-    pattern, grouping = _NUMBER[mark], re.compile(rf"[^\deE+\-{mark}]")
-    values, censored = np.full(len(cells), math.nan), np.zeros(len(cells), np.int8)
+    pattern = _NUMBER[mark]
+    grouping = re.compile(rf"[^\deE+\-{mark}]")
+    values = np.full(len(cells), math.nan)
+    censored = np.zeros(len(cells), np.int8)
     for row, (line, cell) in enumerate(cells):
         number, side = _without_limit(cell)
         if isinstance(cell, Unevaluated):
@@ -172,7 +174,8 @@ def to_numbers(cells: Sequence[tuple[int, str]], mark: str) -> Numbers:
         if isinstance(cell, Stored) and type(cell.value) in (int, float, decimal.Decimal):
             values[row] = cell.value
         elif pattern.fullmatch(number):
-            values[row], censored[row] = float(grouping.sub("", number).replace(",", ".")), side
+            values[row] = float(grouping.sub("", number).replace(",", "."))
+            censored[row] = side
         elif not (is_missing(cell) or _INFINITE.fullmatch(cell)):
             kind = f" with a decimal {_MARK_NAMES[mark]}" * is_number(number)
             raise ReadError(

@@ -19,7 +19,8 @@ class Labeller:
     """Numbers the distinct cells of a column, in memory that grows only with their text."""
 
     def __init__(self, flag: str) -> None:
-        self._flag, self._codes = flag, dict[str, int]()
+        self._flag = flag
+        self._codes = dict[str, int]()
 
     @property
     def labels(self) -> list[str]:
@@ -65,7 +66,9 @@ def column_of(
     names: list[str], chosen: dict[str, int], read: dict[str, Any], notes: list[str]
 ) -> Column:
     """Join the columns that were `read` for each flag."""
-    (values, censored), against, more = read["column"], None, list[str]()
+    values, censored = read["column"]
+    against = None
+    more = list[str]()
     if "against" in read:
         against, more = _covariate(read["against"], names[chosen["against"]])
     several = ["column", *(flag for flag in chosen if flag.startswith("column "))]

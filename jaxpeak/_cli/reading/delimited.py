@@ -73,7 +73,9 @@ class _NumberColumn:
     """Collects one column of numbers."""
 
     def __init__(self, table: Table, index: int, mark: str | None) -> None:
-        self.index, self.delimiter, self.parts = index, table.delimiter, list[Numbers]()
+        self.index = index
+        self.delimiter = table.delimiter
+        self.parts = list[Numbers]()
         # A lone point is a decimal point, unless semicolons suggest that it sets off thousands.
         self.doubtful = ",." if table.delimiter == ";" else ","
         self.mark = mark or decimal_mark(_cells(table.rows, index), "")
@@ -91,7 +93,8 @@ class _NumberColumn:
         pointed = self.mark == "." or (self.mark is None and "." not in self.doubtful)
         plain = lines
         if self.mark == "," != self.delimiter and "." not in (text := "\n".join(lines)):
-            pointed, plain = True, text.replace(",", ".").split("\n")
+            pointed = True
+            plain = text.replace(",", ".").split("\n")
         if pointed and (found := bulk.plain_numbers(plain, self.delimiter, self.index)):
             return found
         if (cells := bulk.texts(lines, self.delimiter, self.index)) is None:
@@ -106,7 +109,9 @@ class _LabelColumn:
     """Collects one column of groups or dates, as indices into its distinct cells."""
 
     def __init__(self, table: Table, index: int, flag: str) -> None:
-        self.index, self.delimiter, self.parts = index, table.delimiter, list[np.ndarray]()
+        self.index = index
+        self.delimiter = table.delimiter
+        self.parts = list[np.ndarray]()
         self.labeller = Labeller(flag)
 
     def from_rows(self, rows: list[Row]) -> np.ndarray:
@@ -134,13 +139,15 @@ def _collect(source: Iterator[Block], table: Table, columns: list, on_block: Cal
     for column in columns:
         column.parts[:] = [column.from_rows(table.rows)]
     for last in source:
-        lines, parts = last.lines, [None]
+        lines = last.lines
+        parts = [None]
         if bulk.is_regular(last.text, table.delimiter, width, table.surplus(width)):
             filled = list(filter(None, lines))
             parts = [column.from_lines(filled) for column in columns]
         if any(part is None for part in parts):
             rows, more = parse_more(lines, last.offset, table)
-            parts, comments = [column.from_rows(rows) for column in columns], comments + more
+            parts = [column.from_rows(rows) for column in columns]
+            comments = comments + more
         for column, part in zip(columns, parts, strict=True):
             column.parts.append(part)
         on_block()

@@ -135,12 +135,14 @@ def _in_numpy(column: Any, field: Any, arrow: Any) -> np.ndarray:
 
 
 def from_parquet(file: IO[bytes], request: ReadRequest) -> Column:
-    parquet, arrow = optional("pyarrow.parquet", "Parquet"), optional("pyarrow", "Parquet")
+    parquet = optional("pyarrow.parquet", "Parquet")
+    arrow = optional("pyarrow", "Parquet")
     tests = arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_decimal
     try:
         table = parquet.ParquetFile(file)
         schema = table.schema_arrow
-        names, index = schema.names, (schema.pandas_metadata or {}).get("index_columns", [])
+        names = schema.names
+        index = (schema.pandas_metadata or {}).get("index_columns", [])
         numeric = [
             i
             for i, field in enumerate(schema)

@@ -54,7 +54,8 @@ def read_column(path: str, *options: Any, **named: Any) -> Column:
         file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         on_disk = Path(path) if path != "-" and Path(path).is_file() else None
         if on_disk is None:  # A pipe cannot be read twice.
-            pipe, file = file, stack.enter_context(tempfile.TemporaryFile())
+            pipe = file
+            file = stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(pipe, file)
             file.seek(0)
         size = os.fstat(file.fileno()).st_size

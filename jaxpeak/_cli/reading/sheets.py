@@ -59,14 +59,17 @@ class _Markup:
 
 
 def _markup(sheet: Any, utils: Any) -> _Markup:
-    markup, row = _Markup({}, []), 0
+    markup = _Markup({}, [])
+    row = 0
     with sheet._get_source() as source:
         for _, element in ElementTree.iterparse(source):
             tag = element.tag.rpartition("}")[2]
             if tag == "mergeCell":
                 markup.merged.append(utils.range_boundaries(element.get("ref")))
             elif tag == "row":
-                row, column, space = int(element.get("r", row + 1)), 0, element.tag[:-3]
+                row = int(element.get("r", row + 1))
+                column = 0
+                space = element.tag[:-3]
                 for cell in element:
                     place = cell.get("r")
                     column = utils.coordinate_to_tuple(place)[1] if place else column + 1

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from jaxpeak._cli.reading.cells import ReadError, is_missing, is_number, looks_numeric, tidy
 
-SINGLE_COLUMN, SPACES = "\0", " "
+SINGLE_COLUMN = "\0"
+SPACES = " "
 # The layout is judged cell by cell, which for more columns than this would seem to hang.
 MOST_COLUMNS = 100_000
 # A line like `"1",5` has two fields, although it spells one number without its quotation marks.
@@ -26,7 +27,8 @@ def split(lines: list[str], delimiter: str, offset: int = 0) -> list[Row]:
     if delimiter == SPACES:
         lines = [line.strip().replace("\t", " ") for line in lines]
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], offset + 1
+    rows = []
+    line = offset + 1
     usual = csv.field_size_limit(2**31 - 1)  # Lines have their own limit.
     try:
         for cells in reader:

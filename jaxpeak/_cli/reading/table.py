@@ -22,7 +22,8 @@ from jaxpeak._cli.reading.splitting import (
 _SUMMARY = re.compile(r"((grand |sub)?totals?|summe?|gesamt|mean|average|median):?", re.IGNORECASE)
 _SUMMARY_ROWS = 4
 # Numbers are names if they are years or count on evenly, as under this share of the rows below do.
-_YEARS, _BY_CHANCE = range(1900, 2101), 0.05
+_YEARS = range(1900, 2101)
+_BY_CHANCE = 0.05
 _COMMENT = re.compile(r"\s*#(?![,;\t]|N/?A|NV|[A-Z/0]+[!?])")
 
 
@@ -75,7 +76,8 @@ def parse_more(
     lines: list[str], offset: int, table: Table, strict: bool = True
 ) -> tuple[list[Row], list[int]]:
     """The rows and the comment lines of a later part of the table, after `offset` lines."""
-    comments, delimiter = _comments(lines), table.delimiter
+    comments = _comments(lines)
+    delimiter = table.delimiter
     for i in _data_among(comments, table.rows, delimiter, headed=False):
         del comments[i]
     lines = ["" if i in comments else line for i, line in enumerate(lines)]

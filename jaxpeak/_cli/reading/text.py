@@ -16,9 +16,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # The first block, from which the layout is judged, has this many lines of data or in all.
-_SAMPLE_LINES, _LONGEST_SAMPLE = 500, 50_000
+_SAMPLE_LINES = 500
+_LONGEST_SAMPLE = 50_000
 # Of long lines, it has only this many once it holds this many characters.
-_FEWEST_LINES, _AMPLE = 10, 1 << 18
+_FEWEST_LINES = 10
+_AMPLE = 1 << 18
 # Characters in a line. A longer one is refused before it can fill the memory.
 LONGEST_LINE = 10_000_000
 # Characters in each later block: enough to make the overhead small, and few enough for the cache.
@@ -85,10 +87,12 @@ def _completed(block: str, text: io.TextIOWrapper) -> str:
     parts = [block, "" if block.endswith("\n") else _line(text)]
     if parts[1].endswith("\r") or (parts[1] == "" and block.endswith("\r")):
         parts.append(_line(text))  # The rest of a doubled carriage return.
-    quotes, room = sum(part.count('"') for part in parts), LONGEST_LINE
+    quotes = sum(part.count('"') for part in parts)
+    room = LONGEST_LINE
     while quotes % 2 and len(parts) < _LONGEST_CELL and room > 0 and (line := _line(text)):
         parts.append(line)
-        quotes, room = quotes + line.count('"'), room - len(line)
+        quotes = quotes + line.count('"')
+        room = room - len(line)
     block = "".join(parts).rstrip("\x1a\0")
     if "\0" in block:
         raise ReadError("the file is not text. Give CSV, TSV, one value a line, or .npy.")
@@ -99,7 +103,8 @@ def _completed(block: str, text: io.TextIOWrapper) -> str:
 
 def blocks(file: IO[bytes]) -> Iterator[Block]:
     """The sample that shows the layout, and then the rest of the file."""
-    text, offset = _decoded(file), 0
+    text = _decoded(file)
+    offset = 0
     try:
         block = _sample(text) or "\n"
         while block:

@@ -163,7 +163,8 @@ def as_numbers(data: Any, name: str, unit: Unit) -> Array:
 
     The result is a NumPy, masked, JAX or Dask array. A large one is neither copied nor loaded.
     """
-    values, own = _plain(data, name), unit_of(data)
+    values = _plain(data, name)
+    own = unit_of(data)
     if own is None or (unit is not None and own == unit):
         return values
     try:

@@ -64,7 +64,9 @@ def as_bins(counts: Any, edges: Any) -> tuple[Array, Array, Array | None, Unit]:
             )
         counts, edges = parts
         variances = whole.variances() if hasattr(whole, "variances") else None
-    unit, counts, edges = unit_of(edges), as_column(counts, "counts"), as_column(edges, "edges")
+    unit = unit_of(edges)
+    counts = as_column(counts, "counts")
+    edges = as_column(edges, "edges")
     if edges.size != counts.size + 1:
         raise ValueError(
             f"edges must have one entry more than counts, but they have {edges.size} and "

@@ -180,7 +180,8 @@ def _axes(axis: Any, ndim: int) -> tuple[int, ...]:
 def as_lanes(axis: Any, y: Any, **alongside: Any) -> Lanes:
     """Arrays in `alongside` must broadcast to `y`; one for a single axis may be a plain column."""
     values = as_numbers(y, "y", unit_of(y))
-    axes, arrays = _axes(axis, values.ndim), {"y": values}
+    axes = _axes(axis, values.ndim)
+    arrays = {"y": values}
     if values.size == 0:
         raise ValueError("y is empty.")
     for name, given in alongside.items():

@@ -181,7 +181,8 @@ def check_em_options(
     bandwidth, valid_bandwidth = positive_number(bandwidth, "bandwidth", unit)
     tol = np.finfo(dtype).eps ** _TOL_POWER if tol is None else tol
     tol, valid_tol = positive_number(tol, "tol", or_zero=True)
-    fixed, start = family.fixed, family.start
+    fixed = family.fixed
+    start = family.start
     valid = valid_bandwidth & valid_tol
     for name, value in (fixed | start).items():
         valid = valid & spec.ranges[spec.names.index(name)].contains(value)

@@ -23,7 +23,8 @@ from jaxpeak._runtime.status import warn
 FEWEST_VALUES = 4
 # Counts are checked for being a density's heights if a plot could have this many bars. Their area
 # is then one to within this, since the bins' widths must be guessed from their centres.
-_MOST_BARS, _NORMALISED_WITHIN = 100_000, 0.01
+_MOST_BARS = 100_000
+_NORMALISED_WITHIN = 0.01
 
 
 class Sample(NamedTuple):

@@ -54,7 +54,8 @@ def _pooled_at_limits(sample: Sample, flags: Array, step: Array | None) -> tuple
     A rounded value at a limit covers its whole step if the rounding came first, and otherwise only
     its own side. Together with the censored values, it covers the same range in either order.
     """
-    xp, values = namespace(sample, flags, step), sample.values
+    xp = namespace(sample, flags, step)
+    values = sample.values
     used = sample.amounts()[1] > 0
     if step is None:
         exact = sample._replace(values=xp.where(flags == 0, values, np.nan))
@@ -95,12 +96,15 @@ def uncensor(
         xp.any(used & (flags == 0)), "Every value is censored, so there is no shape to fit."
     )
     order = xp.lexsort(without_gradient((flags, sample.values)))
-    values, weight = sample.values[order], weight[order]
+    values = sample.values[order]
+    weight = weight[order]
     sides = xp.where(used, flags, np.nan)[order]
     down, low = _pass_down(weight, sides == -1, sides == 0)
     up, high = _pass_down(*(x[::-1] for x in (weight * down, sides == 1, sides == 0)))
-    up, high = up[::-1], high[::-1]
-    weight, growth = weight * down * up, xp.where(sides == 0, down * up, 0)[xp.argsort(order)]
+    up = up[::-1]
+    high = high[::-1]
+    weight = weight * down * up
+    growth = xp.where(sides == 0, down * up, 0)[xp.argsort(order)]
     pooled = (
         xp.where(xp.stack([low, high]), weight[None], 0) / xp.where(sides == 0, weight, 0).sum()
     )

@@ -24,7 +24,8 @@ from jaxpeak._runtime.arrays import (
 )
 
 # Cells for one pass over a large sample: some twenty for each node of the final mesh.
-FINE_CELLS, _FINE_ANCHORS = 4096, 64
+FINE_CELLS = 4096
+_FINE_ANCHORS = 64
 # A mesh keeps this share of its outermost value's distance from the end of the support.
 _LEAST_ROOM = 1e-3
 
@@ -94,8 +95,10 @@ def ties_by_value(column: Array, repeats: Array) -> TiesByValue:
 
 def _without_far_groups(atoms: Atoms) -> tuple[Atoms, Array]:
     """Also returns the weight of those groups, below and above."""
-    xp, inside = namespace(atoms), before_wide_gaps(atoms)
-    outside, is_low = xp.where(inside, 0, atoms.weight), atoms.values < atoms.quantile(0.5)
+    xp = namespace(atoms)
+    inside = before_wide_gaps(atoms)
+    outside = xp.where(inside, 0, atoms.weight)
+    is_low = atoms.values < atoms.quantile(0.5)
     far = xp.stack([xp.where(side, outside, 0).sum() for side in (is_low, ~is_low)])
     if is_traced(inside) or not inside.all():
         atoms = atoms.thinned(inside.astype(far.dtype))
@@ -115,14 +118,16 @@ def clean(
     `least_step` is that of a blurred lattice, which the ties need not show.
     """
     xp = namespace(atoms, resolution)
-    far, commonest = xp.zeros(2, atoms.weight.dtype), atoms.weight.max()
+    far = xp.zeros(2, atoms.weight.dtype)
+    commonest = atoms.weight.max()
     if target is Target.CORE:
         atoms, far = _without_far_groups(atoms)
     step, share, spacing = ties_of(atoms, resolution, least_step)
     possible = spec.support.contains(atoms.values)
     rest = without_gradient(atoms.thinned(share * possible.astype(share.dtype)))
     # Among a few distinct values, what is left beside a spike can have no width of its own.
-    width, whole_range = densest_half(rest), without_gradient(atoms.values[-1] - atoms.values[0])
+    width = densest_half(rest)
+    whole_range = without_gradient(atoms.values[-1] - atoms.values[0])
     frame = spec.frame(rest.quantile(0.5), xp.where(width > 0, width, whole_range))
     atoms, rest = (a._replace(values=frame.standardise(a.values)) for a in (atoms, rest))
     step = step / frame.scale

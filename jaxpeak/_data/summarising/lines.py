@@ -127,7 +127,9 @@ def survey(profile: Profile) -> Survey:
     excess = xp.where(profile.is_firm[1:], xp.maximum(weight - beside, 0), 0)
     smooth = profile._replace(totals=profile.totals - xp.pad(xp.cumsum(excess), (1, 0)))
 
-    counts, best, places = [], [], []
+    counts = []
+    best = []
+    places = []
     for number in _SURVEY_CELLS:
         even = np.linspace(0, 1, 2 * number + 1, dtype=dtype)
         borders, totals, variances = smooth.below(profile.borders[0] + profile.extent * even)
@@ -146,7 +148,9 @@ def survey(profile: Profile) -> Survey:
         counts.append(xp.sum(is_line[1:] & ~is_line[:-1]))
         best.append(z.max())
         places.append(borders[5:-5][xp.argmax(z)])
-    counts, best, places = xp.stack(counts), xp.stack(best), xp.stack(places)
+    counts = xp.stack(counts)
+    best = xp.stack(best)
+    places = xp.stack(places)
     is_spectrum = counts.max() >= _FEWEST_LINES
     # A line shows best in cells of about three of its scales.
     usual_scale = profile.extent / xp.asarray(3 * _SURVEY_CELLS, dtype)[xp.argmax(counts)]
@@ -207,7 +211,8 @@ def _for_few_counts(z: Array, area: Array, one_count: Array) -> Array:
     background = divide(signal, z) ** 2 / (1 + _BOX_RATIO)
     # The ratio of the two depends on the signal's share alone, and is near one if that is small.
     share = xp.maximum(divide(signal, background), 0.05)
-    inside, outside = 1 + share, 1 / _BOX_RATIO
+    inside = 1 + share
+    outside = 1 / _BOX_RATIO
     mean = (inside + outside) / (1 + outside)
     deviance = 2 * (inside * xp.log(inside / mean) - outside * xp.log(mean))
     return z * root(deviance * (1 + _BOX_RATIO)) / share
@@ -302,7 +307,9 @@ def _filtered(profile: Profile, near: Array) -> tuple[Line, Array]:
     """Return a line for each width and offset, as (widths, offsets); and their significances."""
     xp = namespace(profile, near)
     windows, centres, scales = _windows(profile, near)
-    place, width, is_core = windows.place, windows.width, windows.is_core
+    place = windows.place
+    width = windows.width
+    is_core = windows.is_core
     one_count = profile.one_count
     is_continuum, excess = _continuum_cells(windows, one_count)
     scatter = divide(
@@ -368,7 +375,8 @@ def line_near(profile: Profile, near: Array, widest: Array) -> Line:
 
     # One line is detected at several widths and offsets. The most significant of those is taken.
     nearest = xp.argmin(xp.where(is_found, distance + lines.scale, np.inf))
-    centre, scale = lines.centre[nearest], lines.scale[nearest]
+    centre = lines.centre[nearest]
+    scale = lines.scale[nearest]
     is_same = xp.abs(lines.centre - centre) <= _SAME_PLACE_SCALES * xp.maximum(scale, lines.scale)
     is_same &= xp.abs(xp.log(lines.scale / scale)) < np.log(_SAME_WIDTH_RATIO).item()
     best = xp.where(

@@ -23,7 +23,10 @@ from jaxpeak._runtime.arrays import (
 _FEWEST_NEIGHBOURS = 4.0
 # Light peaks are sought in runs of these many among this many quantiles. The clearest few that
 # the mesh misses get an anchor, if their log-likelihood ratio is beyond what chance offers.
-_RUN_LENGTHS, _RUN_LEVELS, _LIGHT_ANCHORS, _CLEAR_RUN = (2, 8, 32, 128), 4096, 8, 12.0
+_RUN_LENGTHS = (2, 8, 32, 128)
+_RUN_LEVELS = 4096
+_LIGHT_ANCHORS = 8
+_CLEAR_RUN = 12.0
 # Such a run spans a few scales of its peak, so its anchor is this many times narrower.
 _RUN_OVER_ANCHOR = 4.0
 # Points per anchor in the table from which the warp is inverted.
@@ -32,7 +35,9 @@ _TABLE_POINTS = 21
 _FINEST = 2e-5
 # Cells beyond each end of the window; the first one's width in units of the last inner one's, and
 # their growth. They hold the tail of a peak that is as wide as the whole mesh.
-OUTER_CELLS, _FIRST_OUTER, _OUTER_GROWTH = 9, 2.0, 2.0
+OUTER_CELLS = 9
+_FIRST_OUTER = 2.0
+_OUTER_GROWTH = 2.0
 # On a logarithmic scale, the outer cells stop this many factors of e away, to stay in float32.
 _LARGEST_LOG_REACH = 8.0
 
@@ -54,7 +59,8 @@ class _Anchors(NamedTuple):
 
 
 def _at_quantiles(atoms: Atoms, count: int) -> _Anchors:
-    xp, share = namespace(atoms), 1 / count
+    xp = namespace(atoms)
+    share = 1 / count
     levels = (xp.arange(count, dtype=atoms.values.dtype) + 0.5) * share
     reach = xp.maximum(2 / 3 * share, _FEWEST_NEIGHBOURS / effective_size(atoms))
     # The three means of all anchors together cover every value but the outermost few.
@@ -65,12 +71,14 @@ def _at_quantiles(atoms: Atoms, count: int) -> _Anchors:
 
 def _at_light_peaks(atoms: Atoms, nodes: Array, step: Callable[[Array], Array]) -> _Anchors:
     """Where runs of values are far denser than the gaps between the `nodes` can show."""
-    xp, dtype = namespace(atoms, nodes), atoms.values.dtype
+    xp = namespace(atoms, nodes)
+    dtype = atoms.values.dtype
     levels = xp.linspace(0, 1, _RUN_LEVELS + 1, dtype=dtype)
     quantiles = smooth_quantile(atoms, levels)
     runs = [np.arange(0, _RUN_LEVELS - k + 1, k // 2) + np.array([[0], [k]]) for k in _RUN_LENGTHS]
     first, last = np.concatenate(runs, axis=1)
-    centre, width = (quantiles[first] + quantiles[last]) / 2, quantiles[last] - quantiles[first]
+    centre = (quantiles[first] + quantiles[last]) / 2
+    width = quantiles[last] - quantiles[first]
 
     place, extent, nodes, quantiles = without_gradient(
         (centre, width + step(centre), nodes, quantiles)
@@ -80,10 +88,13 @@ def _at_light_peaks(atoms: Atoms, nodes: Array, step: Callable[[Array], Array]) 
     share = levels[last] - levels[first]
     ratio = xp.maximum(divide(2 * gap * share, around * extent), 1)
     evidence = without_gradient(effective_size(atoms)) * share * (xp.log(ratio) - 1 + 1 / ratio)
-    evidence, chosen, clear = xp.where(extent < gap, evidence, 0), list[Array](), list[Array]()
+    evidence = xp.where(extent < gap, evidence, 0)
+    chosen = list[Array]()
+    clear = list[Array]()
     for _ in range(_LIGHT_ANCHORS):
         best = xp.argmax(evidence)
-        chosen, clear = [*chosen, best], [*clear, evidence[best] > _CLEAR_RUN]
+        chosen = [*chosen, best]
+        clear = [*clear, evidence[best] > _CLEAR_RUN]
         evidence = xp.where(xp.abs(place - place[best]) < 2 * extent[best], 0, evidence)
     index = xp.stack(chosen)
     return _Anchors(centre[index], width[index] / _RUN_OVER_ANCHOR, xp.stack(clear).astype(dtype))
@@ -91,7 +102,9 @@ def _at_light_peaks(atoms: Atoms, nodes: Array, step: Callable[[Array], Array]) 
 
 def _warped(anchors: _Anchors, ends: Array, step: Callable[[Array], Array], size: int) -> Array:
     """Nodes from end to end, evenly spaced in a sum of one arcsinh warp per anchor."""
-    xp, (centre, width, weight), (low, high) = namespace(anchors, ends), anchors, ends
+    xp = namespace(anchors, ends)
+    centre, width, weight = anchors
+    low, high = ends
     width = width + step(centre) + _FINEST * (xp.abs(centre) + _FINEST * (high - low))
 
     def scaled(u: Array) -> Array:
@@ -119,7 +132,8 @@ def graded_nodes(
     light_peaks: bool = False,
 ) -> Array:
     """`size` nodes from end to end, which crowd around some quantiles and any light peaks."""
-    xp, ends = namespace(atoms, ends), support.unbound(ends)
+    xp = namespace(atoms, ends)
+    ends = support.unbound(ends)
     atoms = atoms._replace(values=support.unbound(atoms.values))
 
     def step(place: Array) -> Array:

@@ -37,7 +37,8 @@ def _cells_in_bins(nodes: Array, edges: Array) -> tuple[Array, Array]:
     A node moves onto an edge if each is the other's nearest. So bins finer than the mesh are
     merged, and a wider one becomes a pool of cells, of which the model sees only the total.
     """
-    xp, index = namespace(nodes, edges), np.arange(nodes.size, dtype=np.int32)
+    xp = namespace(nodes, edges)
+    index = np.arange(nodes.size, dtype=np.int32)
 
     def nearest(among: Array, to: Array) -> Array:
         return xp.searchsorted(without_gradient(among[1:] + among[:-1]) / 2, without_gradient(to))
@@ -52,7 +53,8 @@ def _summarise(
     spec: FamilySpec, size: int, target: Target, is_window: bool, histogram: Histogram
 ) -> Summarised:
     counts, edges, variances = histogram
-    xp, support = namespace(histogram), spec.support
+    xp = namespace(histogram)
+    support = spec.support
     valid = require(
         xp.all(xp.isfinite(edges)) & (is_window | xp.all(xp.diff(edges) > 0)),
         "edges must be finite and increasing. Leave out bins for underflow and overflow.",
@@ -69,7 +71,8 @@ def _summarise(
     if is_traced(valid):
         edges = xp.where(valid, edges, xp.linspace(atoms.values[0], atoms.values[-1], edges.size))
     cleaned = clean(atoms, spec, xp.zeros((), edges.dtype), target)
-    inliers, edges = cleaned.inliers, cleaned.frame.standardise(edges)
+    inliers = cleaned.inliers
+    edges = cleaned.frame.standardise(edges)
 
     # The outer edges are bounds, unless they lie so far out that they cut nothing off.
     outer = xp.stack([edges[0], edges[-1]])
@@ -81,7 +84,8 @@ def _summarise(
     nodes = graded_nodes(inliers, inside, grain / 2, support, size + 1, target)
     borders, pools = _cells_in_bins(nodes, xp.clip(edges, *inside))
 
-    width, total = xp.diff(borders), inliers.weight.sum()
+    width = xp.diff(borders)
+    total = inliers.weight.sum()
     cell = xp.clip(
         xp.searchsorted(borders, without_gradient(inliers.values)) - 1, 0, width.size - 1
     )

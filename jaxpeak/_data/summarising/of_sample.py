@@ -21,7 +21,8 @@ from jaxpeak._runtime.arrays import Array, in_precision, is_traced, namespace
 
 # A value stored in float32 may have been rounded across the bound at which it was cut. It may cross
 # by this share of its size, or of this many times the range of the values.
-_SLACK, _SLACK_RANGES = 1e-6, 100
+_SLACK = 1e-6
+_SLACK_RANGES = 100
 
 
 class Summarised(NamedTuple):
@@ -34,7 +35,9 @@ class Summarised(NamedTuple):
 def _within(atoms: Atoms, bounds: Array | None) -> Array:
     if bounds is None:
         return True
-    xp, first, last = namespace(atoms, bounds), atoms.values[0], atoms.values[-1]
+    xp = namespace(atoms, bounds)
+    first = atoms.values[0]
+    last = atoms.values[-1]
     size = xp.maximum(xp.abs(first), xp.abs(last))
     slack = _SLACK * xp.minimum(size, _SLACK_RANGES * (last - first))
     return require(
@@ -46,7 +49,8 @@ def _within(atoms: Atoms, bounds: Array | None) -> Array:
 
 def checked_atoms(atoms: Atoms, n: Array, valid: Array, spec: FamilySpec) -> tuple[Atoms, Array]:
     """The atoms, or under a transformation a stand-in if they cannot be fitted; and which."""
-    xp, occupied = namespace(atoms), atoms.weight > 0
+    xp = namespace(atoms)
+    occupied = atoms.weight > 0
     valid &= require_enough(n, xp.sum(occupied) > 1)
     valid &= require_support(spec, xp.sum(occupied & spec.support.contains(atoms.values)))
     return or_stand_in(atoms, valid, spec.support), valid
@@ -89,11 +93,13 @@ def summary_of(
     censored: Any = None,
 ) -> Summarised:
     """Summarise on `size` cells: in NumPy if all is concrete, else in JAX."""
-    traced, origin = is_traced(sample, bounds, resolution, censored), 0.0
+    traced = is_traced(sample, bounds, resolution, censored)
+    origin = 0.0
     if traced:
         sample, origin = centred(sample, spec)
         bounds = None if bounds is None else bounds - origin
-    pools, valid = None, True
+    pools = None
+    valid = True
     with np.errstate(all="ignore"):  # Values near 1e308 overflow harmlessly.
         if censored is not None:
             sample, pools, more, valid = uncensor(sample, censored, resolution, dtype)

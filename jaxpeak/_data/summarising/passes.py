@@ -34,17 +34,21 @@ from jaxpeak._runtime.batching import cores
 from jaxpeak._runtime.devices import outside_mesh
 
 # Up to this size every distinct value is an atom. Beyond it, a pilot sample lays out fine cells.
-LARGEST_EXACT, _PILOT_SIZE = 16384, 8192
+LARGEST_EXACT = 16384
+_PILOT_SIZE = 8192
 # A light peak shows only in a pilot of up to this size.
 _FINE_PILOT_SIZE = 65536
 # A pilot with fewer effective values (mostly NaN, or very uneven weights) is drawn again, larger.
-_LEAST_PILOT, _PILOT_GROWTH, _LARGEST_PILOT = 512, 16, 1 << 25
+_LEAST_PILOT = 512
+_PILOT_GROWTH = 16
+_LARGEST_PILOT = 1 << 25
 # Values per chunk on the host: enough that a chunk's start costs little.
 _CHUNK = 1 << 20
 # NumPy works on them without the interpreter's lock. More threads than this would queue for it.
 _MOST_THREADS = 4
 # A memory map's pages are handed back after this many chunks, or pilot values.
-_CHUNKS_HELD, _PILOT_VALUES_HELD = 16, 128
+_CHUNKS_HELD = 16
+_PILOT_VALUES_HELD = 128
 # A traced pilot is drawn from this many levels, which float32 still tells apart.
 _PILOT_LEVELS = 1 << 22
 
@@ -185,7 +189,8 @@ def _pilot_size(sample: Sample, target: Target) -> int:
 
 def _pilot(sample: Sample, target: Target) -> tuple[cells.Atoms, float]:
     """The atoms of a small part of the sample, and the weight that counts as one."""
-    size, count = sample.values.size, _pilot_size(sample, target)
+    size = sample.values.size
+    count = _pilot_size(sample, target)
     while True:
         part = _take(sample, _spread_indices(size, count))
         require_valid_amounts(part.invalid_amounts())
@@ -252,7 +257,8 @@ def _stays_on_devices(values: Array) -> bool:
 def _tally_on_devices(
     sample: Sample, lay_out: LayOut, spec: FamilySpec, dtype: np.dtype, target: Target
 ) -> tuple[_Pass, TallyLayout]:
-    sharding, origin = sample.values.sharding, 0.0
+    sharding = sample.values.sharding
+    origin = 0.0
     if jnp.issubdtype(sample.values.dtype, jnp.integer):
         sample, origin = centred(sample, spec)
     sample = jax.device_put(ready_for_jax(sample, dtype), sharding)

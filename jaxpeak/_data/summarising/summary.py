@@ -108,7 +108,8 @@ class Binned(NamedTuple):
 def _window(
     cleaned: Cleaned, support: Interval, bounds: Array | None, pools: Pools | None
 ) -> Window:
-    xp, inliers = namespace(cleaned, bounds, pools), cleaned.inliers
+    xp = namespace(cleaned, bounds, pools)
+    inliers = cleaned.inliers
     ends, hard = find_window(inliers, cleaned.resolution)
     extremes = xp.stack([inliers.values[0], inliers.values[-1]])
     half_step = xp.asarray([-0.5, 0.5], ends.dtype) * cleaned.resolution
@@ -137,7 +138,8 @@ def graded_nodes(
     inliers: Atoms, ends: Array, grain: Array, support: Interval, size: int, target: Target
 ) -> Array:
     """The nodes inside the window, for a mesh of `size` cells in all."""
-    inner_size, anchors = size - 2 * mesh.OUTER_CELLS, size // _NODES_PER_ANCHOR
+    inner_size = size - 2 * mesh.OUTER_CELLS
+    anchors = size // _NODES_PER_ANCHOR
     return mesh.graded_nodes(
         inliers, ends, grain, support, inner_size, anchors, target is Target.ANY
     )
@@ -153,9 +155,13 @@ def summarise(
 ) -> Summary:
     """Bin the atoms on a mesh of `size` cells."""
     xp = namespace(cleaned)
-    inliers, step, everything = cleaned.inliers, cleaned.resolution, cleaned.everything
-    window, total = _window(cleaned, support, bounds, pools), inliers.weight.sum()
-    weight, values = everything.weight / total, everything.values
+    inliers = cleaned.inliers
+    step = cleaned.resolution
+    everything = cleaned.everything
+    window = _window(cleaned, support, bounds, pools)
+    total = inliers.weight.sum()
+    weight = everything.weight / total
+    values = everything.values
     grain = step + cleaned.heap_spacing @ weight
     nodes = graded_nodes(inliers, window.ends, grain, support, size, target)
     step = xp.where(step > _FINEST_LATTICE * xp.min(xp.diff(nodes)), step, 0)
@@ -178,8 +184,11 @@ def summarise(
 
 def _with_outer_cells(binned: Binned, reach: Array, support: Interval) -> mesh.Cells:
     """Beyond a hard edge they hold what a peak would have had there, however far it reaches."""
-    xp, inner, (ends, hard) = namespace(binned, reach), binned.cells, binned.window
-    extent, last_width = ends[1] - ends[0], inner.width[xp.sum(inner.width > 0) - 1]
+    xp = namespace(binned, reach)
+    inner = binned.cells
+    ends, hard = binned.window
+    extent = ends[1] - ends[0]
+    last_width = inner.width[xp.sum(inner.width > 0) - 1]
     room = extent * rounded_up((reach - ends) * xp.asarray([-1, 1], ends.dtype) / extent)
     room = xp.where(hard, FARTHEST, room)
     below = mesh.outer_cells(ends[0], inner.width[0], -1, support, room[0])
@@ -189,7 +198,8 @@ def _with_outer_cells(binned: Binned, reach: Array, support: Interval) -> mesh.C
 
 def _strays(cleaned: Cleaned, ends: Array) -> Array:
     """The weight that is set aside below the window, and above it."""
-    xp, atoms = namespace(cleaned), cleaned.everything
+    xp = namespace(cleaned)
+    atoms = cleaned.everything
     lost = xp.where(cleaned.within(ends), 0, xp.where(cleaned.modelled, cleaned.spikes, 1))
     is_low = atoms.values < cleaned.inliers.values[0]
     by_side = xp.where(xp.stack([is_low, ~is_low]), (atoms.weight * lost)[None], 0)
@@ -201,11 +211,13 @@ def _with_censored(summary: Summary, pools: Pools, beyond: Array, fall: Array) -
 
     The search's first guess is that it is spread over them in proportion to `fall`.
     """
-    xp, in_pools = namespace(summary, pools), beyond & (pools.shares > 0)[:, None]
+    xp = namespace(summary, pools)
+    in_pools = beyond & (pools.shares > 0)[:, None]
     guess = xp.where(in_pools, without_gradient(fall)[None], 0)
     guess = divide(guess, guess.sum(axis=1, keepdims=True))
     shares = summary.shares + pools.shares @ guess
-    strays, whole = summary.strays + xp.where(in_pools.any(axis=1), 0, pools.shares), shares.sum()
+    strays = summary.strays + xp.where(in_pools.any(axis=1), 0, pools.shares)
+    whole = shares.sum()
     variances = (summary.variances + pools.variances @ guess) / whole**2
     return summary._replace(
         shares=shares / whole,
@@ -221,11 +233,14 @@ def _with_censored(summary: Summary, pools: Pools, beyond: Array, fall: Array) -
 
 def assemble(cleaned: Cleaned, support: Interval, binned: Binned, pools: Pools | None) -> Summary:
     """Add the cells beyond the window, and the coordinate in which the background is smoothed."""
-    xp, window, total = namespace(cleaned), binned.window, cleaned.inliers.weight.sum()
+    xp = namespace(cleaned)
+    window = binned.window
+    total = cleaned.inliers.weight.sum()
     cells = _with_outer_cells(binned, cleaned.reach, support)
     index = xp.arange(cells.width.size)
     outer = xp.stack([index < mesh.OUTER_CELLS, index >= index.size - mesh.OUTER_CELLS])
-    in_window, beyond_edge = ~outer.any(axis=0) & (cells.width > 0), outer & window.hard[:, None]
+    in_window = ~outer.any(axis=0) & (cells.width > 0)
+    beyond_edge = outer & window.hard[:, None]
     shares, variances, spikes = xp.pad(binned.amounts, ((mesh.OUTER_CELLS,) * 2, (0, 0))).T
 
     low, median, high = quartiles_of(cleaned.inliers, support)

@@ -22,7 +22,8 @@ from jaxpeak._runtime.arrays import (
 
 # Buckets on each side of the densest cells, with 8192 for each doubling of the distance from those.
 # That leaves about ten for each cell of a large sample.
-_BUCKETS, _DROPPED_BITS = 1 << 17, 10
+_BUCKETS = 1 << 17
+_DROPPED_BITS = 10
 # The unit of that distance is the narrowest run of this share of the edges.
 _DENSEST = 0.1
 # Values at a time: few enough to stay in the processor's cache from one pass to the next.
@@ -191,7 +192,8 @@ def paired_atoms(sums: Tally, edges: np.ndarray) -> tuple[Atoms, np.ndarray]:
 
     Also returns each atom's distance from that mean.
     """
-    widths, offset = _widths(edges), divide(sums.moment, sums.weight)
+    widths = _widths(edges)
+    offset = divide(sums.moment, sums.weight)
     mean = divide(offset, widths)
     places, parts = two_points(mean, divide(sums.second_moment, sums.weight))
     distances = widths * (places - mean)

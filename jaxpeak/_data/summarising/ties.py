@@ -22,9 +22,11 @@ from jaxpeak._runtime.arrays import (
 # commonest pair. Rarer neighbours may be stray values that were never rounded.
 _COMMON_PAIR = 0.25
 # Values are rounded if this share of them lies within this many steps of a lattice.
-_ON_LATTICE, _LATTICE_SLACK = 0.9, 0.05
+_ON_LATTICE = 0.9
+_LATTICE_SLACK = 0.05
 # A spike is this many times as common as its neighbours allow, plus a margin for chance.
-_SPIKE_RATIO, _SPIKE_MARGIN = 3.0, 4.0
+_SPIKE_RATIO = 3.0
+_SPIKE_MARGIN = 4.0
 # Heaps and spikes are sought among this many of the commonest values. Rarer ones hold so little
 # that they pass for noise.
 MOST_HEAPS = 48
@@ -126,7 +128,8 @@ def _allowed_by(
 
     A log-concave peak can rise to a value no faster than it rose to the one before.
     """
-    xp, (values, repeats, _, _) = namespace(atoms, step), atoms
+    xp = namespace(atoms, step)
+    values, repeats, _, _ = atoms
     gap = xp.abs(_shifted(values, side) - values)[index]
     near = xp.where(gap <= reach, _shifted(repeats, side)[index], 0)
     rise = xp.maximum(near / (_shifted(repeats, 2 * side)[index] + 1), 1)
@@ -136,9 +139,11 @@ def _allowed_by(
 def read_ties(atoms: Atoms, resolution: Array) -> Ties:
     """Tell heaps, which have others like them nearby, from spikes, which have none."""
     atoms, step = without_gradient((atoms, resolution))
-    xp, (values, repeats, _, _) = namespace(atoms, step), atoms
+    xp = namespace(atoms, step)
+    values, repeats, _, _ = atoms
     ranked = largest(repeats, min(MOST_HEAPS + 1, repeats.size))
-    index, own = ranked[:MOST_HEAPS], repeats[ranked[:MOST_HEAPS]]
+    index = ranked[:MOST_HEAPS]
+    own = repeats[ranked[:MOST_HEAPS]]
     # Only a value within reach vouches for another, or two far codes would vouch for each other.
     reach = xp.maximum(_HEAP_REACH * densest_half(atoms), _ADJACENT * step)
     (left, from_left), (right, from_right) = (

@@ -20,20 +20,25 @@ from jaxpeak._runtime.arrays import (
 _RESOLVABLE = 1e5
 # Under this share of the values, beyond a gap of this many interquartile ranges, can neither be
 # the main peak nor reach under it.
-_MINORITY, _WIDE_GAP = 0.1, 5.0
+_MINORITY = 0.1
+_WIDE_GAP = 5.0
 # Values further than this many central ranges outside the central range are strays.
 _FENCE = 3.0
 # The central range leaves out this share on each side, or these few values if that is more,
 # but never more than the last share.
-_TAIL_SHARE, _TAIL_VALUES, _LARGEST_TAIL = 0.02, 2.5, 0.3
+_TAIL_SHARE = 0.02
+_TAIL_VALUES = 2.5
+_LARGEST_TAIL = 0.3
 # Where a light peak may be the one that is sought, that share is no more than this many values,
 # unless they are under this share, which is too little for a component.
-_LIGHT_VALUES, _LIGHTEST_SHARE = 8.0, 2e-4
+_LIGHT_VALUES = 8.0
+_LIGHTEST_SHARE = 2e-4
 # An end is a hard edge if its outermost values are at most this much sparser than the next ones.
 # The ratio is 1 at a cut and about 4 in a normal tail.
 _HARD_EDGE_RATIO = 2.0
 # Those values are this many times sqrt(n), but no more than this share.
-_EDGE_VALUES, _LARGEST_EDGE = 0.7, 0.1
+_EDGE_VALUES = 0.7
+_LARGEST_EDGE = 0.1
 # With fewer values, the ratio is too noisy to tell a cut from a tail.
 _FEWEST_FOR_EDGES = 60
 # A soft end extends this many of the outermost gaps past the last value.
@@ -42,9 +47,11 @@ _SOFT_MARGIN = 2.0
 _ROUNDING_RATIO = 1.02
 # Quantiles that lay out the mesh are means over this many levels, which share their derivative out
 # among many values. For the quartiles, those levels reach this far to each side.
-_AVERAGED_LEVELS, _QUARTILE_REACH = 64, 0.05
+_AVERAGED_LEVELS = 64
+_QUARTILE_REACH = 0.05
 # The densest half is sought from this many levels, which stop this short of the outermost values.
-_HALVES, _HALF_MARGIN = 11, 0.001
+_HALVES = 11
+_HALF_MARGIN = 0.001
 
 
 class Window(NamedTuple):
@@ -84,14 +91,16 @@ def before_wide_gaps(atoms: Atoms) -> Array:
     """Which atoms are not a small minority beyond a wide gap."""
     atoms = without_gradient(atoms)
     xp = namespace(atoms)
-    gaps, inside = xp.diff(atoms.values), xp.ones(atoms.values.size, bool)
+    gaps = xp.diff(atoms.values)
+    inside = xp.ones(atoms.values.size, bool)
     # The second look is no longer swayed by what the first has set aside.
     for _ in range(2):
         wide = gaps > wide_gap(atoms._replace(weight=xp.where(inside, atoms.weight, 0)))
         if xp is np and not wide.any():
             break
         cumulative = xp.cumsum(xp.where(inside, atoms.weight, 0))
-        below, minority = cumulative[:-1] / cumulative[-1], _MINORITY * JUST_UNDER
+        below = cumulative[:-1] / cumulative[-1]
+        minority = _MINORITY * JUST_UNDER
         first = xp.where(wide & (below < minority), atoms.values[1:], -xp.inf).max()
         last = xp.where(wide & (below > 1 - minority), atoms.values[:-1], xp.inf).min()
         inside &= (atoms.values >= first) & (atoms.values <= last)
@@ -154,7 +163,8 @@ def with_smooth_ends(window: Window, atoms: Atoms, support: Interval) -> Window:
     """
     xp = namespace(window, atoms)
     low, middle, high = quartiles_of(atoms, support)
-    spread, distance = high - low, support.unbound(window.ends) - middle
+    spread = high - low
+    distance = support.unbound(window.ends) - middle
     rounded = middle + xp.sign(distance) * spread * rounded_up(divide(xp.abs(distance), spread))
     return window._replace(
         ends=xp.where(window.hard | (spread <= 0), window.ends, support.bound(rounded))
@@ -163,7 +173,8 @@ def with_smooth_ends(window: Window, atoms: Atoms, support: Interval) -> Window:
 
 def _has_hard_edges(atoms: Atoms, outermost: Array, resolution: Array) -> Array:
     """For each end, whether the values are still dense there. `outermost` indexes its last atom."""
-    xp, size = namespace(atoms, resolution), without_gradient(effective_size(atoms))
+    xp = namespace(atoms, resolution)
+    size = without_gradient(effective_size(atoms))
     outwards = xp.asarray([-1, 1], atoms.values.dtype)
     share = xp.minimum(_EDGE_VALUES / xp.sqrt(size), _LARGEST_EDGE)
     # Each end atom may hold far more than that, if the values are rounded.
@@ -181,10 +192,13 @@ def _has_hard_edges(atoms: Atoms, outermost: Array, resolution: Array) -> Array:
 
 def find_window(atoms: Atoms, resolution: Array) -> Window:
     """Extend the range of the atoms a little, and test each end for a hard edge."""
-    xp, values = namespace(atoms, resolution), atoms.values
+    xp = namespace(atoms, resolution)
+    values = atoms.values
     last = xp.maximum(xp.sum(atoms.weight > 0) - 1, 0)
-    outermost, depth = xp.stack([0 * last, last]), xp.minimum(3, last)
-    outwards, inner = xp.asarray([-1, 1], values.dtype), values[xp.stack([depth, last - depth])]
+    outermost = xp.stack([0 * last, last])
+    depth = xp.minimum(3, last)
+    outwards = xp.asarray([-1, 1], values.dtype)
+    inner = values[xp.stack([depth, last - depth])]
     gap = divide(outwards * (values[outermost] - inner), depth.astype(values.dtype))
     hard = _has_hard_edges(atoms, outermost, resolution)
     margin = xp.where(hard, xp.where(resolution > 0, resolution, gap) / 2, _SOFT_MARGIN * gap)

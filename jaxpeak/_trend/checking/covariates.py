@@ -157,7 +157,8 @@ class Levels(NamedTuple):
 
     def encode(self, column: Any, name: str) -> list[Array]:
         """A level that only unusable rows had is as good as missing."""
-        items, codes = _items(column), {level: i for i, level in enumerate(self.levels)}
+        items = _items(column)
+        codes = {level: i for i, level in enumerate(self.levels)}
         found = np.array([codes.get(item, np.nan) for item in items.flat]).reshape(items.shape)
         for item in set(items[np.isnan(found)]) - {None, *self.unused}:
             listed = ", ".join(map(repr, self.levels))
@@ -309,10 +310,12 @@ class Labels(NamedTuple):
 
     def shown(self, points: np.ndarray) -> list[list[str]]:
         """From (points, terms) to the text of each column, as the user would write it."""
-        texts, first = [], 0
+        texts = []
+        first = 0
         for name, coding in self._coded:
             terms = points[:, first : (first := first + len(coding.terms(name)))]
-            values, step = terms[:, 0], np.ptp(terms[:, 0]) / 30
+            values = terms[:, 0]
+            step = np.ptp(terms[:, 0]) / 30
             if isinstance(coding, Levels):
                 codes = np.nan_to_num(terms @ np.arange(1, len(coding.levels))).astype(int)
                 texts.append([str(coding.levels[code]) for code in codes])

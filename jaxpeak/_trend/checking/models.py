@@ -21,16 +21,20 @@ from jaxpeak._trend.model.spline import KNOT_LEVELS, spline_over
 
 # A few rows far out in x could choose the curve alone. So a row's weight in the search falls
 # from this many widths of x's densest half away from that half's middle, with this power.
-_CENTRAL, _FALL = 1.25, 4
+_CENTRAL = 1.25
+_FALL = 4
 # It keeps at least this; more with a function, whose far rows may fix a parameter of their own.
-_LEAST_WEIGHT, _LEAST_WEIGHT_IN_FUNCTION = 0.01, 0.2
+_LEAST_WEIGHT = 0.01
+_LEAST_WEIGHT_IN_FUNCTION = 0.2
 # A scale tilts within this many of those widths. Further on it would grow to take in any outlier.
 _TILT_RANGE = 2.0
 # A function's values for this many rows must agree this well with those for each row alone.
-_PROBED_ROWS, _PROBE_TOLERANCE = 16, 1e-3
+_PROBED_ROWS = 16
+_PROBE_TOLERANCE = 1e-3
 # Covariates are collinear if a direction has under this power of the precision as its variance. The
 # error names those with over this weight in it.
-_COLLINEAR_POWER, _NAMED_WEIGHT = 0.8, 0.01
+_COLLINEAR_POWER = 0.8
+_NAMED_WEIGHT = 0.01
 
 
 class ModelOption(NamedTuple):
@@ -89,7 +93,8 @@ def _listed(labels: Labels, which: Array) -> str:
 
 def _decorrelated(scaled: Array, amount: Array, labels: Labels) -> tuple[Array, Array]:
     """The matrix that whitens these columns, and whether they are independent."""
-    xp, share = namespace(scaled, amount), divide(amount, amount.sum())
+    xp = namespace(scaled, amount)
+    share = divide(amount, amount.sum())
     centred = scaled - (share @ scaled)[None]
     sizes = xp.sqrt(share @ centred**2)
     centred = divide(centred, sizes[None])
@@ -121,7 +126,8 @@ def _in_own_units(
 
     Also returns the start in them, and whether the curve can be computed there.
     """
-    xp, precision = namespace(formula, start, x), np.finfo(dtype)
+    xp = namespace(formula, start, x)
+    precision = np.finfo(dtype)
     size = formula.frame.scale * (xp.exp(formula.frame.centre) if formula.logarithmic else 1)
     valid = require(
         (size > precision.tiny / precision.eps) & (size < precision.max * precision.eps),
@@ -129,7 +135,8 @@ def _in_own_units(
         "Rescale y, or enable float64.",
     )
     fixed, guess = without_gradient((formula, xp.where(start == 0, 1, xp.abs(start))))
-    fixed, arguments = dataclasses.replace(fixed, units=guess), (without_gradient(start) / guess, x)
+    fixed = dataclasses.replace(fixed, units=guess)
+    arguments = (without_gradient(start) / guess, x)
     slopes = xp.abs(fixed.jacobian(*arguments)).mean(axis=0)
     units = guess / xp.where(slopes > 0, slopes, 1)
     valid &= require(
@@ -163,7 +170,8 @@ def set_up(
     loc_scale: LocationScale,
     dtype: np.dtype,
 ) -> CurveSetup:
-    xp, (x, amount) = namespace(rows), without_gradient((rows.x, rows.amount))
+    xp = namespace(rows)
+    x, amount = without_gradient((rows.x, rows.amount))
     centre, spread = map(xp.stack, zip(*(centre_and_spread(c, amount) for c in x.T), strict=True))
     varied = spread > 0
     valid = require(
@@ -190,7 +198,8 @@ def set_up(
     whitening, independent = _decorrelated(
         scaled, amount / xp.maximum((scaled**2).max(axis=1), 1), labels
     )
-    linear, start = Linear(centre, whitening / spread[:, None]), xp.zeros_like(centre)
+    linear = Linear(centre, whitening / spread[:, None])
+    start = xp.zeros_like(centre)
     if not loc_scale.loc_is_positive:
         return CurveSetup(linear, tilt, xp.pad(start, (1, 0)), search_weight, valid & independent)
     start = xp.concatenate([xp.exp(frame.centre)[None], start])

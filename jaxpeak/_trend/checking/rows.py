@@ -82,9 +82,11 @@ def centre_and_spread(column: Array, amount: Array) -> tuple[Array, Array]:
 
     A covariate may be zero in most rows, and those next to zero say nothing of its spread.
     """
-    xp, found = namespace(column, amount), quantiles(column, amount, 2 * _HALVES + 1)
+    xp = namespace(column, amount)
+    found = quantiles(column, amount, 2 * _HALVES + 1)
     widths = found[_HALVES:] - found[: _HALVES + 1]
-    first, whole = xp.argmin(widths), found[-1] - found[0]
+    first = xp.argmin(widths)
+    whole = found[-1] - found[0]
     return found[first] + widths[first] / 2, xp.where(widths[first] > 0, widths[first], whole)
 
 
@@ -141,7 +143,8 @@ def _complete(columns: Columns, fewest: int, dtype: np.dtype) -> tuple[_Complete
 
 def _dithered(rows: _Complete, steps: Array, support: Interval) -> Array:
     """y, spread evenly over its rounding `steps`. Else a thin band would fit each of its levels."""
-    xp, (y, x, repeats, *_) = namespace(rows, steps), rows
+    xp = namespace(rows, steps)
+    y, x, repeats, *_ = rows
     if xp is np and not steps.any():
         return y
     # Dealt out by rank, so that the order of the rows does not matter.
@@ -153,7 +156,8 @@ def _dithered(rows: _Complete, steps: Array, support: Interval) -> Array:
 def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype) -> CheckedRows:
     """In NumPy float64, or in JAX if anything is traced."""
     rows, valid = _complete(columns, fewest, dtype)
-    xp, support = namespace(rows), spec.support
+    xp = namespace(rows)
+    support = spec.support
     valid &= require_support(spec, xp.sum((rows.repeats > 0) & support.contains(rows.y)))
     y, x, repeats, unit, sigma = or_stand_in(rows, valid, support)
     unit = unit * (repeats @ unit) / (repeats @ unit**2)
@@ -166,9 +170,11 @@ def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype
     # The rounding and the dithering each add a twelfth of the squared step.
     known = xp.sqrt(sigma**2 + steps**2 / 6 + xp.finfo(y.dtype).tiny) * support.slope(y)
 
-    modelled, size = xp.where(possible, repeats * ties.regular, 0), repeats @ unit
+    modelled = xp.where(possible, repeats * ties.regular, 0)
+    size = repeats @ unit
     commonest = xp.maximum(ties.spike.max(), xp.where(possible, 0, repeats) @ unit / size)
-    y, share = support.unbound(y), modelled @ unit / size
+    y = support.unbound(y)
+    share = modelled @ unit / size
     return CheckedRows(
         x, y, known, modelled, unit, repeats.sum(), share, commonest, ties.step, valid
     )

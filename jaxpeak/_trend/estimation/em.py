@@ -28,10 +28,13 @@ from jaxpeak._trend.model.regression import Basis, Design, Term, inverse, scorin
 
 # The background's bandwidth in scales of the peak, too wide to take its place. It grows in
 # proportion beyond this many scales, so that a grid of this many nodes reaches ten thousand.
-BANDWIDTH, _EVEN_RANGE, _NODES = 2.5, 8.0, 128
+BANDWIDTH = 2.5
+_EVEN_RANGE = 8.0
+_NODES = 128
 # The floor is the same estimate of y itself, at a scale of at least this share of y's densest
 # half. This share of it has Cauchy's density instead, under which no lone outlier is impossible.
-_FLOOR_DETAIL, _STRAYS = 0.05, 0.1
+_FLOOR_DETAIL = 0.05
+_STRAYS = 0.1
 # But no more rows than this: in a large sample, Cauchy's hump under the peak would tip its slope.
 _MOST_STRAYS = 50.0
 # Rows that the floor, and the peak, hold in advance, so that neither can vanish.
@@ -53,7 +56,8 @@ _LEAST_GAIN = 0.5
 # A scale within this many round-off errors of zero is none.
 _LEAST_SCALE = 100.0
 # Limits that keep squares and exponentials within float32: on a normal score, and a log-scale.
-_FAR_SCORE, _LOG_SCALE_LIMIT = 1e4, 18.0
+_FAR_SCORE = 1e4
+_LOG_SCALE_LIMIT = 18.0
 # The rows of `TrendState.responsibilities`.
 PEAK, SECOND, FOLLOWING, FLOOR = range(4)
 # A loss within this share of the least is as good: near the bottom, round-off hides differences.
@@ -156,7 +160,8 @@ class TrendModel(NamedTuple):
 
     def regress(self, term: Term, weights: Array) -> tuple[Term, Array]:
         """One step of weighted least squares, and the covariance."""
-        curve, (x, y, *_) = self.curve, self.rows
+        curve = self.curve
+        x, y, *_ = self.rows
         values, design = curve.linearised(term.coefficients, x)
         scores = weights * (y - values)
         if not isinstance(curve, Formula):
@@ -166,7 +171,8 @@ class TrendModel(NamedTuple):
             errors = jnp.where(weights > 0, y - curve.at(coefficients, x), 0)
             return jnp.nan_to_num(weights @ errors**2, nan=jnp.inf)
 
-        gram, old = design.gram(weights), term.coefficients
+        gram = design.gram(weights)
+        old = term.coefficients
         covariances = jax.vmap(inverse, (None, 0))(gram, jnp.array(_DAMPINGS, y.dtype))
         if self.optimiser is not None:
             size = self.rows.amount.sum()
@@ -194,7 +200,8 @@ class TrendModel(NamedTuple):
 
     def _variances(self, log_scale: Term) -> tuple[Array, Array]:
         """A band's own at each row; and with the row's known error and round-off."""
-        y, log_scales = self.rows.y, self.scale_basis.design.times(log_scale.coefficients)
+        y = self.rows.y
+        log_scales = self.scale_basis.design.times(log_scale.coefficients)
         least = (round_off(y.dtype) * (1 + jnp.minimum(jnp.abs(y), 1e3))) ** 2
         own = jnp.exp(2 * jnp.clip(log_scales, -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT))
         return own, own + self.rows.known + least
@@ -204,7 +211,8 @@ class TrendModel(NamedTuple):
     ) -> tuple[Term, Array]:
         """Fisher scoring, and its covariance. `freedom` is one less the leverage."""
         own, total = self._variances(old)
-        share, squares = own / total, jnp.minimum(errors**2 / total, _FAR_SCORE)
+        share = own / total
+        squares = jnp.minimum(errors**2 / total, _FAR_SCORE)
         # One row's worth of push keeps the scale from zero where known errors explain all.
         push = divide(weight, weight.sum())
         gradients = weight * share * (squares - freedom) + push
@@ -213,7 +221,8 @@ class TrendModel(NamedTuple):
         return scoring_step(old, self.scale_basis, gradients, information, _SCALE_STEP)
 
     def _m_step(self, band: Band, responsibility: Array) -> tuple[Band, BandFit]:
-        rows, total = self.rows, self._variances(band.log_scale)[1]
+        rows = self.rows
+        total = self._variances(band.log_scale)[1]
         weight = rows.amount * responsibility
         centre, covariance = self.regress(band.centre, weight / total)
         values, design = self.curve.linearised(centre.coefficients, rows.x)
@@ -230,7 +239,8 @@ class TrendModel(NamedTuple):
         total = self._variances(log_scale)[1]
         predictive = total + curve_variance / freedom  # Of a row that is left out.
         left_out = jnp.clip(errors / freedom * jax.lax.rsqrt(predictive), -_FAR_SCORE, _FAR_SCORE)
-        scale, relative = jnp.sqrt(total), curve_variance / total
+        scale = jnp.sqrt(total)
+        relative = curve_variance / total
         return Band(centre, log_scale), BandFit(
             values=values,
             covariance=covariance,
@@ -244,8 +254,10 @@ class TrendModel(NamedTuple):
 
     def _background(self, z: Array, responsibility: Array, bandwidth: Array) -> Array:
         """The paper's density estimate of `z`, times the rows it holds, less each row's own."""
-        rows, one = self.rows, jnp.ones((), z.dtype)
-        position, first = _EVEN_RANGE * jnp.arcsinh(z / _EVEN_RANGE), -(_NODES - 1) / 2 * one
+        rows = self.rows
+        one = jnp.ones((), z.dtype)
+        position = _EVEN_RANGE * jnp.arcsinh(z / _EVEN_RANGE)
+        first = -(_NODES - 1) / 2 * one
         nodes, spectrum = smoother(first, one, bandwidth, "gaussian", _NODES)
         background = FftBackground(nodes, place(position, first, one, _NODES), spectrum)
         weight = rows.amount * responsibility
@@ -254,7 +266,8 @@ class TrendModel(NamedTuple):
         return jnp.maximum(density - own, 0) / jnp.hypot(1, z / _EVEN_RANGE)
 
     def _mass(self, log_odds: Term, responsibility: Array) -> tuple[Term, Array, Array]:
-        amount, basis = self.rows.amount, self.odds_basis
+        amount = self.rows.amount
+        basis = self.odds_basis
         size = amount.sum()
         target = (size * responsibility + _PRIOR_ROWS) / (size + 2 * _PRIOR_ROWS)
         if basis.penalty is None:
@@ -274,7 +287,10 @@ class TrendModel(NamedTuple):
 
         `bandwidth` is that of the background which follows the trend.
         """
-        y, amount, peak, mass = self.rows.y, self.rows.amount, details.peak, details.mass
+        y = self.rows.y
+        amount = self.rows.amount
+        peak = details.peak
+        mass = details.mass
         held = responsibilities @ amount
         typical = jnp.exp(
             divide((amount * responsibilities[PEAK]) @ jnp.log(peak.scale), held[PEAK])

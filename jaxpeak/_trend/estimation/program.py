@@ -43,16 +43,19 @@ from jaxpeak._trend.model.regression import (
 _SEARCH_ROWS = 1024
 # EM on all rows starts from a background this many scales wide, and with the logarithm of each
 # smoothing this far below its limit.
-_STAND_IN_WIDTH, _LOOSENED = 40.0, 5.0
+_STAND_IN_WIDTH = 40.0
+_LOOSENED = 5.0
 # EM has settled when the curve moves by less than this share of its standard error. Parts that the
 # data hardly determine can creep along for ever, so in the end a larger share will do.
-_TIGHT, _LOOSE = 1e-4, 0.02
+_TIGHT = 1e-4
+_LOOSE = 0.02
 # In float64 it goes on to this, so that finite differences see the fixed point and not the loop.
 _TIGHTEST = 1e-6
 # Beyond this many rows that share grows with them, or their steps would grow in number too.
 _MOST_EXACTING = 3e5
 # The end is after this many passes over a row in all, but within these numbers of iterations.
-_PATIENCE, _PATIENT_STEPS = 2**18, (30, 200)
+_PATIENCE = 2**18
+_PATIENT_STEPS = (30, 200)
 # An optimiser has stalled if Gauss-Newton would move the curve on by this many standard errors.
 _STALLED = 0.3
 
@@ -84,7 +87,8 @@ def _model(settings: TrendSettings, inputs: TrendInputs) -> TrendModel:
 
 def _search_rows(inputs: TrendInputs) -> TrendRows:
     """One usable row at random from each of equal stretches, so that no order can bias them."""
-    rows, size = inputs.rows, min(_SEARCH_ROWS, inputs.rows.y.size)
+    rows = inputs.rows
+    size = min(_SEARCH_ROWS, inputs.rows.y.size)
     usable = rows.amount > 0
     edges = jnp.floor(jnp.arange(size + 1, dtype=float) * (usable.sum(dtype=float) / size))
     offsets = jnp.floor(jnp.diff(edges) * np.random.default_rng(0).random(size).astype(edges.dtype))
@@ -96,14 +100,16 @@ def _search_rows(inputs: TrendInputs) -> TrendRows:
 
 def _on_all_rows(model: TrendModel, trial: CurveTrial) -> TrendState:
     """The search's answer, with the responsibilities that it gives to every row."""
-    rows, state = model.rows, trial.state
+    rows = model.rows
+    state = trial.state
     plain = model._replace(all_smooth=False)
 
     def freed(term: Term, old: Basis, new: Basis) -> Term:
         """The same function in a more flexible basis, held no more firmly than it needs to be."""
         if new.penalty is None or not isinstance(model.curve, Spline):
             return term
-        targets, gram = old.design.times(term.coefficients), new.design.gram(rows.amount)
+        targets = old.design.times(term.coefficients)
+        gram = new.design.gram(rows.amount)
         found = inverse(gram + jnp.diag(new.penalty)) @ new.design.transposed_times(
             rows.amount * targets
         )
@@ -130,7 +136,8 @@ def _on_all_rows(model: TrendModel, trial: CurveTrial) -> TrendState:
 
 def _converge(model: TrendModel, state: TrendState, max_iter: Array) -> Run:
     """EM on all rows, until the peak's curve and scale have stopped moving."""
-    amount, size = model.rows.amount, state.peak.centre.coefficients.size
+    amount = model.rows.amount
+    size = state.peak.centre.coefficients.size
     patient = int(np.clip(_PATIENCE // amount.size, *_PATIENT_STEPS))
     tight = (_TIGHTEST if amount.dtype == np.float64 else _TIGHT) ** 2
     loose = _LOOSE**2 * jnp.maximum(amount.sum() / _MOST_EXACTING, 1)
@@ -138,8 +145,11 @@ def _converge(model: TrendModel, state: TrendState, max_iter: Array) -> Run:
     def advance(
         old: tuple[TrendState, StepDetails, Array],
     ) -> tuple[tuple[TrendState, StepDetails, Array], Array]:
-        (state, details), before, count = model.step(old[0]), old[1].peak, old[2]
-        peak, weight = details.peak, amount * state.responsibilities[PEAK]
+        state, details = model.step(old[0])
+        before = old[1].peak
+        count = old[2]
+        peak = details.peak
+        weight = amount * state.responsibilities[PEAK]
         moves = (
             jnp.stack([peak.values - before.values, peak.scale - before.scale]) / peak.scale[None]
         )
@@ -175,8 +185,10 @@ def _report(
     *,
     derivatives: bool = False,
 ) -> tuple[CurveFit, Residuals]:
-    model, solution = _model(settings, inputs), without_gradient(solution)
-    state, details = solution.state, solution.details
+    model = _model(settings, inputs)
+    solution = without_gradient(solution)
+    state = solution.state
+    details = solution.details
     if derivatives:
         stepped = model.step(differentiable(lambda x: model.step(x)[0], state, iterative_solve))
         state, details = jax.tree.map(

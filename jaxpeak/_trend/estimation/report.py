@@ -34,14 +34,20 @@ from jaxpeak._trend.model.regression import (
 
 # A bend matters if it explains this share of the residuals' variance, with a chi-squared that
 # chance reaches once in 5000 samples.
-_LARGE_BEND, _CERTAIN_BEND = 0.15, 14.0
+_LARGE_BEND = 0.15
+_CERTAIN_BEND = 14.0
 # It does so too if, in this many refits, it takes in this share of all rows, and at least so many.
-_REFITS, _TAKEN_SHARE, _TAKEN_ROWS = 8, 0.15, 6.0
+_REFITS = 8
+_TAKEN_SHARE = 0.15
+_TAKEN_ROWS = 6.0
 # Gaps are sought in runs of these many nodes. In one, the curve holds less than this share of what
 # it holds elsewhere, with a chi-squared that chance reaches once in 100,000 runs.
-_RUNS, _EMPTY, _CERTAIN_GAP = (4, 8, 16, 32, 64, 128), 0.25, 18.0
+_RUNS = (4, 8, 16, 32, 64, 128)
+_EMPTY = 0.25
+_CERTAIN_GAP = 18.0
 # A gap matters if the curve moves by this many scales in it, or if it is this many nodes long.
-_FAR, _LONG = 4.0, 64
+_FAR = 4.0
+_LONG = 64
 # A row is an outlier if a clean sample would hold one like it with no more than this chance.
 _UNLIKELY_ROW = 0.01
 # It matters if it moves the curve by this many squared standard errors.
@@ -60,7 +66,8 @@ def _taken_in(design: Design, amount: Array, z: Array) -> Array:
 
 def bends(design: Design, rows: TrendRows, responsibility: Array, peak: BandFit) -> Array:
     """Whether the square or the cube of a covariate would add much to a line or a function."""
-    weight, slopes = rows.amount * responsibility, Design(design.matrix / peak.scale[:, None])
+    weight = rows.amount * responsibility
+    slopes = Design(design.matrix / peak.scale[:, None])
     powers = jnp.concatenate([rows.tilt[:, 1:] ** 2, rows.tilt[:, 1:] ** 3], axis=1)
     powers /= peak.scale[:, None]
     products = (slopes.matrix.T * weight[None]) @ powers
@@ -95,7 +102,8 @@ def is_pulled(rows: TrendRows, responsibility: Array, peak: BandFit) -> Array:
 
 def crosses_a_gap(design: Design, rows: TrendRows, responsibility: Array, curve: Array) -> Array:
     """Whether a smooth `curve`, in scales at each node, has no rows to go by in some stretch."""
-    nodes, weight = len(design.matrix), rows.amount * responsibility
+    nodes = len(design.matrix)
+    weight = rows.amount * responsibility
     runs = [np.arange(nodes - length) + np.array([[0], [length]]) for length in _RUNS]
     first, last = np.concatenate(runs, axis=1)
     totals = (jnp.cumsum(design.at_nodes(x)) for x in (weight, rows.amount))
@@ -111,7 +119,8 @@ def crosses_a_gap(design: Design, rows: TrendRows, responsibility: Array, curve:
 
 # A smooth curve with an error of this many scales could as well have followed other rows, unless
 # it holds this share of them.
-_VAGUE, _CLEAN = 0.36, 0.9
+_VAGUE = 0.36
+_CLEAN = 0.9
 # However doubtful the memberships are, the rows keep this share of their information.
 _LEAST_INFORMATION = 0.1
 
@@ -160,8 +169,10 @@ def _sandwich(model: TrendModel, state: TrendState, peak: BandFit, design: Desig
     Rows that may not be the peak's take from its information (Louis, 1982). The penalty counts as
     a prior, which makes the intervals allow for the bias of smoothing (Wahba, 1983).
     """
-    rows, responsibility = model.rows, state.responsibilities[PEAK]
-    weight, z = rows.amount * responsibility, jnp.clip(peak.z, -CAPPED_SCORE, CAPPED_SCORE)
+    rows = model.rows
+    responsibility = state.responsibilities[PEAK]
+    weight = rows.amount * responsibility
+    z = jnp.clip(peak.z, -CAPPED_SCORE, CAPPED_SCORE)
     left = divide(weight @ (1 - (1 - responsibility) * z**2), weight.sum())
     gram = design.gram(jnp.maximum(left, _LEAST_INFORMATION) * weight / peak.scale**2)
     prior = prior_precision(state.peak.centre, model.centre_basis(design))
@@ -178,12 +189,16 @@ def _sandwich(model: TrendModel, state: TrendState, peak: BandFit, design: Desig
 def curve_fit(
     model: TrendModel, state: TrendState, details: StepDetails, solution: TrendSolution
 ) -> CurveFit:
-    rows, peak = model.rows, details.peak
+    rows = model.rows
+    peak = details.peak
     design = model.curve.linearised(state.peak.centre.coefficients, rows.x)[1]
-    weight, held = rows.amount * state.responsibilities[PEAK], state.responsibilities @ rows.amount
-    share, covariance = divide(weight, weight.sum()), _sandwich(model, state, peak, design)
+    weight = rows.amount * state.responsibilities[PEAK]
+    held = state.responsibilities @ rows.amount
+    share = divide(weight, weight.sum())
+    covariance = _sandwich(model, state, peak, design)
     mean_slope = design.transposed_times(share / peak.scale)
-    typical, precise = jnp.exp(share @ jnp.log(peak.scale)), share / peak.scale**2
+    typical = jnp.exp(share @ jnp.log(peak.scale))
+    precise = share / peak.scale**2
     precise = divide(precise, precise.sum())
     mass = divide(rows.amount @ details.mass, rows.amount.sum())
     if model.curve.penalty is None:

@@ -27,7 +27,8 @@ from jaxpeak._trend.model.regression import Term
 
 # Iterations of a trial. In the first few its rows stay as they are, while its smoothing or its
 # function's parameters catch up with them.
-_TRIAL_STEPS, _WARM_UP = 24, 4
+_TRIAL_STEPS = 24
+_WARM_UP = 4
 # Chance offers more narrow bands than wide ones, so for each degree of freedom a band pays the
 # logarithm of its narrowness. A smooth one pays this share, as its prior rules many of them out.
 _SMOOTH_CHANCE = 0.6
@@ -36,7 +37,9 @@ _SMOOTH_CHANCE = 0.6
 _FINE_BANDWIDTH = 1.2
 # And for each factor of e that it is lighter than this, it pays this much; and this much per row,
 # times the share of its own rows that the background could claim. A slice does not stand out.
-_LIGHT, LIGHT_COST, _LIGHT_ROW_COST = 0.3, 8.0, 0.25
+_LIGHT = 0.3
+LIGHT_COST = 8.0
+_LIGHT_ROW_COST = 0.25
 # A band stands out if that share is below this. One that lost only for being light leaves a doubt.
 _STANDS_OUT = 0.35
 # A scale that tilts can take in a cluster at one end. It pays up to this much for each row.
@@ -62,8 +65,11 @@ class CurveTrial(NamedTuple):
 
 
 def _judged(model: TrendModel, state: TrendState, details: StepDetails) -> CurveTrial:
-    bands, amount, size = details.bands, model.rows.amount, model.rows.amount.sum()
-    repeats, in_peak = divide(amount, model.rows.unit), state.responsibilities[PEAK]
+    bands = details.bands
+    amount = model.rows.amount
+    size = model.rows.amount.sum()
+    repeats = divide(amount, model.rows.unit)
+    in_peak = state.responsibilities[PEAK]
     bandwidths = jnp.array([BANDWIDTH, _FINE_BANDWIDTH], amount.dtype)
     log_densities = jax.vmap(lambda x: model.e_step(details, state.responsibilities, x)[1])(
         bandwidths
@@ -111,7 +117,8 @@ def with_backgrounds(peak: Array, second: Array) -> Array:
 
 
 def initial_state(model: TrendModel, start: Start) -> TrendState:
-    near, zero = _FIRST_SHARE * nearness(start.errors / start.scale), jnp.zeros_like(start.scale)
+    near = _FIRST_SHARE * nearness(start.errors / start.scale)
+    zero = jnp.zeros_like(start.scale)
     level = jnp.zeros_like(model.scale_basis.design.matrix[0]).at[0].set(jnp.log(start.scale))
     # The scale's tilt starts out held about as firmly as the data could hold it.
     band = Band(start.centre, Term(level, jnp.log(model.rows.amount.sum())))
@@ -130,13 +137,16 @@ def joined(*stacks: Any) -> Any:
 
 # What a second curve must gain in log-likelihood, and for each of its rows. No real band is exactly
 # normal and evenly wide, so cutting one in two always gains a little for each row.
-_SECOND_COST, _SECOND_ROW_COST = 4.0, 0.2
+_SECOND_COST = 4.0
+_SECOND_ROW_COST = 0.2
 # Two bands are apart where their curves differ by this many of their joint scales. A second
 # curve must be so at this share of the rows, or it is a slice of the same hill.
-_APART, _APART_SHARE = 2.0, 0.2
+_APART = 2.0
+_APART_SHARE = 0.2
 # Two bands tie if their masses differ by less than this many standard errors; and parallel ones if
 # the lighter is the taller, and has this share of the other's mass.
-_TIE, _TALL_TIE = 1.4, 0.5
+_TIE = 1.4
+_TALL_TIE = 0.5
 # A second band this many times thinner than the peak lacks the noise of a measurement. It is left
 # to the background, or it would take every row where the two meet.
 NEEDLE = 4.0
@@ -199,10 +209,12 @@ def ranked(model: TrendModel, trial: CurveTrial) -> Pair:
     gaps = jnp.clip((trial.values[1] - trial.values[0]) / jnp.hypot(*trial.scales), -1e3, 1e3)
     own = divide(trial.state.responsibilities[:2] * share[None], trial.masses[:, None])
     veers = ((gaps[None] - (own @ gaps)[:, None]) ** 2 * own).sum(axis=1) > 1
-    crosses, parallel = veers.all(), ~veers.any()
+    crosses = veers.all()
+    parallel = ~veers.any()
     apart = (jnp.where(jnp.abs(gaps[None]) > _APART, own, 0).sum(axis=1) > _APART_SHARE).all()
     widths = trial.scales @ share
-    masses, heights = trial.masses, trial.masses / widths
+    masses = trial.masses
+    heights = trial.masses / widths
     # A broad band beside another may be the body of its tail, so there height counts as well.
     claims = jnp.where(parallel, jnp.sqrt(masses * heights), masses)
     tie = (masses[0] - masses[1]) ** 2 < _TIE**2 * masses.sum() / size
@@ -222,7 +234,8 @@ def ranked(model: TrendModel, trial: CurveTrial) -> Pair:
 
 # A rival counts if it has this share of the best curve's mass; and if it differs from that curve by
 # more than this many squared errors for each degree of freedom, or it is the same one found again.
-_CONTENDER, _SAME = 0.6, 3.0
+_CONTENDER = 0.6
+_SAME = 3.0
 
 
 class RivalCurve(NamedTuple):

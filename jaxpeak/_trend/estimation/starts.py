@@ -14,7 +14,8 @@ from jaxpeak._trend.model.curves import Formula, Spline
 from jaxpeak._trend.model.regression import Design, Term, inverse
 
 # The median comes first: it is the pilot, from which the other starts are measured.
-_LEVELS, _QUANTILE_STEPS = (0.5, 0.2, 0.8), 20
+_LEVELS = (0.5, 0.2, 0.8)
+_QUANTILE_STEPS = 20
 # The scales that a peak is sought at, as shares of the rows' spread around the pilot.
 _LADDER = (0.5, 0.2, 0.08, 0.025)
 # Curves through as many rows as there are coefficients. With four coefficients and a mass of 0.3,
@@ -22,9 +23,12 @@ _LADDER = (0.5, 0.2, 0.08, 0.025)
 _SUBSETS = 1000
 # A smooth curve starts as a chain of lines, one in each window of x. Few windows suit a small
 # sample, and many a winding curve. Each window has this many rows, and lines to choose from.
-_WINDOWS, _WINDOW_ROWS, _LINES = (5, 12), 128, 128
+_WINDOWS = (5, 12)
+_WINDOW_ROWS = 128
+_LINES = 128
 # What a step and a kink between two lines cost, in shares of a window's rows.
-_STEP_COST, _KINK_COST = 0.1, 0.03
+_STEP_COST = 0.1
+_KINK_COST = 0.03
 # Nearness falls to zero at this squared normal score, about where a background takes over.
 _OUT_OF_REACH = 7.0
 # Errors cut off at a normal's scale have a mean size of that scale over this.
@@ -60,7 +64,8 @@ def _spread(errors: Array, share: Array, old: Array) -> Array:
 
 def _quantile_regression(model: TrendModel, term: Term, level: Array) -> Start:
     """By reweighting, with the kink of the loss rounded."""
-    rows, share = model.rows, divide(model.rows.amount, model.rows.amount.sum())
+    rows = model.rows
+    share = divide(model.rows.amount, model.rows.amount.sum())
 
     def errors_of(term: Term) -> Array:
         return rows.y - model.curve.linearised(term.coefficients, rows.x)[0]
@@ -78,7 +83,8 @@ def _quantile_regression(model: TrendModel, term: Term, level: Array) -> Start:
 
 def _through_subsets(model: TrendModel, pilot: Start, scales: Array) -> Array:
     """For each scale, the errors from the curve that has the most rows near it."""
-    amount, count = model.rows.amount, pilot.centre.coefficients.size
+    amount = model.rows.amount
+    count = pilot.centre.coefficients.size
     matrix = model.curve.linearised(pilot.centre.coefficients, model.rows.x)[1].matrix
 
     def through(subset: Array) -> Array:
@@ -106,7 +112,8 @@ def _best_chain(merits: Array, costs: Array) -> Array:
 
 def _along_chains(model: TrendModel, scales: Array, windows: int, heights: Array) -> Array:
     """For each scale, the errors of `heights` from the chain with the most rows near it."""
-    x, size = model.rows.x, windows * _WINDOW_ROWS
+    x = model.rows.x
+    size = windows * _WINDOW_ROWS
     order = jnp.argsort(x)
     some = order[_drawn(model.rows.amount[order], (np.arange(size) + 0.5) / size)]
     xs, ys = (column[some].reshape(windows, _WINDOW_ROWS) for column in (x, heights))
@@ -120,9 +127,11 @@ def _along_chains(model: TrendModel, scales: Array, windows: int, heights: Array
         """From (windows, points) to (windows, lines, points)."""
         return ys[:, left, None] + slopes[..., None] * (x[:, None] - xs[:, left, None])
 
-    errors, edges = ys[:, None] - lines_at(xs), jnp.append(xs[:, 0], xs[-1, -1])
+    errors = ys[:, None] - lines_at(xs)
+    edges = jnp.append(xs[:, 0], xs[-1, -1])
     ends = lines_at(jnp.stack([edges[:-1], edges[1:]], axis=1))
-    steps, rises = ends[:-1, :, None, 1] - ends[1:, None, :, 0], ends[..., 1] - ends[..., 0]
+    steps = ends[:-1, :, None, 1] - ends[1:, None, :, 0]
+    rises = ends[..., 1] - ends[..., 0]
     kinks = rises[:-1, :, None] - rises[1:, None]
     window = (x[:, None] >= edges[None, 1:-1]).sum(axis=1)
 
@@ -138,7 +147,8 @@ def _along_chains(model: TrendModel, scales: Array, windows: int, heights: Array
 
 def starts(model: TrendModel, given: Term) -> Start:
     """All starts, stacked. `given` is the user's for a function, and otherwise a level line."""
-    rows, dtype = model.rows, model.rows.y.dtype
+    rows = model.rows
+    dtype = model.rows.y.dtype
     levels = jnp.array(_LEVELS, dtype)
     quantiles = jax.lax.map(lambda level: _quantile_regression(model, given, level), levels)
     pilot = pick(quantiles, 0)

@@ -76,7 +76,8 @@ class Spline(NamedTuple):
 
     def encode(self, x: Array) -> Array:
         """The position among the nodes. Beyond their ends it goes on in a straight line."""
-        xp, x = namespace(self, x), x[:, 0]
+        xp = namespace(self, x)
+        x = x[:, 0]
         left = xp.clip(xp.searchsorted(self.nodes, x, side="right") - 1, 0, self.nodes.size - 2)
         low, high = self.nodes[left], self.nodes[left + 1]
         return left.astype(low.dtype) + (x - low) / xp.where(high > low, high - low, 1)
@@ -89,9 +90,11 @@ class Spline(NamedTuple):
         return design.times(coefficients), design
 
     def _read(self, table: Array, x: Array) -> Array:
-        xp, position = namespace(self, x), self.encode(x)
+        xp = namespace(self, x)
+        position = self.encode(x)
         left = xp.clip(xp.floor(position), 0, self.nodes.size - 2)
-        way, left = (position - left)[:, None], xp.nan_to_num(left).astype(xp.int32)
+        way = (position - left)[:, None]
+        left = xp.nan_to_num(left).astype(xp.int32)
         return table[left] * (1 - way) + table[left + 1] * way
 
     def values(self, coefficients: Array, x: Array) -> Array:
@@ -121,7 +124,8 @@ class Formula:
         return x if self.linear is None else self.linear.encode(x)
 
     def at(self, coefficients: Array, encoded: Array) -> Array:
-        coefficients, encoded = jnp.asarray(coefficients), jnp.asarray(encoded)
+        coefficients = jnp.asarray(coefficients)
+        encoded = jnp.asarray(encoded)
         parameters = coefficients * jnp.asarray(self.units, coefficients.dtype)
         if self.function is None:
             values = encoded @ parameters

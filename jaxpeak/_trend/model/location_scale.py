@@ -66,7 +66,8 @@ class LocationScale(NamedTuple):
 
 def as_location_scale(spec: FamilySpec) -> LocationScale:
     """Raises if the family cannot follow a curve."""
-    name, roles = spec.distribution.__name__, dict(zip(spec.names, spec.roles, strict=True))
+    name = spec.distribution.__name__
+    roles = dict(zip(spec.names, spec.roles, strict=True))
     stretched = [n for n, role in roles.items() if role.power or role.logarithmic]
     if spec.support == Interval():
         movers = [n for n, role in roles.items() if role.shifts]

@@ -11,7 +11,8 @@ from jaxpeak._runtime.arrays import TINY, Array, row_variances
 
 # The smoothing changes by at most this factor in one step, and ends where the penalty outweighs
 # the data this many times in every direction.
-_SMOOTHING_STEP, _STIFFEST = 8.0, 300.0
+_SMOOTHING_STEP = 8.0
+_STIFFEST = 300.0
 # The penalty gives way where a curve's squared bend exceeds this share of its prior variance.
 _ORDINARY_BEND = 1.0
 # A ridge must outweigh the round-off of all entries together, or directions that the data do not
@@ -63,7 +64,8 @@ def inverse(matrix: Array, damping: Array = 0.0) -> Array:
     """Of a positive definite matrix, whatever the units of its rows."""
     if len(matrix) == 1:
         return 1 / (matrix * (1 + damping) + TINY)
-    unit, eye = jax.lax.rsqrt(jnp.diag(matrix) + 1e-18), jnp.eye(len(matrix), dtype=matrix.dtype)
+    unit = jax.lax.rsqrt(jnp.diag(matrix) + 1e-18)
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
     round_off = max(_FEWEST_ROUND_OFFS, matrix.size) * float(jnp.finfo(matrix.dtype).eps)
     ridge = damping + min(round_off, _LARGEST_RIDGE)
     scaled = unit[:, None] * matrix * unit[None] + ridge * eye
@@ -98,7 +100,8 @@ def scoring_step(
     the highest marginal likelihood.
     """
     design, penalty, caution, _ = basis
-    prior, gram = prior_precision(term, basis), design.gram(information)
+    prior = prior_precision(term, basis)
+    gram = design.gram(information)
     covariance = inverse(gram + prior)
     step = covariance @ (design.transposed_times(gradients) - prior @ term.coefficients)
     if longest is not None:

@@ -5,7 +5,8 @@ from jaxpeak._trend.model.curves import Spline
 
 # Intervals between knots, enough for about eight waves; and the nodes in each at which the basis
 # is tabulated.
-_INTERVALS, _NODES_PER_INTERVAL = 32, 8
+_INTERVALS = 32
+_NODES_PER_INTERVAL = 8
 # The quantiles of x that the knots follow. More would pass the sample's noise on to the penalty.
 KNOT_LEVELS = 17
 # No interval is shorter than this share of an even one, however many rows share one x.
@@ -30,7 +31,8 @@ def _knots(quantiles: Array) -> tuple[Array, Array]:
 
 def _b_splines(knots: Array, x: Array) -> Array:
     """By the recursion of Cox and de Boor."""
-    x, knots = x[:, None], knots[None]
+    x = x[:, None]
+    knots = knots[None]
     basis = ((x >= knots[:, :-1]) & (x < knots[:, 1:])).astype(x.dtype)
     for degree in 1, 2, 3:
         rise = (x - knots[:, :-degree]) / (knots[:, degree:] - knots[:, :-degree])
@@ -41,7 +43,8 @@ def _b_splines(knots: Array, x: Array) -> Array:
 def _roughness(knots: Array) -> Array:
     """Second and third derivatives, each in units of the knots' spacing where it is taken."""
     xp = namespace(knots)
-    operator, scaled = xp.eye(knots.size - 4, dtype=knots.dtype), []
+    operator = xp.eye(knots.size - 4, dtype=knots.dtype)
+    scaled = []
     for order in 1, 2, 3:
         spans = knots[4 : knots.size - order] - knots[order:-4]
         operator = xp.diff(operator, axis=0) / spans[:, None]

@@ -33,7 +33,8 @@ def loc_error(loc_scale: LocationScale, residuals: Fit, errors: Params) -> Array
 
 def _with_level_error(curve_fit: CurveFit, error: Array) -> Array:
     """The coefficients' covariance, given that the curve's level has this `error` in scales."""
-    xp, direction = namespace(curve_fit, error), curve_fit.level_direction
+    xp = namespace(curve_fit, error)
+    direction = curve_fit.level_direction
     # What blurs the level beyond the curve's own reckoning blurs its shape too.
     factor = xp.clip(divide(error**2, curve_fit.level_variance), 1, _MOST_INFLATION)
     excess = xp.maximum(error**2 - factor * curve_fit.level_variance, 0)
@@ -68,7 +69,9 @@ class ConditionalPeak:
         loc_scale: LocationScale,
     ) -> "ConditionalPeak":
         """The curve's shape from `curve_fit`; its level, width, form and mass from `residuals`."""
-        xp, unit, rise = namespace(curve_fit, residuals), curve_fit.typical * frame.scale, 0.0
+        xp = namespace(curve_fit, residuals)
+        unit = curve_fit.typical * frame.scale
+        rise = 0.0
         if loc_scale.loc_name is not None:
             rise = loc_scale.centre(residuals.params) / unit - curve_fit.level
         sampled, whole = (
@@ -105,14 +108,16 @@ class ConditionalPeak:
 
     def _term(self, term: Estimate | Term, x: Array) -> Array:
         """A log-scale or log-odds. Beyond the data it stays as at their ends."""
-        x, coefficients = self._within_data(x), term.coefficients
+        x = self._within_data(x)
+        coefficients = term.coefficients
         if self._is_smooth(coefficients):
             return self.curve.values(coefficients, x)
         return self.tilt.encode(x)[:, : coefficients.size] @ coefficients
 
     def term_variance(self, term: Estimate, x: Array) -> Array:
         """That of `_term`."""
-        x, (coefficients, covariance) = self._within_data(x), term
+        x = self._within_data(x)
+        coefficients, covariance = term
         if self._is_smooth(coefficients):
             return row_variances(self.curve.jacobian(coefficients, x), covariance)
         return row_variances(self.tilt.encode(x)[:, : coefficients.size], covariance)
@@ -126,7 +131,8 @@ class ConditionalPeak:
 
     def mass_at(self, x: Array) -> Array:
         """That of the curve's EM, with its odds scaled to the mass that the residuals have."""
-        xp, mean = namespace(self, x), self.curve_fit.mass
+        xp = namespace(self, x)
+        mean = self.curve_fit.mass
         log_odds = xp.clip(
             self._term(self.curve_fit.log_odds, x), -_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT
         )
@@ -141,11 +147,14 @@ class ConditionalPeak:
 
     def _as_residuals(self, x: Array, y: Array, sigma: Array | None) -> tuple[Array, Array, Array]:
         """Rows as the residuals' fit would have seen them; their known variances and widening."""
-        xp, support, scale = namespace(self, x, y), self.loc_scale.spec.support, self.frame.scale
+        xp = namespace(self, x, y)
+        support = self.loc_scale.spec.support
+        scale = self.frame.scale
         known = (
             self.curve_fit.known * scale**2 if sigma is None else (sigma * support.slope(y)) ** 2
         )
-        known, widening = known + (self.curve_fit.round_off * scale) ** 2, self.widening(x)
+        known = known + (self.curve_fit.round_off * scale) ** 2
+        widening = self.widening(x)
         if self.loc_scale.scale_varies:
             widening = xp.sqrt(widening**2 + known / self.unit**2)
         distance = (support.unbound(y) - self.centre(x)) / widening
@@ -154,15 +163,19 @@ class ConditionalPeak:
 
     def _second_log_density(self, x: Array, y: Array, known: Array) -> Array:
         """Under the crossing curve, of y on the scale on which the support is unbounded."""
-        xp, (centre, log_scale) = namespace(self, x, y), self.curve_fit.second
+        xp = namespace(self, x, y)
+        centre, log_scale = self.curve_fit.second
         variance = (xp.exp(self._term(log_scale, x)) * self.frame.scale) ** 2 + known
         distance = y - self.frame.restore(self.curve.values(centre.coefficients, x))
         return -(distance**2 / variance + xp.log(2 * np.pi * variance)) / 2
 
     def membership(self, x: Array, y: Array, sigma: Array | None) -> Array:
-        xp, fit, support = namespace(self, x, y), self.residuals, self.loc_scale.spec.support
+        xp = namespace(self, x, y)
+        fit = self.residuals
+        support = self.loc_scale.spec.support
         residual, known, widening = self._as_residuals(x, y, sigma)
-        possible, mass = y > support.low, self.mass_at(x)
+        possible = y > support.low
+        mass = self.mass_at(x)
         stretch = xp.log(widening * support.slope(xp.where(possible, residual, 1)))
         peak, background = (
             xp.asarray(fit.mixture.log_densities(residual), y.dtype).T - stretch[None]
@@ -177,12 +190,14 @@ class ConditionalPeak:
         return xp.where(xp.isnan(residual), xp.nan, found)
 
     def z_scores(self, x: Array, y: Array, sigma: Array | None) -> Array:
-        xp, fit = namespace(self, x, y), self.residuals
+        xp = namespace(self, x, y)
+        fit = self.residuals
         residual = self._as_residuals(x, y, sigma)[0]
         if self.loc_scale.spec.distribution is dist.Normal:
             return (residual - fit.loc) / fit.scale
         possible = residual > self.loc_scale.spec.support.low
-        spec, frame = self.loc_scale.spec, fit._details.frame
+        spec = self.loc_scale.spec
+        frame = fit._details.frame
         z = frame.standardise(xp.where(possible, residual, 1))
         scores = xp.asarray(normal_scores(spec, spec.standardise(fit.params, frame), z), y.dtype)
         return xp.where(possible | xp.isnan(residual), xp.where(possible, scores, xp.nan), -xp.inf)

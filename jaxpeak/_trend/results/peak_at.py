@@ -55,8 +55,11 @@ def _effect(
 
     It moves the residuals' unbounded parameters by `shifts`, and the curve and its scale as given.
     """
-    xp, spec, params = namespace(model, widening), model.loc_scale.spec, model.residuals.params
-    ranges, zero = dict(zip(spec.names, spec.ranges, strict=True)), xp.zeros_like(widening)
+    xp = namespace(model, widening)
+    spec = model.loc_scale.spec
+    params = model.residuals.params
+    ranges = dict(zip(spec.names, spec.ranges, strict=True))
+    zero = xp.zeros_like(widening)
 
     def moved(side: int) -> Array:
         fitted = {
@@ -76,7 +79,9 @@ def _covariance(
     The residuals' fit has the `errors`, among them that of the curve's level. The variances
     `of_curve` and `of_log_scale` (points,) add the rest.
     """
-    xp, fit, (spec, loc_name, _) = namespace(model, widening), model.residuals, model.loc_scale
+    xp = namespace(model, widening)
+    fit = model.residuals
+    spec, loc_name, _ = model.loc_scale
     of_level = (widening * loc_error(model.loc_scale, fit, errors)) ** 2
     if loc_name is None:
         of_level = (widening * model.unit) ** 2 * model.curve_fit.level_variance
@@ -97,7 +102,10 @@ def _covariance(
 
 def _mass_errors(model: ConditionalPeak, x: Array, mass: Array) -> tuple[Array, Array]:
     """The standard error and the sensitivity of the `mass` at each point."""
-    xp, fit, size, mean = namespace(model, x), model.residuals, model.size, model.curve_fit.mass
+    xp = namespace(model, x)
+    fit = model.residuals
+    size = model.size
+    mean = model.curve_fit.mass
     # The share of the rows that reached the residuals' fit is random too.
     reached = divide(model.mass, fit.mass)
     overall = (reached * fit.stderr["mass"]) ** 2 + fit.mass**2 * reached * (1 - reached) / size
@@ -112,7 +120,9 @@ def peak_at(model: ConditionalPeak, x: Array, labels: Labels) -> PeakAt:
     spec = model.loc_scale.spec
     fit = model.residuals
     curve_fit = model.curve_fit
-    centre, widening, mass = model.centre(x), model.widening(x), model.mass_at(x)
+    centre = model.centre(x)
+    widening = model.widening(x)
+    mass = model.mass_at(x)
     params = {n: p + 0 * centre for n, p in model.params(fit.params, centre, widening).items()}
     jacobian = model.curve.jacobian(model.coefficients, x)
     of_curve = [row_variances(jacobian, c) * model.frame.scale**2 for c in model.covariances]
@@ -126,7 +136,8 @@ def peak_at(model: ConditionalPeak, x: Array, labels: Labels) -> PeakAt:
         columns = zip(spec.names, spec.ranges, unbounded.T, strict=True)
         return {n: e / r.slope(params[n]) * (n not in spec.fixed) for n, r, e in columns}
 
-    stderr, sensitivity = named(sampled), named(root(errors**2 - sampled**2))
+    stderr = named(sampled)
+    sensitivity = named(root(errors**2 - sampled**2))
     stderr["mass"], sensitivity["mass"] = _mass_errors(model, x, mass)
     details = _Details(
         x=x,

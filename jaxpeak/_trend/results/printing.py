@@ -18,7 +18,8 @@ from jaxpeak._results.text import printable
 from jaxpeak._runtime.status import Status
 
 # A smooth trend is shown at this many places, and a longer table is cut to this many rows.
-_PLACES, _MOST_ROWS = 7, 20
+_PLACES = 7
+_MOST_ROWS = 20
 # A curve that uses this share of its basis may miss finer detail.
 _NEARLY_ALL = 0.9
 # A change in the log-scale that is worth a remark.
@@ -83,7 +84,9 @@ def _point_rows(peak: Any) -> list[list[str]]:
 
 
 def trend_page(trend: Any) -> Page:
-    model, curve_fit, names = trend._model, trend._model.curve_fit, ", ".join(trend._labels.columns)
+    model = trend._model
+    curve_fit = trend._model.curve_fit
+    names = ", ".join(trend._labels.columns)
     kind = {"smooth": "smooth in", "linear": "linear in", "function": "a function of"}[trend._kind]
     family = model.loc_scale.spec.distribution.__name__
     title = f"{family} peak, {kind} {printable(names)}, in {int(trend.n):,} rows"
@@ -98,7 +101,8 @@ def trend_page(trend: Any) -> Page:
         if curve_fit.freedom > _NEARLY_ALL * model.coefficients.size:
             notes.append("That is nearly all it can have. For finer detail, fit shorter stretches.")
     else:
-        rows, notes = _coefficient_rows(trend), list(map(printable, trend._labels.notes))
+        rows = _coefficient_rows(trend)
+        notes = list(map(printable, trend._labels.notes))
         tilts = np.abs(curve_fit.log_scale.coefficients[1:]).sum() > _NOTABLE_TILT
         if tilts or model.loc_scale.loc_is_positive:
             notes.append("The scale changes with x. It is given in the middle of x's range.")

@@ -34,7 +34,8 @@ from jaxpeak._trend.results.peak_at import PeakAt, peak_at
 _LEAST_STEPS = 0.45
 # The curve and the peak of its residuals are two readings of the data if they lie this many scales
 # apart, as no family's loc does from its mean; or if the peak has only this share of its mass.
-_ASTRAY, _SLICE = 1.5, 0.5
+_ASTRAY = 1.5
+_SLICE = 0.5
 # Points this share of x's range beyond its ends still count as inside the data.
 _NEARLY_INSIDE = 0.01
 _BEND = (
@@ -106,14 +107,16 @@ class Trend(Printed):
 
     def _estimates(self) -> tuple[Array, Array, Array]:
         """The coefficients, their standard errors and their whole errors, along a last axis."""
-        model, curve = self._model, self._model.curve
+        model = self._model
+        curve = self._model.curve
         if isinstance(curve, Spline):
             raise AttributeError("A smooth trend has no coefficients to read. Use trend.at(x).")
         if np.ndim(self.status):
             with usual_promotion():
                 return jax.vmap(Trend._estimates)(self)
         xp = namespace(model)
-        readout, offset = xp.eye(model.coefficients.size, dtype=model.coefficients.dtype), 0.0
+        readout = xp.eye(model.coefficients.size, dtype=model.coefficients.dtype)
+        offset = 0.0
         if isinstance(curve, Linear):
             readout, offset = model.frame.scale * curve.readout, model.frame.centre * readout[0]
         else:
@@ -269,7 +272,9 @@ class Trend(Printed):
 
 def _status(model: ConditionalPeak, rows: CheckedRows) -> Array:
     """The gravest of what the curve, its residuals and y's ties have to say."""
-    xp, curve_fit, peak = namespace(model), model.curve_fit, model.residuals
+    xp = namespace(model)
+    curve_fit = model.curve_fit
+    peak = model.residuals
     support = model.loc_scale.spec.support
     step = rows.resolution * support.slope(support.bound(model.frame.centre))
     disagree = xp.abs(model.loc_scale.centre(peak.params)) > _ASTRAY * model.unit
