@@ -32,7 +32,7 @@ from jaxpeak._fit.peaks import NO_PRIOR, PeakPrior
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.answer import Answer, finished_result, unfinished_result
 from jaxpeak._results.fit import Fit, Peaks, View
-from jaxpeak._runtime.arrays import Array, in_precision, is_traced, namespace
+from jaxpeak._runtime.arrays import Array, Flag, in_precision, is_traced, namespace
 
 # Enough cells for two in each standard deviation of a peak that holds a tenth of the data; and
 # how many more `fit_peaks` gets for each peak that it may report.
@@ -70,7 +70,7 @@ class Plan(NamedTuple):
     grid_size: int
     unit: Unit
     dtype: np.dtype
-    valid: Array
+    valid: Flag
     prior: PeakPrior | None = None
 
     @classmethod

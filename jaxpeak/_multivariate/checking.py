@@ -11,7 +11,15 @@ from jaxpeak._data.checking.sample import Sample, in_memory, require
 from jaxpeak._multivariate.rows import WhiteningFrame, bulk_covariance, centre_and_spread
 from jaxpeak._numerics.units import Interval
 from jaxpeak._results.text import printable
-from jaxpeak._runtime.arrays import Array, is_traced, namespace, round_off, select, without_gradient
+from jaxpeak._runtime.arrays import (
+    Array,
+    Flag,
+    is_traced,
+    namespace,
+    round_off,
+    select,
+    without_gradient,
+)
 
 # A component has about d * d / 2 parameters, and beyond this few samples could pay for two.
 MOST_COLUMNS = 20
@@ -90,7 +98,7 @@ class Checked(NamedTuple):
 
     frame: WhiteningFrame
     rows: CompleteRows
-    valid: Array
+    valid: Flag
 
 
 @np.errstate(all="ignore")

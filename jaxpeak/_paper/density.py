@@ -23,6 +23,7 @@ from jaxpeak._plugin.kde import convolve, fft_background, grid_over, smoother
 from jaxpeak._results.distributions import DensityTable, Tabulated, without_tails
 from jaxpeak._runtime.arrays import (
     Array,
+    Flag,
     in_precision,
     is_traced,
     usual_promotion,
@@ -109,7 +110,7 @@ def check_grid_size(grid_size: Any) -> int:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _estimate(
-    kernel: str, size: int, observations: Observations, bandwidth: Array | None, valid: Array
+    kernel: str, size: int, observations: Observations, bandwidth: Array | None, valid: Flag
 ) -> tuple[DensityTable, Array, Array]:
     bandwidth = observations.reference_bandwidth() if bandwidth is None else bandwidth
     grid = fft_background(observations.values, bandwidth, kernel, size)

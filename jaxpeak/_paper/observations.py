@@ -20,7 +20,7 @@ from jaxpeak._data.summarising.window import densest_half
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.units import FARTHEST, Frame
 from jaxpeak._paper.choices import grid_ends, reference_bandwidth
-from jaxpeak._runtime.arrays import Array, is_traced, namespace, without_gradient
+from jaxpeak._runtime.arrays import Array, Flag, is_traced, namespace, without_gradient
 
 # Concrete samples are padded to one of these lengths, or else to a power of two, so that one
 # compiled program serves many of them.
@@ -72,7 +72,7 @@ class Prepared(NamedTuple):
     coverage: Coverage
     frame: Frame
     n: Array
-    valid: Array
+    valid: Flag
 
 
 def _padded_length(size: int, all_pairs: bool) -> int:

@@ -14,7 +14,7 @@ from jaxpeak._results.distributions import DensityTable
 from jaxpeak._results.finishing import finished, widened
 from jaxpeak._results.fit import Fit, FitDetails, Result, View
 from jaxpeak._results.uncertainty import Spread
-from jaxpeak._runtime.arrays import Array, in_precision, is_traced, namespace
+from jaxpeak._runtime.arrays import Array, Flag, in_precision, is_traced, namespace
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 
@@ -140,6 +140,6 @@ def unfinished_result(
         return _in_data_units(kind, spec, answer, frame, fixed, n, total, unit, view)
 
 
-def finished_result(result: AnyResult, valid: Array, like: Sample, dtype: np.dtype) -> AnyResult:
+def finished_result(result: AnyResult, valid: Flag, like: Sample, dtype: np.dtype) -> AnyResult:
     """Return a `Fit` or `Peaks` for the caller: of NumPy float64, or of JAX arrays as `like` is."""
     return finished(result, valid, like, dtype, must_be_finite=(result.params, result.stderr))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._data.checking.sample import Sample
-from jaxpeak._runtime.arrays import Array, as_kind_of, in_precision, is_traced, namespace
+from jaxpeak._runtime.arrays import Array, Flag, as_kind_of, in_precision, is_traced, namespace
 from jaxpeak._runtime.status import Status, warn
 
 # A dataclass with the fields `status` and `n`, which is also a `Printed`.
@@ -24,7 +24,7 @@ def widened(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[()], in_precision(jax.device_get(tree), np.dtype(float)))
 
 
-def marked_bad(result: AnyResult, valid: Array) -> AnyResult:
+def marked_bad(result: AnyResult, valid: Flag) -> AnyResult:
     """Unless `valid`, return a result of NaNs and zeros with the status BAD_INPUT. `n` is kept."""
     xp = namespace(result, valid)
 
@@ -55,7 +55,7 @@ def _warn_if_doubtful(result: Any) -> None:
 
 
 def finished(
-    result: AnyResult, valid: Array, like: Sample, dtype: np.dtype, *, must_be_finite: Any = ()
+    result: AnyResult, valid: Flag, like: Sample, dtype: np.dtype, *, must_be_finite: Any = ()
 ) -> AnyResult:
     """Return the result for a caller who gave the sample `like`, and computes in `dtype`.
 

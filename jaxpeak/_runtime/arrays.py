@@ -6,13 +6,20 @@ digit and compiles nothing, and in JAX under a transformation.
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array: TypeAlias = Any  # A NumPy or a JAX array.
+Array: TypeAlias = jax.Array | np.ndarray
+# An array or a plain number, for an argument that is used only in arithmetic.
+Numeric: TypeAlias = Array | float
+# An array of truth values, or a single one.
+Flag: TypeAlias = Array | bool | np.bool_
+# A user's numbers as they were found: an array, or a masked, memory-mapped or Dask one.
+Stored: TypeAlias = Any
+Tree = TypeVar("Tree")  # Any pytree, for a function that returns one of the same form.
 Params: TypeAlias = dict[str, Array]  # By NumPyro's names.
 
 # Below this, three terms of a series are exact to float64 where the closed form is 0 / 0.
@@ -48,7 +55,7 @@ def namespace(*trees: Any) -> Any:
     return jnp if in_jax else np
 
 
-def without_gradient(x: Array) -> Array:
+def without_gradient(x: Tree) -> Tree:
     """`x`, hidden from differentiation."""
     if not is_traced(x):
         return x
@@ -60,7 +67,7 @@ def round_off(dtype: Any) -> float:
     return _ROUND_OFFS * float(jnp.finfo(dtype).eps)
 
 
-def working_dtype(*arrays: Array) -> np.dtype:
+def working_dtype(*arrays: Stored) -> np.dtype:
     """The precision of the core: that of the caller's floats, as far as JAX's settings allow."""
     dtypes = [getattr(array, "dtype", np.dtype(float)) for array in arrays if array is not None]
     narrow = all(jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4 for dtype in dtypes)
@@ -118,14 +125,14 @@ def fast_sort(x: Array) -> Array:
     return jax.lax.bitcast_convert_type(_reflected(ordered), x.dtype)
 
 
-def divide(numerator: Array, denominator: Array) -> Array:
+def divide(numerator: Numeric, denominator: Numeric) -> Array:
     """The ratio, or zero (with a finite gradient) where the denominator is not positive."""
     xp = namespace(numerator, denominator)
     positive = denominator > 0
     return xp.where(positive, numerator / xp.where(positive, denominator, 1), 0)
 
 
-def root(x: Array) -> Array:
+def root(x: Numeric) -> Array:
     """The square root, or zero (with a finite gradient) where `x` is not positive."""
     xp = namespace(x)
     empty = x <= 0
@@ -153,7 +160,7 @@ def usual_promotion() -> Iterator[None]:
         yield
 
 
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+def select(condition: Flag, if_true: Any, if_false: Any) -> Any:
     """`where` over two pytrees of the same structure."""
     xp = namespace(condition, if_true, if_false)
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
@@ -169,7 +176,7 @@ def zeros_like_result(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
 
 
-def as_kind_of(like: Array, tree: Any, dtype: np.dtype) -> Any:
+def as_kind_of(like: Stored, tree: Any, dtype: np.dtype) -> Any:
     """Concrete results for a caller who gave `like`: for a JAX array, JAX's in this precision."""
     return jax.device_put(in_precision(tree, dtype)) if isinstance(like, jax.Array) else tree
 

@@ -15,7 +15,7 @@ from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.optimiser import Optimiser, as_optimiser
 from jaxpeak._numerics.units import Frame
 from jaxpeak._plugin.kde import KERNELS
-from jaxpeak._runtime.arrays import Array, is_traced, namespace
+from jaxpeak._runtime.arrays import Array, Flag, is_traced, namespace
 
 # Checks of the keyword options, and the limits on them.
 
@@ -156,7 +156,7 @@ class EmOptions(NamedTuple):
         """Return the caller's bandwidth, or `default` if there is none."""
         return namespace(self, default).where(self.bandwidth > 0, self.bandwidth, default)
 
-    def standardised(self, spec: FamilySpec, frame: Frame, valid: Array) -> "EmOptions":
+    def standardised(self, spec: FamilySpec, frame: Frame, valid: Flag) -> "EmOptions":
         """In standard units. Input that is not `valid` gets one iteration."""
         return self._replace(
             fixed=spec.standardise(self.fixed, frame),

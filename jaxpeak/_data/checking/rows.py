@@ -26,7 +26,7 @@ from jaxpeak._data.checking.sample import (
     with_checked_amounts,
 )
 from jaxpeak._numerics.units import Interval
-from jaxpeak._runtime.arrays import Array, is_traced, namespace, without_gradient
+from jaxpeak._runtime.arrays import Array, Flag, is_traced, namespace, without_gradient
 
 # A named tuple of arrays whose first field holds the values.
 Data = TypeVar("Data", bound=Any)
@@ -142,7 +142,7 @@ def complete_rows(
     return CompleteRows(filled(values), repeats, weight, squares, sigma), valid
 
 
-def or_stand_in(data: Data, valid: Array, support: Interval) -> Data:
+def or_stand_in(data: Data, valid: Flag, support: Interval) -> Data:
     """Return `data` or, if it is not valid, harmless values with ones for its other arrays.
 
     Bad input raises outside a transformation. Inside one, its NaNs would spread through the

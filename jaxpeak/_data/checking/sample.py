@@ -11,6 +11,7 @@ from jaxpeak._data.checking.names import in_row_order
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._runtime.arrays import (
     Array,
+    Flag,
     divide,
     in_precision,
     is_traced,
@@ -184,7 +185,7 @@ def centred(sample: Sample, spec: FamilySpec) -> tuple[Sample, Array]:
     return sample._replace(values=values - origin), origin
 
 
-def require(condition: Array, message: str) -> Array:
+def require(condition: Flag, message: str) -> Flag:
     """Raise if `condition` is known to be false; if it is traced, return it for the status."""
     if is_traced(condition):
         return condition

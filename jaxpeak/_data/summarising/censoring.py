@@ -18,7 +18,7 @@ from jaxpeak._data.checking.sample import (
 )
 from jaxpeak._data.summarising.tally import exact_atoms
 from jaxpeak._data.summarising.ties import detect_resolution
-from jaxpeak._runtime.arrays import Array, divide, namespace, without_gradient
+from jaxpeak._runtime.arrays import Array, Flag, divide, namespace, without_gradient
 
 # A limit cuts into a rounded value's step if it is this near: half a step, less round-off.
 _WITHIN_STEP = 0.49
@@ -36,7 +36,7 @@ class Uncensored(NamedTuple):
     sample: Sample  # Censored values have no weight in it.
     pools: Pools
     count: Array  # Of the censored values.
-    valid: Array
+    valid: Flag
 
 
 def _pass_down(weight: Array, censored: Array, exact: Array) -> tuple[Array, Array]:

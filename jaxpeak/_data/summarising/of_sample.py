@@ -17,7 +17,7 @@ from jaxpeak._data.summarising.tally import Atoms
 from jaxpeak._data.summarising.ties import merge_blurred_levels
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.units import Frame
-from jaxpeak._runtime.arrays import Array, in_precision, is_traced, namespace
+from jaxpeak._runtime.arrays import Array, Flag, in_precision, is_traced, namespace
 
 # A value stored in float32 may have been rounded across the bound at which it was cut. It may cross
 # by this share of its size, or of this many times the range of the values.
@@ -29,7 +29,7 @@ class Summarised(NamedTuple):
     summary: Summary
     frame: Frame
     n: Array
-    valid: Array
+    valid: Flag
 
 
 def _within(atoms: Atoms, bounds: Array | None) -> Array:
@@ -47,7 +47,7 @@ def _within(atoms: Atoms, bounds: Array | None) -> Array:
     )
 
 
-def checked_atoms(atoms: Atoms, n: Array, valid: Array, spec: FamilySpec) -> tuple[Atoms, Array]:
+def checked_atoms(atoms: Atoms, n: Array, valid: Flag, spec: FamilySpec) -> tuple[Atoms, Array]:
     """The atoms, or under a transformation a stand-in if they cannot be fitted; and which."""
     xp = namespace(atoms)
     occupied = atoms.weight > 0

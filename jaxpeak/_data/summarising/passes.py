@@ -29,7 +29,7 @@ from jaxpeak._data.summarising.tally import Buckets
 from jaxpeak._data.summarising.window import effective_size
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.cells import in_blocks
-from jaxpeak._runtime.arrays import Array, is_traced, without_gradient
+from jaxpeak._runtime.arrays import Array, Flag, is_traced, without_gradient
 from jaxpeak._runtime.batching import cores
 from jaxpeak._runtime.devices import outside_mesh
 
@@ -56,7 +56,7 @@ _PILOT_LEVELS = 1 << 22
 class Reduced(NamedTuple):
     atoms: cells.Atoms
     n: Array  # The number of values used, exactly.
-    valid: Array
+    valid: Flag
     resolution: Array | None = None  # If a pilot has found it.
 
 

@@ -11,7 +11,15 @@ from jaxpeak._data.checking.convert import as_values
 from jaxpeak._data.checking.sample import require
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.text import printable
-from jaxpeak._runtime.arrays import HUGE, Array, divide, in_precision, namespace, without_gradient
+from jaxpeak._runtime.arrays import (
+    HUGE,
+    Array,
+    Flag,
+    divide,
+    in_precision,
+    namespace,
+    without_gradient,
+)
 from jaxpeak._trend.checking.covariates import Labels, require_few_terms
 from jaxpeak._trend.checking.rows import CheckedRows, centre_and_spread, quantiles
 from jaxpeak._trend.model.curves import Curve, Formula, Linear, ScaleDesign
@@ -116,7 +124,7 @@ class CurveSetup(NamedTuple):
     tilt: ScaleDesign
     start: Array
     search_weight: Array
-    valid: Array
+    valid: Flag
 
 
 def _in_own_units(

@@ -20,7 +20,15 @@ from jaxpeak._data.summarising.cleaning import ties_by_value
 from jaxpeak._data.summarising.tally import Atoms
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.units import Interval
-from jaxpeak._runtime.arrays import Array, divide, is_traced, namespace, pick, without_gradient
+from jaxpeak._runtime.arrays import (
+    Array,
+    Flag,
+    divide,
+    is_traced,
+    namespace,
+    pick,
+    without_gradient,
+)
 from jaxpeak._trend.checking.covariates import Labels, coded
 
 # The range of x must hold this many of the steps that the working precision resolves.
@@ -107,7 +115,7 @@ class CheckedRows(NamedTuple):
     modelled: Array  # The share of the sample that `repeats` holds.
     commonest: Array  # The share of the largest spike, or of all that the family cannot produce.
     resolution: Array
-    valid: Array
+    valid: Flag
 
     @property
     def amount(self) -> Array:
