@@ -1,7 +1,8 @@
-"""The one conversion from a user's container to numbers.
+"""Convert a user's container, such as a list, a table or a quantity, to an array of numbers.
 
 Every argument that holds values, weights or an option comes through here. Containers are known by
 what they offer, so no optional library is imported unless the caller has handed over its object.
+The manual explains it in docs/input.md, under "Containers and names".
 """
 
 import decimal
@@ -14,13 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeak._data.checking.names import columns_by_name, is_instance
-from jaxpeak._runtime.arrays import Array, is_traced, working_dtype
+from jaxpeak._runtime.arrays import Array, Stored, is_traced, working_dtype
 
 Unit: TypeAlias = Any  # A unit of astropy or Pint, or None.
 
+# Each of these texts ends the error message of `_refusal`.
 _DATES = "dates. Convert them to numbers first, as with (t - t.min()) / np.timedelta64(1, 's')."
 _DURATIONS = "durations. Convert them to numbers first, as with dt / np.timedelta64(1, 's')."
 _TEXT = "text. Convert it first, for example with pandas.to_numeric."
+# The keys are NumPy's codes for the kinds of dtype.
 _NOT_NUMBERS = {
     "M": _DATES,
     "m": _DURATIONS,
@@ -30,14 +33,17 @@ _NOT_NUMBERS = {
 
 
 def is_dask(data: Any) -> bool:
+    """Return whether `data` is a Dask collection, without importing Dask."""
     return hasattr(type(data), "__dask_graph__") and hasattr(type(data), "to_delayed")
 
 
 def _refusal(name: str, found: str) -> TypeError:
+    """Return the error for an argument that holds something other than real numbers."""
     return TypeError(f"{name} must hold real numbers, but it holds {found}")
 
 
 def _number(item: Any, name: str) -> float:
+    """Return one item of an object array as a float, with NaN for a missing one."""
     if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
         return np.nan
     if hasattr(item, "isoformat") and not hasattr(item, "total_seconds"):
@@ -50,17 +56,20 @@ def _number(item: Any, name: str) -> float:
     raise _refusal(name, f"{item!r}, which is {found}")
 
 
-def _peel(data: Any) -> tuple[Any, list[Any], Unit]:
-    """The array inside any wrappers, and the masks and the unit that they carry."""
+def _unwrap(data: Any) -> tuple[Any, list[Any], Unit]:
+    """Return the array inside any wrappers, and the masks and the unit that they carry."""
     masks: list[Any] = []
     unit = None
     while True:
         if is_instance(data, "xarray", "DataArray", "Variable"):
             data = data.data
         elif is_instance(data, "astropy.nddata", "NDData"):
-            data, masks, unit = data.data, [*masks, data.mask], data.unit
+            masks.append(data.mask)
+            unit = data.unit
+            data = data.data
         elif is_instance(data, "astropy.utils.masked", "Masked"):
-            data, masks = data.unmasked, [*masks, data.mask]
+            masks.append(data.mask)
+            data = data.unmasked
         elif is_instance(data, "astropy.units", "Quantity"):
             data, unit = data.value, data.unit
         elif is_instance(data, "astropy.table", "Column", "MaskedColumn"):
@@ -72,7 +81,7 @@ def _peel(data: Any) -> tuple[Any, list[Any], Unit]:
 
 
 def _is_wrapped_list(data: Any) -> bool:
-    """Whether NumPy would refuse a list's items, or lose their masks or units."""
+    """Return whether NumPy would refuse a list's items, or lose their masks or units."""
     if not isinstance(data, list | tuple):
         return False
     plain = (numbers.Number, np.generic, str, bytes, type(None), list, tuple)
@@ -99,8 +108,8 @@ def _parts(data: Any, name: str) -> _Parts | None:
     return None if columns is None else _Parts(list(columns.values()), axis=-1)
 
 
-def stacked(arrays: list[Array], axis: int) -> Array:
-    """Stack what `as_numbers` has returned: in JAX if any is traced, and else in NumPy float64."""
+def stacked(arrays: list[Stored], axis: int) -> Array:
+    """Return results of `as_numbers` stacked: in JAX if any is traced, else in NumPy float64."""
     if not is_traced(arrays):
         return np.stack([on_host(array) for array in arrays], axis)
     dtype = working_dtype(*arrays)
@@ -109,34 +118,41 @@ def stacked(arrays: list[Array], axis: int) -> Array:
 
 
 def unit_of(data: Any) -> Unit:
-    """The unit that a container carries, if any."""
-    if (parts := _parts(data, "The table")) is not None:
+    """Return the unit that a container carries, or None. A table gives the first that it has."""
+    parts = _parts(data, "The table")
+    if parts is not None:
         return next((unit for unit in map(unit_of, parts.items) if unit is not None), None)
-    return _peel(data)[2]
+    _, _, unit = _unwrap(data)
+    return unit
 
 
-def _from_dask(data: Any, name: str) -> Array:
-    """A lazy array whose blocks `on_host` can read."""
+def _from_dask(data: Any, name: str) -> Stored:
+    """Return a Dask collection as a lazy array of known size, whose blocks `on_host` can read."""
     if not hasattr(type(data), "chunks"):  # A Series or a DataFrame.
         kinds = data.dtypes if data.ndim > 1 else [data.dtype]
         if not all(isinstance(kind, np.dtype) for kind in kinds):
-            _plain(data._meta_nonempty, name)  # Dask's stand-in values show text and dates.
+            _without_unit(data._meta_nonempty, name)  # Dask's stand-in values show text and dates.
             data = data.astype(float)
         data = data.to_dask_array(lengths=True)
     if data.dtype == object:
         blank = np.empty((0,) * data.ndim)
-        data = data.map_blocks(lambda block: on_host(_plain(block, name)), dtype=float, meta=blank)
+        data = data.map_blocks(
+            lambda block: on_host(_without_unit(block, name)), dtype=float, meta=blank
+        )
     return data.copy().compute_chunk_sizes() if np.isnan(data.size) else data
 
 
-def _plain(data: Any, name: str) -> Array:
-    if (parts := _parts(data, name)) is not None:
+def _without_unit(data: Any, name: str) -> Stored:
+    """Return a container's numbers as an array that keeps its masks, or raise if it has none."""
+    parts = _parts(data, name)
+    if parts is not None:
         unit = unit_of(data)
         items = [as_numbers(item, name, unit) for item in parts.items]
         if len({item.shape for item in items}) > 1:
             raise ValueError(f"{name} is ragged: its parts are not all of one length.")
         return stacked(items, parts.axis)
-    data, masks, _ = _peel(data)
+
+    data, masks, _ = _unwrap(data)
     if is_dask(data):
         data = _from_dask(data, name)
     elif hasattr(getattr(data, "type", None), "index_type"):  # NumPy would lose Arrow's nulls.
@@ -148,6 +164,7 @@ def _plain(data: Any, name: str) -> Array:
             raise ValueError(
                 f"{name} is ragged. To fit several samples, pad them with NaN and use jax.vmap."
             ) from error
+
     for mask in masks:
         data = np.ma.masked_array(data, np.broadcast_to(mask, data.shape))
     if data.dtype == object:
@@ -158,12 +175,12 @@ def _plain(data: Any, name: str) -> Array:
     return data
 
 
-def as_numbers(data: Any, name: str, unit: Unit) -> Array:
-    """Real numbers of any shape, in `unit`; those without one are taken to be in it already.
+def as_numbers(data: Any, name: str, unit: Unit) -> Stored:
+    """Return real numbers of any shape in `unit`. Those without a unit are taken to be in it.
 
     The result is a NumPy, masked, JAX or Dask array. A large one is neither copied nor loaded.
     """
-    values = _plain(data, name)
+    values = _without_unit(data, name)
     own = unit_of(data)
     if own is None or (unit is not None and own == unit):
         return values
@@ -172,25 +189,25 @@ def as_numbers(data: Any, name: str, unit: Unit) -> Array:
     except (TypeError, ValueError) as error:
         wanted = "the sample has no unit" if unit is None else f"{unit} is needed"
         raise ValueError(f"{name} is in {own}, but {wanted}.") from error
-    return np.asarray(_peel(converted)[0])
+    return np.asarray(_unwrap(converted)[0])
 
 
-def on_host(array: Array) -> np.ndarray:
-    """What `as_numbers` returns, as NumPy float64 with NaN for masked entries."""
+def on_host(array: Stored) -> np.ndarray:
+    """Return a result of `as_numbers` as NumPy float64, with NaN for masked entries."""
     if is_dask(array):
-        array = _plain(array.compute(), "the Dask array")
+        array = _without_unit(array.compute(), "the Dask array")
     if isinstance(array, np.ma.MaskedArray):
         return np.asarray(np.ma.filled(array.astype(float), np.nan))
     return np.asarray(array, float)
 
 
 def as_values(data: Any, name: str, unit: Unit) -> Array:
-    """A JAX array as it is; all else as NumPy float64, which keeps a large offset's digits."""
+    """Return a JAX array as it is, and all else in float64 to keep a large offset's digits."""
     values = as_numbers(data, name, unit)
     return values if isinstance(values, jax.Array) else on_host(values)
 
 
-def release_pages(*arrays: Array) -> None:
+def release_pages(*arrays: Stored) -> None:
     """Drop the pages of memory-mapped files, which would otherwise stay resident."""
     for array in arrays:
         # A copy-on-write map would lose its changes.

@@ -1,4 +1,9 @@
-"""A histogram or a trace of intensities, with its edges and the variance of each bin."""
+"""Check a histogram or a trace of intensities, and give each of its bins a variance.
+
+`as_histogram` takes the user's bins and returns a `Histogram`. Intensities are shifted by a
+pedestal so that they can be fitted as counts are, and their noise is estimated if it was not given.
+The manual explains it in docs/spectra.md, under "Intensities".
+"""
 
 import math
 from statistics import NormalDist
@@ -9,7 +14,7 @@ import numpy as np
 from jaxpeak._data.checking.convert import Unit, as_values, on_host, unit_of
 from jaxpeak._data.checking.names import in_row_order
 from jaxpeak._data.checking.sample import as_column, refuse_heights, require
-from jaxpeak._runtime.arrays import Array, is_traced, namespace, without_gradient
+from jaxpeak._runtime.arrays import Array, Stored, is_traced, namespace, without_gradient
 
 # A trace needs this many bins to show its own noise. A shorter one must hold counts.
 _FEWEST_BINS = 16
@@ -19,25 +24,28 @@ _DIFFERENCE_ORDER = 4
 _STRETCH_BINS = 128
 # Differences beyond this many times their median size are a line's, and are left out.
 _CUT_MEDIANS = 5.0
-# Noise that a detector or a filter has smoothed shows in full in sums of this many bins. The trace
-# must hold so many of those sums, and they must scatter this many times as much as expected.
+# Noise that a detector or a filter has smoothed shows in full in sums of this many bins.
 _SUMMED_BINS = 4
+# The trace must hold this many of those sums for their scatter to be measured.
 _FEWEST_SUMS = 40
-_PLAINLY_SMOOTHED = 1.5
+# The noise counts as smoothed if the sums scatter this many times as much as expected.
+_SMOOTHED_SCATTER_RATIO = 1.5
 # A trace without any noise is taken to have this share of its range, which float32 can resolve.
-_LEAST_NOISE = 1e-4
+_LEAST_NOISE_SHARE = 1e-4
 # A trace that is negative or lies high is moved until its lowest bin is this many errors high.
 _PEDESTAL_ERRORS = 10.0
 
 
 class Histogram(NamedTuple):
-    counts: Array
-    edges: Array
-    variances: Array  # Of the counts; they differ from them if the entries had weights.
+    """The contents of m bins."""
+
+    counts: Array  # (m,)
+    edges: Array  # (m + 1,)
+    variances: Array  # (m,): those of the counts, which they equal unless the entries had weights.
 
 
 class Trace(NamedTuple):
-    """How intensities were made to pass for a histogram."""
+    """A record of how intensities were made to pass for a histogram."""
 
     pedestal: Array  # The density that was added to all bins.
     extent: Array  # The distance between the outer edges.
@@ -45,13 +53,13 @@ class Trace(NamedTuple):
 
 
 def is_histogram(data: Any) -> bool:
-    """Whether `data` is an object like those of `hist`, or a pair as `np.histogram` returns."""
+    """Return whether `data` is like an object of `hist`, or a pair from `np.histogram`."""
     if isinstance(data, tuple) and len(data) == 2 and all(hasattr(x, "__len__") for x in data):
         return len(data[1]) == len(data[0]) + 1
     return hasattr(data, "to_numpy") and hasattr(data, "variances")
 
 
-def as_bins(counts: Any, edges: Any) -> tuple[Array, Array, Array | None, Unit]:
+def as_bins(counts: Any, edges: Any) -> tuple[Stored, Stored, Stored | None, Unit]:
     """Return the bins' values, their edges, any variances that they came with, and the unit."""
     variances = None
     if edges is None:
@@ -72,7 +80,9 @@ def as_bins(counts: Any, edges: Any) -> tuple[Array, Array, Array | None, Unit]:
             f"edges must have one entry more than counts, but they have {edges.size} and "
             f"{counts.size}. Counts come first; for centres, use fit(centres, counts=counts)."
         )
-    return counts, edges, None if variances is None else as_column(variances, "variances"), unit
+    if variances is not None:
+        variances = as_column(variances, "variances")
+    return counts, edges, variances, unit
 
 
 def _scatter(differences: np.ndarray) -> float:
@@ -91,23 +101,30 @@ def estimated_noise(values: np.ndarray) -> np.ndarray:
     """Return the standard error of each bin of a trace, from the differences between bins."""
     size = np.ptp(values)
     values = values / size  # Squares of the trace's own unit could overflow.
+
+    # Measure the noise in each stretch, and interpolate between their middles.
     differences = _unit_differences(values, _DIFFERENCE_ORDER)
     stretches = np.array_split(differences, max(differences.size // _STRETCH_BINS, 1))
     middles = (np.arange(len(stretches)) + 0.5) * values.size / len(stretches)
     noise = np.interp(np.arange(values.size), middles, list(map(_scatter, stretches)))
-    noise = np.maximum(noise, _LEAST_NOISE)
+    noise = np.maximum(noise, _LEAST_NOISE_SHARE)
+
+    # Differences of neighbours understate smoothed noise, so check them against sums of bins.
     if values.size >= _SUMMED_BINS * _FEWEST_SUMS:
         usable = values.size - values.size % _SUMMED_BINS
         sums = values[:usable].reshape(-1, _SUMMED_BINS).sum(axis=1) / np.sqrt(_SUMMED_BINS)
         differences = _unit_differences(sums, 2) / noise[:usable:_SUMMED_BINS][1:-1]
         # The lower third of them is clear of lines even in a crowded trace.
         excess = np.quantile(np.abs(differences), 1 / 3) / NormalDist().inv_cdf(2 / 3)
-        noise *= excess if excess > _PLAINLY_SMOOTHED else 1
+        noise *= excess if excess > _SMOOTHED_SCATTER_RATIO else 1
     return size * noise
 
 
-def are_counts(values: Array) -> bool:
-    """Return whether these are counts. Traced values cannot be inspected, so they are."""
+def are_counts(values: Stored) -> bool:
+    """Return whether to treat these values as counts, and not as intensities.
+
+    Traced values cannot be inspected, and a few bins cannot show their noise, so both are counts.
+    """
     if is_traced(values) or values.size < _FEWEST_BINS:
         return True
     values = on_host(values)
@@ -115,6 +132,10 @@ def are_counts(values: Array) -> bool:
 
 
 def _bin_errors(sigma: Any, given: Any, bins: int) -> Array:
+    """Return `sigma` as one error for each bin, in the unit and row order of the `given` values.
+
+    Under a transformation, errors that are not all positive and finite become NaN.
+    """
     errors = as_values(in_row_order(given, sigma, "sigma"), "sigma", unit_of(given))
     if errors.shape not in ((), (bins,)):
         raise ValueError(f"sigma must be one number, or one for each of the {bins} bins.")
@@ -134,9 +155,12 @@ def as_histogram(counts: Any, edges: Any, sigma: Any) -> tuple[Histogram, Trace 
     if sigma is None and (variances is not None or are_counts(values)):
         if variances is None and not is_traced(values, edges):
             refuse_heights(values, np.diff(on_host(edges)))
-        return Histogram(values, edges, values if variances is None else variances), None, unit
+        variances = values if variances is None else variances
+        return Histogram(values, edges, variances), None, unit
 
-    values, ends = (x.astype(float) if is_traced(x) else on_host(x) for x in (values, edges))
+    # The bins hold intensities.
+    values = values.astype(float) if is_traced(values) else on_host(values)
+    ends = edges.astype(float) if is_traced(edges) else on_host(edges)
     xp = namespace(values)
     require(
         xp.isfinite(values).all(),
@@ -147,7 +171,9 @@ def as_histogram(counts: Any, edges: Any, sigma: Any) -> tuple[Histogram, Trace 
     xp = namespace(values, errors, ends)
     widths = xp.diff(ends)
     with np.errstate(all="ignore"):  # Bad edges are refused later.
-        lift = without_gradient(((_PEDESTAL_ERRORS * xp.median(errors) - values) / widths).max())
+        lowest_wanted = _PEDESTAL_ERRORS * xp.median(errors)
+        lift = without_gradient(((lowest_wanted - values) / widths).max())
+        # A trace without negative values may be lowered, but is never raised.
         pedestal = xp.where(values.min() < 0, lift, xp.minimum(lift, 0))
     histogram = Histogram(values + pedestal * widths, edges, errors**2)
     return histogram, Trace(pedestal, widths.sum(), sigma is not None), unit

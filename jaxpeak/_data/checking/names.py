@@ -1,7 +1,9 @@
-"""The names that users' containers carry: of a table's columns, and of a pandas object's rows.
+"""Read the names that users' containers carry: of a table's columns, and of pandas rows.
 
-Whatever has names is matched by name, in every estimator. Containers are recognised without
-importing their libraries. Nothing here converts values; `convert.py` does that.
+Whatever has names is matched by name, in every estimator. The functions here take containers, which
+they recognise without importing their libraries, and return their columns or rows in the right
+order. Nothing here converts values; `convert.py` does that. The manual explains it in
+docs/input.md, under "Containers and names".
 """
 
 import sys
@@ -29,6 +31,7 @@ def _fits_column(table: Any, name: str) -> Any:
 
 
 def _named_pairs(data: Any) -> list[tuple[Any, Any]] | None:
+    """Return a (name, column) pair for each column of a table, or None if `data` is no table."""
     if is_instance(data, "astropy.io.fits", "BinTableHDU", "TableHDU"):
         data = data.data
     if is_instance(data, "polars", "LazyFrame"):
@@ -65,7 +68,11 @@ def columns_by_name(data: Any, name: str) -> dict[str, Any] | None:
 
 
 def entries_by_name(data: Any, name: str, wanted: Sequence[str]) -> dict[str, Any] | None:
-    """Return `columns_by_name`, for which a pandas Series that has a wanted label is one row."""
+    """Return the columns of a table, as `columns_by_name` does, or the entries of a pandas row.
+
+    A Series is read as one row if several names are `wanted`, and its labels are text or include
+    all of those names.
+    """
     if is_instance(data, "pandas", "Series") and len(wanted) > 1:
         has_text = data.index.inferred_type == "string"
         if has_text or set(wanted) <= set(map(str, data.index)):
@@ -74,6 +81,7 @@ def entries_by_name(data: Any, name: str, wanted: Sequence[str]) -> dict[str, An
 
 
 def _as_record(series: Any, name: str) -> dict[Any, Any]:
+    """Return a pandas Series as a dict from its labels to its values."""
     if not series.index.is_unique:
         raise ValueError(f"{name} has several entries of the same name. Rename them.")
     return dict(series.items())
@@ -100,6 +108,7 @@ def names_of_errors(given: Sequence[str], wanted: Sequence[str]) -> list[str]:
         return list(wanted)
 
     def subject(error_name: str) -> str | None:
+        """Return the longest wanted name that this one contains, if any."""
         return max((key for key in wanted if key in error_name), key=len, default=None)
 
     by_subject = {subject(error_name): error_name for error_name in given}

@@ -1,8 +1,9 @@
-"""The rows that an estimator sees: numbers in named columns, with their amounts and known errors.
+"""Turn a user's table into the rows that an estimator sees, with their amounts and known errors.
 
-One rule holds for every estimator. A row is left out, with a warning, if a value or its `sigma` is
-NaN, infinite or masked. In the other rows, counts and weights must be finite, and neither they
-nor `sigma` may be negative.
+A row's amounts are its count and its weight. One rule holds for every estimator. A row is left out,
+with a warning, if a value or its `sigma` is NaN, infinite or masked. In the other rows, counts and
+weights must be finite, and neither they nor `sigma` may be negative. The manual explains it in
+docs/input.md, under "Missing values and weights".
 """
 
 from typing import Any, NamedTuple, TypeVar
@@ -26,9 +27,9 @@ from jaxpeak._data.checking.sample import (
     with_checked_amounts,
 )
 from jaxpeak._numerics.units import Interval
-from jaxpeak._runtime.arrays import Array, Flag, is_traced, namespace, without_gradient
+from jaxpeak._runtime.arrays import Array, Flag, Stored, is_traced, namespace, without_gradient
 
-# A named tuple of arrays whose first field holds the values.
+# This stands for any named tuple of arrays whose first field holds the values.
 Data = TypeVar("Data", bound=Any)
 
 
@@ -47,7 +48,7 @@ class Header(NamedTuple):
         return cls(tuple(columns), tuple(map(unit_of, columns.values())))
 
 
-def as_matrix(data: Any, name: str, like: Header) -> Array:
+def as_matrix(data: Any, name: str, like: Header) -> Stored:
     """Return numbers with the columns of `like` along the last axis, and in its units.
 
     If both have names, the columns are found by those.
@@ -74,7 +75,8 @@ def as_errors(sigma: Any, lead: Any, shape: tuple[int, ...], like: Header) -> Ar
     if sigma is None:
         return None
     sigma = in_row_order(lead, sigma, "sigma")
-    if like.names and (columns := entries_by_name(sigma, "sigma", like.names)):
+    columns = entries_by_name(sigma, "sigma", like.names) if like.names else None
+    if like.names and columns:
         names = names_of_errors(list(columns), like.names)
         if len(names) != len(like.names):
             raise ValueError(f"sigma must have {len(like.names)} columns, but has {len(names)}.")
@@ -90,7 +92,7 @@ def as_errors(sigma: Any, lead: Any, shape: tuple[int, ...], like: Header) -> Ar
     return namespace(errors).broadcast_to(errors, shape)
 
 
-def with_amounts(values: Array, lead: Any, lead_name: str, counts: Any, weights: Any) -> Sample:
+def with_amounts(values: Stored, lead: Any, lead_name: str, counts: Any, weights: Any) -> Sample:
     """Return a sample of the rows (n, d) that came from the container `lead`."""
     counts = alongside(lead, len(values), counts, "counts", lead_name)
     weights = alongside(lead, len(values), weights, "weights", lead_name)
@@ -103,28 +105,31 @@ class CompleteRows(NamedTuple):
     """Rows that are finite throughout. One that was left out copies another, without weight."""
 
     values: Array  # (n,) or (n, d)
-    repeats: Array  # (n,)
-    weight: Array  # (n,): of all of a row's repeats together.
+    repeats: Array  # (n,): how often each row occurs.
+    weight: Array  # (n,): the weight of all of a row's repeats together.
     squares: Array  # (n,): the sum of the squared weights of its repeats.
-    sigma: Array | None  # In the shape of the values, or of their last column.
+    sigma: Array | None  # The known errors, in the shape of the values or of their last column.
 
 
 @np.errstate(all="ignore")  # Bad counts and weights are refused here.
 def complete_rows(
     sample: Sample, dtype: np.dtype, sigma: Array | None = None
-) -> tuple[CompleteRows, Array]:
+) -> tuple[CompleteRows, Flag]:
     """Return the rows in NumPy float64, or in JAX if any is traced; and whether they are valid."""
     sample, sigma = in_memory((sample, sigma), dtype)
     xp = namespace(sample, sigma)
     values = sample.values
     n = len(values)
 
-    def by_row(holds: Array) -> Array:
+    def in_whole_row(holds: Array) -> Flag:
+        """Return whether a condition holds for every entry of each row, as (n,)."""
         return holds.reshape(n, -1).all(axis=1)
 
-    is_complete = by_row(xp.isfinite(values))
+    is_complete = in_whole_row(xp.isfinite(values))
     if sigma is not None:
-        is_complete &= by_row(xp.isfinite(sigma))
+        is_complete &= in_whole_row(xp.isfinite(sigma))
+    # One marker stands for each row, and is NaN if it is incomplete. The checks of a plain sample
+    # then apply to the rows.
     markers = sample._replace(values=xp.where(is_complete, xp.zeros(n, values.dtype), np.nan))
     what = "values that are" if values.ndim == 1 else "rows with an entry that is"
     markers, valid = with_checked_amounts(markers, what)
@@ -132,14 +137,21 @@ def complete_rows(
     is_used = weight > 0
 
     def filled(array: Array) -> Array:
+        """Return the array with a copy of the first used row in place of each unused one."""
         keep = is_used.reshape(n, *[1] * (array.ndim - 1))
-        return xp.where(keep, array, without_gradient(array[xp.argmax(is_used)])[None])
+        first_used = without_gradient(array[xp.argmax(is_used)])
+        return xp.where(keep, array, first_used[None])
 
     if sigma is not None:
-        valid &= require(xp.all(by_row(sigma >= 0) | ~is_complete), "sigma must not be negative.")
+        valid &= require(
+            xp.all(in_whole_row(sigma >= 0) | ~is_complete), "sigma must not be negative."
+        )
         sigma = filled(sigma)
     squares = markers.squares(repeats, weight)
-    return CompleteRows(filled(values), repeats, weight, squares, sigma), valid
+    rows = CompleteRows(
+        values=filled(values), repeats=repeats, weight=weight, squares=squares, sigma=sigma
+    )
+    return rows, valid
 
 
 def or_stand_in(data: Data, valid: Flag, support: Interval) -> Data:
@@ -153,7 +165,7 @@ def or_stand_in(data: Data, valid: Flag, support: Interval) -> Data:
     xp = namespace(valid)
     values, *others = data
     levels = (np.arange(len(values)) + 0.5) / len(values)
-    hill = np.log(levels / (1 - levels)) / 2
+    hill = np.log(levels / (1 - levels)) / 2  # These are the quantiles of a logistic distribution.
     if values.ndim > 1:
         hill = np.random.default_rng(0).normal(size=values.shape)
     harmless = support.bound(xp.asarray(hill, values.dtype))
