@@ -1,11 +1,12 @@
-"""Rounding that ties do not show, because the values have since been moved a little.
+"""Find rounding that ties do not show, because the values have since been moved a little.
 
 A flat field turns each level of a detector into a narrow cluster, here called a tooth, and
 interpolated pixels put a few values between the teeth. Such a sample is still one rounded hill.
 
-The spectrum of a histogram proposes a step, and the values then have to confirm it, since evenly
-spaced groups have the same spectrum. Unlike groups, a hill goes on in light teeth in its tails.
-Every array has one row or one entry for each sample, in NumPy or in JAX.
+In `propose_step`, the spectrum of a histogram proposes a step. In `confirm_step`, the values then
+have to confirm it, since evenly spaced groups have the same spectrum. Unlike groups, a hill goes on
+in light teeth in its tails. Every array has one row or one entry for each sample, in NumPy or in
+JAX. The manual explains it in docs/method.md, under "Summarising the data".
 """
 
 import math
@@ -14,7 +15,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpeak._runtime.arrays import Array, divide, namespace, sum_by_index
+from jaxpeak._runtime.arrays import Array, Numeric, divide, namespace, sum_by_index
 
 # The core is the shortest range with this share of the values. That is more than any one tooth
 # holds, unless the noise is under half a step and so cannot be measured.
@@ -51,7 +52,7 @@ _TAIL_SHARE = 0.045
 # Tails in which a normal hill would have more than this many sharp values cannot be missed.
 _OBVIOUS_TAIL_VALUES = 15.0
 # A hill with less noise than this, in steps, is taken for one peak with two light neighbours.
-_LEAST_NOISE = 0.45
+_LEAST_NOISE_STEPS = 0.45
 
 
 class ProposedStep(NamedTuple):
@@ -64,7 +65,7 @@ class ProposedStep(NamedTuple):
 
 
 class Lattice(NamedTuple):
-    """The teeth lie at `origin` plus whole steps. A step of zero says that there are none."""
+    """Teeth that lie at `origin` plus whole steps. A step of zero says that there are none."""
 
     origin: Array
     step: Array
@@ -79,14 +80,18 @@ def _spectra(points: Array, low: Array, high: Array, bins: int) -> Array:
     index = xp.where(place >= 0, xp.minimum(place, bins) + 1, 0).astype(xp.int32)
     slots = bins + 2
     if xp is np:
-        index = index + slots * np.arange(len(points))[:, None]
-        counts = np.bincount(index.ravel(), minlength=slots * len(points)).reshape(-1, slots)
+        flat_index = index + slots * np.arange(len(points))[:, None]
+        counts: Array = np.bincount(flat_index.ravel(), minlength=slots * len(points)).reshape(
+            -1, slots
+        )
         return np.abs(np.fft.rfft(counts[:, 1:-1].astype(points.dtype)))
     counts = jax.vmap(sum_by_index, (0, 0, None))(index, xp.ones_like(points), slots)
     # The transform is a product with a matrix, which keeps a sharded batch on its devices.
     turns = xp.outer(xp.arange(bins), xp.arange(bins // 2 + 1)) % bins
     angles = xp.arange(bins, dtype=points.dtype) * (2 * math.pi / bins)
-    return xp.hypot(*(counts[:, 1:-1] @ wave(angles)[turns] for wave in (xp.cos, xp.sin)))
+    real = counts[:, 1:-1] @ xp.cos(angles)[turns]
+    imaginary = counts[:, 1:-1] @ xp.sin(angles)[turns]
+    return xp.hypot(real, imaginary)
 
 
 def propose_step(points: Array, count: Array, n: Array, bins: int) -> ProposedStep:
@@ -99,12 +104,15 @@ def propose_step(points: Array, count: Array, n: Array, bins: int) -> ProposedSt
     dtype = points.dtype
 
     def at(rows: Array, index: Array) -> Array:
+        """Return the entries of each row at that row's `index`, which is rounded down."""
         return xp.take_along_axis(rows, index.astype(xp.int32), axis=1)
 
-    def quantiles(levels: Array) -> Array:
+    def quantiles(levels: Array | list[float]) -> Array:
+        """Return each sample's quantiles at these levels, as (samples, levels)."""
         last = xp.maximum(count - 1, 0)
         return at(points, np.asarray(levels, dtype)[None] * last[:, None] + 0.5)
 
+    # The range of the histogram is a few cores wide, around the median.
     starts = np.linspace(0, 1 - _CORE_SHARE, _CORE_STARTS)
     core = (quantiles(starts + _CORE_SHARE) - quantiles(starts)).min(axis=1)
     median = quantiles([0.5])[:, 0]
@@ -117,11 +125,13 @@ def propose_step(points: Array, count: Array, n: Array, bins: int) -> ProposedSt
     rises = heights > spectrum[:, _FEWEST_TEETH - 1 : -2]
     penalty = np.arange(_FEWEST_TEETH, bins // 2, dtype=dtype) ** -_HARMONIC_PENALTY
     best = _FEWEST_TEETH + xp.argmax(heights * penalty[None] * rises.astype(dtype), axis=1)
-    before, top, after = at(spectrum, best[:, None] + xp.arange(-1, 2, dtype=best.dtype)[None]).T
+    around_best = best[:, None] + xp.arange(-1, 2, dtype=best.dtype)[None]
+    before, top, after = at(spectrum, around_best).T
     # A parabola through the three heights places the frequency between whole numbers.
     offset = xp.clip(divide(after - before, 2 * (2 * top - before - after)), -1, 1)
     step = (high - low) / (best.astype(dtype) + offset)
 
+    # The ripple is measured from the lowest point of the spectrum at lower frequencies.
     is_lower = xp.arange(bins // 2 + 1, dtype=best.dtype)[None] <= best[:, None]
     trough = xp.where(is_lower, spectrum, np.inf).min(axis=1)
     rise = divide(top - trough, spectrum[:, 0])
@@ -141,20 +151,24 @@ def confirm_step(proposal: ProposedStep, values: Array, counts: Array) -> Lattic
     place = xp.where(inside, values - median, 0) * divide(1, step)
 
     def total(x: Array) -> Array:
+        """Return the sum of `x` over each sample's values in the range, as (samples, 1)."""
         return (counts * x.astype(counts.dtype)).sum(axis=1, keepdims=True)
 
+    # The values' mean phase says where the teeth lie, in steps from the median.
     angle = 2 * math.pi * place
     shift = xp.arctan2(total(xp.sin(angle)), total(xp.cos(angle))) / (2 * math.pi)
     tooth = xp.round(place - shift)  # The median's own tooth is number zero.
     cosine = xp.cos(2 * math.pi * (place - shift))
 
     def coherence_of(where: Array, wave: Array) -> Array:
+        """Return the mean of `wave` over the chosen values."""
         return divide(total(xp.where(where, wave, 0)), total(where))
 
-    def shows(where: Array, errors: Array) -> Array:
+    def shows(where: Array, errors: Numeric) -> Array:
         """Return whether these values favour the teeth, by so many standard errors."""
         return total(xp.where(where, cosine, 0)) > errors * xp.sqrt(total(where) / 2)
 
+    # First, the values must form a comb of like teeth.
     # A spike at the median would lie on any lattice, so its tooth has no say.
     others = tooth != 0
     coherence = coherence_of(others, cosine)
@@ -163,8 +177,8 @@ def confirm_step(proposal: ProposedStep, values: Array, counts: Array) -> Lattic
     is_comb = (coherence > _CLEAR_COHERENCE) | (overtone < coherence / 2)
     is_comb &= shows(others, _LATTICE_ERRORS)
     is_comb &= coherence > coherence_of(~others, cosine) - _COHERENCE_SLACK
-    far_left, left, right, far_right = (shows(tooth == k, _TOOTH_ERRORS) for k in (-2, -1, 1, 2))
 
+    # Second, the comb must go on in the tails, as a hill does and groups do not.
     size = total(inside)
     level = divide(xp.cumsum(counts, axis=1) - counts / 2, size)
     body = xp.where(xp.abs(level - 0.5) < 0.5 - _TAIL_SHARE, tooth, 0)
@@ -174,6 +188,9 @@ def confirm_step(proposal: ProposedStep, values: Array, counts: Array) -> Lattic
     # Stray values around groups can favour the teeth by chance, but not nearly as much as the rest.
     has_tails = shows(in_tails, _TAIL_ERRORS * coherence)
     has_tails &= coherence_of(in_tails, cosine) > _TAIL_COHERENCE * coherence
+
+    # Third, the teeth next to the median's own must be there.
+    far_left, left, right, far_right = (shows(tooth == k, _TOOTH_ERRORS) for k in (-2, -1, 1, 2))
     # A group of measurements is no single value, so a tooth that is one needs no tails.
     is_exact = 2 * total(values == median) > total(~others)
     has_three_teeth = (left & right) | (left & far_left) | (right & far_right)
@@ -184,12 +201,15 @@ def confirm_step(proposal: ProposedStep, values: Array, counts: Array) -> Lattic
     is_blurred = left & right & shows(inside, _SPECTRUM_ERRORS * xp.sqrt(xp.maximum(copies, 1)))
     is_sure = is_comb & xp.where(is_exact, is_nearly_rounded, is_blurred & has_tails)
 
-    noise_variance = divide(total((tooth - divide(total(tooth), size)) ** 2), size) - 1 / 12
+    # A lattice without tails is still possible if the sample is too small to show them.
+    mean_tooth = divide(total(tooth), size)
+    # Rounding adds a twelfth of a squared step to the variance (Sheppard's correction).
+    noise_variance = divide(total((tooth - mean_tooth) ** 2), size) - 1 / 12
     border = (last - first + 1) / 2
     # This is near the share of a normal hill that lies beyond the border on either side.
     tail_share = xp.exp(-divide(border**2 / 2, noise_variance)) / 3
     could_hide = size * tail_share * coherence**2 < _OBVIOUS_TAIL_VALUES
-    could_hide &= noise_variance > _LEAST_NOISE**2
+    could_hide &= noise_variance > _LEAST_NOISE_STEPS**2
     is_possible = is_sure | (is_comb & is_blurred & could_hide)
     return Lattice(
         origin=(median + step * shift)[:, 0],

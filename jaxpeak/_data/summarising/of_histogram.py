@@ -1,4 +1,8 @@
-"""The summary of a histogram, whose bins are merged or divided into the cells of the mesh."""
+"""Turn a histogram into a summary, by merging or dividing its bins into the cells of a mesh.
+
+`histogram_summary` takes a `Histogram`, checks it, and returns the same kind of summary as a sample
+has. The manual explains it in docs/method.md, under "Summarising the data".
+"""
 
 import functools
 
@@ -32,26 +36,31 @@ from jaxpeak._runtime.arrays import (
 
 
 def _cells_in_bins(nodes: Array, edges: Array) -> tuple[Array, Array]:
-    """The borders of the cells, and a row for each run of cells between two of the edges.
+    """Return the cells' borders (nodes,), and which cells are in each pool (nodes, cells).
 
-    A node moves onto an edge if each is the other's nearest. So bins finer than the mesh are
-    merged, and a wider one becomes a pool of cells, of which the model sees only the total.
+    A pool is a run of cells between two of the histogram's edges, and the model sees only its
+    total. A node moves onto an edge if each is the other's nearest. So bins finer than the mesh are
+    merged, and a wider one becomes a pool of several cells.
     """
     xp = namespace(nodes, edges)
     index = np.arange(nodes.size, dtype=np.int32)
 
     def nearest(among: Array, to: Array) -> Array:
+        """Return the index in the sorted `among` that is nearest to each of `to`."""
         return xp.searchsorted(without_gradient(among[1:] + among[:-1]) / 2, without_gradient(to))
 
     edge = edges[nearest(edges, nodes)]
     on_edge = nearest(nodes, edge) == index
     pool = xp.cumsum(on_edge[:-1].astype("int32"))
-    return xp.where(on_edge, edge, nodes), (pool[None] == index[:, None]).astype(edges.dtype)
+    borders = xp.where(on_edge, edge, nodes)
+    in_pool = pool[None] == index[:, None]
+    return borders, in_pool.astype(edges.dtype)
 
 
 def _summarise(
     spec: FamilySpec, size: int, target: Target, is_window: bool, histogram: Histogram
 ) -> Summarised:
+    """Return the summary of a histogram whose arrays are loaded, after checking it."""
     counts, edges, variances = histogram
     xp = namespace(histogram)
     support = spec.support
@@ -64,9 +73,15 @@ def _summarise(
         "counts must be finite and not negative. For intensities, give sigma or more bins.",
     )
     valid &= require(xp.sum(counts > 0) > 1, "The counts must fill at least two bins.")
-    # As one value each, the bins cannot pass for ties.
-    atoms = Atoms((edges[1:] + edges[:-1]) / 2, xp.ones_like(counts), counts, variances).thinned(1)
-    n = counts.sum() * (counts.sum() / variances.sum())
+
+    # Each bin counts as one value at its centre, so that the bins cannot pass for ties.
+    atoms = Atoms(
+        values=(edges[1:] + edges[:-1]) / 2,
+        repeats=xp.ones_like(counts),
+        weight=counts,
+        square=variances,
+    ).thinned(1)
+    n = counts.sum() * (counts.sum() / variances.sum())  # This is Kish's effective sample size.
     atoms, valid = checked_atoms(atoms, n, valid, spec)
     if is_traced(valid):
         edges = xp.where(valid, edges, xp.linspace(atoms.values[0], atoms.values[-1], edges.size))
@@ -80,10 +95,12 @@ def _summarise(
     bins = xp.clip(xp.searchsorted(edges, without_gradient(inliers.values)), 1, edges.size - 1)
     ends = xp.where(hard, outer, xp.stack([edges[bins[0] - 1], edges[bins[-1]]]))
     inside = within_support(ends, inliers, support)
+    # The grain is the width of the bins, averaged over the values in them.
     grain = xp.diff(edges)[bins - 1] @ inliers.weight / inliers.weight.sum()
     nodes = graded_nodes(inliers, inside, grain / 2, support, size + 1, target)
     borders, pools = _cells_in_bins(nodes, xp.clip(edges, *inside))
 
+    # Sum each cell's share, the variance of that share, and its spikes, of which there are none.
     width = xp.diff(borders)
     total = inliers.weight.sum()
     cell = xp.clip(
@@ -95,12 +112,13 @@ def _summarise(
     # The search's first guess is that a bin's count is spread evenly over its cells.
     spread = divide(pools * width[None], (pools @ width)[:, None])
     amounts = spread.T @ pools @ sum_by_index(cell, amounts, width.size)
-    cells = mesh.Cells(borders[:-1] + width / 2, width**2 / 12, width)
+    cells = mesh.Cells(centre=borders[:-1] + width / 2, blur=width**2 / 12, width=width)
     # An edge at the end of the family's support hides nothing.
     window = Window(inside, hard & (inside == ends))
-    summary = assemble(cleaned, support, Binned(cells, amounts, window, 0 * grain, grain), None)
-    pools = xp.pad(pools > 0, ((0, 0), (mesh.OUTER_CELLS,) * 2))
-    return Summarised(summary._replace(pools=pools), cleaned.frame, n, valid)
+    binned = Binned(cells=cells, amounts=amounts, window=window, resolution=0 * grain, grain=grain)
+    summary = assemble(cleaned, support, binned, pools=None)
+    pools = xp.pad(pools > 0, ((0, 0), (mesh.OUTER_CELLS, mesh.OUTER_CELLS)))
+    return Summarised(summary=summary._replace(pools=pools), frame=cleaned.frame, n=n, valid=valid)
 
 
 _compiled = functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))(_summarise)
@@ -114,19 +132,16 @@ def histogram_summary(
     target: Target,
     is_window: bool,
 ) -> Summarised:
-    """Summarise on `size` cells: in NumPy if all is concrete, else in JAX.
+    """Return the summary on `size` cells: computed in NumPy if all is concrete, else in JAX.
 
-    The window of a line was cut from a checked histogram, and may have bins without width.
+    `is_window` says that this is the window of a line. That was cut from a checked histogram, and
+    may have bins without width.
     """
     if not is_traced(histogram):
         with np.errstate(all="ignore"):
             return _summarise(spec, size, target, is_window, jax.tree.map(on_host, histogram))
-    (edges, *_), origin = centred(Sample(histogram.edges), spec)
-    checked = _compiled(
-        spec,
-        size,
-        target,
-        is_window,
-        in_precision(in_memory(histogram._replace(edges=edges), dtype), dtype),
-    )
+    centred_edges, origin = centred(Sample(histogram.edges), spec)
+    histogram = histogram._replace(edges=centred_edges.values)
+    histogram = in_precision(in_memory(histogram, dtype), dtype)
+    checked = _compiled(spec, size, target, is_window, histogram)
     return checked._replace(frame=checked.frame.shifted(origin))

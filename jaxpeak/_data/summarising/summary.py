@@ -1,4 +1,10 @@
-"""The fixed-size summary of a sample that `fit` and `fit_peaks` work on."""
+"""Build the summary of a sample, of a fixed size, that `fit` and `fit_peaks` work on.
+
+`summarise` takes cleaned atoms (sorted values with their weights), and returns a `Summary`: the
+share of the weight in each cell of a mesh. The inner cells cover the window in which the values
+lie, and a few outer cells on each side hold the tails of peaks. A pool is a set of cells of which
+only the total is seen. The manual explains it in docs/method.md, under "Summarising the data".
+"""
 
 from typing import NamedTuple
 
@@ -17,16 +23,16 @@ from jaxpeak._data.summarising.window import (
     with_smooth_ends,
 )
 from jaxpeak._numerics.units import FARTHEST, Interval
-from jaxpeak._runtime.arrays import Array, divide, namespace, without_gradient
+from jaxpeak._runtime.arrays import Array, Flag, divide, namespace, without_gradient
 
-# One anchor quantile for this many nodes: 28 by default, enough to find a peak holding 10%.
+# There is one anchor quantile for this many nodes: 28 by default, enough to find a peak of 10%.
 _NODES_PER_ANCHOR = 5
 # The background's bandwidth is constant within about this many interquartile ranges of the
 # median, and grows in proportion to the distance beyond.
 _EVEN_RANGE = 1.5
 # The window keeps this share of its outermost value's distance from the end of the support, or its
 # first cells would be wasted. Half a rounding step may use up half of that.
-_ROOM = 0.4
+_ROOM_SHARE = 0.4
 # A lattice under this share of the finest cell changes nothing, and its index outgrows float32.
 _FINEST_LATTICE = 0.02
 
@@ -42,23 +48,23 @@ class Summary(NamedTuple):
     """Counts on a mesh, in standard units. Shares are of the weight that the model covers."""
 
     cells: mesh.Cells
-    shares: Array
-    variances: Array  # The sampling variance of each share.
-    in_window: Array
-    observed: Array  # False beyond a hard edge, where an empty cell is no evidence.
-    position: Array  # The coordinate in which the background is smoothed.
-    span: Array  # Each cell's width in that coordinate.
+    shares: Array  # (cells,)
+    variances: Array  # (cells,): the sampling variance of each share.
+    in_window: Array  # (cells,): whether the cell is an inner one that has a width.
+    observed: Array  # (cells,): false beyond a hard edge, where an empty cell is no evidence.
+    position: Array  # (cells,): the coordinate in which the background is smoothed.
+    span: Array  # (cells,): each cell's width in that coordinate.
     stretch: Array  # Standard units per unit of that coordinate, at the median.
     size: Array  # The effective number of values that the model covers.
-    spikes: Array  # Shares set aside as spikes, by node.
-    strays: Array  # Shares beyond the window, below and above.
+    spikes: Array  # (cells,): the shares that were set aside as spikes.
+    strays: Array  # (2,): the shares beyond the window, below and above.
     commonest: Array  # The share of the commonest value, or of all that the family cannot produce.
     window: Window
-    resolution: Array
-    # (pools, cells): those of which only the total is seen, as in a bin or a censored end.
+    resolution: Array  # The step to which the values were rounded, or zero.
+    # (pools, cells): the cells of which only the total is seen, as in a bin or a censored end.
     pools: Array | None
-    has_pools: Array | None = None  # Set where `pools` may be nothing but padding.
-    is_window: Array = False  # Whether this is the window of a line, on a smooth continuum.
+    has_pools: Flag | None = None  # This is set where `pools` may be nothing but padding.
+    is_window: Flag = False  # Whether this is the window of a line, on a smooth continuum.
 
     def with_room_for_pools(self) -> "Summary":
         """Return a concrete summary with as many rows of `pools` as a histogram's has.
@@ -72,7 +78,7 @@ class Summary(NamedTuple):
         return self._replace(pools=pools, has_pools=self.pools is not None)
 
     def pooled(self, by_cell: Array) -> Array:
-        """With its pool's total in each cell that is in one."""
+        """Return `by_cell` (..., cells), with its pool's total in each cell that is in one."""
         if self.pools is None:
             return by_cell
         if self.has_pools is None:
@@ -81,17 +87,17 @@ class Summary(NamedTuple):
 
     @property
     def pool_sizes(self) -> Array:
-        """For each cell, how many its pool has; one if it is in none."""
+        """Return the number of cells in each cell's pool, or one for a cell that is in none."""
         return self.pooled(namespace(self.shares).ones_like(self.shares))
 
     @property
     def hard_edges(self) -> Array:
-        """Whether values beyond each end of the window went unrecorded."""
+        """Return whether values beyond each end of the window went unrecorded."""
         return ~self.observed[np.array([0, -1])]
 
     @property
     def whole(self) -> Array:
-        """The weight of the whole sample, with spikes and strays, in units of `shares`."""
+        """Return the weight of the whole sample, with spikes and strays, in units of `shares`."""
         return self.shares.sum() + self.spikes.sum() + self.strays.sum()
 
 
@@ -99,7 +105,7 @@ class Binned(NamedTuple):
     """The cells inside the window."""
 
     cells: mesh.Cells
-    amounts: Array  # Columns of shares, their variances, and spikes.
+    amounts: Array  # (cells, 3): the shares, their variances, and the spikes.
     window: Window
     resolution: Array
     grain: Array  # The finest detail that rounding, heaps or bins leave.
@@ -108,6 +114,7 @@ class Binned(NamedTuple):
 def _window(
     cleaned: Cleaned, support: Interval, bounds: Array | None, pools: Pools | None
 ) -> Window:
+    """Return the window, from the values' range and any known `bounds` or censoring limits."""
     xp = namespace(cleaned, bounds, pools)
     inliers = cleaned.inliers
     ends, hard = find_window(inliers, cleaned.resolution)
@@ -115,13 +122,13 @@ def _window(
     half_step = xp.asarray([-0.5, 0.5], ends.dtype) * cleaned.resolution
 
     def cut_at(limits: Array) -> tuple[Array, Array]:
+        """Return the ends moved to these limits (2,), and whether each limit cuts the data."""
         limits = cleaned.frame.standardise(limits)
         # A limit far from every value cuts nothing off, and would only waste nodes.
         cuts = (limits >= cleaned.fences[0]) & (limits <= cleaned.fences[1])
         # A rounded value at a limit stands for its whole rounding interval.
-        limits = xp.where(
-            xp.abs(limits - extremes) < xp.abs(half_step), extremes + half_step, limits
-        )
+        is_at_value = xp.abs(limits - extremes) < xp.abs(half_step)
+        limits = xp.where(is_at_value, extremes + half_step, limits)
         return xp.where(cuts, limits, ends), cuts
 
     if bounds is not None:
@@ -129,15 +136,14 @@ def _window(
     if pools is not None:
         ends, cuts = cut_at(pools.limits)
         hard = xp.where(pools.shares > 0, cuts, hard)
-    return with_smooth_ends(
-        Window(within_support(ends, inliers, support, _ROOM), hard), inliers, support
-    )
+    window = Window(within_support(ends, inliers, support, _ROOM_SHARE), hard)
+    return with_smooth_ends(window, inliers, support)
 
 
 def graded_nodes(
     inliers: Atoms, ends: Array, grain: Array, support: Interval, size: int, target: Target
 ) -> Array:
-    """The nodes inside the window, for a mesh of `size` cells in all."""
+    """Return the nodes inside the window, for a mesh of `size` cells in all."""
     inner_size = size - 2 * mesh.OUTER_CELLS
     anchors = size // _NODES_PER_ANCHOR
     return mesh.graded_nodes(
@@ -153,7 +159,7 @@ def summarise(
     bounds: Array | None,
     pools: Pools | None,
 ) -> Summary:
-    """Bin the atoms on a mesh of `size` cells."""
+    """Return the summary of the cleaned atoms, on a mesh of `size` cells."""
     xp = namespace(cleaned)
     inliers = cleaned.inliers
     step = cleaned.resolution
@@ -162,34 +168,45 @@ def summarise(
     total = inliers.weight.sum()
     weight = everything.weight / total
     values = everything.values
+
+    # Lay out the nodes, no finer than the rounding and the heaps allow.
     grain = step + cleaned.heap_spacing @ weight
     nodes = graded_nodes(inliers, window.ends, grain, support, size, target)
     step = xp.where(step > _FINEST_LATTICE * xp.min(xp.diff(nodes)), step, 0)
     nodes = mesh.snap_to_lattice(nodes, ties.lattice_origin(inliers), step)
     ends = xp.stack([nodes[0] - step / 2, nodes[-1] + step / 2])
-    ends = within_support(ends, inliers, support, _ROOM / 2)
+    ends = within_support(ends, inliers, support, _ROOM_SHARE / 2)
 
+    # Bin the shares, their variances and the spikes together.
     regular = xp.where(cleaned.modelled, 1 - cleaned.spikes, 0)
     spiked = xp.where(cleaned.within(ends), cleaned.spikes, 0)
-    amounts = [weight * regular, everything.square / total / total * regular, weight * spiked]
+    columns = [weight * regular, everything.square / total / total * regular, weight * spiked]
     amounts, blur = mesh.bin_with_heaps(
-        values, xp.stack(amounts, 1), cleaned.heap_spacing, nodes, ends
+        values, xp.stack(columns, 1), cleaned.heap_spacing, nodes, ends
     )
     cells = mesh.inner_cells(nodes, step)
-    cells = cells._replace(blur=cells.blur + blur)
-    return assemble(
-        cleaned, support, Binned(cells, amounts, Window(ends, window.hard), step, step), pools
+    binned = Binned(
+        cells=cells._replace(blur=cells.blur + blur),
+        amounts=amounts,
+        window=Window(ends, window.hard),
+        resolution=step,
+        grain=step,
     )
+    return assemble(cleaned, support, binned, pools)
 
 
 def _with_outer_cells(binned: Binned, reach: Array, support: Interval) -> mesh.Cells:
-    """Beyond a hard edge they hold what a peak would have had there, however far it reaches."""
+    """Return the inner cells with the outer ones on each side, which extend as far as `reach`.
+
+    Beyond a hard edge, they hold what a peak would have had there, however far it reaches.
+    """
     xp = namespace(binned, reach)
     inner = binned.cells
     ends, hard = binned.window
     extent = ends[1] - ends[0]
     last_width = inner.width[xp.sum(inner.width > 0) - 1]
-    room = extent * rounded_up((reach - ends) * xp.asarray([-1, 1], ends.dtype) / extent)
+    outwards = xp.asarray([-1, 1], ends.dtype)
+    room = extent * rounded_up((reach - ends) * outwards / extent)
     room = xp.where(hard, FARTHEST, room)
     below = mesh.outer_cells(ends[0], inner.width[0], -1, support, room[0])
     above = mesh.outer_cells(ends[1], last_width, 1, support, room[1])
@@ -197,7 +214,7 @@ def _with_outer_cells(binned: Binned, reach: Array, support: Interval) -> mesh.C
 
 
 def _strays(cleaned: Cleaned, ends: Array) -> Array:
-    """The weight that is set aside below the window, and above it."""
+    """Return the weight (2,) that is set aside below the window, and above it."""
     xp = namespace(cleaned)
     atoms = cleaned.everything
     lost = xp.where(cleaned.within(ends), 0, xp.where(cleaned.modelled, cleaned.spikes, 1))
@@ -207,9 +224,10 @@ def _strays(cleaned: Cleaned, ends: Array) -> Array:
 
 
 def _with_censored(summary: Summary, pools: Pools, beyond: Array, fall: Array) -> Summary:
-    """Put each pool into the cells `beyond` (2, cells) its hard edge, or else among the strays.
+    """Return the summary with the censored pools added, and its shares normalised again.
 
-    The search's first guess is that it is spread over them in proportion to `fall`.
+    Each pool goes into the cells `beyond` (2, cells) its hard edge, or else among the strays. The
+    search's first guess is that it is spread over those cells in proportion to `fall`.
     """
     xp = namespace(summary, pools)
     in_pools = beyond & (pools.shares > 0)[:, None]
@@ -222,7 +240,7 @@ def _with_censored(summary: Summary, pools: Pools, beyond: Array, fall: Array) -
     return summary._replace(
         shares=shares / whole,
         variances=variances,
-        observed=~(beyond & ~in_pools).any(axis=0),
+        observed=~xp.any(beyond & ~in_pools, axis=0),
         size=divide(1, variances.sum()),
         spikes=summary.spikes / whole,
         strays=strays / whole,
@@ -232,7 +250,11 @@ def _with_censored(summary: Summary, pools: Pools, beyond: Array, fall: Array) -
 
 
 def assemble(cleaned: Cleaned, support: Interval, binned: Binned, pools: Pools | None) -> Summary:
-    """Add the cells beyond the window, and the coordinate in which the background is smoothed."""
+    """Return the whole summary, given the binned cells inside the window.
+
+    This adds the cells beyond the window, the coordinate in which the background is smoothed, and
+    any censored pools.
+    """
     xp = namespace(cleaned)
     window = binned.window
     total = cleaned.inliers.weight.sum()
@@ -241,8 +263,10 @@ def assemble(cleaned: Cleaned, support: Interval, binned: Binned, pools: Pools |
     outer = xp.stack([index < mesh.OUTER_CELLS, index >= index.size - mesh.OUTER_CELLS])
     in_window = ~outer.any(axis=0) & (cells.width > 0)
     beyond_edge = outer & window.hard[:, None]
-    shares, variances, spikes = xp.pad(binned.amounts, ((mesh.OUTER_CELLS,) * 2, (0, 0))).T
+    amounts = xp.pad(binned.amounts, ((mesh.OUTER_CELLS, mesh.OUTER_CELLS), (0, 0)))
+    shares, variances, spikes = amounts.T
 
+    # The coordinate is the arcsinh of the distance from the median: even near it, then logarithmic.
     low, median, high = quartiles_of(cleaned.inliers, support)
     slope = support.slope(support.bound(median))
     even_range = _EVEN_RANGE * (high - low + binned.grain * slope / 2)
@@ -267,6 +291,9 @@ def assemble(cleaned: Cleaned, support: Interval, binned: Binned, pools: Pools |
     )
     if pools is None:
         return summary
+
+    # The pools are shares of all exact values, and must become shares of the inliers.
     exact = (cleaned.everything.weight.sum() + cleaned.far.sum()) / total
     pools = pools._replace(shares=exact * pools.shares, variances=exact**2 * pools.variances)
-    return _with_censored(summary, pools, beyond_edge, span / (1 + 4 * distance**2) ** 2)
+    heavy_tail = span / (1 + 4 * distance**2) ** 2
+    return _with_censored(summary, pools, beyond_edge, fall=heavy_tail)

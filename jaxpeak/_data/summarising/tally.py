@@ -1,4 +1,9 @@
-"""The only pass over the data: sums per cell, which add up across chunks and devices."""
+"""Sum a sample over cells, in the only pass over the data, and turn the sums into atoms.
+
+`tally` takes a sample and the cells' edges, and returns sums that add up across chunks and devices.
+`atoms_of` turns them into atoms: sorted values with their weights, which stand for the sample from
+then on. The manual explains it in docs/method.md, under "Summarising the data".
+"""
 
 from typing import NamedTuple
 
@@ -11,6 +16,7 @@ from jaxpeak._numerics.cells import BLOCK, in_blocks, two_points
 from jaxpeak._numerics.units import FARTHEST, Frame
 from jaxpeak._runtime.arrays import (
     Array,
+    Numeric,
     divide,
     indices_of_true,
     namespace,
@@ -18,33 +24,40 @@ from jaxpeak._runtime.arrays import (
     without_gradient,
 )
 
-# Sums by cell for many values on the host, with a table in place of a search for each value.
+# A level is multiplied by this to keep it off the exact steps of the cumulative weight.
+JUST_UNDER = 1 - 1e-4
 
-# Buckets on each side of the densest cells, with 8192 for each doubling of the distance from those.
-# That leaves about ten for each cell of a large sample.
-_BUCKETS = 1 << 17
+
+# Finding the cells of many values on the host, by a table in place of a search for each value.
+
+# There are this many buckets on each side of the densest cells. That leaves about ten for each cell
+# of a large sample.
+_BUCKETS_PER_SIDE = 1 << 17
+# Without this many of float32's 23 bits, each doubling of the distance from there has 8192 buckets.
 _DROPPED_BITS = 10
 # The unit of that distance is the narrowest run of this share of the edges.
-_DENSEST = 0.1
-# Values at a time: few enough to stay in the processor's cache from one pass to the next.
-_BLOCK = 1 << 17
+_DENSEST_SHARE = 0.1
+# This many values are taken at a time, so that they stay in the processor's cache between passes.
+_CACHED_VALUES = 1 << 17
+# This marks a bucket that holds several edges, whose values need a search after all.
 _CROWDED = -1
 
 
-def _bucket(z: np.ndarray) -> np.ndarray:
-    """An increasing map from standard units to whole numbers, of which the buckets are a range.
+def _bucket(z: Array) -> np.ndarray:
+    """Return each value's bucket, by an increasing map from standard units to whole numbers.
 
-    The leading bits of a float are a rough logarithm, and far cheaper than a true one.
+    The map is about log(1 + |z|), with the sign of `z`. The leading bits of a float are a rough
+    logarithm, and far cheaper than a true one. Far values give numbers outside the table.
     """
-    size = z.astype(np.float32)
-    negative = size.view(np.int32) >> 31
+    size = np.array(z, np.float32)  # This copy is changed in place.
+    negative = size.view(np.int32) >> 31  # All bits are set for a negative value, and else none.
     np.abs(size, out=size)
     size += 1
     bucket = size.view(np.int32)
     bucket -= np.float32(1).view(np.int32)
     bucket >>= _DROPPED_BITS
-    bucket ^= negative
-    bucket += _BUCKETS
+    bucket ^= negative  # This mirrors the buckets of negative values.
+    bucket += _BUCKETS_PER_SIDE
     return bucket
 
 
@@ -52,40 +65,45 @@ class Buckets(NamedTuple):
     """Increasing edges, and for each bucket the number of them that lie before it."""
 
     frame: Frame
-    edges: np.ndarray  # In the frame's standard units.
-    before: np.ndarray  # Or `_CROWDED`, if the bucket holds several.
+    edges: Array  # In the frame's standard units.
+    before: np.ndarray  # A bucket that holds several edges has `_CROWDED` instead.
 
     @classmethod
-    def over(cls, edges: np.ndarray) -> "Buckets":
-        run = int(_DENSEST * edges.size)
+    def over(cls, edges: Array) -> "Buckets":
+        """Return the table for these increasing edges, centred where they are densest."""
+        run = int(_DENSEST_SHARE * edges.size)
         widths = edges[run:] - edges[:-run]
         densest = np.argmin(np.where(widths > 0, widths, np.inf))
         frame = Frame(edges[densest], widths[densest])
         edges = frame.standardise(edges)
-        buckets = np.clip(_bucket(edges), 0, 2 * _BUCKETS)
-        runs = np.diff(buckets, prepend=-1, append=2 * _BUCKETS)
+        buckets = np.clip(_bucket(edges), 0, 2 * _BUCKETS_PER_SIDE)
+        runs = np.diff(buckets, prepend=-1, append=2 * _BUCKETS_PER_SIDE)
         before = np.repeat(np.arange(edges.size + 1), runs)
         before[buckets[runs[:-1] == 0]] = _CROWDED
         return cls(frame, edges, before)
 
     def moments(self, values: np.ndarray) -> np.ndarray:
-        """By cell: the finite values' count, and their distances from its left edge and squares.
+        """Return each cell's count of finite values, and their summed distances and squares.
 
-        The result is (3, edges + 1), in standard units. The first cell takes the first edge.
+        The result is (3, edges + 1), in standard units. Distances are from the cell's left edge.
+        The first cell has none, and takes the first edge.
         """
-        lower, upper = np.append(self.edges[0], self.edges), np.append(self.edges, np.inf)
+        lower = np.append(self.edges[0], self.edges)
+        upper = np.append(self.edges, np.inf)
         sums = np.zeros((3, lower.size))
-        # A new array for each pass would take longer than the pass.
-        arrays = [
-            np.empty(min(_BLOCK, values.size), kind) for kind in (float, float, np.intp, np.intp)
+        # These buffers are reused, since a new array for each pass would take longer than the pass.
+        buffers = [
+            np.empty(min(_CACHED_VALUES, values.size), kind)
+            for kind in (float, float, np.intp, np.intp)
         ]
-        for start in range(0, values.size, _BLOCK):
-            block = values[start : start + _BLOCK]
-            z = np.subtract(block, self.frame.centre, out=arrays[0][: block.size], dtype=float)
+        for start in range(0, values.size, _CACHED_VALUES):
+            block = values[start : start + _CACHED_VALUES]
+            z = np.subtract(block, self.frame.centre, out=buffers[0][: block.size], dtype=float)
             z /= self.frame.scale
             if not -FARTHEST < z.min() <= z.max() < FARTHEST:
                 z = np.clip(z[np.isfinite(block)], -FARTHEST, FARTHEST)
-            edge, bucket, cell = (array[: z.size] for array in arrays[1:])
+            edge, bucket, cell = (array[: z.size] for array in buffers[1:])
+            # Look up the cell at the start of the bucket, and go on by one if `z` is past its edge.
             bucket[:] = _bucket(z)
             self.before.take(bucket, out=cell, mode="clip")
             crowded = np.flatnonzero(cell == _CROWDED)
@@ -96,101 +114,121 @@ class Buckets(NamedTuple):
         return sums
 
 
-# The only pass over the data: sums per cell, which add up across chunks and devices.
-
-# A level times this keeps off the exact steps of the cumulative weight.
-JUST_UNDER = 1 - 1e-4
+# Sums over cells, and the atoms that they give.
 
 
 class Tally(NamedTuple):
     """Sums over the cells between consecutive edges, with one more cell beyond each end."""
 
-    repeats: Array
+    repeats: Array  # The number of values.
     weight: Array
-    square: Array  # Of the weights, for the effective sample size.
-    moment: Array  # Weight times the distance from the cell's anchor.
+    square: Array  # The squared weights, for the effective sample size.
+    moment: Array  # Weight times the distance from the cell's left edge, or else the first edge.
     second_moment: Array  # Weight times the square of that distance, in widths of the cell.
 
 
 class Atoms(NamedTuple):
-    """The occupied cells in increasing order, then weightless copies of the last one."""
+    """A sample as increasing values with weights. Each atom is a distinct value or a whole cell.
+
+    Weightless copies of the last atom pad the arrays to a fixed length.
+    """
 
     values: Array
-    repeats: Array
-    weight: Array
-    square: Array
+    repeats: Array  # The number of the sample's values that each atom stands for.
+    weight: Array  # The sum of their weights.
+    square: Array  # The sum of their squared weights.
 
-    def thinned(self, share: Array) -> "Atoms":
-        """Keep this share of each atom, and move the emptied ones to the end."""
+    def thinned(self, share: Numeric) -> "Atoms":
+        """Return this share of each atom, with the emptied ones turned into padding at the end."""
         xp = namespace(self, share)
         keep = self.weight * share > 0
         order = indices_of_true(keep)
-        real = xp.arange(keep.size) < keep.sum()
-        return Atoms(self.values[order], *(xp.where(real, (x * share)[order], 0) for x in self[1:]))
+        is_real = xp.arange(keep.size) < keep.sum()
 
-    def quantile(self, level: Array) -> Array:
-        """The value of the atom that holds a level of the cumulative weight."""
+        def kept(amount: Array) -> Array:
+            return xp.where(is_real, (amount * share)[order], 0)
+
+        return Atoms(
+            values=self.values[order],
+            repeats=kept(self.repeats),
+            weight=kept(self.weight),
+            square=kept(self.square),
+        )
+
+    def quantile(self, level: Numeric) -> Array:
+        """Return the value of the atom that holds a level of the cumulative weight."""
         xp = namespace(self)
         cumulative = xp.cumsum(self.weight)
         index = xp.searchsorted(cumulative, level * cumulative[-1])
         return self.values[xp.minimum(index, self.values.size - 1)]
 
-    def central_range(self, tail: Array) -> tuple[Array, Array]:
-        """The quantiles that cut off `tail` on each side; mirroring the data mirrors them."""
+    def central_range(self, tail: Numeric) -> tuple[Array, Array]:
+        """Return the quantiles that cut off `tail` on each side. Mirrored data mirror them."""
         level = tail * JUST_UNDER
         return self.quantile(level), self.quantile(1 - level)
 
 
-def _anchors(edges: Array) -> Array:
+def _cell_origins(edges: Array) -> Array:
+    """Return each cell's left edge. The first cell has none, and takes the first edge."""
     return namespace(edges).concatenate([edges[:1], edges])
 
 
 def _widths(edges: Array) -> Array:
-    """Zero for the two cells that have no end."""
-    return namespace(edges).pad(namespace(edges).diff(edges), 1)
+    """Return each cell's width, with zero for the two outer cells that have no end."""
+    xp = namespace(edges)
+    return xp.pad(xp.diff(edges), 1)
 
 
 def tally(sample: Sample, edges: Array) -> Tally:
-    """Sum a sample over cells. Each cell includes its left edge."""
+    """Return the sums of a sample over cells, as (edges + 1,). Each cell includes its left edge."""
     xp = namespace(sample, edges)
     if sample.values.size <= BLOCK or xp is np:
         return _tally_block(sample, edges)
+    # A long sum drifts in float32, so JAX sums by blocks. Their padding has a count of zero.
     counts = xp.ones_like(sample.values) if sample.counts is None else sample.counts
     blocks = jax.tree.map(in_blocks, sample._replace(counts=counts))
-    return Tally(*(x.sum(axis=0) for x in jax.vmap(_tally_block, (0, None))(blocks, edges)))
+    by_block = jax.vmap(_tally_block, (0, None))(blocks, edges)
+    return Tally(*(sums.sum(axis=0) for sums in by_block))
 
 
 def _tally_block(sample: Sample, edges: Array) -> Tally:
+    """Return the sums over cells of a sample that can be added up in one go."""
     xp = namespace(sample, edges)
     repeats, weight = sample.amounts()
     values = xp.where(xp.isfinite(sample.values), sample.values, edges[0])
     cell = xp.searchsorted(edges, values, side="right")
-    distance = values - _anchors(edges)[cell]
+    distance = values - _cell_origins(edges)[cell]
     second_moment = weight * divide(distance, _widths(edges)[cell]) ** 2
     columns = [repeats, weight, sample.squares(repeats, weight), weight * distance, second_moment]
     return Tally(*sum_by_index(cell, xp.stack(columns, axis=1), edges.size + 1).T)
 
 
 def tally_by_buckets(values: np.ndarray, buckets: Buckets) -> Tally:
-    """`tally` for unweighted NumPy values."""
+    """Return what `tally` would, but faster, for NumPy values without counts or weights."""
     plain = on_host(values) if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
     repeats, first, second = buckets.moments(plain)
     second = divide(second, _widths(buckets.edges) ** 2)
-    return Tally(repeats, repeats, repeats, buckets.frame.scale * first, second)
+    return Tally(
+        repeats=repeats,
+        weight=repeats,
+        square=repeats,
+        moment=buckets.frame.scale * first,
+        second_moment=second,
+    )
 
 
 def atoms_of(sums: Tally, edges: Array) -> Atoms:
-    """One atom at the mean of each occupied cell."""
+    """Return one atom at the mean of each occupied cell."""
     xp = namespace(sums, edges)
     largest = xp.finfo(edges.dtype).max
-    values = xp.clip(_anchors(edges) + divide(sums.moment, sums.weight), -largest, largest)
+    values = xp.clip(_cell_origins(edges) + divide(sums.moment, sums.weight), -largest, largest)
     return Atoms(values, sums.repeats, sums.weight, sums.square).thinned(1)
 
 
-def paired_atoms(sums: Tally, edges: np.ndarray) -> tuple[Atoms, np.ndarray]:
-    """Two atoms in each occupied cell, with the mean and the variance of its values.
+def paired_atoms(sums: Tally, edges: Array) -> tuple[Atoms, np.ndarray]:
+    """Return two atoms for each occupied cell, and each atom's distance from its cell's mean.
 
-    Also returns each atom's distance from that mean.
+    Together, the two have the mean and the variance of the cell's values.
     """
     widths = _widths(edges)
     offset = divide(sums.moment, sums.weight)
@@ -198,12 +236,13 @@ def paired_atoms(sums: Tally, edges: np.ndarray) -> tuple[Atoms, np.ndarray]:
     places, parts = two_points(mean, divide(sums.second_moment, sums.weight))
     distances = widths * (places - mean)
     amounts = (x * parts for x in (sums.repeats, sums.weight, sums.square))
-    atoms = Atoms(_anchors(edges) + offset + distances, *amounts)
-    return jax.tree.map(lambda x: x.T[atoms.weight.T > 0], (atoms, distances))
+    atoms = Atoms(_cell_origins(edges) + offset + distances, *amounts)
+    is_occupied = atoms.weight.T > 0  # (cells, 2)
+    return jax.tree.map(lambda x: x.T[is_occupied], (atoms, distances))
 
 
 def exact_atoms(sample: Sample) -> Atoms:
-    """One atom for each distinct value."""
+    """Return one atom for each distinct value, by using the sorted values as the cells' edges."""
     xp = namespace(sample)
     values = without_gradient(sample.values)
     largest = xp.max(xp.where(xp.isfinite(values), values, -xp.finfo(values.dtype).max))

@@ -1,4 +1,10 @@
-"""The range that the model covers, and whether the data were cut off at its ends."""
+"""Find the range that the model covers, and whether the data were cut off at its ends.
+
+That range is the window. An end at which the data were cut off is hard, and any other is soft. The
+functions here take a sample's atoms (its sorted values with their weights). They return robust
+measures of its spread, the fences beyond which values are strays, and the window. The manual
+explains it in docs/method.md, under "Summarising the data".
+"""
 
 import math
 from typing import NamedTuple
@@ -17,40 +23,47 @@ from jaxpeak._runtime.arrays import (
 )
 
 # Beyond this many widths of the densest half, float32 cannot resolve a peak of that width.
-_RESOLVABLE = 1e5
-# Under this share of the values, beyond a gap of this many interquartile ranges, can neither be
-# the main peak nor reach under it.
-_MINORITY = 0.1
-_WIDE_GAP = 5.0
+_RESOLVABLE_WIDTHS = 1e5
+# A group with under this share of the values, beyond a wide gap, can neither be the main peak nor
+# reach under it.
+_MINORITY_SHARE = 0.1
+# A gap is wide from this many interquartile ranges on.
+_WIDE_GAP_IQRS = 5.0
 # Values further than this many central ranges outside the central range are strays.
-_FENCE = 3.0
-# The central range leaves out this share on each side, or these few values if that is more,
-# but never more than the last share.
+_FENCE_RANGES = 3.0
+# The central range usually leaves out this share on each side.
 _TAIL_SHARE = 0.02
+# It leaves out this many values instead, if that is more.
 _TAIL_VALUES = 2.5
-_LARGEST_TAIL = 0.3
-# Where a light peak may be the one that is sought, that share is no more than this many values,
-# unless they are under this share, which is too little for a component.
+# It never leaves out more than this share, however few values there are.
+_LARGEST_TAIL_SHARE = 0.3
+# Where a light peak may be the one that is sought, the usual share is cut to this many values.
 _LIGHT_VALUES = 8.0
+# It is not cut below this share, which is too little for a component.
 _LIGHTEST_SHARE = 2e-4
 # An end is a hard edge if its outermost values are at most this much sparser than the next ones.
 # The ratio is 1 at a cut and about 4 in a normal tail.
 _HARD_EDGE_RATIO = 2.0
-# Those values are this many times sqrt(n), but no more than this share.
+# The number of those outermost values is this many times sqrt(n).
 _EDGE_VALUES = 0.7
-_LARGEST_EDGE = 0.1
+# They are no more than this share of all values.
+_LARGEST_EDGE_SHARE = 0.1
 # With fewer values, the ratio is too noisy to tell a cut from a tail.
 _FEWEST_FOR_EDGES = 60
-# A soft end extends this many of the outermost gaps past the last value.
-_SOFT_MARGIN = 2.0
+# The spacing of the values at an end is the mean of this many outermost gaps.
+_END_GAPS = 3
+# A soft end extends this many such gaps past the last value.
+_SOFT_MARGIN_GAPS = 2.0
 # Distances that only lay out the mesh are rounded to powers of this: too fine to cost accuracy.
 _ROUNDING_RATIO = 1.02
 # Quantiles that lay out the mesh are means over this many levels, which share their derivative out
-# among many values. For the quartiles, those levels reach this far to each side.
+# among many values.
 _AVERAGED_LEVELS = 64
+# For the quartiles, those levels reach this far to each side.
 _QUARTILE_REACH = 0.05
-# The densest half is sought from this many levels, which stop this short of the outermost values.
+# The densest half is sought from this many starting levels.
 _HALVES = 11
+# The halves stop short of the outermost values by this share.
 _HALF_MARGIN = 0.001
 
 
@@ -62,13 +75,13 @@ class Window(NamedTuple):
 
 
 def effective_size(atoms: Atoms) -> Array:
-    """Kish's effective sample size."""
+    """Return Kish's effective sample size."""
     total = atoms.weight.sum()
     return total * divide(total, atoms.square.sum())
 
 
 def densest_half(atoms: Atoms) -> Array:
-    """The width of the narrowest range that holds half of the weight, and over one value."""
+    """Return the width of the narrowest range with half of the weight and more than one value."""
     xp = namespace(atoms)
     levels = xp.linspace(_HALF_MARGIN, 0.5 - _HALF_MARGIN, _HALVES, dtype=atoms.values.dtype)
     widths = atoms.quantile(levels + 0.5) - atoms.quantile(levels)
@@ -78,17 +91,17 @@ def densest_half(atoms: Atoms) -> Array:
 
 
 def wide_gap(atoms: Atoms) -> Array:
-    """The width from which a gap cuts off what lies beyond it."""
+    """Return the width from which a gap cuts off what lies beyond it."""
     xp = namespace(atoms)
     # A spike may hold both quartiles, and says nothing about the width of the rest.
     usual = atoms.repeats < xp.maximum(atoms.repeats.max(), 2)
-    usual |= xp.sum(~usual) > 1
+    usual |= xp.sum(~usual) > 1  # If several values are the commonest, none is a spike.
     low, high = atoms._replace(weight=xp.where(usual, atoms.weight, 0)).central_range(0.25)
-    return xp.where(high > low, _WIDE_GAP * (high - low), xp.inf)
+    return xp.where(high > low, _WIDE_GAP_IQRS * (high - low), xp.inf)
 
 
 def before_wide_gaps(atoms: Atoms) -> Array:
-    """Which atoms are not a small minority beyond a wide gap."""
+    """Return a mask of the atoms, which is false for a small minority beyond a wide gap."""
     atoms = without_gradient(atoms)
     xp = namespace(atoms)
     gaps = xp.diff(atoms.values)
@@ -100,7 +113,7 @@ def before_wide_gaps(atoms: Atoms) -> Array:
             break
         cumulative = xp.cumsum(xp.where(inside, atoms.weight, 0))
         below = cumulative[:-1] / cumulative[-1]
-        minority = _MINORITY * JUST_UNDER
+        minority = _MINORITY_SHARE * JUST_UNDER
         first = xp.where(wide & (below < minority), atoms.values[1:], -xp.inf).max()
         last = xp.where(wide & (below > 1 - minority), atoms.values[:-1], xp.inf).min()
         inside &= (atoms.values >= first) & (atoms.values <= last)
@@ -108,25 +121,30 @@ def before_wide_gaps(atoms: Atoms) -> Array:
 
 
 def fences(atoms: Atoms, resolution: Array, light_peaks: bool) -> tuple[Array, Array]:
-    """The limits beyond which values count as background without being modelled."""
+    """Return the two limits beyond which values count as background without being modelled.
+
+    They stand a few central ranges outside the central range. With `light_peaks`, that range leaves
+    out fewer values, since those may be the peak that is sought.
+    """
     atoms = without_gradient(atoms)
     xp = namespace(atoms)
-    reach = _RESOLVABLE * densest_half(atoms)
+    reach = _RESOLVABLE_WIDTHS * densest_half(atoms)
     median = atoms.quantile(0.5)
     near = (xp.abs(atoms.values - median) <= reach).astype(atoms.values.dtype)
     atoms = atoms._replace(weight=atoms.weight * near, square=atoms.square * near)
     one_value = divide(1, effective_size(atoms))
     light = xp.clip(_LIGHT_VALUES * one_value, _LIGHTEST_SHARE, _TAIL_SHARE)
-    tail = xp.clip(_TAIL_VALUES * one_value, light if light_peaks else _TAIL_SHARE, _LARGEST_TAIL)
+    least_tail = light if light_peaks else _TAIL_SHARE
+    tail = xp.clip(_TAIL_VALUES * one_value, least_tail, _LARGEST_TAIL_SHARE)
     low, high = atoms.central_range(tail)
     # Few values give a narrow central range, so their fence stands further out.
-    margin = _FENCE * (high - low + resolution) / (1 - 2 * tail) ** 2
+    margin = _FENCE_RANGES * (high - low + resolution) / (1 - 2 * tail) ** 2
     margin = xp.where(margin > 0, margin, reach)
     return xp.maximum(low - margin, median - reach), xp.minimum(high + margin, median + reach)
 
 
 def smooth_quantile(atoms: Atoms, levels: Array) -> Array:
-    """Quantiles that move continuously with the values and their weights."""
+    """Return quantiles that move continuously with the values and their weights."""
     xp = namespace(atoms, levels)
     share = atoms.weight / atoms.weight.sum()
     # The padding atoms are put past level 1, to keep the levels strictly increasing.
@@ -135,7 +153,10 @@ def smooth_quantile(atoms: Atoms, levels: Array) -> Array:
 
 
 def mean_quantile(atoms: Atoms, levels: Array, reach: float) -> Array:
-    """The mean of `smooth_quantile` within `reach` of each level. No one value sways it."""
+    """Return the mean of `smooth_quantile` within `reach` of each level.
+
+    No single value can sway it.
+    """
     xp = namespace(atoms, levels)
     offsets = xp.linspace(-reach, reach, _AVERAGED_LEVELS, dtype=levels.dtype)
     nearby = levels.reshape(-1, 1) + offsets[None]
@@ -143,21 +164,20 @@ def mean_quantile(atoms: Atoms, levels: Array, reach: float) -> Array:
 
 
 def quartiles_of(atoms: Atoms, support: Interval) -> Array:
-    """On the scale on which the support is unbounded."""
+    """Return the three smoothed quartiles, on the scale on which the support is unbounded."""
     levels = namespace(atoms).asarray(QUARTILE_LEVELS, atoms.values.dtype)
     return support.unbound(mean_quantile(atoms, levels, _QUARTILE_REACH))
 
 
 def rounded_up(ratio: Array) -> Array:
-    """To a power of `_ROUNDING_RATIO`, so that its derivative is truly zero."""
+    """Return `ratio` rounded up to a power of `_ROUNDING_RATIO`. Its derivative is zero."""
     xp = namespace(ratio)
-    return _ROUNDING_RATIO ** xp.ceil(
-        xp.log(xp.clip(without_gradient(ratio), LEAST, 1 / LEAST)) / math.log(_ROUNDING_RATIO)
-    )
+    log_ratio = xp.log(xp.clip(without_gradient(ratio), LEAST, 1 / LEAST))
+    return _ROUNDING_RATIO ** xp.ceil(log_ratio / math.log(_ROUNDING_RATIO))
 
 
 def with_smooth_ends(window: Window, atoms: Atoms, support: Interval) -> Window:
-    """With soft ends that follow the bulk of the values, and not the last few.
+    """Return the window with soft ends that follow the bulk of the values, and not the last few.
 
     A soft end only lays out the mesh. Through it, a far value would pull on the peak.
     """
@@ -172,15 +192,21 @@ def with_smooth_ends(window: Window, atoms: Atoms, support: Interval) -> Window:
 
 
 def _has_hard_edges(atoms: Atoms, outermost: Array, resolution: Array) -> Array:
-    """For each end, whether the values are still dense there. `outermost` indexes its last atom."""
+    """Return whether the values are still dense at each end, as they are where data were cut.
+
+    `outermost` (2,) indexes the last atom at each end. The test compares the spacing of the
+    outermost share of the values with that of the next two such shares.
+    """
     xp = namespace(atoms, resolution)
     size = without_gradient(effective_size(atoms))
     outwards = xp.asarray([-1, 1], atoms.values.dtype)
-    share = xp.minimum(_EDGE_VALUES / xp.sqrt(size), _LARGEST_EDGE)
+    share = xp.minimum(_EDGE_VALUES / xp.sqrt(size), _LARGEST_EDGE_SHARE)
     # Each end atom may hold far more than that, if the values are rounded.
     held = atoms.weight[outermost] / atoms.weight.sum()
     share = xp.maximum(share, without_gradient(held) / 2)
-    near, far = (smooth_quantile(atoms, (1 + outwards) / 2 - outwards * k * share) for k in (1, 3))
+    end_levels = (1 + outwards) / 2
+    near = smooth_quantile(atoms, end_levels - outwards * share)
+    far = smooth_quantile(atoms, end_levels - outwards * 3 * share)
     outer_spacing = outwards * (atoms.values[outermost] - near) + resolution / 2
     inner_spacing = outwards * (near - far) / 2
     is_dense = (outer_spacing < _HARD_EDGE_RATIO * inner_spacing) & (size >= _FEWEST_FOR_EDGES)
@@ -191,15 +217,16 @@ def _has_hard_edges(atoms: Atoms, outermost: Array, resolution: Array) -> Array:
 
 
 def find_window(atoms: Atoms, resolution: Array) -> Window:
-    """Extend the range of the atoms a little, and test each end for a hard edge."""
+    """Return the range of the atoms, extended a little, and whether each end is a hard edge."""
     xp = namespace(atoms, resolution)
     values = atoms.values
     last = xp.maximum(xp.sum(atoms.weight > 0) - 1, 0)
     outermost = xp.stack([0 * last, last])
-    depth = xp.minimum(3, last)
+    depth = xp.minimum(_END_GAPS, last)
     outwards = xp.asarray([-1, 1], values.dtype)
     inner = values[xp.stack([depth, last - depth])]
     gap = divide(outwards * (values[outermost] - inner), depth.astype(values.dtype))
     hard = _has_hard_edges(atoms, outermost, resolution)
-    margin = xp.where(hard, xp.where(resolution > 0, resolution, gap) / 2, _SOFT_MARGIN * gap)
+    hard_margin = xp.where(resolution > 0, resolution, gap) / 2
+    margin = xp.where(hard, hard_margin, _SOFT_MARGIN_GAPS * gap)
     return Window(values[outermost] + outwards * margin, hard)
