@@ -1,7 +1,10 @@
 """Small linear systems that never wake LAPACK's threads.
 
-Those spin while they wait, which on a machine with busy cores makes a loop of small
-solves twenty times slower. No setting could mend that inside a caller's own `jit`.
+The functions take a square matrix, and give its inverse or the solution of a system. LAPACK's
+threads spin while they wait, which on a machine with busy cores makes a loop of small solves twenty
+times slower. No setting could mend that inside a caller's own `jit`.
+
+The manual explains it in docs/code.md, under "Rules that the code relies on".
 """
 
 import jax
@@ -11,11 +14,14 @@ from jaxpeak._runtime.arrays import Array
 from jaxpeak._runtime.devices import on_same_devices
 
 # With fewer unknowns, OpenBLAS factors a matrix and solves for one column on the caller's thread.
-_THREADED_FROM = 64
+_FEWEST_THREADED_UNKNOWNS = 64
 
 
 def inverse_root(matrix: Array) -> Array:
-    """The inverse R of the Cholesky factor, so that R' R is the inverse; NaN unless positive."""
+    """Return the inverse R of the Cholesky factor, so that R' R is the matrix's inverse.
+
+    The result holds NaN unless the matrix is positive definite.
+    """
     index = jnp.arange(len(matrix))
 
     def eliminate(k: Array, rows: Array) -> Array:
@@ -33,20 +39,21 @@ def inverse_root(matrix: Array) -> Array:
 
 @jax.custom_jvp
 def positive_inverse(matrix: Array) -> Array:
-    """The inverse of a positive definite matrix."""
+    """Return the inverse of a positive definite matrix."""
     root = inverse_root(matrix)
     return root.T @ root
 
 
 @positive_inverse.defjvp
 def _inverse_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Return the inverse and its derivative, without differentiating the elimination."""
     inverse = positive_inverse(*primals)
     return inverse, -inverse @ tangents[0] @ inverse
 
 
-def positive_solve(matrix: Array, vector: Array) -> Array:
-    """The inverse of a positive definite matrix, times a vector."""
-    if len(matrix) >= _THREADED_FROM:
+def positive_solve(matrix: jax.Array, vector: Array) -> Array:
+    """Return the inverse of a positive definite matrix, times a vector."""
+    if len(matrix) >= _FEWEST_THREADED_UNKNOWNS:
         root = inverse_root(matrix)
         return (root @ vector) @ root
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -54,7 +61,11 @@ def positive_solve(matrix: Array, vector: Array) -> Array:
 
 
 def _gauss_jordan(matrix: Array, rhs: Array) -> Array:
-    """With partial pivoting. The rows stay in place, and each notes the unknown that it gives."""
+    """Return the solution (n, columns), by Gauss-Jordan elimination with partial pivoting.
+
+    The rows are never swapped. Each notes in `unknown` which unknown it gives, or -1 until it has
+    been a pivot, and they are put in order at the end.
+    """
     index = jnp.arange(len(matrix))
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -71,11 +82,11 @@ def _gauss_jordan(matrix: Array, rhs: Array) -> Array:
 
 
 def solve(matrix: Array, rhs: Array) -> Array:
-    """`matrix` (n, n) times the result is `rhs` (n, columns)."""
+    """Return the x for which `matrix @ x == rhs`, with `matrix` (n, n) and `rhs` (n, columns)."""
     fixed = jax.lax.stop_gradient(matrix)
     return jax.lax.custom_linear_solve(
         lambda x: matrix @ x,
         rhs,
-        lambda _, b: _gauss_jordan(fixed, b),
-        lambda _, b: _gauss_jordan(fixed.T, b),
+        solve=lambda _, b: _gauss_jordan(fixed, b),
+        transpose_solve=lambda _, b: _gauss_jordan(fixed.T, b),
     )

@@ -1,4 +1,9 @@
-"""An optax optimiser as a pytree, so that one compiled program serves every learning rate."""
+"""An optax optimiser as a pytree, so that one compiled program serves every learning rate.
+
+`as_optimiser` takes an optax transformation and gives an `Optimiser`. That keeps the code, which is
+static, apart from the numbers that the code reads, which are arguments of the program. The manual
+explains it in docs/performance.md, under "Compilation".
+"""
 
 import contextlib
 import dataclasses
@@ -25,7 +30,7 @@ class _Rule:
 
     init: Callable[..., Any] = dataclasses.field(compare=False, repr=False)
     update: Callable[..., Any] = dataclasses.field(compare=False, repr=False)
-    key: bytes
+    key: bytes  # A fingerprint of what the code computes. Only this is compared.
 
 
 @jax.tree_util.register_dataclass
@@ -66,6 +71,11 @@ def _as_written(transformation: Any) -> tuple[Callable[..., Any], Callable[..., 
 
 
 def _optimiser(init: Any, update: Any, numbers: tuple[Any, ...], like: np.ndarray) -> Optimiser:
+    """Return an `Optimiser` whose rule is known by the fingerprint of its first step.
+
+    That step is traced on a quadratic loss, for a vector `like` this one.
+    """
+
     def first_step(numbers: tuple[Any, ...], x: Array) -> Any:
         return update(numbers, x, init(numbers, x), x.sum(), x, lambda x: x @ x)
 
@@ -77,13 +87,17 @@ class _NeedsTheLoss(Exception):
 
 
 def _with_numbers_apart(init: Any, update: Any, like: np.ndarray) -> Optimiser:
-    """Trace the optimiser for vectors like this one, and make arguments of what it reads."""
+    """Return the optimiser traced for vectors `like` this one, with its numbers as arguments.
+
+    It raises `_NeedsTheLoss` if the optimiser evaluates the loss itself.
+    """
 
     def no_loss(*_: Any, **__: Any) -> None:
         raise _NeedsTheLoss
 
     init_code, init_numbers = freeze(lambda x: init((), x), like, scalars=True)
     state = jax.eval_shape(init_code, init_numbers, like)
+    # The four arguments stand for the point, the state, the value of the loss and its gradient.
     update_code, update_numbers = freeze(
         lambda *given: update((), *given, no_loss), like, state, like[0], like, scalars=True
     )
@@ -100,7 +114,7 @@ def _with_numbers_apart(init: Any, update: Any, like: np.ndarray) -> Optimiser:
 
 
 def as_optimiser(transformation: Any, like: np.ndarray | None) -> Optimiser:
-    """Wrap an optax optimiser for vectors `like` this one, or for any if that is None.
+    """Return an optax optimiser wrapped for vectors `like` this one, or for any if that is None.
 
     Its numbers stay inside its code if it cannot be traced ahead of the loop: for an unknown
     vector, for a line search, and on a mesh, where types depend on the place in the program.

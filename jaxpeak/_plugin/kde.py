@@ -1,8 +1,11 @@
 """The paper's weighted kernel density estimate ("Fast weighted KDE via binning and FFT").
 
-Its three steps come in the paper's order: linear binning, convolution by FFT, and interpolation.
-`FftBackground` joins them into the background update of Proposition 1, and `ExactBackground` is
-the sum over all pairs that they approximate.
+It takes points with weights, and gives the smoothed density at those points. Its three steps come
+in the paper's order: linear binning, convolution by FFT, and interpolation. `FftBackground` joins
+them into the background update of Proposition 1, and `ExactBackground` is the sum over all pairs
+that they approximate.
+
+The manual explains it in docs/paper.md, under "The algorithms".
 """
 
 import math
@@ -13,9 +16,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeak._numerics.cells import sum_by_cell
-from jaxpeak._runtime.arrays import Array, divide
+from jaxpeak._runtime.arrays import Array, Numeric, divide
 
-# Rows of the kernel matrix that the exact estimate holds at a time, so that memory is O(n).
+# The exact estimate holds this many rows of the kernel matrix at a time, so that memory is O(n).
 _EXACT_ROWS = 128
 
 
@@ -31,6 +34,7 @@ def _gaussian(u: Array) -> Array:
 
 
 def _triweight(u: Array) -> Array:
+    """Return the triweight kernel, stretched to (-3, 3) so that its variance is one."""
     return 35 / 96 * jnp.maximum(1 - u**2 / 9, 0) ** 3
 
 
@@ -45,8 +49,11 @@ class Placement(NamedTuple):
     fraction: Array
 
 
-def place(points: Array, first: Array, spacing: Array, size: int) -> Placement:
-    """Locate points on an evenly spaced grid; those beyond it go to the end nodes."""
+def place(points: Array, first: Numeric, spacing: Numeric, size: int) -> Placement:
+    """Return where points lie on an even grid of `size` nodes that starts at `first`.
+
+    Points beyond the grid go to its end nodes.
+    """
     position = (points - first) / spacing
     position = jnp.where(position < 0, 0, jnp.where(position > size - 1, size - 1, position))
     left = jnp.minimum(jnp.floor(position), size - 2)
@@ -54,14 +61,14 @@ def place(points: Array, first: Array, spacing: Array, size: int) -> Placement:
 
 
 def linear_bin(placement: Placement, weights: Array, size: int) -> Array:
-    """Split each weight between the two nodes around its point."""
+    """Return the weights at the nodes (size,), each split between the two around its point."""
     left, fraction = placement
     below, above = sum_by_cell(left, [weights * (1 - fraction), weights * fraction], size)
     return jnp.pad(below, (0, 1)) + jnp.pad(above, (1, 0))
 
 
 def kernel_taps(kernel: str, bandwidth: Array, spacing: Array, size: int) -> Array:
-    """The kernel at every lag, in the wrap-around order of an FFT of twice the grid's size.
+    """Return the kernel at every lag, in the wrap-around order of an FFT of length `2 * size`.
 
     No lag is dropped, so the truncation that Lemma 1 leaves out does not arise.
     """
@@ -71,22 +78,27 @@ def kernel_taps(kernel: str, bandwidth: Array, spacing: Array, size: int) -> Arr
 
 
 def spectrum_of(taps: Array) -> Array:
-    """The Fourier transform of a symmetric kernel, which is real."""
+    """Return the Fourier transform of a symmetric kernel, which is real."""
     return jnp.fft.rfft(taps).real
 
 
-def convolve(binned: Array, spectrum: Array) -> Array:
-    """Zero-padded convolution along the last axis, without round-off below zero."""
+def convolve(binned: Array, spectrum: Array) -> jax.Array:
+    """Return the convolution of `binned` (..., nodes) with the kernel that has this spectrum.
+
+    Padding with zeros keeps it from wrapping around, and round-off below zero is cut off.
+    """
     size = binned.shape[-1]
     transform = jnp.fft.rfft(binned, 2 * size)
     product = transform * jnp.broadcast_to(spectrum, transform.shape).astype(transform.dtype)
     return jnp.maximum(jnp.fft.irfft(product, 2 * size)[..., :size], 0)
 
 
-def interpolate(placement: Placement, at_nodes: Array) -> Array:
-    """Read values at the nodes back at the points."""
+def interpolate(placement: Placement, at_nodes: jax.Array) -> Array:
+    """Return the values at the points, interpolated linearly from those at the nodes."""
     left, fraction = placement
-    below, above = (at_nodes.at[i].get(mode="promise_in_bounds") for i in (left, left + 1))
+    right = left + 1
+    below = at_nodes.at[left].get(mode="promise_in_bounds")
+    above = at_nodes.at[right].get(mode="promise_in_bounds")
     return (1 - fraction) * below + fraction * above
 
 
@@ -101,7 +113,7 @@ class Background(Protocol):
 
 
 class FftBackground(NamedTuple):
-    """Linear binning, FFT convolution and linear interpolation: O(n + M log M)."""
+    """The estimate by linear binning, FFT convolution and interpolation, in O(n + M log M)."""
 
     nodes: Array
     placement: Placement
@@ -116,6 +128,7 @@ class FftBackground(NamedTuple):
         return linear_bin(self.placement, divide(weights, weights.sum()), self.nodes.size)
 
     def density(self, collected: Array) -> Array:
+        """Return the density at each point, from the binned weights."""
         return interpolate(self.placement, convolve(collected, self.spectrum))
 
     def as_matrices(self) -> "SmallBackground":
@@ -125,9 +138,8 @@ class FftBackground(NamedTuple):
         nodes = jnp.arange(size, dtype=left.dtype)[None]
         binning = jnp.where(nodes == left[:, None], 1 - fraction[:, None], 0)
         binning += jnp.where(nodes == left[:, None] + 1, fraction[:, None], 0)
-        return SmallBackground(
-            binning, convolve(jnp.eye(size, dtype=fraction.dtype), self.spectrum) @ binning.T
-        )
+        convolution = convolve(jnp.eye(size, dtype=fraction.dtype), self.spectrum)
+        return SmallBackground(binning=binning, smoothing=convolution @ binning.T)
 
 
 class SmallBackground(NamedTuple):
@@ -137,9 +149,11 @@ class SmallBackground(NamedTuple):
     smoothing: Array  # (nodes, points)
 
     def collect(self, weights: Array) -> Array:
+        """Return the normalised weights, binned onto the nodes."""
         return divide(weights, weights.sum()) @ self.binning
 
     def density(self, collected: Array) -> Array:
+        """Return the density at each point, from the binned weights."""
         return collected @ self.smoothing
 
 
@@ -152,11 +166,12 @@ def grid_over(
 
 
 def smoother(
-    first: Array, spacing: Array, bandwidth: Array, kernel: str, size: int
+    first: Numeric, spacing: Array, bandwidth: Array, kernel: str, size: int
 ) -> tuple[Array, Array]:
     """Return the nodes of a grid, and the spectrum of the kernel on it."""
     taps = kernel_taps(kernel, bandwidth, spacing, size)
-    # Changes nothing where the grid resolves the kernel, and keeps it a density where not.
+    # Normalising changes nothing where the grid resolves the kernel, and keeps it a density where
+    # the grid does not.
     taps = taps / (spacing * taps.sum())
     return first + spacing * jnp.arange(size, dtype=taps.dtype), spectrum_of(taps)
 
@@ -169,7 +184,7 @@ def fft_background(values: Array, bandwidth: Array, kernel: str, size: int) -> F
 
 
 class ExactBackground(NamedTuple):
-    """The sum over all pairs: O(n^2)."""
+    """The estimate as a sum over all pairs of points, in O(n^2)."""
 
     values: Array
     bandwidth: Array
@@ -180,7 +195,9 @@ class ExactBackground(NamedTuple):
         return divide(weights, weights.sum())
 
     def density(self, collected: Array) -> Array:
-        @jax.checkpoint  # Or the reverse pass would store the whole matrix.
+        """Return the density at each point, from the normalised weights."""
+
+        @jax.checkpoint  # Without this, the reverse pass would store the whole matrix.
         def at(y: Array) -> Array:
             return KERNELS[self.kernel].density((self.values - y) / self.bandwidth) @ collected
 
