@@ -1,4 +1,9 @@
-"""`fit`, `fit_histogram`, `fit_peaks` and `bootstrap`."""
+"""The public functions `fit`, `fit_histogram`, `fit_peaks` and `bootstrap`.
+
+Each takes the user's data and options, checks them into a `Plan`, and gives a `Fit` or `Peaks`. The
+manual explains the result in docs/guide.md, under "Reading a result", and the method in
+docs/method.md.
+"""
 
 import functools
 from typing import Any
@@ -23,7 +28,9 @@ from jaxpeak._runtime.devices import on_any_mesh
 
 # The final fit usually takes about ten iterations, and a few hundred with an optax M-step.
 _MAX_ITER = 1000
+# This is the default length of the peak axis of `fit_peaks`.
 _MAX_PEAKS = 8
+# `bootstrap` refuses more draws than this.
 _MOST_DRAWS = 1_000_000
 
 
@@ -39,6 +46,11 @@ def _run(
     solve: Any = None,
     **options: Any,
 ) -> Any:
+    """Return the fit of one sample, or of each lane along `axis`.
+
+    `solve` replaces the compiled program, and `options` are those of `Plan.checked`.
+    """
+
     def plan_for(dtype: Any) -> Plan:
         return Plan.checked(unit_of(y), dtype, **options)
 
@@ -128,9 +140,10 @@ def fit_histogram(counts: Any, edges: Any = None, *, sigma: Any = None, **option
     >>> print(f"{fit.loc:.1f} {fit.scale:.1f}")
     10.0 1.0
     """
-    of_values = "counts", "weights", "censored", "axis", "bounds", "resolution"
-    options = with_defaults(options, fit, "fit_histogram", without=of_values)
+    sample_options = "counts", "weights", "censored", "axis", "bounds", "resolution"
+    options = with_defaults(options, fit, "fit_histogram", without=sample_options)
     histogram, trace, unit = as_histogram(counts, edges, sigma)
+    # The result holds JAX arrays if the caller gave one.
     given = counts if isinstance(counts, jax.Array) else histogram.edges
     like = Sample(given, histogram.counts)
     plan = Plan.checked(unit, working_dtype(histogram.edges), **options)

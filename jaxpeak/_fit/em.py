@@ -1,8 +1,14 @@
 """EM for one structure, with an M-step that allows for the overlap of the components.
 
-The M-step takes one scoring step for all parameters and masses at once. Plain EM would scale it
-by the information of the complete data, and needs hundreds of iterations where components
-overlap. Scaling by that of the observed data reaches the same fixed point in about ten.
+`run_em` takes a model, a structure and a starting state, and iterates until the caller's rule is
+met. The search uses it for its trials, and `converge` for the final fit, which gives a
+`FixedPoint`.
+
+The M-step takes one scoring step for all parameters and masses at once. Plain EM would scale it by
+the information of the complete data, and needs hundreds of iterations where components overlap.
+Scaling by that of the observed data reaches the same fixed point in about ten.
+
+The manual explains it in docs/method.md, under "The model".
 """
 
 from collections.abc import Callable
@@ -26,50 +32,54 @@ from jaxpeak._plugin.steps import has_stalled, optax_m_step, scoring_step
 from jaxpeak._runtime.arrays import LEAST, TINY, Array, divide, round_off, select
 from jaxpeak._runtime.status import Status
 
-# EM for one structure, with an M-step that allows for the overlap of the components.
-#
-# The M-step takes one scoring step for all parameters and masses at once. Plain EM would scale it
-# by the information of the complete data, and needs hundreds of iterations where components
-# overlap. Scaling by that of the observed data reaches the same fixed point in about ten.
-
-# Marquardt's damping at the start and at the least, as a share of the complete data's information.
-# At 1, a step is about plain EM's.
+# Marquardt's damping starts at this share of the complete data's information. At 1, a step is about
+# plain EM's.
 _FIRST_DAMPING = 0.01
+# The damping never falls below this share.
 _LEAST_DAMPING = 2e-5
-# And at the most. Values at a wall curve the likelihood far more than the model expects.
+# The damping may rise to this, since values at a wall curve the likelihood far more than the model
+# expects.
 _MOST_DAMPING = 100.0
-# The least log-scale moves with its component. Within this of it, a falling one is at that limit.
+# The lower limit of a log-scale moves with its component. So a log-scale that is falling, and is
+# within this distance of the limit, counts as being at it.
 _NEAR_LIMIT = 0.02
-# Values' worth of extra damping, which holds back components that have almost none of their own.
-_EXTRA_DAMPING = 10.0
+# This many values' worth of extra damping holds back components that have almost no values.
+_EXTRA_DAMPING_VALUES = 10.0
 # A step may lose this much log-likelihood: the background update smooths rather than maximises.
 _ALLOWED_LOSS = 0.2
-# The damping rises by the first factor after an overshoot, and otherwise falls by the second.
+# The damping rises by this factor after an overshoot.
 _DAMPING_RISE = 8
+# The damping falls by this factor after any other step.
 _DAMPING_FALL = 4
+# A step that was rejected is divided by this, and taken again.
+_SHORTENING_FACTOR = 3
 
 
 class Step(NamedTuple):
     """The M-step from one state, in the order of `MeshState.flat`."""
 
     move: Array
-    movable: Array
+    movable: Array  # Whether each entry is free, and not held at a limit.
     unit: Array  # The standard error that one of its component's values leaves in each entry.
-    mass: Array  # Of that component.
+    mass: Array  # The mass of the component to which each entry belongs.
 
     def slope(self, gradient: Array) -> Array:
-        """Along the move, without the entries that only follow their limit."""
+        """Return the slope along the move, without the entries that only follow their limit."""
         return gradient @ jnp.where(self.movable, self.move, 0)
 
 
 def _flat(state: MeshState, by_theta: Array, by_mass: Any) -> Array:
-    """In the order of `MeshState.flat`, with both parts broadcast to their shapes."""
+    """Return one vector in the order of `MeshState.flat`, with both parts broadcast to fit."""
     by_theta = jnp.broadcast_to(by_theta, state.theta.shape)
     return jnp.append(by_theta, jnp.full_like(state.log_mass, by_mass, by_theta.dtype))
 
 
 def _observed_information(summary: Summary, fitted: Array, slopes: Array, movable: Array) -> Array:
-    """Of the flat parameters, from the `slopes` (components, parameters, cells) of the shares."""
+    """Return the information matrix of the observed data, in the order of `MeshState.flat`.
+
+    `slopes` (components, parameters, cells) holds the derivatives of the `fitted` shares in
+    `theta`.
+    """
     # The cells of a pool share its information between them.
     total = summary.pooled(fitted.sum(axis=0)) * summary.pool_sizes
     root_weight = jnp.where(summary.observed, jax.lax.rsqrt(total + 1e-20), 0)
@@ -82,18 +92,21 @@ def _observed_information(summary: Summary, fitted: Array, slopes: Array, movabl
 def m_step(
     model: MeshModel, structure: Structure, state: MeshState, expected: Expectation, damping: Array
 ) -> Step:
-    """The damped scoring step."""
+    """Return one damped step of Fisher scoring for all parameters and masses, within limits."""
     spec = model.components.spec
     flat = partial(_flat, state)
     fitted = expected.allocation.fitted
     slopes = expected.scores * fitted[:-1, None]
-    mass = fitted.sum(axis=1)
+    mass: Array = fitted.sum(axis=1)
+
+    # Measure each parameter in the standard error that one value would leave.
     complete_information = divide((slopes * expected.scores).sum(axis=2), mass[:-1, None])
     # No logarithm or form may leap, however little the data say of it.
     logarithmic = jnp.array([*spec.logarithmic, *[0] * model.components.n_forms], mass.dtype)
     bounded = logarithmic.at[len(spec.names) :].set(1)
-    unit = jax.lax.rsqrt(jnp.maximum(complete_information, bounded[None] / 4 + TINY))
+    unit: Array = jax.lax.rsqrt(jnp.maximum(complete_information, bounded[None] / 4 + TINY))
 
+    # An entry that the gradient presses against a limit follows that limit, and is not solved for.
     low, high = model.limits(state.theta)
     low = flat(low, -jnp.inf)
     high = flat(high, jnp.inf)
@@ -107,7 +120,8 @@ def m_step(
     unit = jnp.where(movable, flat(unit, 1), 1)
     mass = flat(mass[:-1, None], mass)
 
-    ridge = damping * (mass + _EXTRA_DAMPING / model.summary.size) / unit**2
+    # Solve for the other entries, with the damping and the prior on the diagonal.
+    ridge = damping * (mass + _EXTRA_DAMPING_VALUES / model.summary.size) / unit**2
     ridge = jnp.where(movable, ridge + flat(expected.prior_information, 0), 1)
     information = _observed_information(model.summary, fitted, slopes, movable) + jnp.diag(ridge)
     move = scoring_step(jnp.where(movable, expected.gradient, 0), information, unit)
@@ -116,7 +130,7 @@ def m_step(
 
 
 def optax_step(optimiser: Any, reported: Array) -> Callable[..., Step]:
-    """An M-step in which `optimiser` moves the reported peaks, and scoring all else."""
+    """Return an M-step in which `optimiser` moves the reported peaks, and scoring all else."""
 
     def step(
         model: MeshModel,
@@ -129,13 +143,14 @@ def optax_step(optimiser: Any, reported: Array) -> Callable[..., Step]:
         free = state.with_flat(scored.movable).theta & reported[:, None]
         unit = state.with_flat(scored.unit).theta
         move = state.with_flat(scored.move)
-        box = model.limits(state.theta)
+        low, high = model.limits(state.theta)
 
-        def one(k: Array) -> Array:
+        def move_of(k: Array) -> Array:
+            """Return the optimiser's move (parameters,) for component `k`."""
             theta = state.theta[k]
             allocated = expected.allocation.allocated[k]
-            limits = box[0][k], box[1][k]
-            # The prior's part of the gradient, so that both M-steps have one fixed point.
+            limits = low[k], high[k]
+            # Q includes the prior's part of the gradient, so both M-steps have one fixed point.
             by_prior = state.with_flat(expected.gradient).theta[k]
             by_prior -= expected.scores[k] @ (allocated - expected.allocation.fitted[k])
 
@@ -148,7 +163,7 @@ def optax_step(optimiser: Any, reported: Array) -> Callable[..., Step]:
             best = optax_m_step(optimiser, q, theta, free[k], jnp.diag(unit[k] ** -2))
             return jnp.clip(best, *limits) - theta
 
-        moves = jnp.where(free, jax.vmap(one)(jnp.arange(reported.size)), move.theta)
+        moves = jnp.where(free, jax.vmap(move_of)(jnp.arange(reported.size)), move.theta)
         return scored._replace(move=move._replace(theta=moves).flat())
 
     return step
@@ -159,14 +174,46 @@ class Progress(NamedTuple):
 
     state: MeshState
     allocation: Allocation
-    step: Step
+    step: Step  # The step to take next.
     last_move: Array
-    predicted_gain: Array  # What the move would gain if the log-likelihood were linear.
-    gain: Array  # By the last move and background update.
+    predicted_gain: Array  # What the next move would gain if the log-likelihood were linear.
+    gain: Array  # What the last move and background update gained.
     background_change: Array  # The share of the sample that the last background update moved.
     damping: Array
     least_damping: Array
-    count: Array
+    accepted_steps: Array
+
+
+def _next_damping(old: Progress, overshot: Array) -> tuple[Array, Array]:
+    """Return the damping for the next step, and the floor under it."""
+    # Each overshoot raises the floor, so that the damping cannot cycle for ever.
+    least = jnp.minimum(old.least_damping * jnp.where(overshot, 2, 1), _MOST_DAMPING)
+    factor = jnp.where(overshot, _DAMPING_RISE, 1 / _DAMPING_FALL)
+    return jnp.clip(old.damping * factor, least, _MOST_DAMPING), least
+
+
+def _first_progress(model: MeshModel, state: MeshState, zero: Array) -> Progress:
+    """Return the loop's start: a step of no length, from an objective that any state beats."""
+    no_move = jnp.zeros_like(state.flat())
+    damping = zero + _DAMPING_FALL * _FIRST_DAMPING  # It falls once before it is first used.
+    least_damping = zero + _LEAST_DAMPING
+    no_step = Step(move=no_move, movable=no_move > 0, unit=no_move + 1, mass=no_move)
+    rows = jnp.zeros((state.log_mass.size, model.summary.shares.size), zero.dtype)
+    no_allocation = Allocation(
+        fitted=rows, allocated=rows, log_likelihood=zero - 1 / LEAST, cost=zero
+    )
+    return Progress(
+        state=state,
+        allocation=no_allocation,
+        step=no_step,
+        last_move=no_move,
+        predicted_gain=zero,
+        gain=zero,
+        background_change=zero,
+        damping=damping,
+        least_damping=least_damping,
+        accepted_steps=jnp.int32(0),
+    )
 
 
 def run_em(
@@ -174,10 +221,13 @@ def run_em(
     structure: Structure,
     state: MeshState,
     settled: Callable[[Progress], Array],
-    max_iter: Array,
+    max_iter: Array | int,
     maximise: Callable[..., Step] = m_step,
 ) -> Run:
-    """Iterate until `settled`. A step that loses likelihood is taken again, shorter."""
+    """Iterate EM until `settled`, and return a `Run` whose state is the last `Progress`.
+
+    `maximise` is the M-step. A step that loses likelihood is taken again, shorter.
+    """
     size = model.summary.size
 
     def advance(old: Progress) -> tuple[Progress, Array]:
@@ -187,11 +237,10 @@ def run_em(
         allowed = _ALLOWED_LOSS + round_off(gain.dtype) * size
         # If a step is too short to be at fault, the loss is the background update's.
         accepted = (gain > -allowed) | ((old.predicted_gain < allowed) & jnp.isfinite(gain))
+        # A step has overshot if the slope along it has turned steeply downhill.
         overshot = ~accepted | (size * old.step.slope(expected.gradient) < -old.predicted_gain / 2)
-        # Each overshoot raises the floor, so that the damping cannot cycle for ever.
-        least = jnp.minimum(old.least_damping * jnp.where(overshot, 2, 1), _MOST_DAMPING)
-        factor = jnp.where(overshot, _DAMPING_RISE, 1 / _DAMPING_FALL)
-        damping = jnp.clip(old.damping * factor, least, _MOST_DAMPING)
+        damping, least = _next_damping(old, overshot)
+
         step = maximise(model, structure, state, expected, damping)
         reshaped = jnp.abs(expected.refreshed.background_weights - state.background_weights).sum()
         forward = Progress(
@@ -204,34 +253,35 @@ def run_em(
             background_change=jnp.where(structure.present[-1], reshaped * step.mass[-1], 0),
             damping=damping,
             least_damping=least,
-            count=old.count + 1,
+            accepted_steps=old.accepted_steps + 1,
         )
         shorter = old._replace(
-            step=old.step._replace(move=old.step.move / 3), predicted_gain=old.predicted_gain / 3
+            step=old.step._replace(move=old.step.move / _SHORTENING_FACTOR),
+            predicted_gain=old.predicted_gain / _SHORTENING_FACTOR,
         )
         new = select(accepted, forward, shorter)._replace(damping=damping, least_damping=least)
         return new, accepted & settled(new)
 
     zero = jnp.zeros_like(size)
-    still = jnp.zeros_like(state.flat())
-    damping = zero + _DAMPING_FALL * _FIRST_DAMPING, zero + _LEAST_DAMPING
-    no_step = Step(still, still > 0, still + 1, still)
-    rows = jnp.zeros((state.log_mass.size, model.summary.shares.size), zero.dtype)
-    no_allocation = Allocation(rows, rows, zero - 1 / LEAST, zero)
-    start = Progress(state, no_allocation, no_step, still, zero, zero, zero, *damping, jnp.int32(0))
+    start = _first_progress(model, state, zero)
+    # Watching a constant turns off the loop's check for NaN, since such a step is rejected above.
     return iterate(advance, start, max_iter, watch=lambda _: zero)
 
 
-# The last EM run, on the chosen structure, and the derivatives of its fixed point.
+# The last EM run, on the chosen structure, and the derivatives of its fixed point
 
-# Components that the data hardly determine can creep along for ever. So the tolerance doubles
-# in this many steps, until it is this share of a standard error.
+# Components that the data hardly determine can creep along for ever, so the tolerance doubles in
+# this many steps.
 _DOUBLING_STEPS = 10
-_NEGLIGIBLE = 0.01
-# The other components have settled if a step gains them less than this. It doubles likewise.
+# The tolerance stops growing at this share of a standard error.
+_NEGLIGIBLE_ERRORS = 0.01
+# The doublings are capped at this number, so that their factor stays finite in float32.
+_MOST_DOUBLINGS = 64
+# The unreported components have settled if a step gains less than this. It doubles likewise.
 _LEAST_GAIN = 1e-5
-# The background has settled if it moves under this many tolerances, or round-off errors.
+# The background has settled if it moves by less than this many tolerances.
 _CALM_TOLERANCES = 10
+# It may move by this many round-off errors in addition.
 _CALM_ROUND_OFFS = 25
 
 
@@ -241,7 +291,7 @@ class FixedPoint(NamedTuple):
     structure: Structure
     state: MeshState
     movable: Array
-    step_size: Array  # Scales each entry of the gradient to about a plain EM step.
+    step_size: Array  # It scales each entry of the gradient to about a plain EM step.
 
 
 def converge(
@@ -253,23 +303,27 @@ def converge(
     tol: Array,
     max_iter: Array,
 ) -> Run:
-    """Run EM until the reported peaks have stopped moving."""
+    """Run EM until the reported peaks stop moving, and return a `Run` with a `FixedPoint`.
+
+    `reported` (components,) marks those peaks. If `optimiser` is not None, it takes their M-step.
+    """
     size = model.summary.size
     rows = jnp.broadcast_to(reported[:, None], state.theta.shape)
     watched = jnp.append(rows, jnp.append(reported, False))
     # Only overlap makes EM slow, and the error that it adds does not shrink in a large sample.
-    negligible = _NEGLIGIBLE / jnp.sqrt(jnp.minimum(size, LARGEST_EVIDENCE))
+    negligible = _NEGLIGIBLE_ERRORS / jnp.sqrt(jnp.minimum(size, LARGEST_EVIDENCE))
 
     def settled(now: Progress) -> Array:
-        doublings = jnp.minimum(now.count.astype(tol.dtype) / _DOUBLING_STEPS, 64)
-        limit = jnp.minimum(tol * 2**doublings, jnp.maximum(tol, negligible))
-        move, last = (
-            jnp.where(watched, x / now.step.unit, 0) for x in (now.step.move, now.last_move)
+        doublings = jnp.minimum(
+            now.accepted_steps.astype(tol.dtype) / _DOUBLING_STEPS, _MOST_DOUBLINGS
         )
+        limit = jnp.minimum(tol * 2**doublings, jnp.maximum(tol, negligible))
+        move = jnp.where(watched, now.step.move / now.step.unit, 0)
+        last = jnp.where(watched, now.last_move / now.step.unit, 0)
         allowed = _CALM_TOLERANCES * limit + _CALM_ROUND_OFFS * round_off(tol.dtype)
         calm = now.background_change < allowed
         # The peaks can stand still for a step while what they depend on moves.
-        calm &= (now.predicted_gain < _LEAST_GAIN * 2**doublings) & (now.count > 1)
+        calm &= (now.predicted_gain < _LEAST_GAIN * 2**doublings) & (now.accepted_steps > 1)
         return at_rest(move, last, limit) & calm
 
     maximise = m_step if optimiser is None else optax_step(optimiser, reported)
@@ -278,17 +332,22 @@ def converge(
     step = run.state.step
     status = run.status
     step_size = step.unit**2 / (step.mass + 1e-3 / size)
-    if optimiser is not None:
+    if optimiser is not None:  # An optimiser can come to rest short of the maximum.
         steepness = jnp.abs(model.expect(state, structure).gradient) * jnp.sqrt(step_size)
         stalled = (watched & step.movable & has_stalled(steepness, tol)).any()
         status = jnp.where(stalled, Status.MAX_ITER.value, status)
-    return Run(FixedPoint(structure, state, step.movable, step_size), run.iterations, status, None)
+    fixed_point = FixedPoint(structure, state, step.movable, step_size)
+    return Run(state=fixed_point, iterations=run.iterations, status=status, history=None)
 
 
 def fixed_point_map(
     model: MeshModel, settled: FixedPoint, held: Array, state: MeshState, densities: Any = None
 ) -> tuple[MeshState, Expectation]:
-    """A map whose fixed point is EM's. `held` gives the entries of `theta` that cannot move."""
+    """Return the next state under a map whose fixed point is EM's, and the E-step.
+
+    The map is a plain gradient step, which is simple to differentiate. `held` gives the entries of
+    `theta` that cannot move. A free entry that is stuck at a limit follows that limit.
+    """
     structure = settled.structure
     expected = model.expect(state, structure, densities)
     moved = state.flat() + settled.step_size * expected.gradient

@@ -1,4 +1,9 @@
-"""The checked options of a fit, and the way from a sample to its result under them."""
+"""The checked options of a fit, and the way from a sample to its result under them.
+
+`Plan.checked` takes the user's options. The plan then summarises the data on a mesh, runs the
+compiled program on that summary, and gives its answer as a result in the data's units. The manual
+explains it in docs/method.md, under "Summarising the data".
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -34,15 +39,17 @@ from jaxpeak._results.answer import Answer, finished_result, unfinished_result
 from jaxpeak._results.fit import Fit, Peaks, View
 from jaxpeak._runtime.arrays import Array, Flag, in_precision, is_traced, namespace
 
-# Enough cells for two in each standard deviation of a peak that holds a tenth of the data; and
-# how many more `fit_peaks` gets for each peak that it may report.
+# The default mesh has two cells in each standard deviation of a peak with a tenth of the data.
 _GRID_SIZE = 144
+# `fit_peaks` gets this many more cells for each peak that it may report.
 _CELLS_PER_PEAK = 16
-# Fewer cells cannot resolve a peak, and the pass over a large sample has no more.
+# Fewer cells than this cannot resolve a peak.
 _SMALLEST_GRID = 64
+# The pass over a large sample has no more cells than this.
 _LARGEST_GRID = 4096
 
 
+# A function that takes the place of `program.answer`, as the bootstrap's does.
 Solve = Callable[[program.FitSettings, program.FitInputs], Answer]
 
 
@@ -59,7 +66,7 @@ def _places(near: Any, unit: Unit) -> Array:
 
 
 class Plan(NamedTuple):
-    """Numbers are in the unit of the data."""
+    """The checked options of one call. Numbers are in the unit of the data."""
 
     settings: program.FitSettings
     family: Family
@@ -70,7 +77,7 @@ class Plan(NamedTuple):
     grid_size: int
     unit: Unit
     dtype: np.dtype
-    valid: Flag
+    valid: Flag  # Under a transformation, a bad option makes this false instead of raising.
     prior: PeakPrior | None = None
 
     @classmethod
@@ -92,9 +99,18 @@ class Plan(NamedTuple):
         peaks: int = 0,
         exactly: bool = False,
     ) -> "Plan":
+        """Return the plan for the options of `fit`, or raise an error that names a bad one.
+
+        `peaks` is the most that `fit_peaks` may report, and `exactly` says that it must report that
+        many.
+        """
         spec, family = check_family(family, unit)
         settings = program.FitSettings(
-            spec, check_kernel(kernel), m_step is not None, peaks, exactly
+            spec=spec,
+            kernel=check_kernel(kernel),
+            has_optimiser=m_step is not None,
+            peaks=peaks,
+            exactly=exactly,
         )
         theta = np.zeros(len(spec.names) + components_of(spec).n_forms, dtype)
         optimiser = check_m_step(m_step, theta)
@@ -110,32 +126,41 @@ class Plan(NamedTuple):
             near = _places(near, unit)
             valid &= require((abs(near) < np.inf).all(), f"near must be finite; got {near}.")
         return cls(
-            settings, family, em_options, bounds, resolution, near, grid_size, unit, dtype, valid
+            settings=settings,
+            family=family,
+            em_options=em_options,
+            bounds=bounds,
+            resolution=resolution,
+            near=near,
+            grid_size=grid_size,
+            unit=unit,
+            dtype=dtype,
+            valid=valid,
         )
 
     @property
     def traceable(self) -> Any:
-        """The options that a transformation may have traced."""
+        """Return those of the options that a transformation has traced."""
         options = self.em_options.fixed, self.em_options.start, self.em_options.tol
-        return [
-            x
-            for x in jax.tree.leaves((options, self.bounds, self.resolution, self.near))
-            if is_traced(x)
-        ]
+        leaves = jax.tree.leaves((options, self.bounds, self.resolution, self.near))
+        return [leaf for leaf in leaves if is_traced(leaf)]
 
     @property
     def _target(self) -> Target:
+        """Return what the fit looks for, which decides how much of the sample it models."""
         spec = self.settings.spec
-        placed = any(spec.role(name).shifts for name in spec.fixed)
-        if self.settings.peaks or placed or self.near is not None:
+        has_fixed_location = any(spec.role(name).shifts for name in spec.fixed)
+        if self.settings.peaks or has_fixed_location or self.near is not None:
             return Target.ANY
         return Target.CORE if spec.distribution is dist.Normal and not spec.fixed else Target.MAIN
 
     def summarise(self, sample: Sample, censored: Any) -> Summarised:
+        """Return a sample's summary on the mesh, in standard units."""
         options = self.bounds, self.resolution, self._target, censored
         return summary_of(sample, self.settings.spec, self.dtype, self.grid_size, *options)
 
     def summarise_histogram(self, histogram: Histogram, is_window: bool = False) -> Summarised:
+        """Return a histogram's summary on the mesh, in standard units."""
         # Its bins are all modelled, since empty ones between them are evidence too.
         target = Target.MAIN if self._target is Target.CORE else self._target
         return histogram_summary(
@@ -143,12 +168,15 @@ class Plan(NamedTuple):
         )
 
     def answer(self, summarised: Summarised, solve: Solve | None = None) -> Answer:
-        """Run the program, which gives its answer in standard units."""
+        """Run the program on a summary, and return its answer in standard units."""
         spec = self.settings.spec
         summary, frame, _, usable = summarised
         valid = self.valid & usable
         near = 0.0 if self.near is None else frame.standardise(self.near)
-        if (prior := self.prior) is not None:
+        prior = self.prior
+        if prior is not None:
+            # The prior is on the unbounded scale, so two of its points go to standard units by way
+            # of the data's own scale.
             ends = namespace(frame, prior).stack([prior.centre, prior.centre + prior.width])
             centre, edge = spec.support.unbound(frame.standardise(spec.support.bound(ends)))
             prior = prior._replace(centre=centre, width=edge - centre)
@@ -156,11 +184,17 @@ class Plan(NamedTuple):
         # Under a transformation the program is the caller's, and can be shared with no other.
         if not is_traced(summary) and self.grid_size == _GRID_SIZE:
             summary = summary.with_room_for_pools()
-        inputs = program.FitInputs(summary, options, near, self.near is not None, prior or NO_PRIOR)
+        inputs = program.FitInputs(
+            summary=summary,
+            em_options=options,
+            near=near,
+            has_near=self.near is not None,
+            prior=prior or NO_PRIOR,
+        )
         return (solve or program.answer)(self.settings, in_precision(inputs, self.dtype))
 
     def unfinished(
-        self, answer: Answer, frame: Frame, n: Array, total: Array, view: View | None = None
+        self, answer: Answer, frame: Frame, n: Array, total: Array | None, view: View | None = None
     ) -> Any:
         """Return an answer as a result in the data's units."""
         return unfinished_result(
@@ -176,9 +210,13 @@ class Plan(NamedTuple):
         )
 
     def result(
-        self, summarised: Summarised, like: Sample, solve: Solve | None = None, total: Array = None
+        self,
+        summarised: Summarised,
+        like: Sample,
+        solve: Solve | None = None,
+        total: Array | None = None,
     ) -> Any:
-        """Fit all the data, and hand back arrays of the kind that `like` holds."""
+        """Return the fit of all the data, in arrays of the kind that `like` holds."""
         answer = self.answer(summarised, solve)
         result = self.unfinished(answer, summarised.frame, summarised.n, total)
         return finished_result(result, self.valid & summarised.valid, like, self.dtype)

@@ -1,4 +1,10 @@
-"""The compiled programs behind `fit`, `fit_peaks` and `bootstrap`."""
+"""The compiled programs behind `fit`, `fit_peaks` and `bootstrap`.
+
+`answer` takes the summary of a sample and the options, and gives an `Answer` in standard units. It
+has two halves: `_solve` runs the loops that choose and fit the model, and `_report` computes from
+their fixed point all that can be differentiated. The manual explains it in docs/performance.md,
+under "Compilation".
+"""
 
 import functools
 from typing import NamedTuple
@@ -19,11 +25,16 @@ from jaxpeak._numerics.implicit import dense_solve, differentiable
 from jaxpeak._numerics.loop import unless_broken
 from jaxpeak._numerics.units import Role
 from jaxpeak._results.answer import Answer
-from jaxpeak._runtime.arrays import Array, divide, is_traced, pick, without_gradient
+from jaxpeak._runtime.arrays import Array, Flag, Numeric, divide, is_traced, pick, without_gradient
 from jaxpeak._runtime.batching import stacked
 from jaxpeak._runtime.compiled import cached_program
 from jaxpeak._runtime.estimator import solve_and_report
 from jaxpeak._runtime.status import Status
+
+# An answer has room for this many parameters of a hill's form: its skew and its tail.
+_FORM_COLUMNS = 2
+# A gamma distribution needs a positive shape, so an empty cell is resampled with this one.
+_LEAST_GAMMA_SHAPE = 1e-3
 
 
 class FitSettings(NamedTuple):
@@ -37,7 +48,7 @@ class FitSettings(NamedTuple):
 
     @property
     def is_built_in(self) -> bool:
-        """Whether no code of the user's is part of the program."""
+        """Return whether the program is free of any code of the user's."""
         return self.spec.is_built_in and not self.has_optimiser
 
 
@@ -46,8 +57,8 @@ class FitInputs(NamedTuple):
 
     summary: Summary
     em_options: EmOptions
-    near: Array
-    has_near: Array  # If not, `near` is a placeholder.
+    near: Numeric
+    has_near: Flag  # If not, `near` is a placeholder.
     prior: PeakPrior
 
 
@@ -56,16 +67,18 @@ class FitSolution(NamedTuple):
 
     fixed_point: FixedPoint
     selection: SelectedPeaks
-    model_covariance: Array
+    model_covariance: Array  # What the doubt about the choice of model adds.
     iterations: Array
     status: Array
 
 
 def _bandwidth(inputs: FitInputs) -> Array:
+    """Return the background's bandwidth at the median: the caller's, or else the default."""
     return inputs.em_options.bandwidth_or(BANDWIDTH * inputs.summary.stretch)
 
 
 def _model(settings: FitSettings, inputs: FitInputs) -> MeshModel:
+    """Return the model on the summary's mesh, with no structure chosen yet."""
     return build_model(
         components_of(settings.spec),
         several=settings.peaks > 0,
@@ -82,7 +95,13 @@ def _request(settings: FitSettings, inputs: FitInputs) -> Request:
     """Return what is to be reported. A fixed location stands in for a `near` that is left out."""
     fixed = inputs.em_options.fixed
     places = [value for name, value in fixed.items() if settings.spec.role(name).shifts]
-    request = Request(settings.peaks, settings.exactly, inputs.near, inputs.has_near, inputs.prior)
+    request = Request(
+        peaks=settings.peaks,
+        exactly=settings.exactly,
+        near=inputs.near,
+        has_near=inputs.has_near,
+        prior=inputs.prior,
+    )
     if settings.peaks or not places:
         return request
     near = jnp.where(inputs.has_near, inputs.near, places[0])
@@ -90,28 +109,33 @@ def _request(settings: FitSettings, inputs: FitInputs) -> Request:
 
 
 def _reported(selection: SelectedPeaks, theta: Array) -> Array:
+    """Return a mask (components,) of the components that are reported."""
     return jnp.zeros(len(theta), bool).at[selection.slots].set(selection.used)
 
 
 def _unitless(spec: FamilySpec, values: dict[str, Array]) -> dict[str, Array]:
+    """Return the values of those parameters that do not change with the data's units."""
     return {name: value for name, value in values.items() if spec.role(name) == Role()}
 
 
 def _held_everywhere(settings: FitSettings, inputs: FitInputs) -> dict[str, Array]:
-    """A fixed location or scale describes `fit`'s peak, not the components around it."""
+    """Return the fixed parameters that hold in every component.
+
+    A fixed location or scale describes `fit`'s peak, not the components around it.
+    """
     fixed = inputs.em_options.fixed
     return fixed if settings.peaks else _unitless(settings.spec, fixed)
 
 
 def _held(settings: FitSettings, inputs: FitInputs, theta: Array, reported: Array) -> Array:
-    """`theta`, with the fixed parameters put in."""
+    """Return `theta` (components, parameters), with the fixed parameters put in."""
     spec = settings.spec
     theta = spec.unconstrain(_held_everywhere(settings, inputs), theta)
     return jnp.where(reported[:, None], spec.unconstrain(inputs.em_options.fixed, theta), theta)
 
 
 def _solve(settings: FitSettings, inputs: FitInputs) -> FitSolution:
-    """Search, fix the parameters of the peaks to report, and converge."""
+    """Search for a model, fix the parameters of the peaks to report, and return EM's solution."""
     spec = settings.spec
     options = inputs.em_options
     model = _model(settings, inputs)
@@ -122,45 +146,58 @@ def _solve(settings: FitSettings, inputs: FitInputs) -> FitSolution:
         # Whoever gives a bandwidth asks for a background, and a line has its continuum.
         background=(options.bandwidth > 0) | inputs.summary.is_window,
     )
-    (structure, state, *_, selection), model_covariance = search(model, wanted)
+    best, model_covariance = search(model, wanted)
+    structure = best.structure
+    state = best.state
+    selection = best.selection
 
     reported = _reported(selection, state.theta)
     structure = structure._replace(power_tailed=structure.active & ~reported)
     theta = _held(settings, inputs, state.theta, reported)
     if spec.fixed:
         # The peak must be of the family itself, or its core would have other parameters.
-        moves = (
-            jnp.array([*spec.free, *[False] * model.components.n_forms])[None] | ~reported[:, None]
-        )
+        moves_in_peak = jnp.array([*spec.free, *[False] * model.components.n_forms])
+        moves = moves_in_peak[None] | ~reported[:, None]
         is_form = jnp.arange(theta.shape[1]) >= len(spec.names)
         theta = jnp.where(is_form[None] & ~moves, 0, theta)
         structure = structure._replace(free=structure.free & moves)
-        varies = jnp.array([*spec.free, True])
+        varies = jnp.array([*spec.free, True])  # The last estimate is the mass.
         model_covariance = jnp.where((varies[:, None] & varies[None])[None], model_covariance, 0)
     state = state._replace(theta=theta)
     run = converge(
         model, structure, state, reported, options.optimiser, options.tol, options.max_iter
     )
     status = jnp.where(selection.status == Status.CONVERGED.value, run.status, selection.status)
-    return FitSolution(run.state, selection, model_covariance, run.iterations, status)
+    return FitSolution(
+        fixed_point=run.state,
+        selection=selection,
+        model_covariance=model_covariance,
+        iterations=run.iterations,
+        status=status,
+    )
 
 
 def _report(
     settings: FitSettings, inputs: FitInputs, solution: FitSolution, *, derivatives: bool = False
 ) -> Answer:
-    """The differentiable part: estimates, uncertainty and the background's distribution."""
+    """Return the estimates, their uncertainty and the background's distribution.
+
+    This is the differentiable part. With `derivatives`, the fixed point follows the inputs by the
+    implicit function theorem.
+    """
     fixed_point, selection, model_covariance, iterations, status = without_gradient(solution)
     model = _model(settings, inputs)
     summary = inputs.summary
     state = fixed_point.state
     used = selection.used
     held = _held(settings, inputs, state.theta, _reported(selection, state.theta))
+    # An unused row repeats the first peak, and its mass and errors are set to zero below.
     slots = jnp.where(used, selection.slots, selection.slots[0])
     if derivatives:
         step = functools.partial(fixed_point_map, model, fixed_point, held)
         state = differentiable(lambda state: step(state)[0], state, dense_solve)
     reported, influence = report.with_influence(model, fixed_point, held, state, slots)
-    spread, correlation, net = report.uncertainty(
+    spread, correlation, net_error = report.uncertainty(
         model, state, reported, influence, slots, model_covariance
     )
 
@@ -168,16 +205,16 @@ def _report(
     n_forms = model.components.n_forms
     visible = divide(cores @ summary.observed.astype(cores.dtype), cores.sum(axis=1))
     estimates = report.finished(settings.spec, reported, spread.stderr)
-    by_peak = (
-        estimates.at[:, -1].multiply(used.astype(cores.dtype)),
-        jax.tree.map(lambda x: jnp.where(used[:, None], x, 0), spread),
-        correlation,
-        jnp.where(visible > 0, visible, 1),
-        jnp.pad(state.theta[slots, len(settings.spec.names) :], ((0, 0), (0, 2 - n_forms))),
-        jnp.where(used, net, 0),
-    )
+    estimates = estimates.at[:, -1].multiply(used.astype(cores.dtype))
+    spread = jax.tree.map(lambda x: jnp.where(used[:, None], x, 0), spread)
+    visible = jnp.where(visible > 0, visible, 1)
+    form = state.theta[slots, len(settings.spec.names) :]
+    form = jnp.pad(form, ((0, 0), (0, _FORM_COLUMNS - n_forms)))
+    net_error = jnp.where(used, net_error, 0)
+    by_peak = estimates, spread, correlation, visible, form, net_error
     if settings.peaks:
-        by_peak = pick(by_peak, jnp.argsort(-by_peak[0][:, -1]))
+        heaviest_first = jnp.argsort(-estimates[:, -1])
+        by_peak = pick(by_peak, heaviest_first)
     unbounded = jnp.array([-jnp.inf, jnp.inf], cores.dtype)
     estimates, spread, correlation, visible, form, net_error = by_peak
     return Answer(
@@ -202,17 +239,22 @@ def _report(
 
 @cached_program
 def answer(settings: FitSettings, inputs: FitInputs) -> Answer:
-    """The fit of one summary."""
+    """Return the fit of one summary, in standard units."""
     return solve_and_report(_solve, _report, settings, inputs)
 
 
 def _resampled(key: Array, summary: Summary) -> Summary:
-    """Rubin's Bayesian bootstrap of the cells: gamma weights with their mean and variance."""
-    in_cells = divide(summary.shares**2, summary.variances)
+    """Return one draw of Rubin's Bayesian bootstrap of the summary.
+
+    The share of each cell, spike and stray is multiplied by a gamma factor with mean one, which
+    gives it its sampling variance.
+    """
+    effective_counts = divide(summary.shares**2, summary.variances)
     shapes = jnp.concatenate(
-        [in_cells, summary.spikes * summary.size, summary.strays * summary.size]
+        [effective_counts, summary.spikes * summary.size, summary.strays * summary.size]
     )
-    factors = divide(jax.random.gamma(key, jnp.maximum(shapes, 1e-3), dtype=shapes.dtype), shapes)
+    draws = jax.random.gamma(key, jnp.maximum(shapes, _LEAST_GAMMA_SHAPE), dtype=shapes.dtype)
+    factors = divide(draws, shapes)
     cells, spikes, strays = jnp.split(factors, [summary.shares.size, 2 * summary.shares.size])
     total = summary.shares @ cells
     return summary._replace(
@@ -227,7 +269,7 @@ _all_resampled = jax.jit(jax.vmap(_resampled, (0, None)))
 
 
 def resampled_answers(settings: FitSettings, inputs: FitInputs, keys: Array) -> Answer:
-    """Fit resampled counts, once for each key."""
+    """Return the stacked fits of resampled counts, one for each key."""
     inputs = without_gradient(inputs)
     summaries = _all_resampled(keys, inputs.summary)
 

@@ -1,4 +1,9 @@
-"""From a fixed point to estimates, their uncertainty and the background's distribution."""
+"""From a fixed point to estimates, their uncertainty and the background's distribution.
+
+The functions take the model and EM's final state, and give the fields of an `Answer` in standard
+units. The errors rest on the influence, which is the derivative of each estimate in the share of
+each cell. The manual explains it in docs/method.md, under "Errors and intervals".
+"""
 
 from typing import Any, NamedTuple
 
@@ -22,12 +27,13 @@ from jaxpeak._results.uncertainty import (
 )
 from jaxpeak._runtime.arrays import Array, divide, root, without_gradient
 
-# The share of one value that the background keeps beyond each end of the window, so that no
-# value is impossible in a model that uses it. Beyond a hard edge it is next to nothing.
+# The background keeps this share of one value beyond each end of the window, so that no value is
+# impossible in a model that uses it.
 _BEYOND_SOFT_END = 0.02
+# Beyond a hard edge, that share is next to nothing.
 _BEYOND_HARD_EDGE = 1e-6
 # Newton's step is trusted if it is under this share of a standard error.
-_SHORT_STEP = 0.3
+_TRUSTED_STEP_ERRORS = 0.3
 # A component that is this many times as wide as a line is part of its continuum.
 _CONTINUUM_WIDTHS = 3.0
 
@@ -35,17 +41,21 @@ _CONTINUUM_WIDTHS = 3.0
 class Reported(NamedTuple):
     """The reported peaks, in rows, and the model around them."""
 
-    estimates: Array
-    remaining: Array  # Newton's step from there to the exact fixed point.
-    theta: Array  # In the user's family.
-    cores: Array  # Their shares of the cells.
-    fitted: Array  # Those of every component, and of the background.
+    estimates: Array  # (peaks, parameters + 1): the family's parameters, then the mass.
+    remaining: Array  # Newton's step from the estimates to the exact fixed point.
+    theta: Array  # The unconstrained parameters, in the user's family.
+    cores: Array  # (peaks, cells): the peaks' shares of the cells.
+    fitted: Array  # (components + 1, cells): the shares of every component and the background.
 
 
 def with_influence(
     model: MeshModel, fixed_point: FixedPoint, held: Array, state: MeshState, slots: Array
 ) -> tuple[Reported, Array]:
-    """The peaks in `slots`, and their estimates' derivatives in the shares of the cells."""
+    """Return the peaks in `slots`, and the influence (peaks, parameters + 1, cells).
+
+    The influence is the derivative of their estimates in the shares of the cells. `held` gives the
+    entries of `theta` that cannot move.
+    """
     point, unravel = ravel_pytree(state)
     structure = fixed_point.structure
     shares = model.summary.shares
@@ -53,14 +63,17 @@ def with_influence(
     # Each component's density depends on its own few parameters alone. Differentiating it once,
     # here, leaves the many reverse passes below only products to take.
     def densities(shift: Array) -> tuple[Any, Any]:
-        return (model.densities(state.theta + shift[None], structure.free_form),) * 2
+        shifted = model.densities(state.theta + shift[None], structure.free_form)
+        return shifted, shifted  # One copy is differentiated, and the other is kept as it is.
 
     slopes, at_point = jax.jacfwd(densities, has_aux=True)(jnp.zeros_like(state.theta[0]))
     slopes = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), slopes)
 
-    def equations(point: Array, shares: Array) -> tuple[Array, Array]:
+    def equations(point: jax.Array, shares: Array) -> tuple[Array, Array]:
+        """Return, twice, the residual that is zero at EM's fixed point."""
         moved = unravel(point)
         shift = moved.theta - state.theta
+        # These are the log-densities and the scores, to first order in the shift.
         nearby = [
             x + jnp.einsum("k...p,kp->k...", s, shift)
             for x, s in zip(at_point, slopes, strict=True)
@@ -68,45 +81,51 @@ def with_influence(
         stepped, _ = fixed_point_map(
             model.with_summary(shares=shares), fixed_point, held, moved, nearby
         )
-        return (point - ravel_pytree(stepped)[0],) * 2
+        residual = point - ravel_pytree(stepped)[0]
+        return residual, residual
 
-    def estimates(point: Array, shares: Array) -> tuple[Array, Reported]:
+    def estimates(point: jax.Array, shares: Array) -> tuple[Array, Reported]:
+        """Return the estimates, to be differentiated, and all that is reported with them."""
         state = unravel(point)
         moved = model.with_summary(shares=shares)
         chosen = state.theta[slots], state.log_mass[slots], structure.free_form[slots]
         theta, cores = cores_of(moved, *chosen, jax.vmap(moved.cell_shares)(*chosen))
         found = estimates_of(moved, theta, cores)
         return found, Reported(
-            found,
-            0 * found,
-            theta,
-            cores,
-            model.expect(state, structure, at_point).allocation.fitted,
+            estimates=found,
+            remaining=0 * found,
+            theta=theta,
+            cores=cores,
+            fitted=model.expect(state, structure, at_point).allocation.fitted,
         )
 
-    # The implicit function theorem.
-    (by_state, by_shares), residual = jax.jacrev(equations, (0, 1), has_aux=True)(point, shares)
-    (through, directly), reported = jax.jacrev(estimates, (0, 1), has_aux=True)(point, shares)
+    # The estimates depend on the shares directly, and through the state. The implicit function
+    # theorem gives the second part.
+    equation_slopes, residual = jax.jacrev(equations, (0, 1), has_aux=True)(point, shares)
+    by_state, by_shares = equation_slopes
+    estimate_slopes, reported = jax.jacrev(estimates, (0, 1), has_aux=True)(point, shares)
+    through_state, directly = estimate_slopes
     # A component that lies in a pool has directions in which nothing changes.
     by_state += jnp.finfo(point.dtype).eps * jnp.eye(point.size, dtype=point.dtype)
-    adjoint = solve(by_state.T, through.reshape(-1, point.size).T)
+    adjoint = solve(by_state.T, through_state.reshape(-1, point.size).T)
     reported = reported._replace(
         remaining=-without_gradient(residual @ adjoint).reshape(len(slots), -1)
     )
     return reported, directly - (adjoint.T @ by_shares).reshape(directly.shape)
 
 
-def finished(spec: FamilySpec, reported: Reported, stderr: Array) -> Array:
-    """The estimates at the fixed point itself, wherever the loop happened to stop short of it."""
-    near = jnp.abs(reported.remaining) <= _SHORT_STEP * stderr
+def finished(spec: FamilySpec, reported: Reported, stderr: Array) -> jax.Array:
+    """Return the estimates at the fixed point itself, wherever the loop stopped short of it."""
+    is_trusted = jnp.abs(reported.remaining) <= _TRUSTED_STEP_ERRORS * stderr
     *params, mass = reported.estimates.T
-    *steps, of_mass = jnp.where(near, reported.remaining, 0).T
-    # On its unbounded scale, since a width with a large error could otherwise step past zero.
+    *steps, mass_step = jnp.where(is_trusted, reported.remaining, 0).T
+    # Each parameter moves on its unbounded scale, since a width with a large error could otherwise
+    # step past zero.
     moved = [
         allowed.bound(allowed.unbound(x) + step * allowed.slope(x))
         for allowed, x, step in zip(spec.ranges, params, steps, strict=True)
     ]
-    return jnp.stack([*moved, jnp.minimum(mass + of_mass, 1)], axis=1)
+    return jnp.stack([*moved, jnp.minimum(mass + mass_step, 1)], axis=1)
 
 
 def _other_lines(model: MeshModel, fitted: Array, slots: Array) -> Array:
@@ -136,41 +155,46 @@ def uncertainty(
     fitted = reported.fitted
     stderr = sandwich(influence, summary.shares, summary.variances)
     mass = reported.estimates[:, -1]
-    covered = 1 / summary.whole
+    covered = 1 / summary.whole  # The share of the sample that is neither spikes nor strays.
     # How many values are spikes or strays is random too.
     set_aside = jnp.zeros_like(stderr).at[:, -1].set(mass**2 * (1 - covered) / summary.size)
     # The sandwich takes its residuals from the fit, which leaves them too small in a small peak.
     count = jnp.maximum(mass * summary.size / covered, 3)
-    few_values = count / (count - 2)
-    stderr = root(stderr**2 * few_values[:, None] + set_aside)
+    small_sample_factor = count / (count - 2)
+    stderr = root(stderr**2 * small_sample_factor[:, None] + set_aside)
 
     responsibility = divide(fitted[slots], fitted.sum(axis=0)[None])
-    # A continuum passes under the peak without any further assumption.
+    # The sensitivity measures how much the estimates rest on the values that a peak shares with
+    # other parts. A continuum passes under the peak without any further assumption, so only the
+    # background's bumps count.
     bumps = jnp.abs(fitted[-1] - fitted[-1].sum() * model.exponential(state.log_slope))
     others = (fitted[:-1].sum(axis=0) + bumps)[None] - fitted[slots]
     lines = _other_lines(model, fitted, slots)
-    shared, with_lines = (
-        jnp.where(summary.observed[None], responsibility * x, 0)
-        for x in (jnp.where(summary.is_window, lines, others), lines)
-    )
+    neighbours = jnp.where(summary.is_window, lines, others)
+    shared = jnp.where(summary.observed[None], responsibility * neighbours, 0)
+    shared_with_lines = jnp.where(summary.observed[None], responsibility * lines, 0)
     in_core = jnp.minimum(divide(reported.cores, fitted.sum(axis=0)[None]), 1)
     paper = paper_stderr(
         spec, reported.theta, mass / covered, model.points, in_core, summary.shares, summary.size
     )
     exposure = sensitivity(influence, shared)
-    spread = Spread(
-        stderr, paper, root(exposure**2 + jnp.diagonal(model_covariance, axis1=1, axis2=2))
-    )
+    model_variance = jnp.diagonal(model_covariance, axis1=1, axis2=2)
+    spread = Spread(stderr, paper, root(exposure**2 + model_variance))
     spread = spread.allowing_for_limits(spec, state.theta[slots, : len(spec.names)])
     weights = jnp.broadcast_to(summary.variances[None], shared.shape)
-    parts = covariance(influence, weights, spread.stderr), covariance(influence, shared, exposure)
+    sampling_covariance = covariance(influence, weights, spread.stderr)
+    overlap_covariance = covariance(influence, shared, exposure)
 
     # Unlike the mass, the area also varies with the total.
-    of_mass = influence[:, -1]
-    of_area = of_mass + (mass * covered - of_mass @ summary.shares / summary.shares.sum())[:, None]
-    net_variance = of_area**2 @ summary.variances * few_values + model_covariance[:, -1, -1]
-    net_error = root(net_variance + sensitivity(influence, with_lines)[:, -1] ** 2)
-    return spread, correlation(sum(parts, model_covariance)), net_error
+    on_mass = influence[:, -1]
+    through_total = mass * covered - on_mass @ summary.shares / summary.shares.sum()
+    on_area = on_mass + through_total[:, None]
+    net_variance = (
+        on_area**2 @ summary.variances * small_sample_factor + model_covariance[:, -1, -1]
+    )
+    net_error = root(net_variance + sensitivity(influence, shared_with_lines)[:, -1] ** 2)
+    total_covariance = model_covariance + sampling_covariance + overlap_covariance
+    return spread, correlation(total_covariance), net_error
 
 
 def misfit(model: MeshModel, reported: Reported) -> Array:
@@ -183,7 +207,10 @@ def misfit(model: MeshModel, reported: Reported) -> Array:
 
 
 def background_table(model: MeshModel, reported: Reported, used: Array) -> DensityTable:
-    """All that is not a reported peak: background, other components, tails, spikes and strays."""
+    """Return the density of all that is not a reported peak, as a table.
+
+    That is the background, the other components, the peaks' tails, and the spikes and strays.
+    """
     summary = model.summary
     cells = model.summary.cells
     rest = reported.fitted[:-1].sum(axis=0) - used.astype(cells.width.dtype) @ reported.cores
@@ -199,6 +226,7 @@ def background_table(model: MeshModel, reported: Reported, used: Array) -> Densi
 
 
 def mean_log_density(model: MeshModel, fitted: Array) -> Array:
+    """Return the log-likelihood per value of the shares `fitted` (components + 1, cells)."""
     summary = model.summary
     # A censored value has a probability in place of a density.
     density = divide(

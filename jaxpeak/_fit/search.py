@@ -1,4 +1,12 @@
-"""The choice of model: try a fixed list of changes to the best so far, while one wins."""
+"""The choice of model: try a fixed list of changes to the best so far, while one wins.
+
+`search` takes a `MeshModel` and the caller's options. It gives the best model that it finds, and
+the covariance that the rivals of that model add to the estimates. The file has four parts: the
+score of a model, the moves that propose a new one, the trial of one proposal, and the rounds of
+trials.
+
+The manual explains it in docs/method.md, under "Choosing the model".
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -21,32 +29,40 @@ from jaxpeak._fit.model import (
 )
 from jaxpeak._fit.peaks import Request, RivalModel, SelectedPeaks, compare_with_rivals, select_peaks
 from jaxpeak._numerics.loop import iterate
-from jaxpeak._runtime.arrays import QUARTILE_LEVELS, Array, divide, pick, select, zeros_like_result
+from jaxpeak._runtime.arrays import (
+    QUARTILE_LEVELS,
+    Array,
+    Flag,
+    divide,
+    pick,
+    select,
+    zeros_like_result,
+)
 from jaxpeak._runtime.devices import on_same_devices
 
 # The score by which one model is better than another, in units of log-likelihood.
 
-# A component must beat the best bump that chance offers. It also pays the logarithm of its
-# narrowness, since chance has that many more places to offer a narrow one. The background has one
-# parameter more.
+# Noise alone makes small bumps, so a component must gain this much to explain more than they would.
+# It also pays the logarithm of its narrowness, since a narrow bump has that many more places in
+# which to arise. The background costs one more, since it has one more parameter.
 _COMPONENT_COST = 4.0
-# The size at which a sample is small: it has few ways to show outliers but a free form or a
+# A sample of this size is small: it has few ways to show outliers but a free form or a
 # background, which then cost less. Its misfit, likewise, says little about lumps.
-_SMALL_SAMPLE = 20.0
+_SMALL_SAMPLE_SIZE = 20.0
 # With no more than this share beyond a hard edge, both sides of a component's summit are seen.
-_HARMLESS_CUT = 0.15
+_HARMLESS_CUT_SHARE = 0.15
 # A component needs this many values, or half of a smaller sample.
 _FEWEST_VALUES = 3.5
 
 
 def overdispersion(model: MeshModel, log_likelihood: Array) -> Array:
-    """How many times its misfit exceeds what chance leaves, which is about one for each cell."""
+    """Return how many times the misfit exceeds that from noise, which is about one per cell."""
     cells = jnp.where(model.summary.shares > 0, 1 / model.summary.pool_sizes, 0).sum()
-    return jnp.maximum(-2 * log_likelihood / (cells + _SMALL_SAMPLE), 1)
+    return jnp.maximum(-2 * log_likelihood / (cells + _SMALL_SAMPLE_SIZE), 1)
 
 
 def tempered(model: MeshModel, log_likelihood: Array) -> Array:
-    """The quasi-likelihood, with its dispersion profiled out.
+    """Return the quasi-likelihood, with its dispersion profiled out.
 
     Heaps, combs and lumps that no model can follow make every gain count for less.
     """
@@ -55,24 +71,29 @@ def tempered(model: MeshModel, log_likelihood: Array) -> Array:
 
 
 def _discount(size: Array) -> Array:
-    return size / (size + _SMALL_SAMPLE)
+    """Return the factor, below one, by which a small sample lowers some of the costs."""
+    return size / (size + _SMALL_SAMPLE_SIZE)
 
 
 def cost_of_parts(structure: Structure, size: Array) -> Array:
-    """The part of a model's cost that is known before it is fitted."""
+    """Return the part of a model's cost that is known before it is fitted."""
     count = structure.active.sum(dtype=size.dtype)
     background = jnp.where(structure.present[-1], _COMPONENT_COST + 1, 0)
     return _COMPONENT_COST * count + background * jnp.where(count > 0, _discount(size), 1)
 
 
 def _narrowness_cost(summary: Summary, peaks: Array) -> Array:
-    """The logarithm of how many places the window has for each of `peaks` (components, cells)."""
+    """Return the summed logarithms of how many places the window has for each peak.
+
+    `peaks` holds shares (components, cells).
+    """
     shares = divide(peaks, peaks.sum(axis=1)[:, None])
-    return jnp.log(jnp.maximum(shares**2 @ divide(summary.span.sum(), summary.span), 1)).sum()
+    places = shares**2 @ divide(summary.span.sum(), summary.span)
+    return jnp.log(jnp.maximum(places, 1)).sum()
 
 
 def cost(model: MeshModel, structure: Structure, state: MeshState, allocation: Allocation) -> Array:
-    """All that counts against a fitted model; infinite if it is not allowed."""
+    """Return all that counts against a fitted model, or infinity if it is not allowed."""
     summary = model.summary
     components = model.components
     active = structure.active
@@ -82,7 +103,7 @@ def cost(model: MeshModel, structure: Structure, state: MeshState, allocation: A
     forms = jnp.where(structure.free_form, components.form_costs(state.theta, main), 0)
     # An edge near its summit hides whether a component is skewed.
     unseen = 1 - divide(mass, allocation.fitted[:-1].sum(axis=1))
-    skew = jnp.abs(components.skew(state.theta)) + jnp.maximum(unseen - _HARMLESS_CUT, 0)
+    skew = jnp.abs(components.skew(state.theta)) + jnp.maximum(unseen - _HARMLESS_CUT_SHARE, 0)
     # Alone, a steep background pays for a component too, or any skewed hill could pass for it.
     alone = jnp.where(active.any(), 0, jnp.minimum(state.log_slope**2, _COMPONENT_COST))
     total = (
@@ -101,66 +122,79 @@ def cost(model: MeshModel, structure: Structure, state: MeshState, allocation: A
 
 # The changes to a model that each round of the search tries. Each is a new split of the data.
 
-# Widths, as shares of the mesh, of the windows that are scanned for an excess of values.
+# Windows of these widths, as shares of the mesh, are scanned for an excess of values.
 _SCAN_WIDTHS = (0.016, 0.03, 0.06, 0.12, 0.24, 0.45)
 # A background that returns, or a component that is added, starts with at least this share of the
 # values where it lies.
 _SEED_SHARE = 0.05
-# Values that every window expects in addition, so that one in an empty stretch is no great excess.
-_EXPECTED_ANYWAY = 0.1
+# Every window expects this many values in addition, so that one value in an empty stretch is no
+# great excess.
+_EXTRA_EXPECTED_VALUES = 0.1
 # Two components touch from this overlap.
-_TOUCHING = 0.05
+_TOUCHING_OVERLAP = 0.05
 # The normal that is peeled off the top of a component starts this many times as tall.
-_PEELED_HEIGHT = 1.2
+_PEELED_HEIGHT_RATIO = 1.2
 
 
 class Proposal(NamedTuple):
     """A split of the data, from which a trial starts. Flags are (components,) or scalars."""
 
-    allocated: Array  # Shares (components + 1, cells). An empty row is absent.
+    allocated: jax.Array  # Shares (components + 1, cells). An empty row is absent.
     restart: Array  # The components that take new starting values from their rows.
-    free_form: Array
-    symmetric: Array  # Whether those start from heavy tails rather than from a skew.
-    applies: Array  # Whether it changes anything.
+    free_form: Array  # The components that may depart from their family's form.
+    symmetric: Array  # Whether free forms start from heavy tails rather than from a skew.
+    applies: Flag  # Whether it changes anything. If not, its trial is skipped.
 
-    def give(self, which: Array, part: Array, free_form: Array | bool | None = None) -> "Proposal":
-        """Start the component that `which` marks anew, from `part`."""
+    def give(self, which: Array, part: Array, free_form: Flag | None = None) -> "Proposal":
+        """Return this split, with the component that `which` marks started anew from `part`.
+
+        `part` holds shares (cells,). `free_form` says whether that component's form is free, and
+        None leaves that as it is.
+        """
         rows = jnp.append(which, False)[:, None]
-        return self._replace(
-            allocated=jnp.where(rows, part[None], self.allocated),
-            restart=self.restart | which,
-            free_form=self.free_form
-            if free_form is None
-            else jnp.where(which, free_form, self.free_form),
-        )
+        allocated = jnp.where(rows, part[None], self.allocated)
+        restart = self.restart | which
+        forms = self.free_form if free_form is None else jnp.where(which, free_form, self.free_form)
+        return self._replace(allocated=allocated, restart=restart, free_form=forms)
 
     def part(self, which: Array) -> Array:
-        """The shares of the components that `which` marks, together."""
+        """Return the summed shares (cells,) of the components that `which` marks."""
         return which.astype(self.allocated.dtype) @ self.allocated[:-1]
 
-    def only_if(self, condition: Array) -> "Proposal":
+    def only_if(self, condition: Flag) -> "Proposal":
+        """Return this split, to be tried only if `condition` holds."""
         return self._replace(applies=condition)
 
     def with_background(self, part: Array) -> "Proposal":
+        """Return this split, with the shares `part` (cells,) as its background."""
         return self._replace(allocated=self.allocated.at[-1].set(part))
 
 
 def _levels(part: Array) -> Array:
-    """Each cell's place in the distribution function of a part of the data."""
+    """Return each cell's place in the distribution function of a part of the data."""
     return divide(jnp.cumsum(part) - part / 2, part.sum())
 
 
 def _excess(summary: Summary, fitted: Array) -> Array:
-    """The share of each cell to take for a new component where the data most exceed the fit."""
+    """Return the share (cells,) of each cell to take for a new component.
+
+    It is zero outside the window in which the data most exceed the mixture `fitted` (cells,).
+    """
+    # List a window of each width around each cell.
     cells = summary.shares.size
     reaches = np.ceil((np.array(_SCAN_WIDTHS) * cells - 1) / 2).astype(np.int32)[:, None]
     index = np.arange(cells, dtype=np.int32)
-    starts, stops = (np.clip(i, 0, cells).ravel() for i in (index - reaches, index + reaches + 1))
+    starts = np.clip(index - reaches, 0, cells).ravel()
+    stops = np.clip(index + reaches + 1, 0, cells).ravel()
+
+    # Count the values that are seen and expected in each window.
     shares = fitted * divide(summary.pooled(summary.shares), summary.pooled(fitted))
     both = jnp.stack([shares, jnp.where(summary.observed, fitted, 0)])
     cumulative = jnp.pad(jnp.cumsum(summary.size * both, axis=1), ((0, 0), (1, 0)))
     seen, expected = cumulative[:, stops] - cumulative[:, starts]
-    expected += _EXPECTED_ANYWAY
+    expected += _EXTRA_EXPECTED_VALUES
+
+    # Take the window with the largest Poisson likelihood ratio.
     ratio = jnp.maximum(seen / expected, 1)
     best = jnp.argmax(expected * (ratio * jnp.log(ratio) - ratio + 1))
     window = (index >= jnp.asarray(starts)[best]) & (index < jnp.asarray(stops)[best])
@@ -168,46 +202,58 @@ def _excess(summary: Summary, fitted: Array) -> Array:
 
 
 def _best(priority: Array, among: Array) -> Array:
-    """A mask of the one component `among` some that has the highest priority; empty if none."""
+    """Return a mask of the one component `among` some with the highest priority, if any."""
     return among & (jnp.arange(among.size) == jnp.argmax(jnp.where(among, priority, -1)))
 
 
 def _split(same: Proposal, main: Array, vacancy: Array, width: Array) -> Proposal:
-    """The main component's denser half and the rest, which share its middle third."""
+    """Return the proposal that cuts the `main` component in two.
+
+    The halves share its middle third. The denser one stays, and the other goes to the `vacancy`.
+    """
     whole = same.part(main)
     upper = whole * jnp.clip(3 * _levels(whole) - 1, 0, 1)
     density = divide(whole, width)
     sparser = jnp.where(density @ upper > density @ (whole - upper), whole - upper, upper)
-    return same.give(main, whole - sparser, False).give(vacancy, sparser, False)
+    with_denser = same.give(main, whole - sparser, free_form=False)
+    return with_denser.give(vacancy, sparser, free_form=False)
 
 
 def _peeled(pool: Array, density: Array, width: Array) -> tuple[Array, Array, Array]:
-    """A `pool` of shares in three: a normal at the top of `density`, and the rest on each side.
+    """Return a `pool` of shares (cells,) in three parts that add up to at most the pool.
 
-    The heavier side comes first.
+    They are a normal at the top of `density`, the rest on its heavier side, and the rest on its
+    lighter side.
     """
-    top = jnp.minimum(pool, _PEELED_HEIGHT * density**2 / density.max() * width)
+    top = jnp.minimum(pool, _PEELED_HEIGHT_RATIO * density**2 / density.max() * width)
     rest = (pool - top) * (1 - density / density.max())
     above = jnp.arange(pool.size) > density.argmax()
-    heavier = jnp.where(above == (2 * rest @ above.astype(rest.dtype) > rest.sum()), rest, 0)
+    more_lies_above = 2 * rest @ above.astype(rest.dtype) > rest.sum()
+    heavier = jnp.where(above == more_lies_above, rest, 0)
     return top, heavier, rest - heavier
 
 
 def _merged(same: Proposal, active: Array, mass: Array, overlap: Array, forms: bool) -> Proposal:
-    """With the two closest components as one. If there are no two, it is the model itself."""
+    """Return the proposal that joins the two closest components.
+
+    If there are no two, it is the model itself.
+    """
     closeness = jnp.where(mass[:, None] <= mass[None], overlap * mass[:, None] ** 0.25, 0)
     lighter = _best(closeness.max(axis=1), active) & (closeness.max() > 0)
     heavier = _best(lighter.astype(mass.dtype) @ closeness, active & ~lighter) & lighter.any()
-    merged = same.give(heavier, same.part(lighter | heavier), forms).give(
-        lighter, 0 * same.part(lighter)
-    )
+    merged = same.give(heavier, same.part(lighter | heavier), free_form=forms)
+    merged = merged.give(lighter, 0 * same.part(lighter))
     return merged._replace(symmetric=jnp.array(True))
 
 
 def proposals(
     summary: Summary, structure: Structure, fitted: Array, allocated: Array, forms: bool
 ) -> Proposal:
-    """All moves from one fitted model, stacked. `forms` says whether a form can be freed."""
+    """Return all moves from one fitted model, stacked along a leading axis.
+
+    `fitted` and `allocated` are shares (components + 1, cells). `forms` says whether a component's
+    form can be freed.
+    """
     active = structure.active
     free_form = structure.free_form
     shares = summary.shares
@@ -216,53 +262,71 @@ def proposals(
     leftover = allocated[-1]
     mass = allocated[:-1].sum(axis=1)
     allocated = jnp.where(structure.present[:, None], allocated, 0)
-    same = Proposal(allocated, active & False, free_form, jnp.array(False), jnp.array(True))
+    same = Proposal(
+        allocated=allocated,
+        restart=active & False,
+        free_form=free_form,
+        symmetric=jnp.array(False),
+        applies=jnp.array(True),
+    )
     without_background = same.with_background(nothing)
 
+    # Each of these masks marks at most one component: an unused one, the heaviest, its chief
+    # neighbour, and the one with the lowest summit.
     overlap = overlaps(fitted[:-1], width)
     densities = divide(fitted[:-1], width[None])
     vacancy = _best(mass, ~active)
     main = _best(mass, active)
     with_main = main.astype(mass.dtype) @ overlap
-    room = vacancy.any()
-    some = active.any()
+    has_room = vacancy.any()
+    has_component = active.any()
     neighbour = _best(with_main * jnp.sqrt(mass) + 1e-3 * mass, active & ~main)
     lowest = _best(divide(1, densities.max(axis=1)), active)
 
+    # Add a component where the data most exceed the fit.
     taken = _excess(summary, fitted.sum(axis=0))
-    added = same._replace(allocated=allocated * (1 - taken)[None]).give(
-        vacancy, shares * taken, False
-    )
+    added = same._replace(allocated=allocated * (1 - taken)[None])
+    added = added.give(vacancy, shares * taken, free_form=False)
 
-    # Of a background, a component can take the place of the part that no peak covers.
+    # Replace the background by a component, which takes the part of it that no peak covers.
     uncovered = leftover * divide(fitted[-1], fitted.sum(axis=0))
-    replaced = without_background.give(vacancy, uncovered, False)
-    replaced = replaced.only_if(room & (uncovered.sum() * summary.size > 2))
+    replaced = without_background.give(vacancy, uncovered, free_form=False)
+    replaced = replaced.only_if(has_room & (uncovered.sum() * summary.size > 2))
 
-    touches = neighbour & (with_main > _TOUCHING)
+    # Pool the main component, a neighbour that touches it and the background. Peel a normal off the
+    # top, and give the rest on one side, or on each side, to another component.
+    touches = neighbour & (with_main > _TOUCHING_OVERLAP)
     beside = jnp.where(touches.any(), touches, vacancy)
     further = _best(mass, ~active & ~beside)
     pool = same.part(main | touches) + leftover
     top, one_side, other_side = _peeled(pool, main.astype(mass.dtype) @ densities, width)
-    peeled = without_background.give(main, top, False).give(beside, one_side, forms)
+    peeled = without_background.give(main, top, free_form=False)
+    peeled = peeled.give(beside, one_side, free_form=forms)
 
     seeded = leftover + _SEED_SHARE * shares
     # Likely winners come first, to end the losers early.
     moves = [
-        added.only_if(room),
+        added.only_if(has_room),
         replaced,
-        _split(same, main, vacancy, width).only_if(room & some),
-        peeled.only_if(beside.any() & some),
-        peeled.give(further, other_side, False).only_if(further.any() & some),
-        same.with_background(jnp.where(structure.present[-1], 0, seeded)).only_if(some),
-        same.give(lowest, nothing).with_background(seeded + same.part(lowest)).only_if(some),
+        _split(same, main, vacancy, width).only_if(has_room & has_component),
+        peeled.only_if(beside.any() & has_component),
+        peeled.give(further, other_side, free_form=False).only_if(further.any() & has_component),
+        # Drop the background if there is one, and add one if there is none.
+        same.with_background(jnp.where(structure.present[-1], 0, seeded)).only_if(has_component),
+        # Hand the lowest component's values to the background.
+        same.give(lowest, nothing)
+        .with_background(seeded + same.part(lowest))
+        .only_if(has_component),
         _merged(same, active, mass, overlap, forms),
     ]
     if forms:
         all_free = added._replace(restart=vacancy | ~free_form, free_form=active | vacancy)
         moves += [
-            same.give(main, same.part(main), ~free_form).only_if(some),
+            # Free the form of the main component, or hold it if it is free.
+            same.give(main, same.part(main), ~free_form).only_if(has_component),
+            # Do the same for its neighbour.
             same.give(neighbour, same.part(neighbour), ~free_form).only_if(neighbour.any()),
+            # Add a component, and free the forms of all.
             all_free._replace(symmetric=jnp.array(True)),
         ]
     return jax.tree.map(lambda *rows: jnp.stack(rows), *moves)
@@ -274,47 +338,51 @@ def proposals(
 LEAST_GAIN = 0.2
 # Most trials settle in a fifth of these steps, and one that creeps on is judged as it stands.
 _TRIAL_STEPS = 30
-# A trial ends if this many steps at its present pace would leave it this far behind another.
-_PATIENCE = 20.0
-_FAR_BEHIND = 12.0
-# For each component that the caller requires and a model lacks. It outweighs any difference in fit.
+# A trial's final score is foreseen as that after this many more steps at its present pace.
+_LOOKAHEAD_STEPS = 20.0
+# A trial ends if the score that is foreseen lies this far behind the best.
+_HOPELESS_SCORE_GAP = 12.0
+# A model pays this for each component that the caller requires and it lacks. That outweighs any
+# difference in fit.
 _MISSING_COST = 1e4
-# For any other part, if the peak is expected to be alone. A trend's slight misfit puts a few
-# precise residuals in clusters.
+# A model pays this for having any other part if the peak is expected to be alone, since a trend's
+# slight misfit puts a few precise residuals in clusters.
 _NOT_ALONE_COST = 8.0
 # This share of the whole sample gives an empty component or background a place to start.
-_TRACE = 1e-9
+_TRACE_SHARE = 1e-9
 
 
 class SearchOptions(NamedTuple):
-    """In standard units."""
+    """What the caller asks of the search, in standard units."""
 
     request: Request
-    fixed: dict[str, Array]  # Held in every component.
-    start: dict[str, Array]
+    fixed: dict[str, Array]  # The parameters that are held in every component.
+    start: dict[str, Array]  # The caller's starting values.
     background: Array  # Whether every model must have one.
 
 
 class ModelTrial(NamedTuple):
-    """A fitted model."""
+    """A fitted model, with its score."""
 
     structure: Structure
     state: MeshState
-    fitted: Array  # As in `Allocation`.
+    fitted: Array  # This and `allocated` are as in `Allocation`.
     allocated: Array
-    dispersion: Array
-    score: Array
+    dispersion: Array  # The model's `overdispersion`.
+    score: Array  # The tempered log-likelihood, less all costs.
     untempered: Array  # The score without tempering.
-    selection: Any = None  # Filled in for a whole round at once, which is faster.
+    selection: Any = None  # It is filled in for a whole round at once, which is faster.
 
 
 def _quartiles(summary: Summary, parts: Array) -> Array:
-    """From shares (components, cells) to (components, 3)."""
-    parts = jnp.where(summary.observed[None], parts, 0) + _TRACE * summary.shares[None]
+    """Return the quartiles (components, 3) of each row of shares (components, cells)."""
+    parts = jnp.where(summary.observed[None], parts, 0) + _TRACE_SHARE * summary.shares[None]
     cumulative = jnp.cumsum(parts, axis=1)
     levels = cumulative[:, -1:] * jnp.array([QUARTILE_LEVELS], parts.dtype)
     cell = (cumulative[:, None] < levels[:, :, None]).sum(axis=2)
-    reached, held = (jnp.take_along_axis(x, cell, axis=1) for x in (cumulative, parts))
+    # Interpolate within the cell that holds each quartile, inward from its upper edge.
+    reached = jnp.take_along_axis(cumulative, cell, axis=1)
+    held = jnp.take_along_axis(parts, cell, axis=1)
     inward = jnp.clip((reached - levels) / held, 0, 1)
     return summary.cells.centre[cell] + summary.cells.width[cell] * (0.5 - inward)
 
@@ -322,26 +390,31 @@ def _quartiles(summary: Summary, parts: Array) -> Array:
 def _initialise(
     model: MeshModel, options: SearchOptions, old: MeshState, proposal: Proposal
 ) -> tuple[Structure, MeshState]:
-    """The structure that a proposal describes, and the state from which its EM starts."""
+    """Return the structure that a proposal describes, and the state from which its EM starts."""
     components = model.components
     allocated, restart, free_form, symmetric, _ = proposal
     mass = allocated.sum(axis=1)
     given = options.start | options.fixed
     present = mass > 0
+    # A model has a background if it has nothing else, or if the caller requires one.
     present = present.at[-1].set(present[-1] | ~present.any() | options.background)
     own = [jnp.full(free_form.shape, name not in options.fixed) for name in components.spec.names]
     free = jnp.stack(own + [free_form] * components.n_forms, axis=1)
+
+    # New and absent components start from their quartiles, and the others go on as they were.
     start = jax.vmap(functools.partial(components.start, symmetric=symmetric, given=given))
     fresh = start(_quartiles(model.summary, allocated[:-1]), free_form)
     fresh = model.with_allowed_tails(fresh)
     theta = jnp.where((restart | ~present[:-1])[:, None], fresh, old.theta)
-    background_weights = model.background.collect(allocated[-1] + _TRACE * model.summary.shares)
+    background_weights = model.background.collect(
+        allocated[-1] + _TRACE_SHARE * model.summary.shares
+    )
     state = MeshState(theta, jnp.log(mass + 1e-6), background_weights, old.log_slope)
     return Structure(present, free_form & present[:-1], free), state
 
 
 def _cost_under(request: Request, structure: Structure, dtype: Any) -> Array:
-    """For a number of parts that goes against the caller's request."""
+    """Return the cost of having a number of parts that goes against the caller's request."""
     count = structure.active.sum(dtype=dtype)
     total = _MISSING_COST * jnp.maximum(request.peaks * request.exactly - count, 0)
     has_others = (count > 1) | structure.present[-1]
@@ -351,7 +424,7 @@ def _cost_under(request: Request, structure: Structure, dtype: Any) -> Array:
 def run_trial(
     model: MeshModel, options: SearchOptions, old: MeshState, best_score: Array, proposal: Proposal
 ) -> ModelTrial:
-    """Fit one proposal, for as long as it might come near the best score so far."""
+    """Return the fit of one proposal, pursued while it might come near the best score."""
     structure, state = _initialise(model, options, old, proposal)
     penalty = _cost_under(options.request, structure, best_score.dtype)
     known_cost = cost_of_parts(structure, model.summary.size) + penalty
@@ -361,53 +434,68 @@ def run_trial(
         by_background = jnp.where(structure.present[-1], jnp.abs(now.gain), 0)
         pace = jnp.maximum(now.predicted_gain, by_background)
         objective = now.allocation.objective
-        projected = tempered(model, objective + _PATIENCE * pace) - known_cost
+        projected = tempered(model, objective + _LOOKAHEAD_STEPS * pace) - known_cost
         has_slowed = pace < LEAST_GAIN / 2 * overdispersion(model, objective)
-        return has_slowed | (projected + _FAR_BEHIND < best_score)
+        return has_slowed | (projected + _HOPELESS_SCORE_GAP < best_score)
 
-    state, allocation, *_ = run_em(model, structure, state, settled, _TRIAL_STEPS).state
+    end = run_em(model, structure, state, settled, _TRIAL_STEPS).state
+    state = end.state
+    allocation = end.allocation
     fitted, allocated, log_likelihood, _ = allocation
     costs = cost(model, structure, state, allocation) + penalty
     scores = jnp.stack([tempered(model, log_likelihood), log_likelihood]) - costs
     scores = jnp.where(costs < jnp.inf, scores, -jnp.inf)
+    dispersion = overdispersion(model, log_likelihood)
+    score, untempered = scores
     return ModelTrial(
-        structure, state, fitted, allocated, overdispersion(model, log_likelihood), *scores
+        structure=structure,
+        state=state,
+        fitted=fitted,
+        allocated=allocated,
+        dispersion=dispersion,
+        score=score,
+        untempered=untempered,
     )
 
 
-# The choice of model: try a fixed list of changes to the best so far, while one wins.
+# The rounds of the search, each of which tries every move from one parent model.
 
-# Components that `fit` may use, and those that `fit_peaks` keeps for what it does not report.
+# A model has room for at least this many components.
 _SLOTS = 5
+# `fit_peaks` keeps this many components for what it does not report.
 _SPARE_SLOTS = 2
 # While much is unexplained, tempering hides what each further component gains. So the search also
 # goes on from a trial that gains this much without tempering.
 _UNTEMPERED_GAIN = 10.0
 
 
-class _Progress(NamedTuple):
-    best: ModelTrial
-    parent: ModelTrial  # Of the next round.
-    score: Array  # The highest of any parent.
-    untempered: Array  # Likewise.
-    rivals: RivalModel  # With leading axes (rounds, moves).
-    count: Array
+class _SearchState(NamedTuple):
+    """What one round of the search hands to the next."""
+
+    best: ModelTrial  # The best model so far that has a component.
+    parent: ModelTrial  # The model from which the next round's moves start.
+    score: Array  # The highest score of any parent.
+    untempered: Array  # The highest untempered score of any parent.
+    rivals: RivalModel  # Every trial so far, with leading axes (rounds, moves).
+    rounds_done: Array
 
 
 def _as_rival(trial: ModelTrial) -> RivalModel:
+    """Return what is remembered of a trial, or of a stack of them."""
     return RivalModel(trial.score, trial.fitted.sum(axis=-2), trial.selection)
 
 
 def _selection(model: MeshModel, request: Request, trial: ModelTrial) -> SelectedPeaks:
+    """Return the peaks that a trial would report."""
     return select_peaks(model, trial.structure, trial.state, trial.fitted, request)
 
 
 def _all_in_one(model: MeshModel, request: Request, slots: int) -> ModelTrial:
-    """A stand-in for a fitted model, in which one component holds all the data."""
+    """Return a stand-in for a fitted model, in which one component holds all the data."""
     shares = model.summary.shares
     components = model.components
 
-    def zeros(*shape: int) -> Array:
+    def zeros(*shape: int) -> jax.Array:
         return jnp.zeros(shape, shares.dtype)
 
     theta = zeros(slots, len(components.spec.names) + components.n_forms)
@@ -415,18 +503,27 @@ def _all_in_one(model: MeshModel, request: Request, slots: int) -> ModelTrial:
     lowest = zeros() - jnp.inf
     structure = Structure(jnp.arange(slots + 1) == 0, zeros(slots) > 0, theta > 0)
     state = MeshState(theta, zeros(slots + 1), model.background.collect(shares), zeros())
-    trial = ModelTrial(structure, state, whole, whole, zeros() + 1, lowest, lowest)
+    trial = ModelTrial(
+        structure=structure,
+        state=state,
+        fitted=whole,
+        allocated=whole,
+        dispersion=zeros() + 1,
+        score=lowest,
+        untempered=lowest,
+    )
     return trial._replace(selection=zeros_like_result(lambda: _selection(model, request, trial)))
 
 
 @jax.jit  # So that it is traced once.
 def _moves_from(model: MeshModel, parent: ModelTrial) -> Proposal:
+    """Return all proposals from a parent model, stacked."""
     forms = model.components.form_cost is not None
     return proposals(model.summary, parent.structure, parent.fitted, parent.allocated, forms)
 
 
-def _round_of_trials(model: MeshModel, options: SearchOptions, now: _Progress) -> ModelTrial:
-    """One for each move from the parent, stacked."""
+def _round_of_trials(model: MeshModel, options: SearchOptions, now: _SearchState) -> ModelTrial:
+    """Return one trial for each move from the parent, stacked."""
     moves = _moves_from(model, now.parent)
     lowest = jnp.full_like(now.score, -jnp.inf)
     skipped = now.parent._replace(score=lowest, untempered=lowest, selection=None)
@@ -439,45 +536,59 @@ def _round_of_trials(model: MeshModel, options: SearchOptions, now: _Progress) -
         )
         return jnp.maximum(best_score, trial.score), trial
 
-    moves = moves._replace(restart=moves.restart | (now.count == 0))
+    # The first parent is only a stand-in, so every component needs starting values.
+    moves = moves._replace(restart=moves.restart | (now.rounds_done == 0))
     _, trials = jax.lax.scan(attempt, now.score, moves)
     selections = jax.vmap(lambda trial: _selection(model, options.request, trial))(trials)
     return trials._replace(selection=selections)
 
 
-def _after_round(now: _Progress, trials: ModelTrial) -> tuple[_Progress, Array]:
-    """Also returns whether the search has ended."""
+def _after_round(now: _SearchState, trials: ModelTrial) -> tuple[_SearchState, Array]:
+    """Return the state after a round of trials, and whether the search has ended."""
     better = trials.score.max() > now.score + LEAST_GAIN
     goes_on = better | (trials.untempered.max() > now.untempered + _UNTEMPERED_GAIN)
     # A background alone can win, but then only as a rival: it has no peak to report.
     has_component = trials.structure.present[:, :-1].any(axis=1)
     best = pick(trials, jnp.where(has_component, trials.score, -jnp.inf).argmax())
     parent = pick(trials, jnp.where(better, trials.score, trials.untempered).argmax())
-    return _Progress(
-        select((now.count == 0) | (best.score > now.best.score + LEAST_GAIN), best, now.best),
-        parent,
-        jnp.maximum(now.score, parent.score),
-        jnp.maximum(now.untempered, parent.untempered),
-        jax.tree.map(lambda old, new: old.at[now.count].set(new), now.rivals, _as_rival(trials)),
-        now.count + 1,
-    ), ~goes_on
+    is_new_best = (now.rounds_done == 0) | (best.score > now.best.score + LEAST_GAIN)
+    after = _SearchState(
+        best=select(is_new_best, best, now.best),
+        parent=parent,
+        score=jnp.maximum(now.score, parent.score),
+        untempered=jnp.maximum(now.untempered, parent.untempered),
+        rivals=jax.tree.map(
+            lambda old, new: old.at[now.rounds_done].set(new), now.rivals, _as_rival(trials)
+        ),
+        rounds_done=now.rounds_done + 1,
+    )
+    return after, ~goes_on
 
 
 def search(model: MeshModel, options: SearchOptions) -> tuple[ModelTrial, Array]:
-    """The best model, and the covariance that its rivals add to the estimates."""
+    """Return the best model, and the covariance that its rivals add to the estimates."""
     model = model.with_summary(size=jnp.minimum(model.summary.size, LARGEST_EVIDENCE))
     slots = max(_SLOTS, options.request.peaks + _SPARE_SLOTS)
-    rounds = 2 * slots  # One to add each component, and one to adjust the rest.
+    rounds = 2 * slots  # Each component has a round to be added, and one to adjust the rest.
     start = _all_in_one(model, options.request, slots)
     shape = rounds, len(_moves_from.eval_shape(model, start).applies)
     rivals = jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape), _as_rival(start))
-    best, *_, rivals, _ = iterate(
-        lambda now: _after_round(now, _round_of_trials(model, options, now)),
-        _Progress(start, start, start.score, start.untempered, rivals, jnp.int32(0)),
-        rounds,
-        watch=lambda _: start.dispersion,
-    ).state
-    rivals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), rivals)
+    first = _SearchState(
+        best=start,
+        parent=start,
+        score=start.score,
+        untempered=start.untempered,
+        rivals=rivals,
+        rounds_done=jnp.int32(0),
+    )
+
+    def one_round(now: _SearchState) -> tuple[_SearchState, Array]:
+        return _after_round(now, _round_of_trials(model, options, now))
+
+    # Scores may be infinite, so the loop is given a constant to check for finiteness.
+    last = iterate(one_round, first, rounds, watch=lambda _: start.dispersion).state
+    best = last.best
+    rivals = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), last.rivals)
     selection, model_covariance = compare_with_rivals(
         model.summary, options.request, _as_rival(best), best.dispersion, rivals
     )
