@@ -1,4 +1,8 @@
-"""Many fits at once: under `vmap`, or on threads."""
+"""Many fits at once, under `vmap` or on threads.
+
+`batchable` gives a JAX function the `vmap` that suits the device. `on_threads` and `stacked` run a
+Python function on all cores. The manual explains it in docs/performance.md, under "Many fits".
+"""
 
 import itertools
 import math
@@ -21,35 +25,38 @@ from jaxpeak._runtime.devices import (
 
 # More threads than this would queue for the interpreter's lock.
 _MOST_THREADS = 8
-# Each loop over rows is compiled on its own, which pays only with this many rows, and this often.
+# Each loop over rows is compiled on its own, which pays only if it has this many rows.
 _ROWS_PER_LOOP = 50
+# For the same reason, there are at most this many loops.
 _MOST_LOOPS = 4
-# Results that may wait to be stacked, which bounds the memory.
-_WAITING = 256
-# Seconds after which work counts as long, and gets a progress bar.
+# At most this many results wait to be stacked, which bounds the memory.
+_MOST_WAITING_RESULTS = 256
+# After this many seconds work counts as long, and gets a progress bar.
 LONG_WORK = 3.0
 
 
 def cores() -> int:
-    """The threads worth starting."""
+    """Return the number of threads that are worth starting."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(allowed or 1, _MOST_THREADS)
 
 
 def _in_lockstep() -> bool:
+    """Return whether all rows of a batch should advance together, as suits an accelerator."""
     return jax.default_backend() != "cpu"
 
 
 def _dealt_to_cores(one: Callable[[Any], Any], rows: Any) -> Any:
-    """`vmap(one)(rows)`, by a loop for each core."""
+    """Return `vmap(one)(rows)`, computed by one loop for each core."""
     size = len(jax.tree.leaves(rows)[0])
     loops = max(min(cores(), _MOST_LOOPS, size // _ROWS_PER_LOOP), 1)
     parts = [jax.tree.map(lambda x, i=i: jnp.array_split(x, loops)[i], rows) for i in range(loops)]
-    return jax.tree.map(lambda *x: jnp.concatenate(x), *(jax.lax.map(one, part) for part in parts))
+    results = [jax.lax.map(one, part) for part in parts]
+    return jax.tree.map(lambda *x: jnp.concatenate(x), *results)
 
 
 def _in_turns(one: Callable[[Any], Any], rows: Any, lanes: int) -> Any:
-    """`vmap(one)(rows)`, by one loop that takes up to `lanes` rows at a time."""
+    """Return `vmap(one)(rows)`, computed by one loop that takes up to `lanes` rows at a time."""
     size = len(jax.tree.leaves(rows)[0])
     turns = math.ceil(size / lanes)
     lanes = math.ceil(size / turns)
@@ -65,7 +72,7 @@ def batchable(
     differentiable: Callable[..., Any] | None = None,
     lanes: int | None = None,
 ) -> Callable[..., Any]:
-    """`function`, with the `vmap` that suits the device, for work whose loops depend on the data.
+    """Return `function` with the `vmap` that suits the device, for loops that depend on the data.
 
     On an accelerator all rows go in lockstep, and each loop waits for its slowest row. On a CPU
     that waiting soon costs more than it saves. So there the rows are dealt out to one compiled loop
@@ -79,6 +86,10 @@ def batchable(
 
     @dealt.def_vmap
     def batched(size: int, flags: Any, *arguments: Any) -> tuple[Any, Any]:
+        """Return the results for all rows, and flags that say that each of them is batched.
+
+        `flags` says which of the arguments' leaves have an axis of rows.
+        """
         leaves, tree = jax.tree.flatten(arguments)
         flags = jax.tree.leaves(flags)
         each = function if _in_lockstep() or lanes else dealt
@@ -92,10 +103,9 @@ def batchable(
                 return jax.vmap(one)(rows)
             return _in_turns(one, rows, lanes) if lanes else _dealt_to_cores(one, rows)
 
-        rows, shared = (
-            [x if flag == wanted else None for x, flag in zip(leaves, flags, strict=True)]
-            for wanted in (True, False)
-        )
+        # Each leaf is in one of these lists, and None holds its place in the other.
+        rows = [x if flag else None for x, flag in zip(leaves, flags, strict=True)]
+        shared = [None if flag else x for x, flag in zip(leaves, flags, strict=True)]
         results = dealt_to_devices(over_rows, rows, shared)
         return results, jax.tree.map(lambda _: True, results)
 
@@ -117,7 +127,7 @@ def progress_bar(total: int, unit: str) -> tqdm:
 
 
 def on_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
-    """`map` on all cores, in the caller's precision."""
+    """Yield `function(item)` for each item in order, on all cores and in the caller's precision."""
     precise = jax.config.values["jax_enable_x64"]
 
     def call(item: Any) -> Any:
@@ -125,17 +135,18 @@ def on_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator
             return function(item)
 
     with ThreadPoolExecutor(cores()) as pool:
-        for first in range(0, len(items), _WAITING):
-            yield from pool.map(call, items[first : first + _WAITING])
+        for first in range(0, len(items), _MOST_WAITING_RESULTS):
+            yield from pool.map(call, items[first : first + _MOST_WAITING_RESULTS])
 
 
 def stacked(function: Callable[[int], Any], count: int, unit: str) -> Any:
-    """`function(i)` for every i below `count`, on all cores, stacked as NumPy arrays."""
+    """Return `function(i)` for every i below `count`, run on all cores and stacked in NumPy."""
     first = function(0)
     leaves, tree = jax.tree.flatten(first)
     stacks = [np.empty((count, *np.shape(leaf)), np.asarray(leaf).dtype) for leaf in leaves]
     with progress_bar(count, unit) as bar:
-        for i, row in enumerate(itertools.chain([first], on_threads(function, range(1, count)))):
+        rows = itertools.chain([first], on_threads(function, range(1, count)))
+        for i, row in enumerate(rows):
             for stack, leaf in zip(stacks, jax.tree.leaves(row), strict=True):
                 stack[i] = leaf
             bar.update()

@@ -1,7 +1,8 @@
-"""NumPy's BLAS on one thread while a fit runs.
+"""A decorator that keeps NumPy's BLAS on one thread while a fit runs.
 
 Its threads gain nothing on products this small. They spin while they wait, and so halve the
-throughput of a machine that has a process on each core.
+throughput of a machine that has a process on each core. The manual explains how fits share the
+cores in docs/performance.md, under "Many fits".
 """
 
 import functools
@@ -18,10 +19,13 @@ _lock = threading.Lock()
 
 @functools.cache
 def _libraries() -> threadpoolctl.ThreadpoolController:
+    """Return a controller of the loaded BLAS libraries, which are looked up only once."""
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def on_one_blas_thread(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Return `function`, with BLAS limited to one thread while it runs."""
+
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
         if not _lock.acquire(blocking=False):

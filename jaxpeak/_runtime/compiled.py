@@ -1,4 +1,9 @@
-"""Programs for concrete data: compiled once, kept on disk, and held in memory in small numbers."""
+"""Programs for concrete data: compiled once, kept on disk, and held in memory in small numbers.
+
+`cached_program` takes a function of settings and inputs, and gives one that looks for its program
+in memory, then on disk, and only then compiles. The manual explains it in docs/performance.md,
+under "Compilation".
+"""
 
 import contextlib
 import functools
@@ -33,31 +38,32 @@ _PROGRAMS_IN_MEMORY = 12
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 if jax.__version_info__ < (0, 11):
     _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False
-# Settings of JAX that leave a program on one device as it is. They say where things are kept or
+# These settings of JAX do not change a program on one device. They say where things are kept or
 # logged, which implicit promotions are refused, and how many more devices there are.
 _IRRELEVANT = re.compile("cache|_log|traceback|explain|numpy_(rank|dtype)_promotion|num_cpu_dev")
 
+# These are the programs in memory, with the most recently used one last.
 _programs: dict[Any, Any] = {}
 _lock = threading.RLock()
 
 
 def source_digest(package: Path) -> str:
-    """Changes with any of the package's source."""
+    """Return a digest that changes with any of the package's source."""
     digest = hashlib.sha256()
     for path in sorted(package.rglob("*.py")):
         digest.update(path.relative_to(package).as_posix().encode() + path.read_bytes())
     return digest.hexdigest()
 
 
-# Taken at import, so that it describes the code that runs even if the files change later. A
-# package without readable source, as in a zip file, cannot be told from another version.
+# The digest is taken at import, so that it describes the code that runs even if the files change
+# later. A package without readable source, as in a zip file, cannot be told from another version.
 _PACKAGE = Path(__file__).parent.parent
 _SOURCE = source_digest(_PACKAGE) if (_PACKAGE / "__init__.py").is_file() else None
 
 
 @functools.cache
 def _processor() -> str:
-    """Its model and instruction sets, for which the code is generated."""
+    """Return the processor's model and instruction sets, for which the code is generated."""
     with contextlib.suppress(OSError):
         first = Path("/proc/cpuinfo").read_text().split("\n\n")[0]
         return "".join(
@@ -69,17 +75,19 @@ def _processor() -> str:
 
 @functools.cache
 def _relevant(names: tuple[str, ...]) -> tuple[str, ...]:
+    """Return those names of JAX's settings that can change a program."""
     return tuple(name for name in names if not _IRRELEVANT.search(name))
 
 
 def _settings_of_jax() -> tuple[tuple[str, ...], str]:
+    """Return the names of the settings that can change a program, and their values as text."""
     values = jax.config.values
     names = _relevant(tuple(values))
     return names, repr(operator.itemgetter(*names)(values))
 
 
 def key_of(description: Any) -> str:
-    """A name that changes with everything that decides the program described."""
+    """Return a name that changes with everything that decides the program described."""
     device = jax.local_devices()[0]
     parts = (
         description,
@@ -94,19 +102,26 @@ def key_of(description: Any) -> str:
 
 
 def _load(key: str) -> Any:
+    """Return the program that was saved under `key`, or None if it cannot be loaded."""
     with contextlib.suppress(Exception):  # The call is experimental, and may change or go.
         from jax.experimental.serialize_executable import deserialize_and_load
 
-        if (content := store.load(key)) is not None:
+        content = store.load(key)
+        if content is not None:
             # JAX binds LAPACK only when it first lowers a call to it. Without that, a run crashes.
             jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-            code, takes, gives = pickle.loads(content)
-            return deserialize_and_load(code, takes, gives, None, jax.local_devices()[:1])
+            code, input_tree, output_tree = pickle.loads(content)
+            return deserialize_and_load(
+                code, input_tree, output_tree, None, jax.local_devices()[:1]
+            )
     return None
 
 
 def _save(key: str, program: Any) -> None:
-    """This must come before the program's first run, after which its sorts cannot be saved."""
+    """Keep the program on disk under `key`, if that is possible.
+
+    This must come before the program's first run, after which its sorts cannot be saved.
+    """
     with contextlib.suppress(Exception):
         from jax.experimental.serialize_executable import serialize
 
@@ -114,6 +129,7 @@ def _save(key: str, program: Any) -> None:
 
 
 def _compile(function: Callable[[Any], Any], inputs: Any, to_save: bool) -> Any:
+    """Return `function`, compiled for inputs of these shapes and types."""
     if to_save:
         # A program out of JAX's own cache would be saved without its code. A new name misses it.
         function.__name__ = f"jaxpeak_{uuid.uuid4().hex}"
@@ -125,34 +141,37 @@ def _compile(function: Callable[[Any], Any], inputs: Any, to_save: bool) -> Any:
 
 
 def _loaded_or_compiled(function: Any, settings: Any, inputs: Any, name: Any) -> Any:
+    """Return the program from disk if it is there. Otherwise compile it, and try to save it."""
     if not settings.is_built_in:
         obstacle: str | None = "it holds code of your own"
     elif _SOURCE is None:
         obstacle = "jaxpeak's source cannot be read"
-    elif (program := _load(key_of(name))) is not None:
-        return program
     else:
+        program = _load(key_of(name))
+        if program is not None:
+            return program
         obstacle = store.obstacle()
     later = f"It cannot be kept: {obstacle}." if obstacle else "Later runs will start at once."
     logger.info("Compiling, which takes some seconds. %s", later)
-    # A new function, so that JAX's own caches let go when this one does.
-    program = _compile(lambda inputs: function(settings, inputs), inputs, not obstacle)
+    # The lambda is a new function, so that JAX's own caches let go of it when this cache does.
+    program = _compile(lambda inputs: function(settings, inputs), inputs, to_save=not obstacle)
     if not obstacle:
         _save(key_of(name), program)
     return program
 
 
 def _is_plain_call(inputs: Any) -> bool:
-    """Whether the program would run as it is, on the default device."""
+    """Return whether the program would run as it is, on the default device."""
     config: Any = jax.config
     placed = config.jax_default_device is not None or not jax.sharding.get_abstract_mesh().empty
     return not (is_traced(inputs) or placed or config.jax_disable_jit or config.jax_debug_nans)
 
 
 def cached_program(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """Like `jax.jit` for a function of static settings and inputs, but it outlives the process.
+    """Return `function(settings, inputs)` compiled as by `jax.jit`, with static settings.
 
-    It does so where `settings.is_built_in`: there, `repr(settings)` says all about the program.
+    The program outlives the process if `settings.is_built_in`, since `repr(settings)` then says all
+    about it.
     """
     jitted = jax.jit(function, static_argnums=0)
 
@@ -166,7 +185,9 @@ def cached_program(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], 
         shapes = tuple((x.shape, x.dtype) for x in leaves)
         name = function.__module__, function.__name__, settings, tree, shapes, _settings_of_jax()
         with _lock:
-            if (program := _programs.pop(name, None)) is None:
+            # Taking a program out and putting it back marks it as the most recently used.
+            program = _programs.pop(name, None)
+            if program is None:
                 program = _loaded_or_compiled(function, settings, inputs, name)
             _programs[name] = program
             if len(_programs) > _PROGRAMS_IN_MEMORY:

@@ -1,4 +1,9 @@
-"""What it takes to run on a caller's mesh of devices."""
+"""What it takes to run on a caller's mesh of devices.
+
+A mesh's axes are explicit, where an array's type says how it is split, or automatic, where the
+compiler decides. These wrappers move a function between the two, and change nothing without a mesh.
+The manual explains it in docs/performance.md, under "Many fits".
+"""
 
 import contextlib
 import functools
@@ -15,20 +20,27 @@ Returned = TypeVar("Returned")
 
 
 def _mesh_of(tree: Any) -> Any:
-    """The mesh of the first traced leaf that has one; else None."""
-    traced = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
-    return next((m for m in (jax.typeof(x).sharding.mesh for x in traced) if not m.empty), None)
+    """Return the mesh of the first traced leaf that has one, or None."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.core.Tracer):
+            mesh = jax.typeof(leaf).sharding.mesh
+            if not mesh.empty:
+                return mesh
+    return None
 
 
 def outside_mesh() -> contextlib.AbstractContextManager:
-    """Leave the caller's mesh, if there is one. The oldest supported JAX cannot."""
+    """Return a context that leaves the caller's mesh, if any. The oldest supported JAX cannot."""
     if jax.sharding.get_abstract_mesh().empty:
         return contextlib.nullcontext()
     return jax.set_mesh(None)
 
 
 def on_any_mesh(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Let the compiler place the work. On explicit axes, JAX cannot sort, search or scatter."""
+    """Return `function`, with its work placed by the compiler if the mesh has explicit axes.
+
+    On explicit axes, JAX cannot sort, search or scatter.
+    """
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
@@ -38,6 +50,7 @@ def on_any_mesh(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
         leaves, tree = jax.tree.flatten((arguments, options))
 
         def placed(traced: list[Any]) -> Returned:
+            """Call the function with these traced leaves, and with the others as they were."""
             given = [leaf if x is None else x for x, leaf in zip(traced, leaves, strict=True)]
             arguments, options = jax.tree.unflatten(tree, given)
             return function(*arguments, **options)
@@ -50,7 +63,7 @@ def on_any_mesh(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
 
 
 def on_same_devices(tree: Any, *others: Any) -> Any:
-    """`tree`, typed as differing between devices wherever any of its leaves or the others' does.
+    """Return `tree`, typed as differing between devices wherever any leaf given here does.
 
     Inside `shard_map` a loop's carry must keep its type, and a constant start would not.
     """
@@ -62,7 +75,11 @@ def on_same_devices(tree: Any, *others: Any) -> Any:
 
 
 def on_explicit_axes(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The reverse of `on_any_mesh`. Only there may a batching rule split `vmap`'s own axis."""
+    """Return `function`, run with the mesh's automatic axes made explicit.
+
+    This is the reverse of `on_any_mesh`. Only on explicit axes may a batching rule split `vmap`'s
+    own axis.
+    """
 
     def call(*arguments: Any) -> Any:
         mesh = _mesh_of(arguments)
@@ -76,7 +93,7 @@ def on_explicit_axes(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def dealt_to_devices(over_rows: Callable[[Any, Any], Any], rows: Any, shared: Any) -> Any:
-    """`over_rows(rows, shared)`, where each device of the rows' mesh takes an equal run of them.
+    """Return `over_rows(rows, shared)`, with an equal run of rows on each device of their mesh.
 
     Left to itself, the compiler would gather the rows for a loop, and run all on every device.
     """

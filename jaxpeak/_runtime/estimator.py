@@ -1,4 +1,7 @@
-"""How an estimator's loops and its differentiable report are joined into one program."""
+"""How an estimator's loops and its differentiable report are joined into one program.
+
+The manual explains it in docs/code.md, under "Rules that the code relies on".
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,11 +14,12 @@ from jaxpeak._runtime.batching import batchable
 def solve_and_report(
     solve: Callable[..., Any], report: Callable[..., Any], settings: Any, inputs: Any
 ) -> Any:
-    """`report(settings, inputs, solve(settings, inputs))`, without differentiating the loops.
+    """Return `report(settings, inputs, solve(settings, inputs))`, never differentiating `solve`.
 
     `report` gets `derivatives=True` only under differentiation, and then attaches those of the
     fixed point. So a plain call does not pay for compiling them.
     """
     solution = batchable(functools.partial(solve, settings))(without_gradient(inputs))
     plain = functools.partial(report, settings)
-    return batchable(plain, functools.partial(plain, derivatives=True))(inputs, solution)
+    with_derivatives = functools.partial(plain, derivatives=True)
+    return batchable(plain, with_derivatives)(inputs, solution)

@@ -1,4 +1,7 @@
-"""How a fit ended, and what to do about it."""
+"""The codes that say how a fit ended, each with its remedy, and the warnings that report them.
+
+The manual explains them in docs/guide.md, under "Reading a result".
+"""
 
 import contextlib
 import contextvars
@@ -36,6 +39,7 @@ class FitWarning(UserWarning):
     """Values were left out, a fit has a status other than `CONVERGED`, or it will take long."""
 
 
+# This is true while the present thread is inside `held_warnings`.
 _held = contextvars.ContextVar("held", default=False)
 
 

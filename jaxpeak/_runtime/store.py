@@ -2,6 +2,9 @@
 
 Loading a program runs its code, so only a folder that belongs to the user alone is used. Nothing
 here may fail a fit: whatever cannot be read or written is compiled again.
+
+`save` and `load` take a key, and keep or give back bytes. The manual explains it in
+docs/performance.md, under "Compilation".
 """
 
 import contextlib
@@ -13,22 +16,27 @@ from pathlib import Path
 
 import platformdirs
 
+# This environment variable names the folder.
 VARIABLE = "JAXPEAK_CACHE"
+# Any of these values of it turns the store off.
 _OFF = {"off", "0", "false", "no", "none", ""}
-# Room for some fifty programs. Those that were used least recently make way.
+# These 200 MiB hold some fifty programs. Those that were used least recently make way.
 MOST_BYTES = 200 << 20
+# Only files with this suffix are ever read or removed.
 _SUFFIX = ".jaxpeak"
+# Each file begins with a SHA-256 checksum, which is this long.
 _CHECKSUM_BYTES = 32
 
 
 def _is_private(status: os.stat_result) -> bool:
+    """Return whether a file or folder belongs to the user, and nobody else can write to it."""
     if not hasattr(os, "getuid"):  # Windows guards the user's cache folder by other means.
         return True
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def _opened() -> Path:
-    """The folder, made if need be. Raises with the reason if it is off or cannot be trusted."""
+    """Return the folder, made if need be. Raise with the reason if it is off or not trusted."""
     chosen = os.environ.get(VARIABLE)
     if chosen is not None and chosen.strip().lower() in _OFF:
         raise OSError(f"{VARIABLE} is off")
@@ -40,6 +48,7 @@ def _opened() -> Path:
 
 
 def folder() -> Path | None:
+    """Return the folder, or None if it cannot be used."""
     try:
         return _opened()
     except (OSError, RuntimeError):  # The second is for a user without a home.
@@ -47,7 +56,7 @@ def folder() -> Path | None:
 
 
 def obstacle() -> str | None:
-    """Why nothing can be saved, if that is so."""
+    """Return the reason why nothing can be saved, or None if there is none."""
     try:
         path = _opened()
     except (OSError, RuntimeError) as error:
@@ -64,8 +73,9 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 
 def load(key: str) -> bytes | None:
-    """What was saved under `key`, if it is there and whole."""
-    if (home := folder()) is None:
+    """Return what was saved under `key`, or None unless it is there and whole."""
+    home = folder()
+    if home is None:
         return None
     path = home / (key + _SUFFIX)
     try:
@@ -83,7 +93,8 @@ def load(key: str) -> bytes | None:
 
 def save(key: str, content: bytes) -> None:
     """Keep `content` under `key`. Other processes see the whole file or none of it."""
-    if (home := folder()) is None:
+    home = folder()
+    if home is None:
         return
     with contextlib.suppress(OSError):
         # A draft that a killed process leaves behind has the suffix, and so makes way in its turn.
@@ -91,9 +102,10 @@ def save(key: str, content: bytes) -> None:
         with os.fdopen(descriptor, "wb") as file:
             file.write(_checksum(key, content) + content)
         os.replace(draft, home / (key + _SUFFIX))
-        files = sorted(
-            ((p.stat(), p) for p in home.glob("*" + _SUFFIX)), key=lambda x: -x[0].st_mtime
-        )
+
+        # Keep the most recently used files that fit, and remove the rest.
+        files = [(path.stat(), path) for path in home.glob("*" + _SUFFIX)]
+        files.sort(key=lambda file: -file[0].st_mtime)
         total = 0
         for status, path in files:
             total += status.st_size

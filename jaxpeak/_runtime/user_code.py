@@ -3,6 +3,9 @@
 A function is no key by itself, since it may read a variable that has changed since the last call.
 So it is traced anew on every call. `freeze` turns the numbers that it read into arguments, and
 `fingerprint` names all that is left. Whatever cannot be named gets a key that matches no other.
+
+A jaxpr is JAX's record of a traced function, and an atom is a variable or a literal in one. The
+manual explains the caching of programs in docs/performance.md, under "Compilation".
 """
 
 import dataclasses
@@ -42,10 +45,12 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
 
 
 def _calls_python(jaxpr: Any) -> bool:
+    """Return whether the jaxpr calls back into Python, where it could do anything."""
     return any("callback" in equation.primitive.name for equation in jaxpr.eqns)
 
 
 def _bytes_of(value: Any) -> bytes:
+    """Return an array's bytes. Anything else gets random bytes, which match no others."""
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     is_array = isinstance(value, jax.Array | np.ndarray | np.generic) or hasattr(value, "__array__")
@@ -61,7 +66,8 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> tuple[bytes, A
     # arguments stay, or the text would not tell which of two the function reads.
     traced = jax.jit(lambda *given: function(*given), keep_unused=True).trace(*arguments)
     digest = hashlib.sha256()
-    for jaxpr in {id(inner): inner for inner in _all_jaxprs(traced.jaxpr)}.values():
+    distinct = {id(inner): inner for inner in _all_jaxprs(traced.jaxpr)}
+    for jaxpr in distinct.values():
         constants = list(_constants(jaxpr))
         if is_traced(constants):
             raise TypeError(
@@ -78,6 +84,7 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> tuple[bytes, A
 
 
 def _shapes_of(arguments: Any) -> Any:
+    """Return the pytree with each array replaced by its shape and type."""
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), arguments)
 
 
@@ -96,6 +103,7 @@ class FrozenCode:
     result_tree: Any
 
     def __call__(self, numbers: list[Array], *arguments: Any) -> Any:
+        """Return the function's result, with `numbers` in place of those that it read."""
         given = iter([*numbers, *jax.tree.leaves(arguments)])
         values = [
             self.kept[i] if i in self.kept else jnp.asarray(next(given), variable.aval.dtype)
@@ -135,9 +143,11 @@ def freeze(
     values = list(closed.consts)
 
     def as_variable(atom: Any) -> Any:
+        """Return a new variable for a literal that becomes an argument, and else the atom."""
         if not _is_literal(atom):
             return atom
-        if not (atom.aval.shape or (scalars and jnp.issubdtype(atom.aval.dtype, jnp.floating))):
+        is_wanted = atom.aval.shape or (scalars and jnp.issubdtype(atom.aval.dtype, jnp.floating))
+        if not is_wanted:
             return atom
         variables.append(core.Var(atom.aval))
         values.append(atom.val)
