@@ -1,1 +1,4 @@
-"""A NumPyro class as a function of a parameter vector: its units, starts and quantiles."""
+"""A NumPyro class as a function of a parameter vector, with its units, starts and quantiles.
+
+The manual explains it in docs/method.md, under "Families".
+"""

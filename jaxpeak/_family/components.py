@@ -1,4 +1,8 @@
-"""The parametric parts of `fit`'s model: here, members of the user's family."""
+"""The parametric components of `fit`'s model, as plain members of the user's family.
+
+`Components` tells the search how to start, evaluate, constrain and report a component with the
+parameters `theta`. The manual explains it in docs/method.md, under "The model".
+"""
 
 import dataclasses
 from typing import ClassVar, NamedTuple
@@ -10,9 +14,9 @@ from jaxpeak._family.spec import FamilySpec, Points
 from jaxpeak._family.starts import bump_between, start_theta
 from jaxpeak._runtime.arrays import Array, divide
 
-# The precision of a prior that several peaks have similar log-scales. It steadies those that
-# overlap, and never pulls harder than about four values do.
-_SIMILAR_SCALES = 40.0
+# This is the precision of a prior that several peaks have similar log-scales. It steadies those
+# that overlap, and never pulls harder than about four values do.
+_SIMILAR_SCALES_PRECISION = 40.0
 # A prior lets go of a parameter beyond this distance, so that what plainly differs is left alone.
 PRIOR_RANGE = 0.25
 
@@ -20,8 +24,8 @@ PRIOR_RANGE = 0.25
 class Prior(NamedTuple):
     """What each entry of `theta` is drawn towards, and how strongly while it is near."""
 
-    centre: Array
-    precision: Array
+    centre: jax.Array
+    precision: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,30 +38,32 @@ class Components:
 
     spec: FamilySpec
 
-    n_forms: ClassVar[int] = (
-        0  # Entries of `theta` after the family's own; zero without a free form.
-    )
-    form_cost: ClassVar[float | None] = None  # In log-likelihood; None if there is no other form.
-    split_cost: ClassVar[float] = 1.0  # The share of the usual cost of overlap that applies.
-    drops_continua: ClassVar[bool] = True  # Whether a far taller peak makes a hill its background.
+    # `theta` has this many entries after the family's own. They are zero without a free form.
+    n_forms: ClassVar[int] = 0
+    # A free form costs this much log-likelihood. It is None if there is no other form.
+    form_cost: ClassVar[float | None] = None
+    # This share of the usual cost of overlap applies.
+    split_cost: ClassVar[float] = 1.0
+    # This says whether a far taller peak makes a hill its background.
+    drops_continua: ClassVar[bool] = True
 
     def start(
         self, quartiles: Array, free_form: Array, symmetric: Array, given: dict[str, Array]
     ) -> Array:
-        """Parameters for a component with about these quartiles; if `symmetric`, without a skew."""
+        """Return `theta` for a component with about these quartiles, unskewed if `symmetric`."""
         return start_theta(self.spec, bump_between(self.spec.support.unbound(quartiles)), given)
 
     def log_density(self, theta: Array, free_form: Array, points: Points) -> Array:
-        """Up to a constant, which the component's mass absorbs."""
+        """Return the log-density (points,), up to a constant that the component's mass absorbs."""
         return self.spec.log_density(theta, points)
 
     def with_scores(self, theta: Array, free_form: Array, points: Points) -> tuple[Array, Array]:
-        """`log_density`, and its gradient (parameters, points)."""
+        """Return `log_density` (points,), and its gradient (parameters, points)."""
         log_density, slope = jax.linearize(lambda t: self.log_density(t, free_form, points), theta)
         return log_density, jax.vmap(slope)(jnp.eye(theta.size, dtype=theta.dtype))
 
     def limits(self, theta: Array, points: Points) -> tuple[Array, Array]:
-        """The box in which `theta` must stay, on a mesh of these points."""
+        """Return the lowest and the highest `theta` allowed on a mesh of these points."""
         return self.spec.box(theta)
 
     def without_heavy_tails(self, theta: Array) -> Array:
@@ -65,44 +71,51 @@ class Components:
         return theta
 
     def core(self, theta: Array) -> tuple[Array, Array]:
-        """The plain component that is reported for this one, and the log of its share."""
+        """Return the plain component that is reported for this one, and the log of its share."""
         return theta, jnp.zeros((), theta.dtype)
 
     def as_member(self, theta: Array, free_form: Array) -> Array:
-        """A core's parameters in the user's family."""
+        """Return a core's parameters in the user's family."""
         return theta[: len(self.spec.names)]
 
     def skew(self, theta: Array) -> Array:
-        """How far a component leans beyond what the family allows."""
+        """Return how far a component leans beyond what the family allows."""
         return jnp.zeros_like(theta[..., 0])
 
     def counted_share(self, theta: Array) -> Array:
-        """The share of each component, in rows, that counts towards its being the main peak."""
+        """Return the share of each component that counts towards its being the main peak.
+
+        `theta` is (components, parameters).
+        """
         return jnp.ones_like(theta[:, 0])
 
     def prior(self, theta: Array, mass: Array, several: bool) -> Prior:
-        """On all components' `theta`, in rows."""
-        centre = precision = jnp.zeros_like(theta)
+        """Return the prior on `theta` (components, parameters).
+
+        If the caller asked for `several` peaks, their scales are drawn towards each other.
+        """
+        centre = jnp.zeros_like(theta)
+        precision = centre
         if several and "scale" in self.spec.names:
-            # Each is drawn to those that are like it already.
+            # Each log-scale is drawn to those that are like it already.
             column = self.spec.names.index("scale")
             others = ~jnp.eye(mass.size, dtype=bool) & (mass > 0)[None]
             gaps = theta[None, :, column] - theta[:, None, column]
             likeness = jnp.where(others, 1 / (1 + (gaps / PRIOR_RANGE) ** 2), 0)
-            centre = centre.at[:, column].set(
-                theta[:, column] + divide((likeness * gaps).sum(axis=1), likeness.sum(axis=1))
-            )
-            precision = precision.at[:, column].set(_SIMILAR_SCALES)
+            own = theta[:, column]
+            mean_gap = divide((likeness * gaps).sum(axis=1), likeness.sum(axis=1))
+            centre = centre.at[:, column].set(own + mean_gap)
+            precision = precision.at[:, column].set(_SIMILAR_SCALES_PRECISION)
         return Prior(centre, precision)
 
     def form_costs(self, theta: Array, main: Array) -> Array:
-        """What a free form costs in each component, in rows."""
+        """Return what a free form costs for each row of `theta`, where row `main` is the peak."""
         return jnp.full_like(theta[:, 0], self.form_cost or 0)
 
     def cost_as_main(self, theta: Array) -> Array:
-        """What counts against a model whose heaviest component is this one."""
+        """Return what counts against a model whose heaviest component is this one."""
         return jnp.zeros((), theta.dtype)
 
     def priority(self, theta: Array, mass: Array) -> Array:
-        """The claim of each component, in rows, to be reported; on the scale of a log-mass."""
+        """Return the claim of each row of `theta` to be reported, on the scale of a log-mass."""
         return jnp.log(mass + 1e-9)

@@ -1,4 +1,8 @@
-"""The user's choice of family for the peak."""
+"""`Family`, the user's choice of family for the peak, and the check that a class can be one.
+
+It takes a NumPyro class, with any parameters that are fixed or given a start. The manual explains
+it in docs/method.md, under "Families".
+"""
 
 import functools
 import inspect
@@ -10,10 +14,9 @@ import numpyro.distributions as dist
 
 
 def parameter_names(distribution: Any) -> tuple[str, ...]:
-    """The constrained parameters of a NumPyro distribution class, in its constructor's order."""
-    if getattr(distribution, "__module__", "") == dist.TruncatedNormal.__module__ and (
-        inspect.isfunction(distribution)
-    ):
+    """Return the constrained parameters of a NumPyro class, in its constructor's order."""
+    is_truncated = getattr(distribution, "__module__", "") == dist.TruncatedNormal.__module__
+    if is_truncated and inspect.isfunction(distribution):
         raise TypeError(
             f"{distribution.__name__} cannot be a family. Give the family that was truncated, and "
             "say where with bounds=, as in fit(y, family=dist.Normal, bounds=(0, None))."
@@ -29,6 +32,7 @@ def parameter_names(distribution: Any) -> tuple[str, ...]:
 
 @functools.cache
 def _names_in_class(distribution: Any) -> tuple[str, ...]:
+    """Return the class's parameter names. Raise `TypeError` if they do not suit a family."""
     name = distribution.__name__
     constrained = distribution.arg_constraints
     if not isinstance(constrained, Mapping):
@@ -44,7 +48,9 @@ def _names_in_class(distribution: Any) -> tuple[str, ...]:
     names = tuple(a.name for a in named if a.name in constrained) or tuple(constrained)
     if not names:
         raise TypeError(f"{name} cannot be a family: arg_constraints lists no parameter.")
-    for clash in sorted({"mass", "log_likelihood"} & {*names}):
+    clashes = sorted({"mass", "log_likelihood"} & {*names})
+    if clashes:
+        clash = clashes[0]
         raise TypeError(
             f"{name} cannot be a family: its parameter {clash} would clash with the fit's own "
             f"{clash}. Write a subclass that calls it something else."
@@ -82,13 +88,16 @@ class Family:
 
     def __repr__(self) -> str:
         parts = [self.distribution.__name__, *(f"{k}={v}" for k, v in self.fixed.items())]
-        return f"Family({', '.join(parts + [f'start={self.start}'] * bool(self.start))})"
+        if self.start:
+            parts.append(f"start={self.start}")
+        return f"Family({', '.join(parts)})"
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], type]:
         return (self.fixed, self.start), self.distribution
 
     @classmethod
     def tree_unflatten(cls, distribution: type, children: tuple[Any, Any]) -> "Family":
+        # JAX may pass placeholders for the values, so the constructor's checks are skipped.
         family = object.__new__(cls)
         family.distribution = distribution
         family.fixed, family.start = children

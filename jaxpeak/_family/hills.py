@@ -1,4 +1,9 @@
-"""The components of the normal family: hills with one summit, reported as their normal cores."""
+"""The components of the normal family: hills with one summit, reported as their normal cores.
+
+A hill is a normal with two more parameters, a skew and a tail. Given those and the support points,
+`Hills` gives the log-density, its scores and the priors on the form. The manual explains it in
+docs/method.md, under "The model".
+"""
 
 import dataclasses
 import math
@@ -11,31 +16,38 @@ import numpyro.distributions as dist
 from jaxpeak._family.components import Components, Prior
 from jaxpeak._family.spec import FamilySpec, Points
 from jaxpeak._family.starts import QUARTILE
-from jaxpeak._runtime.arrays import LEAST, TINY, Array, expm1_over
+from jaxpeak._runtime.arrays import LEAST, TINY, Array, Numeric, expm1_over
 
-# The lowest and highest skew and tail. They reach from a plateau to Cauchy's tails, and
-# to a log-normal so skewed that its steep side is a wall.
-_FORM_LIMITS = ((-2.5, -2.0), (2.5, 0.5))
-# The precisions of priors that keep the skew and the tail of a hill with few values near zero.
-_NEAR_NORMAL = (20.0, 30.0)
-# Heavy tails come from the way of measuring. So beside a main hill with Cauchy's, others' are drawn
-# to the same with this precision, and their form earns this much instead of costing.
-_SHARED_TAILS = 200.0
+# At its largest, the skew gives a log-normal so skewed that its steep side is a wall.
+_MOST_SKEW = 2.5
+# The lowest tail gives a plateau.
+_LOWEST_TAIL = -2.0
+# The highest tail is Cauchy's.
+_HIGHEST_TAIL = 0.5
+# A prior of this precision keeps the skew of a hill with few values near zero.
+_SKEW_PRECISION = 20.0
+# A prior of this precision does the same for its tail.
+_TAIL_PRECISION = 30.0
+# Heavy tails come from the way of measuring. So beside a main hill with Cauchy's tails, those of
+# the others are drawn to the same with this precision.
+_SHARED_TAILS_PRECISION = 200.0
+# The form of those others then earns this much log-likelihood, instead of costing.
 _SHARED_TAILS_REWARD = 3.0
-# A skew gives a hill its own long tail. Per squared skew, this precision holds back any other,
-# and a heavy one costs this much per product of the two: together they would make a floor.
-_TAIL_WITH_SKEW = 2000.0
+# A skew gives a hill its own long tail. Per squared skew, this precision holds back any other.
+_TAIL_WITH_SKEW_PRECISION = 2000.0
+# A heavy tail and a skew together would make a floor, so their product costs this much.
 _HEAVY_AND_SKEWED_COST = 220.0
-# Of a hill with Cauchy's tails, this share may be the far values of other hills.
-_STRAYS = 0.2
+# This share of a hill with Cauchy's tails may be the far values of other hills.
+_STRAY_SHARE = 0.2
 # The core of a skewed hill lies towards its mean, which the data fix far better than its summit;
 # but by no more than this many scales.
 _MOST_SHIFT = 0.3
-# The steep side of a skewed hill falls no faster than a normal of the first share of its width.
-# That share grows by up to the second, so that the side is about this many of a cell's standard
-# deviations wide, which is nearly the whole cell.
+# The steep side of a skewed hill falls no faster than a normal with this share of its width.
 _SHARPEST_WALL = 0.02
+# In coarse cells, that share grows by up to this much.
 _BLURRED_WALL = 0.9
+# The steep side is then about this many of a cell's standard deviations wide, which is nearly the
+# whole cell.
 _WALL_BLURS = 3.0
 # A hill that has no skew starts with this tail, which is that of four degrees of freedom.
 _FIRST_TAIL = 0.2
@@ -43,8 +55,8 @@ _FIRST_TAIL = 0.2
 _SERIES_BELOW = 0.02
 
 
-def _log1p_over(x: Array, knee: Array = _SHARPEST_WALL) -> tuple[Array, Array, Array]:
-    """`log1p(x) / x`, its derivative, and that of `log1p(x)`.
+def _log1p_over(x: Array, knee: Numeric = _SHARPEST_WALL) -> tuple[Array, Array, Array]:
+    """Return `log1p(x) / x`, its derivative, and the derivative of `log1p(x)`.
 
     Where `1 + x` is below `knee` the logarithm goes on in a straight line, so that no value is
     impossible.
@@ -53,14 +65,16 @@ def _log1p_over(x: Array, knee: Array = _SHARPEST_WALL) -> tuple[Array, Array, A
     base = jnp.maximum(1 + x, knee)
     inverse = 1 / base
     over = 1 / jnp.where(small, 1, x)
-    series = 1 - x * (1 / 2 - x * (1 / 3 - x / 4)), x * (2 / 3 - x * 3 / 4) - 1 / 2
-    value = jnp.where(small, series[0], (jnp.log(base) + (1 + x - base) * inverse) * over)
-    return value, jnp.where(small, series[1], (inverse - value) * over), inverse
+    value_series = 1 - x * (1 / 2 - x * (1 / 3 - x / 4))
+    slope_series = x * (2 / 3 - x * 3 / 4) - 1 / 2
+    value = jnp.where(small, value_series, (jnp.log(base) + (1 + x - base) * inverse) * over)
+    slope = jnp.where(small, slope_series, (inverse - value) * over)
+    return value, slope, inverse
 
 
 @dataclasses.dataclass(frozen=True)
 class Hills(Components):
-    """`theta` is the summit, the log scale, the skew and the tail.
+    """Components whose `theta` is the summit, the log scale, the skew and the tail.
 
     With a skew alone, a hill is a shifted log-normal of that log-sd. With a positive tail alone
     it is a Student-t with `1 / tail - 1` degrees of freedom, and a negative one flattens its top.
@@ -72,6 +86,7 @@ class Hills(Components):
     def start(
         self, quartiles: Array, free_form: Array, symmetric: Array, given: dict[str, Array]
     ) -> Array:
+        """Return `theta` for a hill with about these quartiles, unskewed if `symmetric`."""
         low, median, high = quartiles
         lean = jnp.log((high - median) / (median - low)) / QUARTILE
         skew = jnp.where(free_form & ~symmetric, jnp.clip(lean, -2, 2), 0)
@@ -88,8 +103,14 @@ class Hills(Components):
         return self.with_scores(theta, free_form, points)[0]
 
     def with_scores(self, theta: Array, free_form: Array, points: Points) -> tuple[Array, Array]:
-        """Written out, since this is the inner loop. The tail bends z to v, the skew v to u."""
+        """Return the log-density (points,), and its gradient in `theta` (4, points).
+
+        The derivatives are written out, since this is the inner loop. A point lies z scales from
+        the summit. The tail bends z to v, and the skew bends v to u, which is a normal score. A
+        name such as `u_by_v` is the derivative of u in v.
+        """
         summit, log_scale, skew, tail = theta
+        assert points.blur is not None  # Hills are only evaluated on a mesh.
         distance = points.values - summit
         variance = jnp.exp(2 * log_scale)
         # Blur widens a normal exactly so, but leaves a slowly falling tail as it is. That fading
@@ -99,44 +120,51 @@ class Hills(Components):
         precision = jax.lax.rsqrt(variance + points.blur * fading**2)
         z = jnp.clip(distance * precision, -1e5, 1e5)
 
+        # A heavy tail gives v^2 = log1p(tail z^2) / tail, and a light one z^2 (1 - tail z^2 / 2).
         light = jnp.minimum(tail * z**2, 0)
-        squeeze, by_stretch, inverse = _log1p_over(tail * z**2 - light)
+        squeeze, squeeze_slope, inverse = _log1p_over(tail * z**2 - light)
         over_root = jax.lax.rsqrt(squeeze - light / 2)
         v = z * (squeeze - light / 2) * over_root
+
+        # The skew gives u = log1p(skew v) / skew, which goes on straight beyond the knee.
         # A wall sharper than the cells would give the likelihood a summit in each of them.
         blurred = points.blur / (variance / _WALL_BLURS**2 + points.blur)
         knee = _SHARPEST_WALL + _BLURRED_WALL * jnp.sqrt(blurred + TINY)
-        bend, by_lean, u_by_v = _log1p_over(skew * v, knee)
+        bend, bend_slope, u_by_v = _log1p_over(skew * v, knee)
         u = jnp.clip(v * bend, -1e3, 1e3)
         wall = jnp.minimum(1 + skew * v - knee, 0)
         by_knee = u * wall / (knee**2 * jnp.where(wall < 0, skew, 1))
         knee_by_scale = (_SHARPEST_WALL - knee) * (1 - blurred)
 
+        # The chain rule gives the scores of the summit, the log scale, the skew and the tail.
         pull = u * u_by_v * over_root
         by_z = pull * (inverse - light)
         scores = [
             by_z * precision,
             (by_z * z - 1) * variance * precision**2 + by_knee * knee_by_scale,
-            -u * v**2 * by_lean - skew,
-            -pull * z**3 * by_stretch / 2,
+            -u * v**2 * bend_slope - skew,
+            -pull * z**3 * squeeze_slope / 2,
         ]
         log_density = jnp.log(precision / math.sqrt(2 * math.pi)) - (u**2 + skew**2) / 2
         return log_density, jnp.stack(scores)
 
     def limits(self, theta: Array, points: Points) -> tuple[Array, Array]:
-        low, high = (
-            jnp.array([x, x, *form], theta.dtype)
-            for x, form in zip((-math.inf, math.inf), _FORM_LIMITS, strict=True)
-        )
+        """Return the lowest and the highest `theta` allowed on a mesh of these points."""
+        assert points.blur is not None  # Hills are only evaluated on a mesh.
+        low = jnp.array([-math.inf, -math.inf, -_MOST_SKEW, _LOWEST_TAIL], theta.dtype)
+        high = jnp.array([math.inf, math.inf, _MOST_SKEW, _HIGHEST_TAIL], theta.dtype)
         # The mesh sees nothing finer than its blur, and a skew makes one side finer than the scale.
         blur = jnp.interp(theta[0], points.values, points.blur) * (1 + theta[2] ** 2)
         return low.at[1].set(jnp.log(blur / 4 + LEAST) / 2), high
 
     def without_heavy_tails(self, theta: Array) -> Array:
-        return theta.at[:, 3].set(jnp.minimum(theta[:, 3], 0))
+        return theta.at[:, 3].set(jnp.minimum(theta[:, 3], 0))  # type: ignore[union-attr]
 
     def core(self, theta: Array) -> tuple[Array, Array]:
-        """The normal with the hill's height and curvature at its summit."""
+        """Return the normal with the hill's height and curvature at its summit.
+
+        It comes as a `theta` without skew or tail, and with the log of its share of the hill.
+        """
         summit, log_scale, skew, tail = theta
         # A flat top has no curvature to go by, so there the two agree one scale from the summit.
         widening = jnp.sqrt(2 / (1 + jnp.sqrt(1 - 2 * jnp.minimum(tail, 0))))
@@ -148,31 +176,47 @@ class Hills(Components):
         return theta[..., 2]
 
     def counted_share(self, theta: Array) -> Array:
-        """A long side is no part of it, and a heavy tail also holds its neighbours' strays."""
-        return jnp.exp(-(theta[:, 2] ** 2) / 2) * (1 - _STRAYS * 2 * jnp.maximum(theta[:, 3], 0))
+        """Return the share of each hill that counts towards its being the main peak.
+
+        A skewed hill's long side does not count, and a heavy tail also holds its neighbours'
+        strays.
+        """
+        return jnp.exp(-(theta[:, 2] ** 2) / 2) * (
+            1 - _STRAY_SHARE * 2 * jnp.maximum(theta[:, 3], 0)
+        )
 
     def _main_tail(self, theta: Array, main: Array) -> Array:
-        """For every other hill, how far the main one's tail is towards Cauchy's."""
+        """Return the main hill's tail as a share of Cauchy's for each other hill, and 0 for it."""
         return jnp.where(jnp.arange(len(theta)) == main, 0, 2 * jnp.maximum(theta[main, 3], 0))
 
     def prior(self, theta: Array, mass: Array, several: bool) -> Prior:
+        """Return the prior on `theta` (hills, 4), which keeps each hill's form near the normal.
+
+        Beside a main hill with heavy tails, the others' tails are drawn to its own instead.
+        """
         centre, precision = super().prior(theta, mass, several)
         shared = self._main_tail(theta, jnp.argmax(mass))
-        on_skew, on_tail = _NEAR_NORMAL
-        on_tails = on_tail + _SHARED_TAILS * shared + _TAIL_WITH_SKEW * theta[:, 2] ** 2
-        # To a caller who asks for several peaks, a plateau is a row of them.
-        on_tails += jnp.where(several & (theta[:, 3] < 0), _TAIL_WITH_SKEW, 0)
-        return Prior(
-            centre.at[:, 3].set(shared / 2), precision.at[:, 2].set(on_skew).at[:, 3].set(on_tails)
+        tail_precision = (
+            _TAIL_PRECISION
+            + _SHARED_TAILS_PRECISION * shared
+            + _TAIL_WITH_SKEW_PRECISION * theta[:, 2] ** 2
         )
+        # To a caller who asks for several peaks, a plateau is a row of them.
+        tail_precision += jnp.where(several & (theta[:, 3] < 0), _TAIL_WITH_SKEW_PRECISION, 0)
+        centre = centre.at[:, 3].set(shared / 2)
+        precision = precision.at[:, 2].set(_SKEW_PRECISION).at[:, 3].set(tail_precision)
+        return Prior(centre, precision)
 
     def form_costs(self, theta: Array, main: Array) -> Array:
-        both = jnp.minimum(jnp.abs(theta[:, 2]), _MOST_SHIFT) * jnp.maximum(theta[:, 3], 0)
+        """Return the log-likelihood that a free skew and tail cost for each hill."""
+        skew_times_tail = jnp.minimum(jnp.abs(theta[:, 2]), _MOST_SHIFT) * jnp.maximum(
+            theta[:, 3], 0
+        )
         relief = (self.form_cost + _SHARED_TAILS_REWARD) * self._main_tail(theta, main)
-        return self.form_cost - relief + _HEAVY_AND_SKEWED_COST * both
+        return self.form_cost - relief + _HEAVY_AND_SKEWED_COST * skew_times_tail
 
 
 def components_of(spec: FamilySpec) -> Components:
-    """The kind of component that `fit` uses for a family."""
+    """Return the kind of component that `fit` uses for a family."""
     kind: Any = getattr(spec.distribution, "_components", Components)
     return Hills(spec) if spec.distribution is dist.Normal else kind(spec)

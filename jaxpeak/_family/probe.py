@@ -1,4 +1,8 @@
-"""Learn a family's support and units by probing it, or say why it cannot be used."""
+"""Learn a family's support and units by probing it, or say why it cannot be used.
+
+`spec_of` takes a NumPyro class, and gives its `FamilySpec` or raises `TypeError`. The manual
+explains it in docs/method.md, under "Families".
+"""
 
 import contextlib
 import dataclasses
@@ -20,6 +24,8 @@ from jaxpeak._numerics.units import Frame, Interval, Role
 from jaxpeak._runtime.arrays import Array, usual_promotion
 from jaxpeak._runtime.user_code import fingerprint_of
 
+# When the data are stretched, a parameter may stay as it is, follow a power of the stretch, or move
+# by its logarithm. These guesses are tried in order.
 _ROLES = (Role(), Role(1), Role(-1), Role(logarithmic=True), Role(2), Role(-2))
 # Every combination of roles is tried, so families with more parameters keep the data's units.
 _MOST_PROBED = 5
@@ -27,7 +33,10 @@ _MOST_PROBED = 5
 _PROBE_TOLERANCE = 1e-3
 
 NORMAL = FamilySpec(
-    dist.Normal, ("loc", "scale"), (Interval(), Interval(0.0)), (Role(1, shifts=True), Role(1))
+    distribution=dist.Normal,
+    names=("loc", "scale"),
+    ranges=(Interval(), Interval(0.0)),
+    roles=(Role(1, shifts=True), Role(1)),
 )
 
 # What each of the user's classes computed when it was first probed.
@@ -35,7 +44,7 @@ _first_digests: dict[tuple[Any, tuple[str, ...]], bytes] = {}
 
 
 def spec_of(distribution: Any, fixed: tuple[str, ...] = ()) -> FamilySpec:
-    """All that is static about a NumPyro class, with the parameters named in `fixed` held."""
+    """Return all that is static about a NumPyro class, with the parameters in `fixed` held."""
     spec = _probed(distribution, fixed, None)
     if spec.is_built_in:
         return spec
@@ -72,17 +81,21 @@ def _probed(distribution: Any, fixed: tuple[str, ...], digest: bytes | None) -> 
 
 
 def _interval(constraint: Any) -> Interval:
+    """Return the bounds of a NumPyro constraint, which are infinite where it has none."""
     low = getattr(constraint, "lower_bound", -math.inf)
     return Interval(float(low), float(getattr(constraint, "upper_bound", math.inf)))
 
 
 @usual_promotion()
 def _inspect(distribution: Any, fixed: tuple[str, ...]) -> FamilySpec:
+    """Return the class's spec. Raise `TypeError` with the reason if it cannot be a family."""
     names = parameter_names(distribution)
     refusal = f"{distribution.__name__} cannot be a family:"
     declared = distribution.support
-    moving = constraints.is_dependent(declared) or not isinstance(declared, constraints.Constraint)
-    if not moving:
+    may_move = constraints.is_dependent(declared) or not isinstance(
+        declared, constraints.Constraint
+    )
+    if not may_move:
         _check_support(declared, refusal)
     for name in names:
         constraint = distribution.arg_constraints[name]
@@ -93,19 +106,19 @@ def _inspect(distribution: Any, fixed: tuple[str, ...]) -> FamilySpec:
         if constraint.event_dim:
             raise TypeError(f"{refusal} it is multivariate, with a vector parameter {name}.")
     ranges = tuple(_interval(distribution.arg_constraints[name]) for name in names)
-    spec = FamilySpec(distribution, names, ranges, (Role(),) * len(names), fixed=fixed)
+    spec = FamilySpec(distribution, names, ranges, roles=(Role(),) * len(names), fixed=fixed)
 
     theta = jnp.linspace(0.3, 0.7, len(names))  # Any values that no symmetry singles out.
     support = distribution(**spec.constrain(theta)).support
     _check_support(support, refusal)
-    movers = [
-        name
-        for i, name in enumerate(names)
-        if moving
-        and _interval(distribution(**spec.constrain(theta.at[i].add(0.1))).support)
-        != _interval(support)
-    ]
-    if loose := [name for name in movers if name not in fixed]:
+
+    def moves_support(index: int) -> bool:
+        nudged = distribution(**spec.constrain(theta.at[index].add(0.1)))
+        return _interval(nudged.support) != _interval(support)
+
+    movers = [name for i, name in enumerate(names) if may_move and moves_support(i)]
+    loose = [name for name in movers if name not in fixed]
+    if loose:
         raise TypeError(
             f"{refusal} its support moves with {loose[0]}, so the likelihood has no smooth "
             f"maximum. Hold it fixed: Family({distribution.__name__}, {loose[0]}=...)."
@@ -116,6 +129,7 @@ def _inspect(distribution: Any, fixed: tuple[str, ...]) -> FamilySpec:
 
 
 def _check_support(support: Any, refusal: str) -> None:
+    """Raise `TypeError` unless the support is a continuous stretch of the line."""
     if support.is_discrete:
         raise TypeError(f"{refusal} it is discrete, and the peak must be continuous.")
     if support is constraints.circular:
@@ -128,13 +142,16 @@ def _check_support(support: Any, refusal: str) -> None:
 
 
 def _find_roles(spec: FamilySpec, params: dict[str, Any], y: Any) -> tuple[Role, ...]:
-    """The roles under which the log-density follows a stretch, and if possible a shift."""
+    """Return the roles under which the log-density follows a stretch, and if possible a shift."""
     log_prob = jax.jit(jax.vmap(spec.log_prob, (0, None)))
-    values = {name: float(value) for name, value in params.items()}
+    values: dict[str, Any] = {name: float(value) for name, value in params.items()}
 
     def first_match(guesses: list[tuple[Role, ...]], frame: Frame) -> tuple[Role, ...] | None:
+        """Return the first guess under which the density is the same in the frame's units."""
         moved = [dataclasses.replace(spec, roles=g).restore(values, frame) for g in guesses]
-        stacked = {n: np.array([m[n] for m in [values, *moved]], y.dtype) for n in spec.names}
+        # The first row holds the parameters as they were, and each further row one guess.
+        versions = [values, *moved]
+        stacked = {name: np.array([v[name] for v in versions], y.dtype) for name in spec.names}
         before = np.asarray(log_prob(stacked, y))[:1]
         after = np.asarray(log_prob(stacked, frame.restore(y)))[1:] + math.log(frame.scale)
         matches = np.flatnonzero(np.abs(after - before).max(axis=1) < _PROBE_TOLERANCE)

@@ -1,4 +1,7 @@
-"""The Box-Cox normal, for reference intervals."""
+"""The Box-Cox normal, a NumPyro distribution that serves as a family for reference intervals.
+
+The manual explains it in docs/method.md, under "Families".
+"""
 
 import math
 from typing import Any
@@ -19,10 +22,12 @@ from jaxpeak.families._lab_groups import LabGroups
 _FARTHEST_CUT = 40
 # Moments leave out the normal scores beyond this, whose probability is under 1e-15.
 _LAST_SCORE = 8.0
-# They use the tanh-sinh rule, which allows for the density's kink or pole at the cut. Its steps
-# place the nodes from -1 to 1, and the outermost lie within 1e-13 of the ends.
+# Moments use the tanh-sinh rule, which allows for the density's kink or pole at the cut. These are
+# its evenly spaced steps.
 _STEPS = np.linspace(-3, 3, 193)
+# The steps place the nodes from -1 to 1, and the outermost lie within 1e-13 of the ends.
 _NODES = np.tanh(np.pi / 2 * np.sinh(_STEPS))
+# The weights are right up to a constant factor, since they are normalised where they are used.
 _NODE_WEIGHTS = np.cosh(_STEPS) * (1 - _NODES**2)
 
 
@@ -62,10 +67,11 @@ class BoxCoxNormal(dist.Distribution):
 
     @property
     def _cut(self) -> Array:
-        """How many standard deviations from the centre the normal is cut off."""
+        """Return how many standard deviations from the centre the normal is cut off."""
         return 1 / jnp.maximum(jnp.abs(self.power * self.scale / self.loc), 1 / _FARTHEST_CUT)
 
     def _score(self, log_ratio: Array) -> Array:
+        """Return the normal score of a value y, given `log(y / loc)`. It is always finite."""
         exponent = self.power * log_ratio
         overflows = exponent > 0.4 * math.log(jnp.finfo(exponent.dtype).max)
         score = log_ratio * expm1_over(jnp.where(overflows, 0, exponent)) * (self.loc / self.scale)
@@ -83,6 +89,7 @@ class BoxCoxNormal(dist.Distribution):
         return norm.logpdf(self._score(log_ratio)) + log_slope - jnp.log(ndtr(self._cut))
 
     def _lost_below(self) -> Array:
+        """Return the normal's probability below the cut, which only a positive power loses."""
         return jnp.where(self.power > 0, ndtr(-self._cut), 0)
 
     def cdf(self, value: Array) -> Array:
@@ -95,9 +102,9 @@ class BoxCoxNormal(dist.Distribution):
     def _moments(self) -> tuple[Array, Array]:
         """Return the mean and the variance, by quadrature over the normal scores."""
         ones = jnp.ones(self.batch_shape)
-        power, spread, cut = (
-            (x * ones)[..., None] for x in (self.power, self.scale / self.loc, self._cut)
-        )
+        power = (self.power * ones)[..., None]
+        spread = (self.scale / self.loc * ones)[..., None]
+        cut = (self._cut * ones)[..., None]
         low = jnp.where(power > 0, -jnp.minimum(cut, _LAST_SCORE), -_LAST_SCORE)
         # A long right tail has its moments further out than its probability.
         high = jnp.where(power < 0, jnp.minimum(cut, _LAST_SCORE), _LAST_SCORE + 2 * spread)
@@ -106,7 +113,7 @@ class BoxCoxNormal(dist.Distribution):
         weights /= weights.sum(axis=-1, keepdims=True)
         linear = spread * scores
         lean = jnp.maximum(power * linear, jnp.finfo(scores.dtype).eps - 1)
-        excess = jnp.expm1(linear * log1p_over(lean))  # y / loc - 1
+        excess = jnp.expm1(linear * log1p_over(lean))  # This is y / loc - 1.
         mean = (weights * excess).sum(axis=-1)
         variance = (weights * (excess - mean[..., None]) ** 2).sum(axis=-1)
         # At a negative power the tail falls as that power of y, from the cut on.

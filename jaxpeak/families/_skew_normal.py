@@ -1,4 +1,7 @@
-"""Azzalini's skew-normal, which NumPyro lacks."""
+"""Azzalini's skew-normal, which NumPyro lacks, as a distribution that can be a family.
+
+The manual explains it in docs/method.md, under "Families".
+"""
 
 import math
 from typing import Any
@@ -15,12 +18,12 @@ from numpyro.distributions.util import promote_shapes, validate_sample
 from jaxpeak._family.quantiles import invert_cdf
 from jaxpeak._runtime.arrays import FARTHEST_SCORE, Array
 
-# Gauss-Legendre points for Owen's T with an argument of at most 1; they give 15 digits.
+# These Gauss-Legendre points give 15 digits of Owen's T, for an argument of at most 1.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
 def _owens_t(h: Array, a: Array) -> Array:
-    """Owen's T function. A steep `a` is turned into `1 / a` by Owen's identity."""
+    """Return Owen's T function. A steep `a` is turned into `1 / a` by Owen's identity."""
     h, a = jnp.broadcast_arrays(jnp.abs(h), a)
     steep = jnp.abs(a) > 1
     sign = jnp.where(a < 0, -1, 1)
@@ -66,6 +69,7 @@ class SkewNormal(dist.Distribution):
 
     @property
     def _delta(self) -> Array:
+        """Return Azzalini's delta, the weight of the half-normal part of a standard draw."""
         return self.skewness / jnp.sqrt(1.0 + self.skewness**2)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
