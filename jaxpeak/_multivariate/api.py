@@ -1,5 +1,10 @@
-"""`fit_multivariate`: check the rows, run the programs, and restore the data's units."""
+"""`fit_multivariate`, which checks the rows, runs the programs and restores the data's units.
 
+It takes a table of 2 to 20 columns, and gives a `MultivariateFit`. The manual explains it in
+docs/multivariate.md, under "Method".
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,6 +23,7 @@ from jaxpeak._multivariate.rows import BLOCK, WhiteningFrame, prepared, without_
 from jaxpeak._results.finishing import finished
 from jaxpeak._runtime.arrays import (
     Array,
+    Flag,
     divide,
     in_precision,
     is_traced,
@@ -53,21 +59,32 @@ def _report(
     )
     selection = program.searched(settings, (sample, choice))
     mixture, move = program.refined(settings, (selection.mixture, everything))
-    refined = program.Refined(mixture, selection, sample, everything.size, choice, to_columns)
+    refined = program.Refined(
+        mixture=mixture,
+        selection=selection,
+        sample=sample,
+        size=everything.size,
+        choice=choice,
+        to_columns=to_columns,
+    )
     assessment = program.assessed(settings, refined)
     report = program.reported(settings, (mixture, move, assessment, everything))
     report = report if is_traced(report) else to_host(report)
 
     share = rows.weight.sum() / total
-    peak, stderr, sensitivity, observed = (
-        part._replace(mass=part.mass * share)
-        for part in (report.peak, report.stderr, report.sensitivity, report.slots.observed)
-    )
-    # How many rows the others are is random too.
-    of_share = peak.mass**2 * (1 - share) * rows.squares.sum() / rows.weight.sum() ** 2
+
+    def of_total(part: Mixture) -> Mixture:
+        return part._replace(mass=part.mass * share)
+
+    peak = of_total(report.peak)
+    stderr = of_total(report.stderr)
+    sensitivity = of_total(report.sensitivity)
+    observed = of_total(report.slots.observed)
+    # The share of the total that these rows hold is random too, which adds to the mass's error.
+    share_variance = peak.mass**2 * (1 - share) * rows.squares.sum() / rows.weight.sum() ** 2
     return report._replace(
         peak=peak,
-        stderr=stderr._replace(mass=root(stderr.mass**2 + of_share)),
+        stderr=stderr._replace(mass=root(stderr.mass**2 + share_variance)),
         sensitivity=sensitivity,
         slots=report.slots._replace(observed=observed),
     )
@@ -83,8 +100,12 @@ def _unless_missed(report: program.Report, frame: WhiteningFrame, near: Array) -
 
 
 def _closer_looks(
-    report: program.Report, frame: WhiteningFrame, rows: CompleteRows, choice: PeakRequest, fit: Any
-) -> tuple[program.Report, Array]:
+    report: program.Report,
+    frame: WhiteningFrame,
+    rows: CompleteRows,
+    choice: PeakRequest,
+    fit: Callable[[CompleteRows], program.Report],
+) -> tuple[program.Report, Flag]:
     """Return the peak at `choice.near`, and whether it is another than that of the `report`.
 
     A light group is lost among all rows, so ever fewer of the nearest rows are fitted too. A peak
@@ -96,16 +117,14 @@ def _closer_looks(
     distance = xp.where(rows.weight > 0, xp.linalg.norm(apart, axis=1), np.inf)
     order = xp.argsort(distance)
     report = _unless_missed(report, frame, near)
-    is_another = np.False_
+    is_another: Flag = np.False_
     count = len(order) // _ZOOM
     while count >= BLOCK:
         closer = _unless_missed(fit(pick(rows, order[:count])), frame, near)
-        old, new = without_gradient(
-            (pick(report.slots.observed, PEAK), pick(closer.slots.observed, PEAK))
-        )
-        old_gap, new_gap = (
-            xp.linalg.norm(peak.loc - without_gradient(near)) for peak in (old, new)
-        )
+        old = without_gradient(pick(report.slots.observed, PEAK))
+        new = without_gradient(pick(closer.slots.observed, PEAK))
+        old_gap = xp.linalg.norm(old.loc - without_gradient(near))
+        new_gap = xp.linalg.norm(new.loc - without_gradient(near))
         widest = root(xp.linalg.eigvalsh(xp.nan_to_num(new.covariance))[-1])
         is_whole = new_gap + _ROOM_SCALES * widest < distance[order[count]]
         is_finer = (new.mass < old.mass / 2) & (new_gap < old_gap)
@@ -125,12 +144,14 @@ def _in_units(
     in_spikes: Array,
     header: Header,
 ) -> MultivariateFit:
+    """Return the report as a result, in the data's own units."""
     xp = namespace(report, rows)
     peak = report.peak.mapped(frame.root)
     squares = xp.outer(frame.spread, frame.spread)
     width = root(xp.diag(peak.covariance))
 
     def by_name(errors: Mixture) -> dict[str, Array]:
+        """Return errors in the data's units, by the name of the estimate that each is for."""
         return {
             "loc": errors.loc * frame.spread,
             "scale": divide(xp.diag(errors.covariance), 2 * width) * frame.spread,
@@ -169,16 +190,18 @@ def fit_rows(
     """Return the peak of a sample of rows (n, d), where d may be one."""
     d = sample.values.shape[1]
     dtype = working_dtype(sample.values)
-    point, is_finite = (np.full(d, np.nan), np.True_) if near is None else as_point(near, d, header)
+    point: Array = np.full(d, np.nan)
+    is_finite: Flag = np.True_
+    if near is not None:
+        point, is_finite = as_point(near, d, header)
     frame, rows, valid = checked(sample, sigma, header, dtype)
     if is_traced(rows, point):
         frame, rows, point = jax.tree.map(jnp.asarray, in_precision((frame, rows, point), dtype))
     else:
         point = to_host(point)
     xp = namespace(rows)
-    choice = PeakRequest(
-        np.bool_(tallest), xp.linalg.inv(frame.root) @ frame.standardise(point[None])[0]
-    )
+    near_in_frame = xp.linalg.inv(frame.root) @ frame.standardise(point[None])[0]
+    choice = PeakRequest(tallest=np.bool_(tallest), near=near_in_frame)
     total = rows.weight.sum()
     regular, largest_spike = without_spikes(rows)
 
@@ -187,9 +210,10 @@ def fit_rows(
 
     report = fit(regular)
     everywhere = report.slots
-    is_another = np.False_
+    is_another: Flag = np.False_
     if near is not None:
         report, is_another = _closer_looks(report, frame, regular, choice, fit)
+    # The first fit's peak is listed among the others only if a closer look has replaced it.
     others = everywhere._replace(
         is_peak=everywhere.is_peak & (is_another | (np.arange(SLOTS) != PEAK))
     )

@@ -1,4 +1,9 @@
-"""The checks that only rows of several columns need, and the frame that they are fitted in."""
+"""The checks that only rows of several columns need, and the frame that they are fitted in.
+
+`checked` takes a sample of rows, and gives the complete ones in standard units. Bad input raises an
+error, or under a JAX transformation is marked as not valid. The manual explains it in
+docs/multivariate.md, under "Method".
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,6 +19,7 @@ from jaxpeak._results.text import printable
 from jaxpeak._runtime.arrays import (
     Array,
     Flag,
+    Scalar,
     is_traced,
     namespace,
     round_off,
@@ -48,7 +54,8 @@ def require_shape(shape: tuple[int, ...]) -> None:
     _require_rows(shape[0], shape[1])
 
 
-def _require_rows(count: Array, d: int) -> Array:
+def _require_rows(count: Scalar, d: int) -> Flag:
+    """Return whether `count` rows are enough for d columns. Raise if they are known not to be."""
     fewest = 2 * (d + 1)
     return require(
         count >= fewest,
@@ -56,7 +63,7 @@ def _require_rows(count: Array, d: int) -> Array:
     )
 
 
-def as_point(near: Any, d: int, like: Header) -> tuple[Array, Array]:
+def as_point(near: Any, d: int, like: Header) -> tuple[Array, Flag]:
     """Return `near` as a vector, and whether it is valid."""
     point = as_values(as_matrix(near, "near", like), "near", None)
     point = point[0] if point.shape == (1, d) else point
@@ -66,7 +73,7 @@ def as_point(near: Any, d: int, like: Header) -> tuple[Array, Array]:
     return point, require(is_finite, f"near must be finite; got {near}.")
 
 
-def independent_columns(covariance: np.ndarray) -> list[int]:
+def independent_columns(covariance: Array) -> list[int]:
     """Return the columns that are neither constant nor a linear function of those before them."""
     kept: list[int] = []
     for j, variance in enumerate(np.diag(covariance)):
@@ -77,7 +84,7 @@ def independent_columns(covariance: np.ndarray) -> list[int]:
     return kept
 
 
-def _root_of(covariance: Array, labels: list[str]) -> tuple[Array, Array]:
+def _root_of(covariance: Array, labels: list[str]) -> tuple[Array, Flag]:
     """Return the Cholesky factor, and whether the columns are independent."""
     if is_traced(covariance):
         root = jnp.linalg.cholesky(covariance)
@@ -103,7 +110,7 @@ class Checked(NamedTuple):
 
 @np.errstate(all="ignore")
 def checked(sample: Sample, sigma: Array | None, header: Header, dtype: np.dtype) -> Checked:
-    """Check the values of a sample of rows (n, d), and standardise them."""
+    """Return the checked rows of a sample (n, d) in standard units, with their frame."""
     sample, sigma = in_memory((sample, sigma), dtype)
     xp = namespace(sample)
     d = sample.values.shape[1]
@@ -112,20 +119,24 @@ def checked(sample: Sample, sigma: Array | None, header: Header, dtype: np.dtype
         require(has_values, f"X's column {label} has no finite values. Leave it out.")
     rows, valid = complete_rows(sample, dtype, sigma)
     is_used = rows.weight > 0
+    # However often a row is repeated, it counts at most twice towards the least number of rows.
     most_from_repeats = 2 * is_used.sum().astype(rows.repeats.dtype)
     valid &= _require_rows(xp.minimum(rows.repeats.sum(), most_from_repeats), d)
 
     centre, spread = centre_and_spread(without_gradient(rows.values), is_used)
     for label, varies in zip(labels, xp.isfinite(spread), strict=True):
         valid &= require(varies, f"X's column {label} is constant. Leave it out.")
-    frame = WhiteningFrame(centre, spread, None)
+    # Standardising does not use the root, which is found from the standardised rows below.
+    frame = WhiteningFrame(centre, spread, root=np.eye(d))
     z = frame.standardise(rows.values)
     root, independent = _root_of(bulk_covariance(without_gradient(z), is_used), labels)
     valid &= independent
 
     frame = frame._replace(root=root)
-    rows = rows._replace(values=z, sigma=None if sigma is None else frame.in_spreads(rows.sigma))
+    errors = None if rows.sigma is None else frame.in_spreads(rows.sigma)
+    rows = rows._replace(values=z, sigma=errors)
     if is_traced(valid):
+        # Under a transformation bad rows cannot raise, so they get a harmless frame instead.
         plain = WhiteningFrame(
             xp.zeros_like(centre), xp.ones_like(spread), xp.eye(d, dtype=root.dtype)
         )

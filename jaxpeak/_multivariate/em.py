@@ -1,4 +1,8 @@
-"""EM for the mixture, and the loop that runs it to rest."""
+"""EM for the mixture: its M-step, one whole step, and the loop that runs it to convergence.
+
+`em_step` takes a mixture and the rows, and gives a better mixture. `run_em` repeats any such
+update, with momentum. The manual explains it in docs/multivariate.md, under "Method".
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +14,7 @@ from jaxpeak._multivariate.mixture import FLOOR, Distances, EStep, Mixture, cell
 from jaxpeak._multivariate.rows import BlockedRows, RowBlock
 from jaxpeak._numerics.elimination import inverse_root, positive_inverse
 from jaxpeak._numerics.loop import all_finite, iterate
-from jaxpeak._runtime.arrays import TINY, Array, divide, pick, round_off, select
+from jaxpeak._runtime.arrays import TINY, Array, Index, Numeric, divide, pick, round_off, select
 
 # The floor is this many times as wide as a Cauchy fitted to all rows, so it cannot pass for a peak.
 FLOOR_WIDTH = 2.5
@@ -19,34 +23,42 @@ FLOOR_WIDTH = 2.5
 class Moments(NamedTuple):
     """Weighted sums over the rows, for each component and about its centre."""
 
-    total: Array
-    first: Array
-    second: Array
-    cells: Array
+    total: Array  # (slots,): the sum of the weights.
+    first: Array  # (slots, d): the sum of the deviations from the centre.
+    second: Array  # (slots, d, d): the sum of their outer products.
+    cells: Array  # (slots, d): the sum of the variances of the ties' cells, by column.
 
 
 def moments(weight: Array, deviation: Array, block: RowBlock) -> Moments:
+    """Return one block's sums, from weights (slots, rows) and deviations (slots, d, rows)."""
     weighted = weight[:, None] * deviation
     second = jnp.einsum("kan,kbn->kab", weighted, deviation)
     return Moments(
-        weight.sum(axis=1), weighted.sum(axis=2), second, weight @ cell_variances(block).T
+        total=weight.sum(axis=1),
+        first=weighted.sum(axis=2),
+        second=second,
+        cells=weight @ cell_variances(block).T,
     )
 
 
 def with_ridge(covariance: Array) -> Array:
-    """Symmetric, and positive despite round-off."""
+    """Return covariances (slots, d, d), made symmetric and positive definite despite round-off."""
     identity = jnp.eye(covariance.shape[-1], dtype=covariance.dtype)[None]
     ridge = identity * (round_off(covariance.dtype) * covariance + TINY)
     return (covariance + covariance.mT) / 2 + ridge
 
 
 def normals_with_moments(sums: Moments, centres: Array, rows: BlockedRows) -> Mixture:
-    """The normals with these moments. One with too few rows for a covariance gets no mass."""
+    """Return the normals that have these moments about `centres` (slots, d).
+
+    A component with too few rows for a covariance gets no mass.
+    """
     d = centres.shape[1]
     count = sums.total * rows.size
     shift = divide(sums.first, sums.total[:, None])
     scatter = sums.second + rows.in_frame(sums.cells) - shift[:, None] * sums.first[..., None]
     enough = count > d + 2
+    # One row less is counted, as in the unbiased sample covariance.
     covariance = divide(scatter, (sums.total - 1 / rows.size)[:, None, None])
     covariance = jnp.where(enough[:, None, None], covariance, jnp.eye(d, dtype=shift.dtype)[None])
     return Mixture(jnp.where(enough, sums.total, 0), centres + shift, with_ridge(covariance))
@@ -55,7 +67,11 @@ def normals_with_moments(sums: Moments, centres: Array, rows: BlockedRows) -> Mi
 def scores(
     weight: Array, found: Distances, rows: BlockedRows, block: RowBlock
 ) -> tuple[Array, ...]:
-    """With known errors: the sums of the precisions, of the scores of loc, and of their squares."""
+    """Return the weighted sums that `deconvolved` needs, or nothing if no errors are known.
+
+    They are the sums of the rows' precisions (slots, d, d), of the scores of loc (slots, d), and of
+    those scores' outer products (slots, d, d).
+    """
     if block.noise is None:
         return ()
     score = jnp.einsum("kabn,kbn->kan", found.precision, found.deviation)
@@ -67,9 +83,11 @@ def scores(
 
 
 def deconvolved(old: Mixture, roots: Array, sums: tuple[Array, ...], rows: BlockedRows) -> Mixture:
-    """A scoring step. EM's own would crawl where the errors outweigh the scatter.
+    """Return the normals after one Fisher scoring step that takes out the known errors.
 
-    As in `normals_with_moments`, one row less is counted, which also keeps a covariance off zero.
+    `sums` come from `scores`, and `roots` are the inverse Cholesky factors of the old covariances.
+    EM's own step would crawl where the errors outweigh the scatter. As in `normals_with_moments`,
+    one row less is counted, which also keeps a covariance off zero.
     """
     precision, first, squares = sums
     inverse = jax.vmap(positive_inverse)(with_ridge(precision))
@@ -80,40 +98,53 @@ def deconvolved(old: Mixture, roots: Array, sums: tuple[Array, ...], rows: Block
 
 
 def m_step(
-    old: Mixture, roots: Array, sums: Moments, of_errors: tuple[Array, ...], rows: BlockedRows
+    old: Mixture, roots: Array, sums: Moments, score_sums: tuple[Array, ...], rows: BlockedRows
 ) -> Mixture:
     """Return the normals that suit these `moments` and, with known errors, these `scores`."""
     new = normals_with_moments(sums, old.loc, rows)
-    if not of_errors:
+    if not score_sums:
         return new
-    exact = deconvolved(old, roots, of_errors, rows)._replace(mass=new.mass)
-    return jax.vmap(select)(new.mass > 0, exact, new)
+    without_errors = deconvolved(old, roots, score_sums, rows)._replace(mass=new.mass)
+    return jax.vmap(select)(new.mass > 0, without_errors, new)
 
 
 def em_step(old: Mixture, rows: BlockedRows) -> Mixture:
-    """The floor's mass is its responsibilities', but its form is fitted to all rows alike."""
+    """Return the mixture after one E-step and one M-step over all rows.
+
+    The floor's mass is the sum of its responsibilities, but its centre and covariance are those of
+    a Cauchy fitted to all rows alike.
+    """
     e_step = EStep(old, rows)
     is_floor = jnp.arange(len(old.mass)) == FLOOR
 
     def of_block(block: RowBlock) -> tuple[Moments, Array, tuple[Array, ...]]:
+        """Return the E-step's sums for one block: the moments, the floor's mass and the scores."""
         found, responsibility, _ = e_step(block)
-        as_cauchy = 1 / (1 + FLOOR_WIDTH**2 * found.squared[FLOOR])
-        weight = jnp.where(is_floor[:, None], as_cauchy[None], responsibility) * block.weight[None]
+        cauchy_weight = 1 / (1 + FLOOR_WIDTH**2 * found.squared[FLOOR])
+        weight = (
+            jnp.where(is_floor[:, None], cauchy_weight[None], responsibility) * block.weight[None]
+        )
         sums = moments(weight, found.deviation, block)
-        on_floor = responsibility[FLOOR] @ block.weight
-        return sums, on_floor, scores(weight, found, rows, block)
+        floor_mass = responsibility[FLOOR] @ block.weight
+        return sums, floor_mass, scores(weight, found, rows, block)
 
-    sums, on_floor, of_errors = rows.total(of_block)
-    of_floor = jax.tree.map(lambda x: x[FLOOR, None] / sums.total[FLOOR], sums)
-    cauchy = pick(normals_with_moments(of_floor, old.loc[FLOOR, None], rows), 0)
+    sums, floor_mass, score_sums = rows.total(of_block)
+
+    # The M-step fits the floor first, and then the normals.
+    floor_moments = jax.tree.map(lambda x: x[FLOOR, None] / sums.total[FLOOR], sums)
+    cauchy = pick(normals_with_moments(floor_moments, old.loc[FLOOR, None], rows), 0)
     # Half a row keeps the floor from vanishing.
-    floor = Mixture(on_floor + 0.5 / rows.size, cauchy.loc, FLOOR_WIDTH**2 * cauchy.covariance)
-    new = m_step(old, e_step.roots, sums, of_errors, rows).with_component(FLOOR, floor)
+    floor = Mixture(floor_mass + 0.5 / rows.size, cauchy.loc, FLOOR_WIDTH**2 * cauchy.covariance)
+    new = m_step(old, e_step.roots, sums, score_sums, rows).with_component(FLOOR, floor)
     return new._replace(mass=new.mass / new.mass.sum())
 
 
 def change(old: Mixture, new: Mixture, roots: Array) -> Array:
-    """(slots, parameters), in standard errors of a single row: the same in any frame."""
+    """Return the step from `old` to `new`, as (slots, parameters).
+
+    It is measured in standard errors of a single row, so it is the same in any frame. `roots` are
+    the inverse Cholesky factors of the new covariances.
+    """
     shift = jnp.einsum("kab,kb->ka", roots, new.loc - old.loc)
     stretch = (roots @ (new.covariance - old.covariance) @ roots.mT).reshape(len(shift), -1) / 2
     growth = divide(new.mass - old.mass, new.mass)[:, None]
@@ -121,16 +152,22 @@ def change(old: Mixture, new: Mixture, roots: Array) -> Array:
 
 
 class _MomentumState(NamedTuple):
+    """What `run_em` carries from one step to the next."""
+
     mixture: Mixture
     previous: Mixture
-    streak: Array  # Steps since the momentum was last dropped.
+    streak: Array  # The number of steps since the momentum was last dropped.
     move: Array  # (slots,): the largest change in the last step.
 
 
 def run_em(
-    update: Callable[[Mixture], Mixture], start: Mixture, tol: Array, max_iter: Array
+    update: Callable[[Mixture], Mixture], start: Mixture, tol: Numeric, max_iter: Index
 ) -> tuple[Mixture, Array]:
-    """The mixture and each slot's last move, by restarted momentum (O'Donoghue & Candès, 2015)."""
+    """Return the fixed point of `update`, and the size of each slot's last step (slots,).
+
+    EM is sped up by momentum, which restarts when it opposes EM's own step (O'Donoghue & Candès,
+    2015). The loop ends when no step exceeds `tol`, or when even a plain step is not finite.
+    """
 
     def step(state: _MomentumState) -> tuple[_MomentumState, Array]:
         now = state.mixture
@@ -139,14 +176,23 @@ def run_em(
         ahead = ahead._replace(mass=jnp.maximum(ahead.mass, now.mass / 2))
         new = update(ahead)
         roots = jax.vmap(inverse_root)(new.covariance)
-        by_em = change(ahead, new, roots)
-        in_all = change(now, new, roots)
-        sound = all_finite(by_em)
-        streak = jnp.where(sound & (jnp.sum(by_em * in_all) > 0), state.streak + 1, 0)
-        move = jnp.where(sound, jnp.maximum(jnp.abs(by_em), jnp.abs(in_all)).max(axis=1), jnp.inf)
-        ended = (move.max() < tol) | (~sound & (state.streak == 0))
-        return _MomentumState(select(sound, new, now), now, streak, move), ended
+        em_change = change(ahead, new, roots)
+        total_change = change(now, new, roots)
+        is_finite = all_finite(em_change)
+        keeps_momentum = is_finite & (jnp.sum(em_change * total_change) > 0)
+        streak = jnp.where(keeps_momentum, state.streak + 1, 0)
+        move = jnp.where(
+            is_finite, jnp.maximum(jnp.abs(em_change), jnp.abs(total_change)).max(axis=1), jnp.inf
+        )
+        ended = (move.max() < tol) | (~is_finite & (state.streak == 0))
+        mixture = select(is_finite, new, now)
+        return _MomentumState(mixture=mixture, previous=now, streak=streak, move=move), ended
 
-    first = _MomentumState(start, start, jnp.zeros_like(start.mass[0]), jnp.zeros_like(start.mass))
+    first = _MomentumState(
+        mixture=start,
+        previous=start,
+        streak=jnp.zeros_like(start.mass[0]),
+        move=jnp.zeros_like(start.mass),
+    )
     end = iterate(step, first, max_iter, watch=lambda state: state.streak).state
     return end.mixture, end.move

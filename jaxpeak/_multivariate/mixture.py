@@ -1,4 +1,9 @@
-"""The model: normal components over a wide Cauchy floor, and its density at the rows."""
+"""The model, which has normal components over a wide Cauchy floor, and its E-step.
+
+Given a mixture and a block of rows, this module gives the rows' distances from each component,
+their responsibilities and their log-density. The manual explains it in docs/multivariate.md, under
+"Method".
+"""
 
 import math
 from typing import NamedTuple
@@ -9,15 +14,19 @@ import numpy as np
 
 from jaxpeak._multivariate.rows import BlockedRows, RowBlock
 from jaxpeak._numerics.elimination import inverse_root
-from jaxpeak._runtime.arrays import Array, divide, namespace
+from jaxpeak._runtime.arrays import Array, Index, divide, namespace
 
-# The floor, and the most normal components.
+# A mixture has a fixed number of places for components, called slots. This one holds the floor.
 FLOOR = 0
+# There is room for the floor and for up to eight normal components.
 SLOTS = 9
 
 
 class Mixture(NamedTuple):
-    """A slot without mass is free."""
+    """The masses, centres and covariances of components. A slot without mass is free.
+
+    A single component, and the errors of one, use the same class without the axis of slots.
+    """
 
     mass: Array  # (slots,)
     loc: Array  # (slots, d)
@@ -25,15 +34,15 @@ class Mixture(NamedTuple):
 
     @property
     def normals(self) -> Array:
-        """Which slots hold a normal component."""
+        """Return whether each slot holds a normal component."""
         return (self.mass > 0) & (np.arange(len(self.mass)) != FLOOR)
 
-    def with_component(self, slot: Array, component: "Mixture") -> "Mixture":
+    def with_component(self, slot: Index, component: "Mixture") -> "Mixture":
         """Return the mixture with a single component put into this slot."""
         return jax.tree.map(lambda slots, x: slots.at[slot].set(x), self, component)
 
     def pooled(self) -> "Mixture":
-        """The one normal that has the components' mass, mean and covariance."""
+        """Return the one normal that has the components' total mass, mean and covariance."""
         xp = namespace(self)
         shares = divide(self.mass, self.mass.sum())
         apart = self.loc - (shares @ self.loc)[None]
@@ -41,53 +50,64 @@ class Mixture(NamedTuple):
         return Mixture(self.mass.sum(), shares @ self.loc, xp.tensordot(shares, about_mean, 1))
 
     def mapped(self, matrix: Array) -> "Mixture":
-        """In other coordinates."""
-        covariance = namespace(self, matrix).einsum(
-            "ia,...ab,jb->...ij", matrix, self.covariance, matrix
-        )
+        """Return the mixture in the coordinates `matrix @ x`."""
+        xp = namespace(self, matrix)
+        covariance = xp.einsum("ia,...ab,jb->...ij", matrix, self.covariance, matrix)
         return Mixture(self.mass, self.loc @ matrix.T, covariance)
 
 
 class Distances(NamedTuple):
-    """Of a block's rows from each component. A length of 1 on the last axis stands for all rows."""
+    """The distances of a block's rows from each component.
 
-    deviation: Array  # (slots, d, rows)
-    squared: Array  # (slots, rows): Mahalanobis, and averaged over a tie's cell.
-    log_root: Array  # (slots, rows): of the precision's determinant.
-    precision: Array | None  # (slots, d, d, rows), with known errors.
+    A length of 1 on the last axis stands for all rows.
+    """
+
+    deviation: Array  # (slots, d, rows): each row less the component's centre.
+    squared: Array  # (slots, rows): the squared Mahalanobis distance, averaged over a tie's cell.
+    log_root: Array  # (slots, rows): the log of the square root of the precision's determinant.
+    precision: Array | None  # (slots, d, d, rows) with known errors, and None without them.
 
 
 class Level(NamedTuple):
     """Components that are taken to be constant, each at the height of one normal of its mass."""
 
-    slots: Array  # (slots,): which they are.
-    log_root: Array  # That normal's.
+    slots: Array  # (slots,): whether each component is taken to be constant.
+    log_root: Array  # The log of the square root of that normal's precision determinant.
 
     def applied(self, squared: Array, log_root: Array) -> tuple[Array, Array]:
+        """Return these two fields of `Distances`, made constant in the level's slots."""
         xp = namespace(self, squared)
-        among = self.slots[:, None]
-        return xp.where(among, 0, squared), xp.where(among, self.log_root, log_root)
+        is_level = self.slots[:, None]
+        return xp.where(is_level, 0, squared), xp.where(is_level, self.log_root, log_root)
 
 
 def log_diagonal(roots: Array) -> Array:
-    """The log-determinants of triangular matrices."""
+    """Return the log-determinants (...) of triangular matrices (..., d, d)."""
     xp = namespace(roots)
     return xp.log(xp.diagonal(roots, axis1=-2, axis2=-1)).sum(axis=-1)
 
 
 def cell_variances(block: RowBlock) -> Array:
-    """(d, rows). A saturated value's excess is taken to be exponential."""
+    """Return the variance (d, rows) of each value within its tie's cell.
+
+    A saturated value's excess is taken to be exponential, so its variance is its mean squared.
+    """
     return block.cells.variance + block.cells.excess**2
 
 
 def distances(mixture: Mixture, roots: Array, rows: BlockedRows, block: RowBlock) -> Distances:
-    """`roots` are the inverse Cholesky factors of the covariances."""
+    """Return the distances of the block's rows from each of the mixture's components.
+
+    `roots` (slots, d, d) are the inverse Cholesky factors of the covariances.
+    """
     deviation = block.values[None] - mixture.loc[..., None]
     precision = None
     if block.noise is None:
         squared = jnp.sum((roots @ deviation) ** 2, axis=1)
         squared += jnp.sum((roots @ rows.whitening) ** 2, axis=1) @ cell_variances(block)
         return Distances(deviation, squared, log_diagonal(roots)[:, None], precision)
+
+    # With known errors, each pair of a component and a row has a covariance of its own.
     total = mixture.covariance[:, None] + rows.in_frame(block.noise.T)[None]
     roots = jax.vmap(jax.vmap(inverse_root))(total)
     squared = jnp.sum(jnp.einsum("knab,kbn->kan", roots, deviation) ** 2, axis=1)
@@ -97,28 +117,32 @@ def distances(mixture: Mixture, roots: Array, rows: BlockedRows, block: RowBlock
 
 
 def log_normal(squared: Array, log_root: Array, d: int) -> Array:
+    """Return the log-density of a normal in d dimensions, from two fields of `Distances`."""
     return log_root - (squared + d * math.log(2 * math.pi)) / 2
 
 
 def log_joint(mass: Array, squared: Array, log_root: Array, d: int) -> Array:
-    """(slots, rows): the logarithm of each component's mass times its density."""
+    """Return the log of each component's mass times its density, as (slots, rows).
+
+    The first slot is the Cauchy floor and the others are normal. A free slot gets minus infinity.
+    """
     xp = namespace(mass, squared)
     power = (d + 1) / 2
-    constant = math.lgamma(power) - power * math.log(math.pi)
-    floor = constant + log_root[:1] - power * xp.log1p(squared[:1])
+    log_normaliser = math.lgamma(power) - power * math.log(math.pi)
+    floor = log_normaliser + log_root[:1] - power * xp.log1p(squared[:1])
     logs = xp.concatenate([floor, log_normal(squared[1:], log_root[1:], d)])
-    held = mass[:, None] > 0
-    return xp.where(held, logs + xp.log(xp.where(held, mass[:, None], 1)), -np.inf)
+    has_mass = mass[:, None] > 0
+    return xp.where(has_mass, logs + xp.log(xp.where(has_mass, mass[:, None], 1)), -np.inf)
 
 
 def plain_log_joint(mixture: Mixture, roots: Array, points: Array) -> Array:
-    """`log_joint` at points (d, rows) that have no errors and no cells."""
+    """Return `log_joint` at points (d, rows) that have no errors and no cells."""
     squared = ((roots @ (points[None] - mixture.loc[..., None])) ** 2).sum(axis=1)
     return log_joint(mixture.mass, squared, log_diagonal(roots)[:, None], len(points))
 
 
 def posterior(logs: Array) -> tuple[Array, Array]:
-    """The responsibilities, and the mixture's log-density, from `log_joint`."""
+    """Return the responsibilities (slots, rows) and the log-density (rows,) from `log_joint`."""
     xp = namespace(logs)
     largest = logs.max(axis=0, keepdims=True)
     shares = xp.exp(logs - largest)
@@ -127,7 +151,7 @@ def posterior(logs: Array) -> tuple[Array, Array]:
 
 
 class EStep:
-    """A mixture, ready to be applied to one block after another."""
+    """The E-step of one mixture, factorised once to be applied to one block after another."""
 
     def __init__(self, mixture: Mixture, rows: BlockedRows) -> None:
         self.mixture = mixture
@@ -138,11 +162,12 @@ class EStep:
         """Return the distances, the responsibilities (slots, rows) and the log-density (rows,)."""
         found = distances(self.mixture, self.roots, self.rows, block)
         logs = log_joint(self.mixture.mass, found.squared, found.log_root, len(block.values))
-        return found, *posterior(logs)
+        responsibility, log_density = posterior(logs)
+        return found, responsibility, log_density
 
 
 def similarity(one: Mixture, other: Mixture) -> Array:
-    """The Bhattacharyya coefficient of two single normal components."""
+    """Return the Bhattacharyya coefficient of two single normals, which is 1 if they are equal."""
     middle = (one.covariance + other.covariance) / 2
     roots = jax.vmap(inverse_root)(jnp.stack([middle, one.covariance, other.covariance]))
     logs = log_diagonal(roots)

@@ -1,4 +1,9 @@
-"""The compiled parts: the search on a sample of the rows, and the final fits on all of them."""
+"""The compiled stages: the search on a sample of the rows, and the final fits on all of them.
+
+They run in the order `searched`, `refined`, `assessed` and `reported`. The first takes rows in
+blocks, and the last gives a `Report` of the peak in the whitened frame. The manual explains them in
+docs/multivariate.md, under "Method".
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -30,23 +35,25 @@ from jaxpeak._runtime.compiled import cached_program
 from jaxpeak._runtime.estimator import solve_and_report
 from jaxpeak._runtime.status import Status
 
-# A final fit's most steps. It begins near the answer if there are many rows, and then gets fewer.
+# A final fit gets at most this many steps.
 _MOST_STEPS = 1000
+# With many rows it begins near the answer, so it gets fewer steps, down to this many.
 _MOST_STEPS_ON_MANY = 60
-# It ends at this power of the precision, 1e-5 in float32. If it runs out of steps first, the peak
-# counts as settled once a step is under this share of a standard error.
+# It ends when a step is under this power of the machine precision, which is 1e-5 in float32.
 _TOL_POWER = 0.72
-_SETTLED = 0.02
+# If it runs out of steps first, the peak counts as settled once a step is under this share of a
+# standard error.
+_SETTLED_STDERRS = 0.02
 
 
 class MultivariateSettings(NamedTuple):
-    """There is nothing to set."""
+    """The static settings that `cached_program` asks for. These programs have nothing to set."""
 
     is_built_in: bool = True
 
 
 class Assessment(NamedTuple):
-    """Of the mixture. The errors are in the columns' units of spread."""
+    """What is known of the mixture's peak. The errors are in the columns' units of spread."""
 
     found: ComponentTraits
     noise: Array  # What known errors add to the covariances.
@@ -58,7 +65,9 @@ class Assessment(NamedTuple):
 
 
 class Report(NamedTuple):
-    peak: Mixture  # In the frame.
+    """The fitted peak with its errors, its status and the components around it."""
+
+    peak: Mixture  # It is in the whitened frame, while its errors are in units of spread.
     stderr: Mixture
     sensitivity: Mixture
     status: Array
@@ -71,6 +80,8 @@ class Report(NamedTuple):
 def searched(
     settings: MultivariateSettings, inputs: tuple[BlockedRows, PeakRequest]
 ) -> SelectedMixture:
+    """Return the mixture that the search selects on a sample of the rows, with its peak."""
+
     def run(rows: BlockedRows, choice: PeakRequest) -> SelectedMixture:
         return select_mixture(search(rows), rows, choice)
 
@@ -78,6 +89,7 @@ def searched(
 
 
 def _most_steps(rows: BlockedRows) -> Array:
+    """Return the limit on a final fit's steps, which falls as the rows grow in number."""
     used = len(rows.blocks.weight) if rows.used is None else rows.used
     return jnp.clip(_MOST_STEPS * SEARCH_BLOCKS // used, _MOST_STEPS_ON_MANY, _MOST_STEPS)
 
@@ -85,7 +97,10 @@ def _most_steps(rows: BlockedRows) -> Array:
 def _fixed_point(
     step: Callable[..., Mixture], start: Mixture, steps: Array, rows: BlockedRows, *given: Any
 ) -> tuple[Mixture, Array]:
-    """Return that of `step(mixture, rows, *given)`, with derivatives; and each slot's last move."""
+    """Return the fixed point of `step(mixture, rows, *given)`, and each slot's last move.
+
+    The fixed point has derivatives by the implicit function theorem, not through the loop.
+    """
 
     def solve(_: None, inputs: Any) -> tuple[Mixture, Array]:
         start, steps, rows, given = inputs
@@ -112,12 +127,14 @@ def refined(
 
 
 class Refined(NamedTuple):
+    """The mixture as fitted to all rows, with what `assessed` needs to judge it."""
+
     mixture: Mixture
     selection: SelectedMixture
     sample: BlockedRows
-    size: Array  # Of all the rows.
+    size: Array  # The effective size of all the rows, not of the sample.
     choice: PeakRequest
-    to_columns: Array
+    to_columns: Array  # (d, d), from the frame to the columns' units of spread.
 
 
 @cached_program
@@ -127,6 +144,7 @@ def assessed(settings: MultivariateSettings, inputs: Refined) -> Assessment:
     found = components_of(mixture, sample)
     slot = selection.slot
     errors = standard_errors(mixture, found.observed, slot, sample, to_columns)
+    # The errors were found on the sample, so they are scaled to the size of all the rows.
     errors = jax.tree.map(lambda x: x * jnp.sqrt(sample.size / size), errors)
     noise = found.observed.covariance - mixture.covariance
     if sample.blocks.noise is None:  # The difference is then the sample's chance alone.
@@ -170,11 +188,11 @@ def reported(
     peak = peak._replace(covariance=peak.covariance - rounding)
 
     is_lost = ~(peak.mass > 0) | ~jnp.isfinite(move[slot])
-    is_moving = move[slot] * jnp.sqrt(rows.size) > _SETTLED
+    is_moving = move[slot] * jnp.sqrt(rows.size) > _SETTLED_STDERRS
     status = first_that_holds((is_lost, Status.COLLAPSED), (is_moving, Status.MAX_ITER))
     status = jnp.where(assessment.status == Status.CONVERGED.value, status, assessment.status)
 
-    mass = mixture.mass.at[slot].set(peak.mass)
+    mass = mixture.mass.at[slot].set(peak.mass)  # type: ignore[union-attr]
     slots = Slots(
         observed=Mixture(mass, local.loc, local.covariance + assessment.noise),
         intrinsic=local.covariance,
@@ -182,6 +200,7 @@ def reported(
         is_peak=found.is_peak,
         is_group=found.is_candidate | found.is_spike,
     )
+    # Swap the peak into the slot in which a result expects it.
     order = jnp.arange(len(mass)).at[slot].set(PEAK).at[PEAK].set(slot)
     return Report(
         peak=peak,
