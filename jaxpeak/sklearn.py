@@ -1,6 +1,8 @@
-"""scikit-learn estimators. They need the extra `sklearn`.
+"""The scikit-learn estimators `PeakDetector` and `TrendRegressor`. They need the extra `sklearn`.
 
-A fitted one holds only numbers and NumPy arrays, so its pickle opens in every later release.
+Each takes a table `X` as scikit-learn's own do. A fitted one holds only numbers and NumPy arrays,
+so its pickle opens in every later release. The manual explains the fits behind them in
+docs/multivariate.md and docs/trends.md, under "Method".
 """
 
 from typing import Any, NamedTuple, Self
@@ -25,8 +27,10 @@ from jaxpeak._data.checking.sample import Sample
 from jaxpeak._multivariate.api import fit_rows
 from jaxpeak._multivariate.checking import independent_columns, require_shape
 from jaxpeak._multivariate.model import squared_distances
+from jaxpeak._multivariate.result import inlier_moments
 from jaxpeak._multivariate.rows import bulk_covariance, centre_and_spread
 from jaxpeak._runtime.status import Status
+from jaxpeak._trend.results.exports import smooth_curve
 
 __all__ = ["PeakDetector", "TrendRegressor"]
 
@@ -37,8 +41,9 @@ _INLIER_LEVEL = 0.975
 # Rows that run on from the inliers without a gap are their own skewed or heavy tail. Nothing in the
 # data says where that ends, so this share of all rows is flagged, about as `IsolationForest` does.
 _OUTER_SHARE = 0.12
-# A gap in the distances has under this share of the density on both sides, by so many errors.
+# A gap in the distances has under this share of the density on both its sides.
 _GAP_DEPTH = 0.75
+# It must also lie below them by this many standard errors, so that it is not noise.
 _GAP_ERRORS = 2.5
 # Gaps are sought at this many places.
 _GAP_NODES = 512
@@ -48,14 +53,15 @@ _NO_WIDTH = 1e-4
 
 
 class _Stored(BaseEstimator):
-    """The state carries our format's version, since it does not depend on scikit-learn's."""
+    """An estimator whose state carries our format's version, which is not scikit-learn's."""
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"format_version": _FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if (version := state.pop("format_version")) > _FORMAT_VERSION:
+        version = state.pop("format_version")
+        if version > _FORMAT_VERSION:
             raise ValueError(
                 f"This {type(self).__name__} was stored in format {version}, and this release "
                 f"reads up to {_FORMAT_VERSION}. Upgrade jaxpeak."
@@ -71,6 +77,7 @@ class _Stored(BaseEstimator):
             delattr(self, name)
 
     def _new_rows(self, X: Any) -> np.ndarray:
+        """Return `X` as floats, after checking that it has the columns that were fitted."""
         check_is_fitted(self)
         return validate_data(self, X, dtype=float, reset=False)
 
@@ -83,28 +90,33 @@ class _Stored(BaseEstimator):
 class _Redundancy(NamedTuple):
     """How all columns follow from those that are neither constant nor collinear."""
 
-    kept: list[int]
-    row: np.ndarray  # (d,): a central row.
-    slopes: np.ndarray  # (d, kept): of each column in the kept ones.
-    spread: np.ndarray  # (d,): for a constant column, its size or one.
+    kept: list[int]  # The indices of those columns.
+    row: np.ndarray  # A central row, as (d,).
+    slopes: np.ndarray  # The regression of each column on the kept ones, as (d, kept).
+    spread: np.ndarray  # Each column's, as (d,). A constant column has its own size, or one.
 
 
 def _redundancy(x: np.ndarray) -> _Redundancy:
+    """Return the independent columns of `x` (n, d), and how the others follow from them."""
     everywhere = np.ones(len(x), bool)
     centre, spread = centre_and_spread(x, everywhere)
-    spread = np.where(np.isfinite(spread), spread, np.where(centre == 0, 1, np.abs(centre)))
+    magnitude = np.where(centre == 0, 1, np.abs(centre))
+    spread = np.where(np.isfinite(spread), spread, magnitude)
     z = (x - centre) / spread
     covariance = bulk_covariance(z, everywhere)
     kept = independent_columns(covariance)
     slopes = np.linalg.solve(covariance[np.ix_(kept, kept)], covariance[kept]).T
     row = x[np.abs(z).sum(axis=1).argmin()]
-    return _Redundancy(kept, row, spread[:, None] * slopes / spread[kept], spread)
+    return _Redundancy(
+        kept=kept, row=row, slopes=spread[:, None] * slopes / spread[kept], spread=spread
+    )
 
 
 def _majority_row(x: np.ndarray) -> np.ndarray | None:
     """Return the row or the value that most are equal to, or None."""
     middle = np.quantile(x, 0.5, axis=0, method="lower")
-    return middle if np.mean((x == middle).reshape(len(x), -1).all(axis=1)) > 0.5 else None
+    is_equal = (x == middle).reshape(len(x), -1).all(axis=1)
+    return middle if np.mean(is_equal) > 0.5 else None
 
 
 def _inliers(x: np.ndarray, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray, Status]:
@@ -122,22 +134,26 @@ def _inliers(x: np.ndarray, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndar
     require_shape((len(x), max(measured.size, 2)))
     header = Header(tuple(names[j] for j in measured), (None,) * measured.size)
     fit = fit_rows(Sample(x[:, measured]), None, header)
-    if not fit._model.slots.is_group.any():
-        raise ValueError(fit._message)
-    location[measured], covariance[np.ix_(measured, measured)] = fit._model.majority()
-    return location, covariance, Status(fit.status)
+    measured_location, measured_covariance = inlier_moments(fit)
+    location[measured] = measured_location
+    covariance[np.ix_(measured, measured)] = measured_covariance
+    return location, covariance, Status(int(fit.status))
 
 
 def _gap(distances: np.ndarray, low: float, high: float) -> float | None:
-    """Return the distance between `low` and `high` at which the rows part, if they do."""
+    """Return the distance between `low` and `high` at which the rows part, or None if they do not.
+
+    A gap is a clear dip in a kernel estimate of the density of the log-distances.
+    """
     logs = np.log(np.maximum(distances, _NO_WIDTH))
     spread = min(logs.std(), np.ptp(np.quantile(logs, [0.25, 0.75])) / 1.34) or 1.0
     bandwidth = 0.9 * spread * len(logs) ** -0.2  # Silverman's rule.
     ends = np.log(low) - 3 * bandwidth, np.log(high) + 6 * spread
     counts, edges = np.histogram(np.minimum(logs, ends[1]), _GAP_NODES, ends)
     width = bandwidth / (edges[1] - edges[0])
-    # About how many rows lie within a bandwidth, so that its variance is about itself.
+    # This is about how many rows lie within a bandwidth, so its variance is about itself.
     nearby = gaussian_filter1d(counts.astype(float), width) * width * np.sqrt(2 * np.pi)
+    # A place is compared with the highest density on each side of it, whichever is lower.
     from_below = np.maximum.accumulate(nearby)
     from_above = np.maximum.accumulate(nearby[::-1])[::-1]
     sides = np.minimum(from_below, from_above)
@@ -190,7 +206,8 @@ class PeakDetector(OutlierMixin, _Stored):
         self._forget_fit()
         x = validate_data(self, X, dtype=float, ensure_min_samples=2)
         kept, row, slopes, spread = _redundancy(x)
-        if (equal := _majority_row(x)) is not None:
+        equal = _majority_row(x)
+        if equal is not None:
             kept = []
             location = equal
             covariance = np.zeros((len(row),) * 2)
@@ -211,15 +228,15 @@ class PeakDetector(OutlierMixin, _Stored):
         return np.sqrt(squared_distances(x - self.location_, self.covariance_[None])[0])
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """Minus each row's Mahalanobis distance: the lower, the more unusual."""
+        """Return minus each row's Mahalanobis distance: the lower, the more unusual."""
         return -self._distances(self._new_rows(X))
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """Negative for outliers."""
+        """Return a score for each row that is negative for outliers."""
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: Any) -> np.ndarray:
-        """1 for inliers and -1 for outliers."""
+        """Return 1 for each inlier and -1 for each outlier."""
         return np.where(self.decision_function(X) >= 0, 1, -1)
 
 
@@ -256,7 +273,8 @@ class TrendRegressor(RegressorMixin, _Stored):
         y = y.astype(float)
         smooth = self.model == "smooth" or (self.model == "auto" and x.shape[1] == 1)
         kept = _redundancy(x).kept
-        if (equal := _majority_row(y)) is not None:
+        equal = _majority_row(y)
+        if equal is not None:
             self._set_level(x, float(equal), smooth)
             self.inlier_mask_ = y == equal
             self.status_ = int(Status.SPIKE)
@@ -272,7 +290,9 @@ class TrendRegressor(RegressorMixin, _Stored):
     def _set_level(self, x: np.ndarray, level: float, smooth: bool) -> None:
         """Predict one value everywhere."""
         if smooth and x.shape[1] == 1:
-            self.nodes_ = np.array([x.min(), x.max() + (x.max() == x.min()) * (abs(x.max()) + 1)])
+            # The two nodes must differ, even if x is constant.
+            stretch = abs(x.max()) + 1 if x.max() == x.min() else 0.0
+            self.nodes_ = np.array([x.min(), x.max() + stretch])
             self.values_ = np.full(2, level)
         else:
             self.intercept_ = level
@@ -283,8 +303,7 @@ class TrendRegressor(RegressorMixin, _Stored):
         table = dict(zip(self._names(kept), x[:, kept].T, strict=True))
         trend: Any = jaxpeak.fit_trend(table, y, model="smooth" if smooth else "linear")
         if smooth:
-            self.nodes_ = np.unique(np.asarray(trend._model.curve.nodes, float))
-            self.values_ = np.asarray(trend._at(self.nodes_[:, None]).loc, float)
+            self.nodes_, self.values_ = smooth_curve(trend)
         else:
             self._set_level(x, float(trend.coefficients[0]), smooth)
             self.coef_[kept] = trend.coefficients[1:]
@@ -292,7 +311,7 @@ class TrendRegressor(RegressorMixin, _Stored):
         self.status_ = int(trend.status)
 
     def predict(self, X: Any) -> np.ndarray:
-        """The peak's centre at each row."""
+        """Return the peak's centre at each row."""
         x = self._new_rows(X)
         if hasattr(self, "coef_"):
             return self.intercept_ + x @ self.coef_

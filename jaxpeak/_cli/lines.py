@@ -1,10 +1,11 @@
-"""Spectra, as the command fits and prints them: a column of places and one of `--counts`."""
+"""Spectra as the command takes them: a column of places, and one of `--counts`.
 
-from typing import Any
+The functions take the column that was read, and give the bins that `fit_histogram` needs. The
+manual explains such data in docs/spectra.md, under "Intensities".
+"""
 
 import numpy as np
 
-from jaxpeak._cli import output
 from jaxpeak._cli.reading.request import Column
 from jaxpeak._data.checking.histogram import are_counts
 
@@ -25,14 +26,3 @@ def as_bins(column: Column) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(column.values)
     places = np.pad(column.values[order], 1, "reflect", reflect_type="odd")
     return np.asarray(column.counts)[order], (places[1:] + places[:-1]) / 2
-
-
-def as_record(lines: Any, family: str, limits: bool) -> dict[str, Any]:
-    """Return the JSON of fits at several places. Its status is that of the first doubtful one."""
-    fits = [lines[i] for i in range(len(lines.status))]
-    records = [
-        {"near": float(near), **output.describe(fit, 1, limits)[0], "status": fit._verdict}
-        for near, fit in zip(lines._details.view.near, fits, strict=True)
-    ]
-    first_doubtful = next((fit for fit in fits if not fit.converged), fits[0])
-    return {"peaks": records, **output.verdict(first_doubtful, family)}

@@ -1,4 +1,8 @@
-"""Arguments in, a table or JSON out."""
+"""The entry of the `jaxpeak` command.
+
+`main` takes the arguments, checks that they go together, has the file read and fitted, and gives
+the exit status. The manual explains it in docs/command.md, under "Reading files" and "Output".
+"""
 
 import argparse
 import logging
@@ -13,16 +17,34 @@ from jaxpeak._cli.reading.reader import read_column
 from jaxpeak._cli.reading.request import Column
 from jaxpeak._results.text import printable
 
+# The choices of --family, which are classes of NumPyro or of `jaxpeak.families`.
 FAMILIES = (
-    *("Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Gumbel"),
-    *("LogNormal", "Gamma", "Weibull", "Beta", "SkewNormal", "BoxCoxNormal"),
+    "Normal",
+    "StudentT",
+    "Cauchy",
+    "Laplace",
+    "Logistic",
+    "Gumbel",
+    "LogNormal",
+    "Gamma",
+    "Weibull",
+    "Beta",
+    "SkewNormal",
+    "BoxCoxNormal",
 )
 _DECIMAL_MARKS = {"point": ".", "comma": ","}
+# The options that pick something from a file.
 _FILE_FLAGS = ("column", "counts", "by", "sheet", "against")
-_FAILED, _DOUBTFUL = 1, 3  # argparse uses 2.
+# The exit status if nothing could be fitted.
+_EXIT_FAILED = 1
+# The exit status if some fit is doubtful or missing. argparse takes 2 for bad usage.
+_EXIT_DOUBTFUL = 3
+# The exit status that shells give to a program that Ctrl-C has stopped.
+_EXIT_INTERRUPTED = 130
 
 
 def _peaks_option(text: str) -> int | str:
+    """Return the value of --peaks, which is a positive whole number or "auto"."""
     if text.lower() == "auto":
         return "auto"
     if not text.isdecimal() or int(text) < 1:
@@ -31,6 +53,7 @@ def _peaks_option(text: str) -> int | str:
 
 
 def _family_option(text: str) -> str:
+    """Return the family that the text names in any case and punctuation, or else the text."""
     plain = "".join(filter(str.isalnum, text.lower()))
     return next((name for name in FAMILIES if name.lower() == plain), text)
 
@@ -39,7 +62,10 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="jaxpeak",
         description="Find the main peak of a column of numbers: its place, width and mass.",
-        epilog=f"Exit status: 0 converged, {_FAILED} failed, 2 bad usage, {_DOUBTFUL} doubtful.",
+        epilog=(
+            f"Exit status: 0 converged, {_EXIT_FAILED} failed, 2 bad usage, "
+            f"{_EXIT_DOUBTFUL} doubtful."
+        ),
         allow_abbrev=False,
     )
     add = parser.add_argument
@@ -82,30 +108,35 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _demo() -> Column:
+    """Return the simulated column of --demo."""
     rng = np.random.default_rng(0)
     values = np.concatenate([rng.normal(10, 1, 1200), rng.normal(20, 4, 800)])
     return Column(values, "value", ["Demo: 60% from N(10, sd 1) and 40% from N(20, sd 4)."])
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    """Read the input, fit and print it, and return the exit status."""
     source = arguments.file or "-"
     named = {flag: getattr(arguments, flag) for flag in _FILE_FLAGS}
-    named["column"], *further = arguments.column or [None]
+    first, *further = arguments.column or [None]
+    named["column"] = first
     named["further"] = tuple(further)
     try:
         decimal = _DECIMAL_MARKS.get(arguments.decimal)
         column = _demo() if arguments.demo else read_column(source, decimal=decimal, **named)
     except ReadError as error:
         raise ValueError(f"{'standard input' if source == '-' else source}: {error}") from None
-    from jaxpeak._cli.run import fit_and_print  # Only now, since it imports JAX.
+    from jaxpeak._cli.run import fit_and_print  # This comes late, since it imports JAX.
 
     fits = [outcome.result for outcome in fit_and_print(column, arguments)]
     if all(fit is None for fit in fits):
-        return _FAILED
-    return 0 if all(fit is not None and np.all(fit.converged) for fit in fits) else _DOUBTFUL
+        return _EXIT_FAILED
+    all_converged = all(fit is not None and np.all(fit.converged) for fit in fits)
+    return 0 if all_converged else _EXIT_DOUBTFUL
 
 
 def _check_several_columns(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
+    """Exit with a usage error if an option does not suit the number of chosen columns."""
     if len(arguments.column or ()) < 2:
         if arguments.choose:
             parser.error("--choose picks a peak in several columns, so repeat --column")
@@ -146,7 +177,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, ImportError) as error:
         log.error(printable(f"error: {error}"))
     except KeyboardInterrupt:
-        return 130
+        return _EXIT_INTERRUPTED
     finally:
         log.removeHandler(to_user)
-    return _FAILED
+    return _EXIT_FAILED

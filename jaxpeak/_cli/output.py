@@ -1,19 +1,27 @@
-"""Fits as the command prints them: tables for people, and JSON."""
+"""Fits as the command prints them for people.
 
-import math
+The functions take a result, or the outcomes of several groups, and give the text of a table. The
+manual explains it in docs/command.md, under "Output".
+"""
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpeak._results.exports import (
+    LIMIT_LEVEL,
+    REFERENCE_LIMITS,
+    parameter_names,
+    reference_limits,
+    status_message,
+    status_name,
+)
 from jaxpeak._results.printing import aligned, peak_count, with_interval
 from jaxpeak._results.text import printable
 
-# The reference limits, and the level of their intervals that laboratories state.
-_LIMITS = {"lower": 0.025, "upper": 0.975}
-_LIMIT_LEVEL = 0.9
 # Every row of a table is as wide as its longest label, so that is cut here.
-_WIDEST_LABEL = 200
+_MOST_LABEL_CHARACTERS = 200
 
 
 class Outcome(NamedTuple):
@@ -24,95 +32,59 @@ class Outcome(NamedTuple):
     error: str | None = None
 
 
-def number(x: Any, peak: int = 0) -> float | None:
-    value = float(np.atleast_1d(x)[peak])
-    return value if math.isfinite(value) else None
-
-
-def _limits(result: Any) -> np.ndarray:
-    """(peaks or points, limits, 3): the estimate, and then the ends of its interval."""
-    found = [result.quantile(q, _LIMIT_LEVEL) for q in _LIMITS.values()]
-    return np.reshape(found, (len(_LIMITS), 3, -1)).transpose(2, 0, 1)
-
-
-def describe(result: Any, count: int, limits: bool) -> list[dict[str, Any]]:
-    """A record for each of several peaks, or for a trend's at each of several points."""
-    fields = {name: getattr(result, name) for name in ("params", "mass", "stderr", "sensitivity")}
-    fields["interval"] = result.interval()
-    if hasattr(result, "area"):
-        area, *ends = result.area()
-        fields["area"] = {"estimate": area, "interval": tuple(ends)}
-    if limits:
-        by_limit = zip(_LIMITS, _limits(result).transpose(1, 2, 0), strict=True)
-        fields["limits"] = {k: {"estimate": x[0], "interval": (x[1], x[2])} for k, x in by_limit}
-
-    def entry(field: Any, index: int) -> Any:
-        if isinstance(field, dict):
-            return {name: entry(x, index) for name, x in field.items()}
-        return (
-            [number(x, index) for x in field] if isinstance(field, tuple) else number(field, index)
-        )
-
-    return [entry(fields, index) for index in range(count)]
-
-
-def verdict(result: Any, family: str) -> dict[str, Any]:
-    return {
-        "family": family,
-        "status": result._verdict,
-        "converged": bool(result.converged),
-        "message": result._message,
-        "n": int(result.n),
-    }
-
-
-def as_record(result: Any, family: str, limits: bool) -> dict[str, Any]:
-    return {
-        "peaks": describe(result, peak_count(result), limits),
-        **verdict(result, family),
-        "log_likelihood": number(result.log_likelihood),
-    }
-
-
 def remedies(result: Any) -> tuple[str, ...]:
     """Return the messages of a result's status, or of each status in a batch."""
     if np.ndim(result.status):
-        return tuple(result[i]._message for i in range(len(result.status)))
-    return (result._message,)
+        return tuple(status_message(result[i]) for i in range(len(result.status)))
+    return (status_message(result),)
 
 
 def limit_rows(result: Any, heading: str, labels: list[str]) -> list[list[str]]:
-    rows = [[heading, *(f"{q:.1%} limit ({_LIMIT_LEVEL:.0%} interval)" for q in _LIMITS.values())]]
-    pairs = zip(labels, _limits(result), strict=False)
-    return rows + [[label, *(with_interval(*x) for x in both)] for label, both in pairs]
+    """Return a header, and a row of reference limits for each labelled peak or point."""
+    titles = [f"{q:.1%} limit ({LIMIT_LEVEL:.0%} interval)" for q in REFERENCE_LIMITS.values()]
+    rows = [[heading, *titles]]
+    for label, limits in zip(labels, reference_limits(result), strict=False):
+        rows.append([label, *(with_interval(*limit) for limit in limits)])
+    return rows
 
 
 def limits_as_text(result: Any) -> str:
+    """Return the table of the reference limits of a `Fit`, or of each of `Peaks`."""
     rows = limit_rows(result, "peak", [str(i + 1) for i in range(peak_count(result))])
-    return "\n".join(aligned([row[not hasattr(result, "count") :] for row in rows]))
+    if not hasattr(result, "count"):  # A lone peak needs no number.
+        rows = [row[1:] for row in rows]
+    return "\n".join(aligned(rows))
 
 
 def _shortened(label: str) -> str:
-    return label if len(label) <= _WIDEST_LABEL else label[:_WIDEST_LABEL] + "..."
+    return label if len(label) <= _MOST_LABEL_CHARACTERS else label[:_MOST_LABEL_CHARACTERS] + "..."
 
 
 def _group_rows(result: Any, names: list[str], limits: bool) -> list[list[str]]:
-    """For each peak, the cells of these estimates and of any limits."""
+    """Return a row for each peak, with the cells of the named estimates and of any limits."""
     estimates = result.params | {"mass": result.mass}
     ends = result.interval()
     triples = np.reshape([(estimates[k], *ends[k]) for k in names], (len(names), 3, -1))
-    triples = np.hstack([triples.transpose(2, 0, 1), *([_limits(result)] if limits else [])])
+    # Each block is (peaks, columns, 3): an estimate, and the two ends of its interval.
+    blocks = [triples.transpose(2, 0, 1)]
+    if limits:
+        blocks.append(reference_limits(result))
+    triples = np.hstack(blocks)
     return [[with_interval(*x) for x in peak] for peak in triples[: peak_count(result)]]
 
 
 def groups_as_text(outcomes: list[Outcome], heading: str, limits: bool) -> str:
-    """A row for each group's peak; then the reasons for those that have none, or a doubtful one."""
+    """Return a table with a row for each group's peak, and why any group failed or is doubtful."""
     fitted = [outcome.result for outcome in outcomes if outcome.error is None]
-    names = [*fitted[0]._spec.names, "mass"] if fitted else []
-    columns = names + [f"{q:.1%} limit" for q in _LIMITS.values()] * limits
+    names = [*parameter_names(fitted[0]), "mass"] if fitted else []
+    columns = list(names)
+    legend = "In brackets: 95% intervals"
+    if limits:
+        columns += [f"{q:.1%} limit" for q in REFERENCE_LIMITS.values()]
+        legend += f", and {LIMIT_LEVEL:.0%} for the limits"
     rows = [[printable(heading), "n", *columns, "status"]]
     blank = [""] * len(columns)
-    remarks = [f"In brackets: 95% intervals{f', and {_LIMIT_LEVEL:.0%} for the limits' * limits}."]
+    remarks = [f"{legend}."]
     for label, result, error in outcomes:
         label = _shortened(printable(label or "(blank)"))
         if error is not None:
@@ -120,18 +92,20 @@ def groups_as_text(outcomes: list[Outcome], heading: str, limits: bool) -> str:
             remarks.append(f"{label}: {printable(error)}")
             continue
         for cells in _group_rows(result, names, limits) or [blank]:
-            rows.append([label, f"{int(result.n):,}", *cells, result._verdict])
+            rows.append([label, f"{int(result.n):,}", *cells, status_name(result)])
         if not result.converged:
-            remarks.append(f"{label}: {result._message}")
+            remarks.append(f"{label}: {status_message(result)}")
     return "\n".join([*aligned(rows), *remarks])
 
 
 def one_after_another(
     outcomes: list[Outcome], heading: str | None, table: Callable[[Any], str]
 ) -> str:
-    """Each group's own table under its name."""
-    return "\n\n".join(
-        f"{printable(heading or '')} {printable(label or '(blank)')}: " * (heading is not None)
-        + (table(result) if error is None else f"failed. {printable(error)}")
-        for label, result, error in outcomes
-    )
+    """Return each group's own `table`, after the group's name if there is a `heading`."""
+    texts = []
+    for label, result, error in outcomes:
+        text = table(result) if error is None else f"failed. {printable(error)}"
+        if heading is not None:
+            text = f"{printable(heading)} {printable(label or '(blank)')}: {text}"
+        texts.append(text)
+    return "\n\n".join(texts)

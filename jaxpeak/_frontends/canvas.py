@@ -1,4 +1,8 @@
-"""What all plots share: matplotlib, which is optional, and the colours."""
+"""What all plots share: matplotlib, which is optional, and the colours, sizes and legends.
+
+The functions take or give matplotlib's figures and Axes. The manual explains the plots in
+docs/guide.md, under "Plots".
+"""
 
 import importlib
 from typing import Any
@@ -7,16 +11,20 @@ import numpy as np
 
 from jaxpeak._runtime.status import Status
 
+# Peaks take these colours in turn.
 PEAK_COLOURS = ("#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#7A4EAB")
-BACKGROUND_COLOUR, DATA_COLOUR = "#D55E00", "#CFCFCF"
-# In inches. A panel of residuals adds one to the height.
-WIDTH = 7.5
-HEIGHT = 4.2
+BACKGROUND_COLOUR = "#D55E00"
+DATA_COLOUR = "#CFCFCF"
+# A new figure is this wide.
+WIDTH_INCHES = 7.5
+# It is this high, and a panel of residuals adds one inch.
+HEIGHT_INCHES = 4.2
 # More rows than this would only hide each other.
 _MOST_ROWS = 20_000
 
 
 def matplotlib_module(module: str) -> Any:
+    """Return a module of matplotlib, or raise an error that says how to install it."""
     try:
         return importlib.import_module(f"matplotlib.{module}")
     except ImportError as error:
@@ -26,8 +34,10 @@ def matplotlib_module(module: str) -> Any:
 
 
 def new_figure() -> Any:
-    """A figure that needs no display."""
-    return matplotlib_module("figure").Figure(figsize=(WIDTH, HEIGHT), layout="constrained")
+    """Return a figure that needs no display."""
+    return matplotlib_module("figure").Figure(
+        figsize=(WIDTH_INCHES, HEIGHT_INCHES), layout="constrained"
+    )
 
 
 def new_axes(*inches: float) -> Any:
@@ -45,18 +55,25 @@ def use_log_scale(ax: Any, heights: np.ndarray) -> None:
 
 
 def some_rows(used: np.ndarray) -> np.ndarray:
-    """The indices of the rows to draw, among those that are `used`."""
+    """Return the indices of the rows to draw, in random order, among those that are `used`."""
     return np.random.default_rng(0).permutation(np.flatnonzero(used))[:_MOST_ROWS]
 
 
 def rows_label(in_view: np.ndarray, used: int) -> str:
-    remarks = [f"{in_view.size:,} of {used:,}"] * bool(in_view.size < used)
-    remarks += [f"{np.sum(~in_view):,} out of view"] * (not in_view.all())
-    return "rows" + f" ({', '.join(remarks)})" * bool(remarks)
+    """Return the legend's entry for the rows, which says how many are not shown.
+
+    `in_view` has a flag for each row that was picked for drawing, out of `used` rows.
+    """
+    remarks = []
+    if in_view.size < used:
+        remarks.append(f"{in_view.size:,} of {used:,}")
+    if not in_view.all():
+        remarks.append(f"{np.sum(~in_view):,} out of view")
+    return f"rows ({', '.join(remarks)})" if remarks else "rows"
 
 
 def membership_style(rows: int) -> dict[str, Any]:
-    """The options of `scatter`, for so many rows."""
+    """Return the options of `scatter` that colour so many rows by their membership."""
     colours = matplotlib_module("colors").LinearSegmentedColormap.from_list(
         "membership", [BACKGROUND_COLOUR, DATA_COLOUR, PEAK_COLOURS[0]]
     )
@@ -65,7 +82,7 @@ def membership_style(rows: int) -> dict[str, Any]:
 
 
 def finish(ax: Any, status: Any, **legend: Any) -> None:
-    """The frame, the legend and, for a doubtful fit, a title that says so."""
+    """Trim the frame, add the legend and, for a doubtful fit, add a title that says so."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(**legend, fontsize="small", framealpha=0.85, edgecolor="none")
     if status != Status.CONVERGED:
@@ -73,7 +90,7 @@ def finish(ax: Any, status: Any, **legend: Any) -> None:
 
 
 def residual_panel(ax: Any, label: str) -> Any:
-    """Axes below `ax`, with the range of two standard deviations shaded."""
+    """Return new Axes below `ax`, with the range of two standard deviations shaded."""
     ax.tick_params(labelbottom=False)
     panel = ax.inset_axes([0, -0.33, 1, 0.28], sharex=ax, ylabel=label)
     panel.axhspan(-2, 2, color=DATA_COLOUR, alpha=0.5, linewidth=0)

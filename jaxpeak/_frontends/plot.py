@@ -1,7 +1,12 @@
-"""A picture of a fit over its data."""
+"""`plot`, and the picture of a `Fit` or of `Peaks` over the histogram of its sample.
+
+`plot` takes any result with its data, and gives matplotlib's Axes. It hands lines, trends and peaks
+in several columns to the files beside this one. The manual explains it in docs/guide.md, under
+"Plots".
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,48 +15,63 @@ from jaxpeak._data.checking.histogram import as_bins, is_histogram
 from jaxpeak._data.checking.names import in_row_order
 from jaxpeak._data.checking.sample import Sample, as_sample, in_memory
 from jaxpeak._data.summarising.censoring import uncensor
-from jaxpeak._family.starts import QUARTILE
 from jaxpeak._frontends.canvas import (
     BACKGROUND_COLOUR,
     DATA_COLOUR,
-    HEIGHT,
+    HEIGHT_INCHES,
     PEAK_COLOURS,
-    WIDTH,
+    WIDTH_INCHES,
     finish,
     new_axes,
     residual_panel,
     use_log_scale,
 )
-from jaxpeak._frontends.plot_lines import plot_lines, shows_lines
+from jaxpeak._frontends.plot_lines import plot_lines
 from jaxpeak._frontends.plot_multivariate import figure_size, plot_multivariate
 from jaxpeak._frontends.plot_trend import plot_trend
 from jaxpeak._multivariate.result import MultivariateFit
+from jaxpeak._results.exports import (
+    Outline,
+    densities,
+    outline_of,
+    place_parameter,
+    sample_facts,
+    shows_lines,
+    total_density,
+    unit_of,
+)
 from jaxpeak._results.fit import Fit, Peaks
 from jaxpeak._results.printing import to_precision
-from jaxpeak._runtime.arrays import QUARTILE_LEVELS
+from jaxpeak._runtime.arrays import Array, Numeric
 from jaxpeak._runtime.rowwise import to_host
 from jaxpeak._runtime.status import Status
 from jaxpeak._trend.results.trend import Trend
 
-# The bins of a plot's histogram: as fine as the sample, its rounding and its heaps allow.
+# The bins of the histogram are as fine as the sample, its rounding and its heaps allow.
 
+# The narrowest bins that are tried divide the view into at least this many.
 _FEWEST_BINS = 8
+# They divide it into at most this many.
 _MOST_BINS = 150
 # Noise is weighed as if there were at most this many values; in more, the eye sees none.
 _VISIBLE_SIZE = 5000
 # Bars are jagged if neighbours differ this many times as much, in variance, as chance explains.
-_JAGGED = 1.5
+_JAGGED_VARIANCE_RATIO = 1.5
 # Bins grow by up to this factor to escape that.
 _MOST_GROWTH = 4.0
 # Scott's rule: a bin is this many standard deviations over the cube root of n.
-_SCOTT = 3.5
-# Round widths, in powers of ten; and how many others are tried between them.
+_SCOTT_FACTOR = 3.5
+# These multiples of a power of ten are the round widths, on which values heap.
 _ROUND_WIDTHS = (1, 2, 2.5, 5, 10, 20, 25)
+# This many other widths are tried between them.
 _OTHER_WIDTHS = 9
 
 
 def _candidates(least: float, step: float) -> np.ndarray:
-    """Widths from `least` up: round numbers, on which values heap, and others between them."""
+    """Return the bin widths to try, from `least` up, each a whole number of any rounding `step`.
+
+    They are round numbers, on which values heap, and others between them.
+    """
     decade = 10.0 ** np.floor(np.log10(least))
     round_numbers = decade * np.array(_ROUND_WIDTHS)
     widths = np.append(round_numbers, least * np.geomspace(1, _MOST_GROWTH, _OTHER_WIDTHS))
@@ -60,141 +80,122 @@ def _candidates(least: float, step: float) -> np.ndarray:
 
 
 def choose_edges(
-    values: np.ndarray,
-    shares: np.ndarray,
+    values: Array,
+    shares: Array,
     view: tuple[float, float],
     peak_width: float,
     size: float,
     step: float,
     density: Callable[[np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """The finest bins that do not look jagged around the fitted `density`.
+    """Return the edges of the finest bins that do not look jagged around the fitted `density`.
 
     They start from Scott's rule for a peak of this width and size, and hold whole rounding steps.
     """
     low, high = view
     size = min(size, _VISIBLE_SIZE)
-    least = _SCOTT * peak_width * size ** (-1 / 3)
+    least = _SCOTT_FACTOR * peak_width * size ** (-1 / 3)
     least = float(np.clip(least, (high - low) / _MOST_BINS, (high - low) / _FEWEST_BINS))
     origin = low
     if step:  # Edges go half-way between the values that rounding allows.
         origin = values[np.argmin(np.abs(values - low))]
         origin -= step * (np.floor(max(origin - low, 0) / step) + 0.5)
     points = np.linspace(origin, high + _MOST_GROWTH * max(least, step), 2001)
-    cumulative = np.append(0, np.cumsum(density((points[1:] + points[:-1]) / 2) * np.diff(points)))
+    midpoints = (points[1:] + points[:-1]) / 2
+    cumulative = np.append(0, np.cumsum(density(midpoints) * np.diff(points)))
 
     def edges_for(width: float) -> np.ndarray:
+        """Return the edges of bins of this width that cover the view."""
         return origin + width * np.arange(max(np.ceil((high - origin) / width - 1e-3), 1) + 1)
 
     def jaggedness(edges: np.ndarray) -> float:
+        """Return how much neighbouring residuals differ, in variance, over what chance explains."""
         seen = np.histogram(values, edges, weights=shares)[0]
-        residuals = 2 * (np.sqrt(seen) - np.sqrt(np.diff(np.interp(edges, points, cumulative))))
+        expected = np.diff(np.interp(edges, points, cumulative))
+        residuals = 2 * (np.sqrt(seen) - np.sqrt(expected))
         return size * float(np.mean(np.diff(residuals) ** 2)) / 2 if seen.size > 1 else np.inf
 
     widths = _candidates(least, step)
     # A bin wider than the peak would hide it.
     options = [edges_for(w) for w in widths[widths <= max(peak_width, widths[0])]]
-    return min(options, key=lambda edges: max(jaggedness(edges), _JAGGED))
+    # All smooth options tie, so the finest of them wins. If there is none, the least jagged does.
+    return min(options, key=lambda edges: max(jaggedness(edges), _JAGGED_VARIANCE_RATIO))
 
 
-# A picture of a fit over its data.
+# The view, and the drawing of a fit in it.
 
-# The view holds this central share of the data, but reaches no further from the peaks than this
-# many of their widths unless most of the data are there.
-_SHOWN_TAIL = 0.002
-_FARTHEST_VIEW = 25.0
-_BULK_TAIL = 0.15
-# ... and even then no more than this many times as far, or a narrow peak would be a mere line.
+# The view leaves out this share of the data at each end.
+_HIDDEN_TAIL_SHARE = 0.002
+# It reaches no further from the peaks than this many of their widths, unless the bulk is there.
+_FARTHEST_VIEW_WIDTHS = 25.0
+# The bulk of the data is all but this share at each end.
+_BULK_TAIL_SHARE = 0.15
+# The view grows by no more than this factor to hold the bulk, or a narrow peak would be a line.
 _MOST_WIDENING = 3.0
-# Quantiles and peak widths are read from at most this many values, and from this many points.
+# The view's quantiles are read from at most this many values.
 _QUANTILE_VALUES = 100_000
+# The densities are drawn through this many evenly spaced points.
 _CURVE_POINTS = 1200
+# The density in a bin is averaged over this many points, for the bin's residual.
+_POINTS_PER_BIN = 16
 # A bar may be this much taller than the fit before the axis cuts it off as a spike.
-_TALLEST_BAR = 2.5
+_TALLEST_BAR_FACTOR = 2.5
 
 
-class _Outline(NamedTuple):
-    centres: np.ndarray
-    widths: np.ndarray
-
-
-def _densities(result: Fit | Peaks, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each peak's and the background's part of the density at `x`."""
-    masses, visible = np.atleast_1d(result.mass, result._details.visible)
-    parts = np.exp(np.asarray(result.mixture.log_densities(x), float))
-    low, high = np.asarray(result._details.bounds)
-    peaks = parts[:, :-1] * (masses / visible) * ((x >= low) & (x <= high))[:, None]
-    return peaks.T[masses > 0], parts[:, -1] * max(1 - masses.sum(), 0)
-
-
-def _total(result: Fit | Peaks, x: np.ndarray) -> np.ndarray:
-    peaks, background = _densities(result, x)
-    return peaks.sum(axis=0) + background
-
-
-def _outline(result: Fit | Peaks) -> _Outline:
-    """The median and the width of each peak, read off the fit's own nodes for any family."""
-    nodes = np.asarray(
-        result._details.frame.restore(np.asarray(result._details.table.nodes, float))
-    )
-    if {"loc", "scale"} <= result.params.keys() and np.min(result.scale) < np.diff(nodes).min():
-        # Such a peak could lie wholly between two nodes.
-        around = np.outer(np.linspace(-4, 4, 33), result.scale) + np.asarray(result.loc)
-        nodes = np.union1d(nodes, around)
-    quartiles = np.empty((0, 3))
-    for peak in _densities(result, nodes)[0]:
-        levels = np.append(0, np.cumsum(np.diff(nodes) * (peak[1:] + peak[:-1])))
-        quartiles = np.vstack(
-            [quartiles, np.interp(np.array(QUARTILE_LEVELS) * levels[-1], levels, nodes)]
-        )
-    return _Outline(quartiles[:, 1], (quartiles[:, 2] - quartiles[:, 0]) / (2 * QUARTILE))
-
-
-def _view(values: np.ndarray, weights: np.ndarray | None, outline: _Outline) -> tuple[float, float]:
-    """The range to show: the peaks and the bulk of the data, without far outliers or codes."""
+def _view(values: Array, weights: Array | None, outline: Outline) -> tuple[float, float]:
+    """Return a range that holds the peaks and most data, without far outliers or codes."""
     if values.size > _QUANTILE_VALUES:
         some = np.random.default_rng(0).integers(values.size, size=_QUANTILE_VALUES)
         values = values[some]
         weights = None if weights is None else weights[some]
-    levels = [_SHOWN_TAIL, _BULK_TAIL, 1 - _BULK_TAIL, 1 - _SHOWN_TAIL]
+    levels = [_HIDDEN_TAIL_SHARE, _BULK_TAIL_SHARE, 1 - _BULK_TAIL_SHARE, 1 - _HIDDEN_TAIL_SHARE]
     first, low, high, last = np.quantile(values, levels, method="inverted_cdf", weights=weights)
     if not outline.centres.size:
         return max(first, low - 2 * (high - low)), min(last, high + 2 * (high - low))
     centres, widths = outline
-    reach = np.min(centres - _FARTHEST_VIEW * widths), np.max(centres + _FARTHEST_VIEW * widths)
+    left = np.min(centres - _FARTHEST_VIEW_WIDTHS * widths)
+    right = np.max(centres + _FARTHEST_VIEW_WIDTHS * widths)
     bulk = values[(values > low) & (values < high)]
-    wider = bulk.min(initial=reach[0]), bulk.max(initial=reach[1])
-    if wider[1] - wider[0] < _MOST_WIDENING * (reach[1] - reach[0]):
-        reach = wider
-    near = values[(values >= max(first, reach[0])) & (values <= min(last, reach[1]))]
+    wider_left = bulk.min(initial=left)
+    wider_right = bulk.max(initial=right)
+    if wider_right - wider_left < _MOST_WIDENING * (right - left):
+        left, right = wider_left, wider_right
+    near = values[(values >= max(first, left)) & (values <= min(last, right))]
     shown = np.concatenate([near, centres - 3 * widths, centres + 3 * widths])
     return shown.min(), shown.max()
 
 
 def _edges(
     result: Fit | Peaks,
-    values: np.ndarray,
-    shares: np.ndarray,
+    values: Array,
+    shares: Array,
     view: tuple[float, float],
-    outline: _Outline,
+    outline: Outline,
 ) -> np.ndarray:
+    """Return the edges of the bins in which to draw these values, which have these shares."""
+    facts = sample_facts(result)
     # The bins stop at a hard edge, unless a spike lies just past it.
-    limits = np.asarray(result._details.bounds, float)
-    details = result._details
-    low, high = np.clip(view, min(limits[0], values.min()), max(limits[1], values.max()))
-    width = outline.widths.min(initial=(high - low) / 4)
-    size = float(details.size)
-    step = float(details.resolution)
-    return choose_edges(values, shares, (low, high), width, size, step, lambda x: _total(result, x))
+    lowest = min(facts.hard_edges[0], values.min())
+    highest = max(facts.hard_edges[1], values.max())
+    low, high = np.clip(view, lowest, highest)
+    return choose_edges(
+        values,
+        shares,
+        view=(low, high),
+        peak_width=outline.widths.min(initial=(high - low) / 4),
+        size=facts.size,
+        step=facts.rounding_step,
+        density=lambda x: total_density(result, x),
+    )
 
 
 def _new_bins(
-    result: Fit | Peaks, sample: Sample, censored: Any, outline: _Outline
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Their edges and shares, and the number of values that they leave out."""
+    result: Fit | Peaks, sample: Sample, censored: Any, outline: Outline
+) -> tuple[Array, np.ndarray, Numeric]:
+    """Return the edges and the shares of bins for a sample, and how many values they leave out."""
     sample = in_memory(sample, np.dtype(float))
-    pooled = 0.0
-    unshown = 0.0
+    pooled: Numeric = 0.0
+    unshown: Numeric = 0.0
     if censored is not None:
         sample, pools, unshown, _ = uncensor(sample, censored, None, np.dtype(float))
         pooled = pools.shares.sum()
@@ -202,33 +203,30 @@ def _new_bins(
     values, repeats, amounts = (x[amounts > 0] for x in (sample.values, repeats, amounts))
     shares = amounts / amounts.sum() / (1 + pooled)
     even = sample.counts is None and sample.weights is None
-    edges = _edges(
-        result, values, shares, _view(values, None if even else shares, outline), outline
-    )
+    view = _view(values, None if even else shares, outline)
+    edges = _edges(result, values, shares, view, outline)
     unshown += repeats[(values < edges[0]) | (values > edges[-1])].sum()
     return edges, np.histogram(values, edges, weights=shares)[0], unshown
 
 
 def _own_bins(
-    result: Fit | Peaks, histogram: Any, outline: _Outline
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Those of the user's bins that are in view, in the form of `_new_bins`."""
+    result: Fit | Peaks, histogram: Any, outline: Outline
+) -> tuple[Array, np.ndarray, Numeric]:
+    """Return the edges and the shares of the user's bins in view, and the count outside them."""
     counts, edges, _, unit = as_bins(histogram, None)
     counts = on_host(counts)
     edges = on_host(edges)
-    edges = edges if unit is None else as_numbers(edges * unit, "edges", result._unit)
-    low, high = _view(((edges[1:] + edges[:-1]) / 2)[counts > 0], counts[counts > 0], outline)
+    edges = edges if unit is None else as_numbers(edges * unit, "edges", unit_of(result))
+    centres = (edges[1:] + edges[:-1]) / 2
+    low, high = _view(centres[counts > 0], counts[counts > 0], outline)
     first, last = np.flatnonzero((edges[1:] >= low) & (edges[:-1] <= high))[[0, -1]]
     shown = counts[first : last + 1]
     return edges[first : last + 2], shown / counts.sum(), counts.sum() - shown.sum()
 
 
 def _draw_peaks(ax: Any, result: Fit | Peaks, x: np.ndarray, peaks: np.ndarray) -> None:
-    # The parameter that is a place on the axis, if any: LogNormal's loc is a logarithm.
-    roles = dict(zip(result._spec.names, result._spec.roles, strict=True))
-    name = next(
-        (n for n, role in roles.items() if role.shifts or (n == "loc" and role.power)), None
-    )
+    """Draw each peak's density (peaks, points) at `x`, and shade the interval of its place."""
+    name = place_parameter(result)
     limits = result.interval()
     masses = np.atleast_1d(result.mass)
     for i, density in enumerate(peaks):
@@ -245,11 +243,19 @@ def _draw_peaks(ax: Any, result: Fit | Peaks, x: np.ndarray, peaks: np.ndarray) 
         ax.axvspan(low, high, color=colour, alpha=0.3, linewidth=0.8, label=span_label)
 
 
-def _draw_residuals(ax: Any, result: Fit | Peaks, edges: np.ndarray, shares: np.ndarray) -> None:
-    """Differences of square roots, which are about standard normal even in sparse bins."""
-    points = edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(16) + 0.5) / 16
-    expected = _total(result, points.ravel()).reshape(points.shape).mean(axis=1) * np.diff(edges)
-    seen, expected = (float(result._details.size) * x for x in (shares, expected))
+def _draw_residuals(ax: Any, result: Fit | Peaks, edges: Array, shares: np.ndarray) -> None:
+    """Add a panel with the residual of each bin.
+
+    The residuals are differences of square roots, which are about standard normal even in sparse
+    bins.
+    """
+    widths = np.diff(edges)
+    offsets = widths[:, None] * (np.arange(_POINTS_PER_BIN) + 0.5) / _POINTS_PER_BIN
+    points = edges[:-1, None] + offsets
+    mean_density = total_density(result, points.ravel()).reshape(points.shape).mean(axis=1)
+    size = sample_facts(result).size
+    seen = size * shares
+    expected = size * (mean_density * widths)
     panel = residual_panel(ax, "residual (sd)")
     residuals = np.sqrt(seen) + np.sqrt(seen + 1) - np.sqrt(4 * expected + 1)
     panel.plot((edges[1:] + edges[:-1]) / 2, residuals, ".", color="black", markersize=4)
@@ -258,7 +264,8 @@ def _draw_residuals(ax: Any, result: Fit | Peaks, edges: np.ndarray, shares: np.
 def _plot_fit(
     ax: Any, fit: Fit | Peaks, y: Any, residuals: bool, counts: Any, weights: Any, censored: Any
 ) -> Any:
-    outline = _outline(fit)
+    """Draw the histogram of `y` with the fit's curves on `ax`, and return it."""
+    outline = outline_of(fit)
     if is_histogram(y):
         if not (counts is None and weights is None and censored is None):
             raise TypeError(
@@ -268,17 +275,18 @@ def _plot_fit(
     else:
         counts = in_row_order(y, counts, "counts")
         weights = in_row_order(y, weights, "weights")
-        sample = as_sample(as_numbers(y, "y", fit._unit), counts, weights)
+        sample = as_sample(as_numbers(y, "y", unit_of(fit)), counts, weights)
         edges, shares, hidden = _new_bins(fit, sample, censored, outline)
     bars = shares / np.diff(edges)
     ends = (edges[0], edges[-1])
-    label = "data" + f" ({hidden:,.0f} out of view)" * bool(hidden)
+    label = f"data ({hidden:,.0f} out of view)" if hidden else "data"
     ax.stairs(bars, edges, fill=True, color=DATA_COLOUR, label=label)
 
     # Extra points on each peak keep a narrow one from slipping between the others.
     close = outline.centres[:, None] + outline.widths[:, None] * np.linspace(-5, 5, 101)
-    x = np.sort(np.clip(np.append(np.linspace(*ends, _CURVE_POINTS), close), *ends))
-    peaks, background = _densities(fit, x)
+    x = np.append(np.linspace(*ends, _CURVE_POINTS), close)
+    x = np.sort(np.clip(x, *ends))
+    peaks, background = densities(fit, x)
     total = peaks.sum(axis=0) + background
     ax.plot(x, total, color="black", linewidth=1, label="total", zorder=3)
     ax.plot(
@@ -287,7 +295,7 @@ def _plot_fit(
     _draw_peaks(ax, fit, x, peaks)
 
     height = max(peaks.max(initial=0), np.quantile(total, 0.95))
-    top = 1.08 * min(max(bars.max(), total.max()), _TALLEST_BAR * height)
+    top = 1.08 * min(max(bars.max(), total.max()), _TALLEST_BAR_FACTOR * height)
     ax.set(xlim=ends, ylim=(0, top), ylabel="density")
     place = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(peaks) > 2 else {"loc": "best"}
     finish(ax, fit.status, **place)
@@ -357,13 +365,14 @@ def plot(
         if x is not None or censored is not None or residuals:
             raise TypeError("The plot of a MultivariateFit has no x, censored or residuals.")
         return plot_multivariate(ax or new_axes(*figure_size(fit)), fit, y, counts, weights, sigma)
-    if isinstance(fit, Trend) == (x is None) or (x is None and sigma is not None):
+    has_covariates = x is not None
+    if isinstance(fit, Trend) != has_covariates or (not has_covariates and sigma is not None):
         raise TypeError(
             "A trend needs its covariates: plot(trend, y, x=x). Others take no x or sigma."
         )
     if isinstance(fit, Trend) and censored is not None:
         raise TypeError("A trend has no censored values.")
-    ax = ax or new_axes(WIDTH, HEIGHT + residuals)
+    ax = ax or new_axes(WIDTH_INCHES, HEIGHT_INCHES + residuals)
     if isinstance(fit, Trend):
         return plot_trend(ax, fit, x, y, residuals, counts=counts, weights=weights, sigma=sigma)
     _plot_fit(ax, fit, y, residuals, counts, weights, censored)

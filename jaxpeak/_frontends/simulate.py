@@ -1,6 +1,8 @@
 """Simulation studies: many seeds at each setting of a grid, in batches, across all devices.
 
-The sampler and the estimator are compiled apart, so a change to one costs the other nothing.
+`simulate` takes a sampler and an estimator, and gives the stacked results. The two are compiled
+apart, so a change to one costs the other nothing. The manual explains it in docs/guide.md, under
+"Simulation studies".
 """
 
 import contextlib
@@ -33,7 +35,8 @@ _LARGEST_EXACT_INTEGER = 2**24
 # Each estimator's program holds thousands of memory mappings, of which Linux allows 65,530.
 _PROGRAMS_KEPT = 8
 
-# Compiled programs, by what they compute. Samplers come and go without displacing an estimator.
+# These hold the compiled programs by what they compute, with the latest used last. They are two,
+# so that samplers come and go without displacing an estimator.
 _samplers: dict[Any, Any] = {}
 _estimators: dict[Any, Any] = {}
 
@@ -48,6 +51,7 @@ class _Study(NamedTuple):
 
 
 def _checked_grid(grid: Any) -> dict[str, list[Any]]:
+    """Return the user's grid as a dict of lists, none of which is empty."""
     if grid is None:
         return {}
     if not isinstance(grid, Mapping):
@@ -82,14 +86,19 @@ def _traceable_axes(sampler: Any, key: Array, grid: dict[str, list[Any]]) -> dic
 
 
 def _compiled(kept: dict[Any, Any], function: Any, mesh: Mesh, shared: Any, rows: Any) -> Any:
-    """Return `function(shared, rows)` for rows that are split over the devices, compiled."""
+    """Return `function(shared, rows)`, compiled for rows that are split over the devices.
+
+    The program is taken from `kept` if it is there, and is stored there as the latest used.
+    """
     split = PartitionSpec("seeds")
     on_devices = jax.shard_map(
         function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
     )
     digest, lowered = fingerprint(on_devices, shared, rows)
-    name = digest, str(lowered.in_tree), tuple(x.dtype for x in jax.tree.leaves((shared, rows)))
-    program = kept[name] = kept.pop(name, None) or lowered.compile()
+    dtypes = tuple(x.dtype for x in jax.tree.leaves((shared, rows)))
+    name = digest, str(lowered.in_tree), dtypes
+    program = kept.pop(name, None) or lowered.compile()
+    kept[name] = program
     if len(kept) > _PROGRAMS_KEPT:
         del kept[next(iter(kept))]
     # The same numbers may come in another container this time.
@@ -112,15 +121,17 @@ def _batches(
     workers = max(cores() // len(devices), 1) if devices[0].platform == "cpu" else 1
     # Equal batches need one compilation, and waste the least on the last one.
     n_batches = workers * math.ceil(total / (batch_size * len(devices) * workers))
-    stride = len(devices) * math.ceil(total / (n_batches * len(devices)))
+    rows_per_batch = len(devices) * math.ceil(total / (n_batches * len(devices)))
     columns = jax.tree.map(lambda *values: np.stack(values), *settings)
 
     def rows_from(first: int) -> tuple[Array, dict[str, Array]]:
         """Return each row's seed and setting. The last row fills any spare places."""
-        setting, seed = np.divmod(np.minimum(first + np.arange(stride), total - 1), study.n_seeds)
+        row_numbers = np.minimum(first + np.arange(rows_per_batch), total - 1)
+        setting, seed = np.divmod(row_numbers, study.n_seeds)
         return seed.astype(np.uint32), pick(columns, setting)
 
     def draw(key: Array, rows: Any) -> Any:
+        """Return a sample for each row, which is a seed and a setting."""
         # Under vmap, some generators draw other numbers for a key than they do alone.
         return jax.lax.map(lambda row: sampler(jax.random.fold_in(key, row[0]), **row[1]), rows)
 
@@ -129,18 +140,21 @@ def _batches(
 
     mesh = Mesh(np.array(devices), ("seeds",))
     key = jax.device_put(study.key, NamedSharding(mesh, PartitionSpec()))
-    drawn = _compiled(_samplers, draw, mesh, key, rows_from(0))
-    estimated = _compiled(_estimators, estimate, mesh, None, drawn(key, rows_from(0)))
-    precise = jax.config.values["jax_enable_x64"]
+    compiled_draw = _compiled(_samplers, draw, mesh, key, rows_from(0))
+    compiled_estimate = _compiled(
+        _estimators, estimate, mesh, None, compiled_draw(key, rows_from(0))
+    )
+    uses_float64 = jax.config.values["jax_enable_x64"]
 
     def batch(first: int) -> tuple[int, Any]:
-        with jax.enable_x64(precise):  # A thread does not inherit its caller's scope.
-            results = estimated(None, drawn(key, rows_from(first)))
-        count = min(stride, total - first)
+        """Return the size and the results of the batch that starts at this row."""
+        with jax.enable_x64(uses_float64):  # A thread does not inherit its caller's scope.
+            results = compiled_estimate(None, compiled_draw(key, rows_from(first)))
+        count = min(rows_per_batch, total - first)
         return count, jax.tree.map(lambda x: np.asarray(x)[:count], results)
 
     with ThreadPoolExecutor(workers) as pool:
-        yield from pool.map(batch, range(0, total, stride))
+        yield from pool.map(batch, range(0, total, rows_per_batch))
 
 
 def _settings(axes: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -190,7 +204,7 @@ def simulate(
         raise TypeError(f"key must be a PRNG key, such as jax.random.key(1); got {key!r}.")
     if batch_size is not None:
         batch_size = whole_number(batch_size, "batch_size", 1, _MOST_SEEDS)
-    study = _Study(estimator, n_seeds, key, batch_size)
+    study = _Study(estimator=estimator, n_seeds=n_seeds, key=key, batch_size=batch_size)
     total = n_seeds * math.prod(map(len, grid.values()))
 
     parts = []
@@ -208,6 +222,7 @@ def simulate(
     shape = [*(len(grid[name]) for name in order_run), n_seeds]
 
     def in_the_grids_order(*pieces: np.ndarray) -> np.ndarray:
+        """Join one leaf's batches, with an axis for each keyword of the grid and one for seeds."""
         if len({piece.shape[1:] for piece in pieces}) > 1:
             raise ValueError("The estimator's results must have one shape at all settings.")
         whole = np.concatenate(pieces).reshape(*shape, *pieces[0].shape[1:])

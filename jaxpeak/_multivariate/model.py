@@ -1,4 +1,8 @@
-"""The fitted mixture as a result keeps it, for use on any rows."""
+"""The fitted mixture as a `MultivariateFit` keeps it, for use on any rows.
+
+It holds the components in the whitened frame of the fit. Its methods take rows and give estimates
+in the data's units. The manual explains it in docs/multivariate.md, under "Method".
+"""
 
 from typing import NamedTuple
 
@@ -31,38 +35,48 @@ class OtherPeak(NamedTuple):
 
 
 def squared_distances(deviation: Array, covariance: Array) -> tuple[Array, Array]:
-    """Of rows (n, d), under one covariance (1, d, d) or n; and `log_diagonal` of their roots."""
+    """Return the squared Mahalanobis lengths of the rows (n, d), and the log-roots.
+
+    `covariance` is (1, d, d) for all rows, or (n, d, d). A log-root is the log-determinant of the
+    inverse Cholesky factor of a covariance, which a normal's log-density needs.
+    """
     xp = namespace(deviation, covariance)
     roots = xp.linalg.inv(xp.linalg.cholesky(covariance))
     return ((roots @ deviation[..., None]) ** 2).sum(axis=(1, 2)), log_diagonal(roots)
 
 
 class Slots(NamedTuple):
-    """The components, in the frame."""
+    """The components in the whitened frame. Each field has a leading axis over the slots."""
 
     observed: Mixture
     intrinsic: Array  # The covariances without the known errors.
-    local_mass: Array  # As fitted near the peak.
+    local_mass: Array  # The masses as they were fitted near the peak.
     is_peak: Array
     is_group: Array  # Which slots are neither the floor nor a flat piece of background.
 
 
 class FittedMixture(NamedTuple):
+    """The mixture around the reported peak, and what else the result's methods need."""
+
     frame: WhiteningFrame
     slots: Slots
-    level: Level  # Near the peak.
+    level: Level  # The components that are taken to be constant near the peak.
     size: Array  # The effective sample size.
-    others: Slots  # Of all rows, with their masses; only other peaks count as peaks here.
+    others: Slots  # The mixture of all rows, in which only the other peaks count as peaks.
     in_spikes: Array  # The share of the rows that was set aside for a spike in a column.
     has_heavy_tails: Array
-    correlation: Array  # Of the peak, whose covariance may not fit into float32.
+    correlation: Array  # The peak's, which is kept since its covariance may not fit into float32.
 
     def _in_units(self, loc: Array, covariance: Array) -> tuple[Array, Array]:
+        """Return a component's centre (d,) and covariance (d, d) in the data's units."""
         to_units = self.frame.spread[:, None] * self.frame.root
         return self.frame.centre + to_units @ loc, to_units @ covariance @ to_units.T
 
     def _distances(self, x: Array, errors: Array | None) -> tuple[Array, Array]:
-        """Squared, and the log-roots; each (slots, n), for rows (n, d) in the data's units."""
+        """Return the squared distances and the log-roots of rows (n, d) in the data's units.
+
+        Both have a leading axis over the slots, and then one that broadcasts against the rows.
+        """
         xp = namespace(self, x, errors)
         whitening = xp.linalg.inv(self.frame.root)
         covariance = self.slots.observed.covariance[:, None]
@@ -70,20 +84,25 @@ class FittedMixture(NamedTuple):
             noise = self.frame.in_spreads(errors) ** 2
             covariance = self.slots.intrinsic[:, None] + (whitening * noise[:, None]) @ whitening.T
         z = self.frame.standardise(x) @ whitening.T
-        by_slot = map(squared_distances, (z - loc for loc in self.slots.observed.loc), covariance)
-        squared, log_root = map(xp.stack, zip(*by_slot, strict=True))
-        return squared, log_root
+        deviations = (z - loc for loc in self.slots.observed.loc)
+        by_slot = map(squared_distances, deviations, covariance)
+        squared, log_roots = zip(*by_slot, strict=True)
+        return xp.stack(squared), xp.stack(log_roots)
 
     def membership(self, x: Array, errors: Array | None) -> Array:
+        """Return the probability that each of the rows (n, d) belongs to the reported peak."""
         squared, log_root = self.level.applied(*self._distances(x, errors))
-        return posterior(log_joint(self.slots.local_mass, squared, log_root, x.shape[1]))[0][PEAK]
+        joint = log_joint(self.slots.local_mass, squared, log_root, x.shape[1])
+        responsibilities = posterior(joint)[0]
+        return responsibilities[PEAK]
 
     def other_peaks(self) -> list[OtherPeak]:
-        """Return those that outweigh all else at their own centres, heaviest first."""
+        """Return the other peaks that outweigh all else at their own centres, heaviest first."""
         model = to_host(self)
         mixture = model.others.observed
         roots = np.linalg.inv(np.linalg.cholesky(mixture.covariance))
-        own_share = np.diag(posterior(plain_log_joint(mixture, roots, mixture.loc.T))[0])
+        at_centres = posterior(plain_log_joint(mixture, roots, mixture.loc.T))[0]
+        own_share = np.diag(at_centres)
         found = []
         for k in np.argsort(-mixture.mass):
             if model.others.is_peak[k] and own_share[k] > 0.5:
@@ -97,7 +116,8 @@ class FittedMixture(NamedTuple):
         A group that is nearly as heavy as one of those is taken too.
         """
         mass = self.slots.observed.mass * self.slots.is_group
-        is_needed = (mass[None] > mass[:, None]) @ mass < mass.sum() / 2
+        in_heavier_groups = (mass[None] > mass[:, None]) @ mass
+        is_needed = in_heavier_groups < mass.sum() / 2
         mass = np.where(mass >= _NEARLY_AS_HEAVY * mass[is_needed].min(), mass, 0)
         whole = self.slots.observed._replace(mass=mass).pooled()
         return self._in_units(whole.loc, whole.covariance)

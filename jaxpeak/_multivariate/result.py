@@ -1,4 +1,9 @@
-"""`MultivariateFit`: one peak among rows with several columns."""
+"""`MultivariateFit`: one peak among rows with several columns.
+
+Its methods take any rows, and apply the fitted mixture of `model.py` to them. The functions below
+the class give the front ends its JSON record, its columns and its inliers. The manual explains it
+in docs/multivariate.md, under "Method".
+"""
 
 import dataclasses
 from typing import Any
@@ -14,6 +19,7 @@ from jaxpeak._multivariate.checking import labels_of
 from jaxpeak._multivariate.model import FittedMixture, OtherPeak, squared_distances
 from jaxpeak._numerics.units import Interval
 from jaxpeak._results.estimates import checked_level
+from jaxpeak._results.exports import status_record
 from jaxpeak._results.fit import false_discovery_rates
 from jaxpeak._results.printing import HEADER, Page, Printed, estimate_cells, to_precision
 from jaxpeak._results.uncertainty import (
@@ -26,6 +32,7 @@ from jaxpeak._runtime.arrays import Array, is_traced, namespace, usual_promotion
 from jaxpeak._runtime.rowwise import in_numpy
 from jaxpeak._runtime.status import Status
 
+# These replace the general messages, which advise on one column.
 _MESSAGES = {
     Status.MAX_ITER: "The fit did not settle: the peak and its neighbours are hard to tell apart.",
     Status.COLLAPSED: "The peak lost its rows or its width. Look for ties and collinear columns.",
@@ -111,7 +118,7 @@ class MultivariateFit(Printed):
     @usual_promotion()
     @np.errstate(all="ignore")
     def interval(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
-        """Confidence limits for each entry of the four estimates, allowing for `sensitivity`.
+        """Return confidence limits for each entry of the estimates, allowing for `sensitivity`.
 
         >>> import jaxpeak, numpy as np
         >>> X = np.random.default_rng(0).normal([3, 5], 1, (400, 2))
@@ -120,17 +127,19 @@ class MultivariateFit(Printed):
         True
         """
         xp = namespace(self)
-        level = checked_level(level)
+        confidence = checked_level(level)
         size = self._model.size
         freedom = self.mass * size - self.loc.shape[-1]
-        critical, of_width = (
-            critical_value(level, x) for x in (freedom, freedom_of_width(freedom))
-        )
+        critical = critical_value(confidence, freedom)
+        width_critical = critical_value(confidence, freedom_of_width(freedom))
         error = {name: xp.hypot(x, self.sensitivity[name]) for name, x in self.stderr.items()}
         shift = critical[..., None] * error["loc"]
-        scales = parameter_interval(self.scale, of_width[..., None] * error["scale"], Interval(0))
-        margin = of_width[..., None, None] * error["covariance"]
+        scales = parameter_interval(
+            self.scale, width_critical[..., None] * error["scale"], Interval(0)
+        )
+        margin = width_critical[..., None, None] * error["covariance"]
         low, high = self.covariance - margin, self.covariance + margin
+        # The limits of a variance are the squares of those of its scale.
         diagonal = np.eye(self.loc.shape[-1], dtype=bool)
         return {
             "loc": (self.loc - shift, self.loc + shift),
@@ -147,7 +156,10 @@ class MultivariateFit(Printed):
     @usual_promotion()
     @np.errstate(all="ignore")
     def _by_row(self, method: Any, X: Any, sigma: Any) -> Array:
-        """`method(rows, errors)` for an X of shape (..., d); NaN where a row is incomplete."""
+        """Return `method(rows, errors)` for an X of shape (..., d), with NaN for incomplete rows.
+
+        The method gets the rows as (n, d), and their known errors likewise or as None.
+        """
         if np.ndim(self.status):
             raise ValueError("This is a batch of fits. Pick one, or use jax.vmap.")
         x = as_values(as_matrix(X, "X", self._header), "X", None)
@@ -169,7 +181,7 @@ class MultivariateFit(Printed):
 
     @in_numpy
     def membership(self, X: Any, *, sigma: Any = None) -> Array:
-        """The probability that each row belongs to the peak.
+        """Return the probability that each row belongs to the peak.
 
         Without `sigma`, a fit that had known errors takes them to be of the usual size.
 
@@ -182,7 +194,7 @@ class MultivariateFit(Printed):
 
     @in_numpy
     def distances(self, X: Any, *, sigma: Any = None) -> Array:
-        """Each row's Mahalanobis distance from `loc`, under `covariance` and any known errors.
+        """Return each row's Mahalanobis distance from `loc`, under `covariance` and any `sigma`.
 
         >>> import jaxpeak, numpy as np
         >>> X = np.random.default_rng(0).normal([3, 5], 1, (4000, 2))
@@ -203,7 +215,7 @@ class MultivariateFit(Printed):
 
     @in_numpy
     def q_values(self, X: Any, *, sigma: Any = None) -> Array:
-        """The least false-discovery rate at which each row is called outside the peak.
+        """Return the least false-discovery rate at which each row is called outside the peak.
 
         As with `Fit.q_values`, pass the whole sample.
 
@@ -220,6 +232,7 @@ class MultivariateFit(Printed):
         return _MESSAGES.get(status, status.message)
 
     def _page(self) -> Page:
+        """Return the table of the estimates, with notes on other peaks, tails and spikes."""
         limits = self.interval()
         labels = labels_of(self._header, len(self.loc))
 
@@ -229,24 +242,52 @@ class MultivariateFit(Printed):
 
         rows = [["", *HEADER]]
         for name in "loc", "scale":
-            rows += [[name * (j == 0), label, *cells(name, j)] for j, label in enumerate(labels)]
+            for j, label in enumerate(labels):
+                rows.append([name if j == 0 else "", label, *cells(name, j)])
         rows.append(["mass", "", *cells("mass", ())])
-        notes = [
-            f"Another peak, of mass {mass:.2g}: "
-            + ", ".join(
+        notes = []
+        for mass, loc, scale in self.other_peaks:
+            by_column = ", ".join(
                 f"{label} {to_precision(x, width)} (scale {to_precision(width, width)})"
                 for label, x, width in zip(labels, loc, scale, strict=True)
             )
-            + "."
-            for mass, loc, scale in self.other_peaks
-        ]
+            notes.append(f"Another peak, of mass {mass:.2g}: {by_column}.")
         if self._model.has_heavy_tails:
             notes.append(
                 "The hill has heavier tails than a normal. These figures describe its normal core."
             )
-        if (share := float(self._model.in_spikes)) > 0:
+        share = float(self._model.in_spikes)
+        if share > 0:
             notes.append(
                 f"About {share:.0%} of the rows repeat one value in a column, as imputed values "
                 "do. They were set aside, and are no part of the mass."
             )
         return Page(f"Normal peak in {int(self.n):,} rows of {len(labels)} columns", rows, notes)
+
+
+# What a fit gives to the front ends.
+
+
+def header_of(fit: MultivariateFit) -> Header:
+    """Return the names and the units that the fitted columns came with."""
+    return fit._header
+
+
+def inlier_moments(fit: MultivariateFit) -> tuple[Array, Array]:
+    """Return the mean and the covariance of the groups that hold the majority of the rows.
+
+    If the fit found no group at all, raise a ValueError with the message of its status.
+    """
+    if not fit._model.slots.is_group.any():
+        raise ValueError(fit._message)
+    return fit._model.majority()
+
+
+def multivariate_record(fit: MultivariateFit, family: str) -> dict[str, Any]:
+    """Return the JSON record of one fit. A number that is not finite becomes None."""
+    fields = "loc", "scale", "covariance", "mass", "stderr", "sensitivity"
+    numbers = {name: getattr(fit, name) for name in fields}
+    numbers["interval"] = fit.interval()
+    numbers["other_peaks"] = [peak._asdict() for peak in fit.other_peaks]
+    plain = jax.tree.map(lambda x: np.ma.masked_invalid(np.float64(x)).tolist(), numbers)
+    return {"columns": fit.names, **plain, **status_record(fit, family)}
