@@ -1,4 +1,9 @@
-"""A peak's estimates, and the intervals and quantiles that follow from them."""
+"""A peak's estimates, and the distribution, intervals and quantiles that follow from them.
+
+`fitted_peak` takes the parameters and gives a member of the user's NumPyro family. `Estimates` has
+the methods that `Fit`, `Peaks` and a trend's `PeakAt` share. The manual explains the intervals in
+docs/method.md, under "Errors and intervals".
+"""
 
 import functools
 from typing import Any
@@ -29,10 +34,11 @@ from jaxpeak._runtime.arrays import (
 )
 from jaxpeak._runtime.rowwise import in_numpy
 
-# `Fit.peak`: a member of the user's NumPyro family, with what that class lacks added.
+# `Fit.peak` is a member of the user's NumPyro family, with what that class lacks added.
 
 
 def _rebuilt(spec: FamilySpec, far: bool, unit: Unit, params: dict[str, Array]) -> Any:
+    """Return the peak with these parameters, as a member of the class from `_extended`."""
     # NumPyro would raise at the NaN parameters of one bad row in a batch.
     with numpyro.validation_enabled(False), usual_promotion():
         return _extended(spec, far, unit)(**params)
@@ -40,10 +46,15 @@ def _rebuilt(spec: FamilySpec, far: bool, unit: Unit, params: dict[str, Array]) 
 
 @functools.cache
 def _extended(spec: FamilySpec, far: bool, unit: Unit) -> Any:
-    """The family's class, or a subclass with quantiles, a unit, or all the digits of a far peak."""
+    """Return the family's class, or a subclass of it that adds what this peak needs.
+
+    The subclass finds quantiles by inversion if the family has no `icdf`, and takes values with a
+    physical `unit`. If the peak is `far` from zero beside its width, the subclass computes at zero
+    and shifts the values, which keeps all their digits.
+    """
     base = spec.distribution
-    inverts = has_icdf(spec.distribution, spec.names)
-    if inverts and not far and unit is None:
+    has_quantiles = has_icdf(spec.distribution, spec.names)
+    if has_quantiles and not far and unit is None:
         return base
     place = next((name for name in spec.names if far and spec.role(name).shifts), None)
 
@@ -51,7 +62,7 @@ def _extended(spec: FamilySpec, far: bool, unit: Unit) -> Any:
         return {name: getattr(peak, name) for name in spec.names}
 
     def at_origin(peak: Any) -> tuple[Any, Frame]:
-        """A twin of the plain class, moved to zero if it is far, and the way back."""
+        """Return a twin of the plain class, moved to zero if it is far, and the way back."""
         if place is None:
             return super(extended, peak), Frame(0.0, 1.0)
         params = params_of(peak)
@@ -59,6 +70,8 @@ def _extended(spec: FamilySpec, far: bool, unit: Unit) -> Any:
         return _rebuilt(spec, False, None, moved), Frame(params[place], 1.0)
 
     def of_values(method: str) -> Any:
+        """Return a version of a method that takes values, which first moves them to the twin."""
+
         def call(peak: Any, value: Any, *args: Any, **options: Any) -> Array:
             twin, frame = at_origin(peak)
             value = as_values(value, "value", unit) - frame.centre
@@ -67,9 +80,11 @@ def _extended(spec: FamilySpec, far: bool, unit: Unit) -> Any:
         return call
 
     def to_values(method: str) -> Any:
+        """Return a version of a method that gives values, which moves them back from the twin."""
+
         def call(peak: Any, *args: Any, **options: Any) -> Array:
             twin, frame = at_origin(peak)
-            if method == "icdf" and place is None and not inverts:
+            if method == "icdf" and place is None and not has_quantiles:
                 return invert_cdf(peak, *args, **options)
             return frame.hand_back(getattr(twin, method)(*args, **options))
 
@@ -77,23 +92,25 @@ def _extended(spec: FamilySpec, far: bool, unit: Unit) -> Any:
 
     methods = {name: of_values(name) for name in ("log_prob", "cdf")}
     methods |= {name: to_values(name) for name in ("icdf", "sample")}
+    # Pickle cannot find the subclass by its name, so it is told how to make the peak again.
     methods["__reduce__"] = lambda peak: (_rebuilt, (spec, far, unit, params_of(peak)))
     extended = type(base)(base.__name__, (base,), methods)
     return extended
 
 
 def fitted_peak(spec: FamilySpec, params: dict[str, Array], frame: Frame, unit: Unit) -> Any:
-    """The peak with these parameters, for a sample with this frame and unit."""
+    """Return the peak with these parameters, for a sample with this frame and unit."""
     peak = _rebuilt(spec, frame.is_far, unit, params)
     # With the checks back on, a value off the support has no density, as in any NumPyro object.
     vars(peak).pop("_validate_args", None)
     return peak
 
 
-# A peak's estimates, and the intervals and quantiles that follow from them.
+# The intervals and the quantiles.
 
 
 def checked_level(level: Any) -> Array:
+    """Return a confidence level as a number. Raise if it is concrete and not between 0 and 1."""
     level = real_number(level, "level")
     if not is_traced(level) and not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
@@ -101,7 +118,10 @@ def checked_level(level: Any) -> Array:
 
 
 class Estimates:
-    """For a result whose `_details` have a `frame`, a `size` and a `correlation`."""
+    """The methods of a result that holds a peak's estimates and their errors.
+
+    Its `_details` must have a `frame`, a `size` and a `correlation`.
+    """
 
     params: dict[str, Array]
     mass: Array
@@ -134,21 +154,22 @@ class Estimates:
         return fitted_peak(self._spec, self.params, self._details.frame, self._unit)
 
     def _errors(self) -> dict[str, Array]:
+        """Return each estimate's whole error: its standard error and sensitivity in quadrature."""
         xp = namespace(self.mass)
         return {name: xp.hypot(self.stderr[name], self.sensitivity[name]) for name in self.stderr}
 
-    def _per_peak(self, x: Array) -> Array:
-        """A figure of the whole sample, ready to broadcast against those of the peaks."""
+    def _per_peak(self, x: Any) -> Array:
+        """Return a figure of the whole sample, ready to broadcast against those of the peaks."""
         return x[..., None] if np.ndim(self.mass) > np.ndim(x) else x
 
     def _freedom(self) -> Array:
-        """The degrees of freedom of a location's error."""
+        """Return the degrees of freedom of a location's error."""
         return self.mass * self._per_peak(self._details.size) - sum(self._spec.free)
 
     @in_numpy
     @usual_promotion()
     def quantile(self, q: Any, level: float = 0.9) -> tuple[Array, Array, Array]:
-        """A quantile of the peak, such as a reference limit, and the ends of its interval.
+        """Return a quantile of the peak, such as a reference limit, and the ends of its interval.
 
         `q` may be an array. It broadcasts against a batch of fits, as in `peak.icdf`.
 
@@ -165,8 +186,11 @@ class Estimates:
         frame = Frame(*map(self._per_peak, self._details.frame))
         errors = self._errors()
         errors = {name: errors[name] / spec.role(name).factor(frame) for name in spec.names}
-        parts = spec.standardise(self.params, frame), errors, self._details.correlation, q
-        centre, margin = quantile_and_margin(spec, *in_precision(parts, working_dtype(self.mass)))
+        params = spec.standardise(self.params, frame)
+        arguments = in_precision(
+            (params, errors, self._details.correlation, q), working_dtype(self.mass)
+        )
+        centre, margin = quantile_and_margin(spec, *arguments)
         if not is_traced(centre):
             centre = on_host(centre)
             margin = on_host(margin)
@@ -177,7 +201,7 @@ class Estimates:
 
     @in_numpy
     def interval(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
-        """Confidence limits for each parameter and the mass, allowing for `sensitivity`.
+        """Return confidence limits for each parameter and the mass, allowing for `sensitivity`.
 
         >>> import jaxpeak, numpy as np
         >>> y = np.random.default_rng(0).normal(5, 1, 400)
@@ -185,19 +209,19 @@ class Estimates:
         >>> bool(low < 5 < high)
         True
         """
-        level = checked_level(level)
+        confidence = checked_level(level)
         freedom = self._freedom()
         error = self._errors()
-        critical = critical_value(level, freedom)
+        critical = critical_value(confidence, freedom)
         size = self._per_peak(self._details.size)
         limits = {}
         for name, allowed in zip(self._spec.names, self._spec.ranges, strict=True):
             is_place = name == "loc" or self._spec.role(name).shifts
-            for_width = freedom_of_width(freedom, divide(self.stderr[name], error[name]))
-            margin = (critical if is_place else critical_value(level, for_width)) * error[name]
+            width_freedom = freedom_of_width(freedom, divide(self.stderr[name], error[name]))
+            multiple = critical if is_place else critical_value(confidence, width_freedom)
+            margin = multiple * error[name]
             limits[name] = parameter_interval(self.params[name], margin, allowed)
-        return limits | {
-            "mass": mass_interval(
-                self.mass, self.stderr["mass"], self.sensitivity["mass"], critical, size
-            )
-        }
+        limits["mass"] = mass_interval(
+            self.mass, self.stderr["mass"], self.sensitivity["mass"], critical, size
+        )
+        return limits

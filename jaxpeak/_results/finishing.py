@@ -1,7 +1,8 @@
-"""The last step of every estimator: from a result in the data's units to the one the caller gets.
+"""The last step of every estimator, which makes the result that the caller gets.
 
-Under a transformation, the result for bad input is blanked and marked. Outside one, a doubtful
-result warns, and its arrays become those of the caller's kind.
+It takes a result in the data's units. Under a transformation, the result for bad input is blanked
+and marked. Outside one, a doubtful result warns, and its arrays become those of the caller's kind.
+The manual explains the status in docs/guide.md, under "Reading a result".
 """
 
 import dataclasses
@@ -15,7 +16,7 @@ from jaxpeak._data.checking.sample import Sample
 from jaxpeak._runtime.arrays import Array, Flag, as_kind_of, in_precision, is_traced, namespace
 from jaxpeak._runtime.status import Status, warn
 
-# A dataclass with the fields `status` and `n`, which is also a `Printed`.
+# This stands for a dataclass with the fields `status` and `n`, which is also a `Printed`.
 AnyResult = TypeVar("AnyResult", bound=Any)
 
 
@@ -46,6 +47,7 @@ def _whole(n: Array, like: Sample) -> Array:
 
 
 def _warn_if_doubtful(result: Any) -> None:
+    """Warn once for each doubtful status, and for a batch say how many fits have it."""
     status = np.asarray(result.status)
     for code in sorted({*status.ravel().tolist()} - {Status.CONVERGED}):
         if status.ndim:

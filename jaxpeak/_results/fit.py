@@ -1,4 +1,9 @@
-"""`Fit` and `Peaks`: what the estimators return."""
+"""`Fit` and `Peaks`, which the estimators of one column return.
+
+They hold the estimates in the data's units, and give the fitted distributions, each value's
+membership and the peak's area. `estimates.py` adds the intervals, and `printing.py` the table. The
+manual explains them in docs/guide.md, under "Reading a result".
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -15,6 +20,7 @@ from jaxpeak._results.printing import Page, Printed, fit_page, lines_page
 from jaxpeak._results.uncertainty import critical_value
 from jaxpeak._runtime.arrays import (
     Array,
+    Numeric,
     namespace,
     usual_promotion,
     without_gradient,
@@ -28,7 +34,7 @@ _MOST_LINES = 200
 class View(NamedTuple):
     """What is known of a peak that was asked for by its place, or fitted to intensities."""
 
-    near: Array  # NaN if it was not asked for.
+    near: Array  # The place that was asked for, or NaN if none was.
     is_window: Array  # Whether it was fitted as a line, in a window of the data.
     is_trace: Array  # Whether the data were intensities.
     continuum: Array  # The data's density without the peak, at the table's nodes, over their total.
@@ -37,21 +43,21 @@ class View(NamedTuple):
 class FitDetails(NamedTuple):
     """What the methods of a result need, beyond its public fields."""
 
-    table: DensityTable
-    frame: Frame
+    table: DensityTable  # The background's density, in standard units.
+    frame: Frame  # The way from standard units to the data's.
     size: Array  # The effective sample size.
-    correlation: Array  # Of the errors of the parameters.
+    correlation: Array  # The correlation of the parameters' errors.
     visible: Array  # The share of each peak inside the hard edges.
     form: Array  # The skew and the tail of the hill whose core each peak is.
-    resolution: Array
-    bounds: Array  # The hard edges; infinite where there is none.
-    total: Array = np.nan  # The sum of the data, of which `mass` is a share.
-    net_error: Array = np.nan  # The error of each peak's area, as a share of that total.
+    resolution: Array  # The rounding step, or zero.
+    bounds: Array  # The two hard edges, each infinite if there is none.
+    total: Numeric = np.nan  # The sum of the data, of which `mass` is a share.
+    net_error: Numeric = np.nan  # The error of each peak's area, as a share of that total.
     view: View | None = None
 
 
 def false_discovery_rates(membership: Array) -> Array:
-    """For each value, the mean membership of those whose membership is no higher."""
+    """Return, for each value, the mean membership of those whose membership is no higher."""
     xp = namespace(membership)
     flat = (membership.astype(float) if xp is np else membership).ravel()
     ordered = xp.sort(flat)
@@ -81,7 +87,7 @@ class Result(Estimates, Printed):
     _unit: Unit = dataclasses.field(metadata={"static": True})
 
     def _by_peak(self, x: Array) -> Array:
-        """`x` with a last axis over peaks."""
+        """Return `x` with a last axis over peaks, which `Peaks` has already."""
         return x
 
     @property
@@ -98,14 +104,18 @@ class Result(Estimates, Printed):
     @usual_promotion()
     @np.errstate(all="ignore")
     def _memberships(self, y: Any) -> Array:
-        """Along a last axis over peaks."""
+        """Return the probability that each value belongs to each peak, along a new last axis."""
         values = as_values(y, "y", self._unit)
         logs = self.mixture.log_densities(values)
         xp = namespace(logs, self.mass)
         masses = self._by_peak(self.mass)
         visible = self._by_peak(self._details.visible)
-        rest = xp.maximum(1 - masses.sum(axis=-1, keepdims=True), np.finfo(np.float32).eps)
-        terms = xp.log(xp.concatenate([masses / visible, rest], axis=-1)).astype(logs.dtype) + logs
+        background_mass = xp.maximum(
+            1 - masses.sum(axis=-1, keepdims=True), np.finfo(np.float32).eps
+        )
+        weights = xp.concatenate([masses / visible, background_mass], axis=-1)
+        terms = xp.log(weights).astype(logs.dtype) + logs
+        # This is a softmax that gives zeros for a value to which nothing gives any density.
         largest = without_gradient(terms.max(axis=-1, keepdims=True))
         shares = xp.exp(terms - xp.where(largest > -np.inf, largest, 0))
         shares = shares[..., :-1] / xp.maximum(shares.sum(axis=-1, keepdims=True), 1)
@@ -137,8 +147,11 @@ class Result(Estimates, Printed):
         return fit_page(self)
 
     def _batch_page(self) -> Page | None:
-        is_of_places = self._details.view is not None and np.ndim(self.status) == 1
-        return lines_page(self) if is_of_places and np.size(self.status) <= _MOST_LINES else None
+        """Return a table with a row for each line, if this is a short list of fits at places."""
+        is_list_of_lines = self._details.view is not None and np.ndim(self.status) == 1
+        return (
+            lines_page(self) if is_list_of_lines and np.size(self.status) <= _MOST_LINES else None
+        )
 
     def _opening(self) -> str:
         return f"{type(self).__name__}({self._spec.distribution.__name__}, "
@@ -176,7 +189,7 @@ class Fit(Result):
 
     @in_numpy
     def membership(self, y: Any) -> Array:
-        """The probability that each value belongs to the peak.
+        """Return the probability that each value belongs to the peak.
 
         >>> import jaxpeak, numpy as np
         >>> y = np.append(np.random.default_rng(0).normal(5, 1, 400), [40, 50])
@@ -187,7 +200,7 @@ class Fit(Result):
 
     @in_numpy
     def q_values(self, y: Any) -> Array:
-        """The least false-discovery rate at which each value is called outside the peak.
+        """Return the least false-discovery rate at which each value is called outside the peak.
 
         It is the mean membership of the values whose membership is no higher, so pass the whole
         sample. With the peak as the empirical null, `q_values(y) <= 0.1` are the discoveries.
@@ -223,6 +236,6 @@ class Peaks(Result):
 
     @in_numpy
     def membership(self, y: Any) -> Array:
-        """The probability that each value belongs to each peak, with a leading axis over peaks."""
+        """Return the probability that each value belongs to each peak, with peaks on axis 0."""
         shares = self._memberships(y)
         return jax.device_put(namespace(shares).moveaxis(shares, -1, 0))
