@@ -1,4 +1,8 @@
-"""The peak at any x, from the curve and the fit of its residuals."""
+"""The peak at any x, from the fitted curve and the `Fit` of its residuals.
+
+`ConditionalPeak` takes those two, and gives the peak's centre, width and mass at any points, and
+each row's membership and z-score. The manual explains it in docs/trends.md, under "Method".
+"""
 
 import dataclasses
 
@@ -9,7 +13,7 @@ import numpyro.distributions as dist
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.fit import Fit
 from jaxpeak._results.quantile import normal_scores
-from jaxpeak._runtime.arrays import LEAST, Array, Params, divide, namespace, row_variances
+from jaxpeak._runtime.arrays import LEAST, Array, Numeric, Params, divide, namespace, row_variances
 from jaxpeak._trend.checking.models import CurveSetup
 from jaxpeak._trend.checking.rows import CheckedRows
 from jaxpeak._trend.estimation.report import CurveFit, Estimate
@@ -22,17 +26,23 @@ from jaxpeak._trend.model.regression import Term
 _MOST_INFLATION = 1.5
 # Beyond these log-odds, a mass is zero or one in float32.
 _LOG_ODDS_LIMIT = 30.0
+# A crossing curve holds at most this share of the other rows, so that the background keeps some.
+_MOST_CROSSING_SHARE = 0.999
 
 
 def loc_error(loc_scale: LocationScale, residuals: Fit, errors: Params) -> Array:
-    """The error of the residuals' place, as a distance."""
-    if (name := loc_scale.loc_name) is None:
+    """Return the error of the residuals' place as a distance, given their parameters' `errors`."""
+    name = loc_scale.loc_name
+    if name is None:
         return 0 * residuals.mass
     return errors[name] / residuals.params[name] if loc_scale.loc_is_positive else errors[name]
 
 
 def _with_level_error(curve_fit: CurveFit, error: Array) -> Array:
-    """The coefficients' covariance, given that the curve's level has this `error` in scales."""
+    """Return the coefficients' covariance, given that the curve's level has this `error`.
+
+    The error is in units of the peak's scale.
+    """
     xp = namespace(curve_fit, error)
     direction = curve_fit.level_direction
     # What blurs the level beyond the curve's own reckoning blurs its shape too.
@@ -44,18 +54,22 @@ def _with_level_error(curve_fit: CurveFit, error: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ConditionalPeak:
-    """Methods take x as (points, covariates). Distances are those of `LocationScale`."""
+    """The distribution of y at any x: the residuals' peak, widened and moved onto the curve.
+
+    Methods take x as (points, covariates), and give one value for each point. Distances are those
+    of `LocationScale`, on the scale on which the support is unbounded.
+    """
 
     loc_scale: LocationScale = dataclasses.field(metadata={"static": True})
     curve: Curve
-    tilt: ScaleDesign
-    frame: Frame  # Of y, on the scale on which the support is unbounded.
+    tilt: ScaleDesign  # The terms of a log-scale or of log-odds that are not smooth.
+    frame: Frame  # The standard units of y, on the scale on which the support is unbounded.
     curve_fit: CurveFit
     residuals: Fit
-    coefficients: Array  # The curve's, moved to the place of the residuals' peak.
-    covariances: Array  # Theirs from sampling alone, and with every doubt.
-    mass: Array
-    size: Array
+    coefficients: Array  # The curve's coefficients, moved to the place of the residuals' peak.
+    covariances: Array  # Their covariance from sampling alone, and then with every doubt.
+    mass: Array  # The peak's share of all rows.
+    size: Array  # The size of the whole sample, with the rows that were not modelled.
     extent: Array  # The least and the greatest of each covariate.
 
     @classmethod
@@ -68,10 +82,14 @@ class ConditionalPeak:
         rows: CheckedRows,
         loc_scale: LocationScale,
     ) -> "ConditionalPeak":
-        """The curve's shape from `curve_fit`; its level, width, form and mass from `residuals`."""
+        """Return the peak that joins a curve to the fit of its residuals.
+
+        The curve's shape comes from `curve_fit`. Its level, and the peak's width, form and mass,
+        come from `residuals`.
+        """
         xp = namespace(curve_fit, residuals)
         unit = curve_fit.typical * frame.scale
-        rise = 0.0
+        rise: Numeric = 0.0
         if loc_scale.loc_name is not None:
             rise = loc_scale.centre(residuals.params) / unit - curve_fit.level
         sampled, whole = (
@@ -98,16 +116,19 @@ class ConditionalPeak:
         return self.curve_fit.typical * self.frame.scale
 
     def centre(self, x: Array) -> Array:
+        """Return the curve at each point, as a distance."""
         return self.frame.restore(self.curve.values(self.coefficients, x))
 
     def _within_data(self, x: Array) -> Array:
+        """Return the points, with each covariate clipped to its range in the data."""
         return namespace(self, x).clip(x, self.extent[:1], self.extent[1:])
 
     def _is_smooth(self, coefficients: Array) -> bool:
+        """Return whether a log-scale or log-odds with these coefficients is a spline."""
         return isinstance(self.curve, Spline) and coefficients.size > 1
 
     def _term(self, term: Estimate | Term, x: Array) -> Array:
-        """A log-scale or log-odds. Beyond the data it stays as at their ends."""
+        """Return a log-scale or log-odds at each point. Beyond the data it is as at their ends."""
         x = self._within_data(x)
         coefficients = term.coefficients
         if self._is_smooth(coefficients):
@@ -115,7 +136,7 @@ class ConditionalPeak:
         return self.tilt.encode(x)[:, : coefficients.size] @ coefficients
 
     def term_variance(self, term: Estimate, x: Array) -> Array:
-        """That of `_term`."""
+        """Return the variance of a log-scale or of log-odds at each point."""
         x = self._within_data(x)
         coefficients, covariance = term
         if self._is_smooth(coefficients):
@@ -123,14 +144,17 @@ class ConditionalPeak:
         return row_variances(self.tilt.encode(x)[:, : coefficients.size], covariance)
 
     def widening(self, x: Array) -> Array:
-        """The scale over `unit`."""
+        """Return the peak's scale at each point, as a multiple of `unit`."""
         xp = namespace(self, x)
         if not self.loc_scale.scale_varies:
             return xp.ones_like(x[:, 0])
         return xp.exp(self._term(self.curve_fit.log_scale, x)) / self.curve_fit.typical
 
     def mass_at(self, x: Array) -> Array:
-        """That of the curve's EM, with its odds scaled to the mass that the residuals have."""
+        """Return the peak's mass at each point.
+
+        It is that of the curve's EM, with its odds scaled to the mass that the residuals have.
+        """
         xp = namespace(self, x)
         mean = self.curve_fit.mass
         log_odds = xp.clip(
@@ -140,29 +164,41 @@ class ConditionalPeak:
         return self.mass * ratio / (self.mass * ratio + 1 - self.mass)
 
     def params(self, fitted: Params, distance: Array, widening: Array) -> Params:
-        """The residuals' peak, or one like it, widened about its place and then moved."""
+        """Return the parameters of a peak that is widened about its place and then moved.
+
+        `fitted` are the parameters of the residuals' peak, or of one like it.
+        """
         family = self.loc_scale
         at_zero = family.moved(fitted, -family.centre(self.residuals.params) + 0 * self.mass)
         return family.moved(family.widened(at_zero, widening), distance)
 
     def _as_residuals(self, x: Array, y: Array, sigma: Array | None) -> tuple[Array, Array, Array]:
-        """Rows as the residuals' fit would have seen them; their known variances and widening."""
+        """Return the rows' residuals as their fit saw them, their known variances and widening.
+
+        Without `sigma`, each row has the typical known error. A y below the support is left as it
+        is.
+        """
         xp = namespace(self, x, y)
         support = self.loc_scale.spec.support
         scale = self.frame.scale
-        known = (
-            self.curve_fit.known * scale**2 if sigma is None else (sigma * support.slope(y)) ** 2
-        )
+        if sigma is None:
+            known = self.curve_fit.known * scale**2
+        else:
+            known = (sigma * support.slope(y)) ** 2
         known = known + (self.curve_fit.round_off * scale) ** 2
         widening = self.widening(x)
         if self.loc_scale.scale_varies:
             widening = xp.sqrt(widening**2 + known / self.unit**2)
         distance = (support.unbound(y) - self.centre(x)) / widening
         distance = distance + self.loc_scale.centre(self.residuals.params)
-        return xp.where(y > support.low, support.bound(distance), y + 0 * x[:, 0]), known, widening
+        residual = xp.where(y > support.low, support.bound(distance), y + 0 * x[:, 0])
+        return residual, known, widening
 
     def _second_log_density(self, x: Array, y: Array, known: Array) -> Array:
-        """Under the crossing curve, of y on the scale on which the support is unbounded."""
+        """Return the log-density of each row under the crossing curve.
+
+        `y` is on the scale on which the support is unbounded, and `known` is its known variance.
+        """
         xp = namespace(self, x, y)
         centre, log_scale = self.curve_fit.second
         variance = (xp.exp(self._term(log_scale, x)) * self.frame.scale) ** 2 + known
@@ -170,26 +206,36 @@ class ConditionalPeak:
         return -(distance**2 / variance + xp.log(2 * np.pi * variance)) / 2
 
     def membership(self, x: Array, y: Array, sigma: Array | None) -> Array:
+        """Return the probability that each row belongs to the peak.
+
+        The alternatives are the background of the residuals, and a curve that crosses the peak's.
+        """
         xp = namespace(self, x, y)
         fit = self.residuals
         support = self.loc_scale.spec.support
         residual, known, widening = self._as_residuals(x, y, sigma)
         possible = y > support.low
         mass = self.mass_at(x)
-        stretch = xp.log(widening * support.slope(xp.where(possible, residual, 1)))
-        peak, background = (
-            xp.asarray(fit.mixture.log_densities(residual), y.dtype).T - stretch[None]
+        # The Jacobian turns densities of the residual into those of y on the unbounded scale.
+        log_jacobian = xp.log(widening * support.slope(xp.where(possible, residual, 1)))
+        log_densities = xp.asarray(fit.mixture.log_densities(residual), y.dtype)
+        log_peak, log_background = log_densities.T - log_jacobian[None]
+
+        # The crossing curve holds this share of the rows outside the peak.
+        share = xp.minimum(divide(self.curve_fit.second_mass, 1 - self.mass), _MOST_CROSSING_SHARE)
+        log_second = self._second_log_density(x, support.unbound(y), known) + xp.log(share + LEAST)
+        log_second = xp.where((share > 0) & possible, log_second, -xp.inf)
+        log_other_mass = xp.log(xp.maximum(1 - mass, np.finfo(np.float32).eps))
+        log_others = log_other_mass + xp.logaddexp(log_background + xp.log1p(-share), log_second)
+
+        log_peak = log_peak + xp.log(mass / fit._details.visible)
+        found = xp.where(
+            log_peak > -xp.inf, xp.exp(log_peak - xp.logaddexp(log_peak, log_others)), 0
         )
-        share = xp.minimum(divide(self.curve_fit.second_mass, 1 - self.mass), 0.999)
-        second = self._second_log_density(x, support.unbound(y), known) + xp.log(share + LEAST)
-        second = xp.where((share > 0) & possible, second, -xp.inf)
-        rest = xp.log(xp.maximum(1 - mass, np.finfo(np.float32).eps))
-        others = rest + xp.logaddexp(background + xp.log1p(-share), second)
-        peak = peak + xp.log(mass / fit._details.visible)
-        found = xp.where(peak > -xp.inf, xp.exp(peak - xp.logaddexp(peak, others)), 0)
         return xp.where(xp.isnan(residual), xp.nan, found)
 
     def z_scores(self, x: Array, y: Array, sigma: Array | None) -> Array:
+        """Return each row's normal score under the peak, which is -inf below the support."""
         xp = namespace(self, x, y)
         fit = self.residuals
         residual = self._as_residuals(x, y, sigma)[0]

@@ -1,4 +1,9 @@
-"""`PeakAt`: a trend's peak at some points, with errors by the delta method."""
+"""`PeakAt`: a trend's peak at some points, with errors by the delta method.
+
+`peak_at` takes a `ConditionalPeak` and the points. It gives estimates whose errors join those of
+the curve, of its scale and of the residuals' fit. The manual explains it in docs/trends.md, under
+"Method".
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -10,7 +15,7 @@ from jaxpeak._data.checking.convert import Unit
 from jaxpeak._family.spec import FamilySpec
 from jaxpeak._numerics.units import Frame
 from jaxpeak._results.estimates import Estimates
-from jaxpeak._runtime.arrays import Array, Params, divide, namespace, root, row_variances
+from jaxpeak._runtime.arrays import Array, Numeric, Params, divide, namespace, root, row_variances
 from jaxpeak._trend.checking.covariates import Labels
 from jaxpeak._trend.results import printing
 from jaxpeak._trend.results.conditional import ConditionalPeak, loc_error
@@ -20,6 +25,8 @@ _LARGEST_LOG_ERROR = 20.0
 
 
 class _Details(NamedTuple):
+    """The points, and what the methods of `Estimates` need at each of them."""
+
     x: Array
     frame: Frame
     size: Array
@@ -48,12 +55,13 @@ def _effect(
     model: ConditionalPeak,
     widening: Array,
     shifts: Params,
-    distance: Array = 0.0,
-    log_widening: Array = 0.0,
+    distance: Numeric = 0.0,
+    log_widening: Numeric = 0.0,
 ) -> Array:
-    """(points, parameters): the central difference of the unbounded parameters over one error.
+    """Return how far one error moves the unbounded parameters, as (points, parameters).
 
-    It moves the residuals' unbounded parameters by `shifts`, and the curve and its scale as given.
+    The error moves the residuals' unbounded parameters by `shifts`, the curve by `distance`, and
+    the log-scale by `log_widening`. Its effect is found as a central difference.
     """
     xp = namespace(model, widening)
     spec = model.loc_scale.spec
@@ -62,46 +70,57 @@ def _effect(
     zero = xp.zeros_like(widening)
 
     def moved(side: int) -> Array:
+        """Return the unbounded parameters after one error up (1) or down (-1)."""
         fitted = {
-            n: r.bound(r.unbound(params[n]) + side * shifts.get(n, 0)) for n, r in ranges.items()
+            name: allowed.bound(allowed.unbound(params[name]) + side * shifts.get(name, 0))
+            for name, allowed in ranges.items()
         }
         found = model.params(fitted, zero + side * distance, widening * xp.exp(side * log_widening))
-        return xp.stack([r.unbound(found[n]) + zero for n, r in ranges.items()], axis=1)
+        columns = [allowed.unbound(found[name]) + zero for name, allowed in ranges.items()]
+        return xp.stack(columns, axis=1)
 
     return (moved(1) - moved(-1)) / 2
 
 
 def _covariance(
-    model: ConditionalPeak, widening: Array, errors: Params, of_curve: Array, of_log_scale: Array
+    model: ConditionalPeak,
+    widening: Array,
+    errors: Params,
+    curve_variance: Array,
+    log_scale_variance: Array,
 ) -> Array:
-    """(points, parameters, parameters), each on the scale on which it is unbounded.
+    """Return the covariance of the unbounded parameters, as (points, parameters, parameters).
 
     The residuals' fit has the `errors`, among them that of the curve's level. The variances
-    `of_curve` and `of_log_scale` (points,) add the rest.
+    `curve_variance` and `log_scale_variance` (points,) add the rest.
     """
     xp = namespace(model, widening)
     fit = model.residuals
-    spec, loc_name, _ = model.loc_scale
-    of_level = (widening * loc_error(model.loc_scale, fit, errors)) ** 2
+    spec = model.loc_scale.spec
+    loc_name = model.loc_scale.loc_name
+    level_variance = (widening * loc_error(model.loc_scale, fit, errors)) ** 2
     if loc_name is None:
-        of_level = (widening * model.unit) ** 2 * model.curve_fit.level_variance
+        level_variance = (widening * model.unit) ** 2 * model.curve_fit.level_variance
     effects = []
     for name, allowed in zip(spec.names, spec.ranges, strict=True):
         error = errors[name]
         if allowed.low > -np.inf:
             error = xp.minimum(error * allowed.slope(fit.params[name]), _LARGEST_LOG_ERROR)
-        share = xp.minimum(root(divide(of_curve, of_level)), 1)[:, None] if name == loc_name else 1
+        share = 1
+        if name == loc_name:  # The level adds no more variance than the curve has at that point.
+            share = xp.minimum(root(divide(curve_variance, level_variance)), 1)[:, None]
         effects.append(share * _effect(model, widening, {name: error}))
     effects = xp.stack(effects, axis=2)
     total = effects @ fit._details.correlation[None] @ xp.swapaxes(effects, 1, 2)
-    for distance, log_widening in (root(of_curve - of_level), 0.0), (0.0, root(of_log_scale)):
-        effect = _effect(model, widening, {}, distance, log_widening)
-        total = total + effect[:, :, None] * effect[:, None]
-    return total
+    # What remains of the curve's error, and the error of the log-scale, count as independent.
+    of_curve = _effect(model, widening, {}, distance=root(curve_variance - level_variance))
+    total = total + of_curve[:, :, None] * of_curve[:, None]
+    of_scale = _effect(model, widening, {}, log_widening=root(log_scale_variance))
+    return total + of_scale[:, :, None] * of_scale[:, None]
 
 
 def _mass_errors(model: ConditionalPeak, x: Array, mass: Array) -> tuple[Array, Array]:
-    """The standard error and the sensitivity of the `mass` at each point."""
+    """Return the standard error and the sensitivity of the `mass` at each point."""
     xp = namespace(model, x)
     fit = model.residuals
     size = model.size
@@ -109,13 +128,14 @@ def _mass_errors(model: ConditionalPeak, x: Array, mass: Array) -> tuple[Array, 
     # The share of the rows that reached the residuals' fit is random too.
     reached = divide(model.mass, fit.mass)
     overall = (reached * fit.stderr["mass"]) ** 2 + fit.mass**2 * reached * (1 - reached) / size
+    # The overall variance has that of the mean log-odds already.
     local = model.term_variance(model.curve_fit.log_odds, x) - 1 / (size * mean * (1 - mean))
     stderr = root(overall + (mass * (1 - mass)) ** 2 * xp.maximum(local, 0))
     return stderr, reached * fit.sensitivity["mass"] + 0 * mass
 
 
 def peak_at(model: ConditionalPeak, x: Array, labels: Labels) -> PeakAt:
-    """At `x` (points, covariates)."""
+    """Return the peak and its errors at the points `x`, which are (points, covariates)."""
     xp = namespace(model, x)
     spec = model.loc_scale.spec
     fit = model.residuals
@@ -125,19 +145,29 @@ def peak_at(model: ConditionalPeak, x: Array, labels: Labels) -> PeakAt:
     mass = model.mass_at(x)
     params = {n: p + 0 * centre for n, p in model.params(fit.params, centre, widening).items()}
     jacobian = model.curve.jacobian(model.coefficients, x)
-    of_curve = [row_variances(jacobian, c) * model.frame.scale**2 for c in model.covariances]
+    sampled_variance, whole_variance = (
+        row_variances(jacobian, covariance) * model.frame.scale**2
+        for covariance in model.covariances
+    )
     # The residuals' fit has the error of the mean log-scale already.
-    of_log_scale = model.term_variance(curve_fit.log_scale, x) - 0.5 / (model.size * curve_fit.mass)
-    sampled = _covariance(model, widening, fit.stderr, of_curve[0], of_log_scale)
-    whole = _covariance(model, widening, fit._errors(), of_curve[1], of_log_scale)
-    sampled, errors = (root(xp.diagonal(c, axis1=1, axis2=2)) for c in (sampled, whole))
+    log_scale_variance = model.term_variance(curve_fit.log_scale, x) - 0.5 / (
+        model.size * curve_fit.mass
+    )
+    sampled = _covariance(model, widening, fit.stderr, sampled_variance, log_scale_variance)
+    whole = _covariance(model, widening, fit._errors(), whole_variance, log_scale_variance)
+    sampled_errors = root(xp.diagonal(sampled, axis1=1, axis2=2))
+    errors = root(xp.diagonal(whole, axis1=1, axis2=2))
 
     def named(unbounded: Array) -> Params:
+        """Return errors by name on the parameters' own scales. A fixed parameter has none."""
         columns = zip(spec.names, spec.ranges, unbounded.T, strict=True)
-        return {n: e / r.slope(params[n]) * (n not in spec.fixed) for n, r, e in columns}
+        return {
+            name: error / allowed.slope(params[name]) * (name not in spec.fixed)
+            for name, allowed, error in columns
+        }
 
-    stderr = named(sampled)
-    sensitivity = named(root(errors**2 - sampled**2))
+    stderr = named(sampled_errors)
+    sensitivity = named(root(errors**2 - sampled_errors**2))
     stderr["mass"], sensitivity["mass"] = _mass_errors(model, x, mass)
     details = _Details(
         x=x,
@@ -145,4 +175,13 @@ def peak_at(model: ConditionalPeak, x: Array, labels: Labels) -> PeakAt:
         size=model.size - curve_fit.freedom + 0 * mass,
         correlation=divide(whole, errors[:, :, None] * errors[:, None]),
     )
-    return PeakAt(params, mass, stderr, sensitivity, details, spec, fit._unit, labels)
+    return PeakAt(
+        params=params,
+        mass=mass,
+        stderr=stderr,
+        sensitivity=sensitivity,
+        _details=details,
+        _spec=spec,
+        _unit=fit._unit,
+        _labels=labels,
+    )

@@ -1,4 +1,9 @@
-"""Trends as short tables."""
+"""Trends as short tables.
+
+The functions take a concrete `Trend` or `PeakAt`, and give its page or its text. A smooth trend is
+shown at some places, and any other by its coefficients. The manual explains the fit in
+docs/trends.md, under "Method".
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -17,15 +22,16 @@ from jaxpeak._results.printing import (
 from jaxpeak._results.text import printable
 from jaxpeak._runtime.status import Status
 
-# A smooth trend is shown at this many places, and a longer table is cut to this many rows.
+# A smooth trend is shown at this many places.
 _PLACES = 7
+# A longer table of points is cut to this many rows.
 _MOST_ROWS = 20
 # A curve that uses this share of its basis may miss finer detail.
-_NEARLY_ALL = 0.9
-# A change in the log-scale that is worth a remark.
+_MOST_BASIS_SHARE = 0.9
+# A change of this much in the log-scale is worth a remark.
 _NOTABLE_TILT = 0.1
-# A crossing curve is worth one if its mass rounds to 1%.
-_NOTABLE_CROSSING = 0.005
+# A crossing curve is worth a remark if its mass rounds to 1%.
+_NOTABLE_CROSSING_MASS = 0.005
 
 
 def _escaped(rows: list[list[str]]) -> list[list[str]]:
@@ -33,34 +39,44 @@ def _escaped(rows: list[list[str]]) -> list[list[str]]:
 
 
 def _cells_at(peak: Any, name: str) -> Iterator[list[str]]:
-    """For each of the points of a `PeakAt`."""
-    columns = (peak.params | {"mass": peak.mass})[name], peak.stderr[name], *peak.interval()[name]
+    """Return the cells of one estimate, its error and its interval, at each point of a `PeakAt`."""
+    estimates = peak.params | {"mass": peak.mass}
+    columns = estimates[name], peak.stderr[name], *peak.interval()[name]
     return map(estimate_cells, *map(np.ravel, columns))
 
 
 def coefficient_names(trend: Any) -> list[str]:
+    """Return a name for each coefficient: its term, or its path in a function's parameters."""
     if trend._kind == "linear":
         return ["intercept", *trend._labels.names]
-    return [
-        (jax.tree_util.keystr(path, simple=True, separator=".") or "params")
-        + (str(list(index)) if index else "")
-        for path, leaf in jax.tree.leaves_with_path(trend.coefficients)
-        for index in np.ndindex(np.shape(leaf))
-    ]
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(trend.coefficients):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+        for index in np.ndindex(np.shape(leaf)):
+            names.append(f"{name}{list(index)}" if index else name)
+    return names
 
 
 def places(trend: Any, count: int = _PLACES) -> np.ndarray:
-    """Points across the range of one covariate; for a smooth trend, closer where the data are."""
+    """Return up to `count` points across the range of one covariate.
+
+    For a smooth trend, they lie closer together where the data are.
+    """
     low, high = np.asarray(trend._model.extent)[:, 0]
     if trend._kind != "smooth":
         return np.linspace(low, high, count)
     nodes = np.asarray(trend._model.curve.nodes)
-    return np.unique(np.clip(nodes[np.linspace(0, nodes.size - 1, count).astype(int)], low, high))
+    chosen = np.linspace(0, nodes.size - 1, count).astype(int)
+    return np.unique(np.clip(nodes[chosen], low, high))
 
 
 def _coefficient_rows(trend: Any) -> list[list[str]]:
-    """And those of the peak's other parameters, in the middle of the covariates' range."""
-    cells = map(estimate_cells, *trend._estimates()[:2], *trend._limits(0.95))
+    """Return a header, and rows for the coefficients and for the peak's other estimates.
+
+    The other estimates are those in the middle of the covariates' range.
+    """
+    values, stderr, _ = trend._estimates()
+    cells = map(estimate_cells, values, stderr, *trend._limits(0.95))
     rows = [[name, *row] for name, row in zip(coefficient_names(trend), cells, strict=True)]
     peak = trend._at(np.asarray(trend._model.extent).mean(axis=0, keepdims=True))
     spec, loc_name, _ = trend._model.loc_scale
@@ -71,19 +87,20 @@ def _coefficient_rows(trend: Any) -> list[list[str]]:
 
 
 def _point_rows(peak: Any) -> list[list[str]]:
+    """Return a header, and a row for each of the first points of a `PeakAt`."""
     first, *others = peak._spec.names
     x = np.reshape(peak._details.x, (np.size(peak.mass), -1))[:_MOST_ROWS]
     shown = zip(*peak._labels.shown(np.asarray(x)), strict=True)
     rows = [[*peak._labels.columns, first, "95% interval", *others, "mass"]]
-    for i, (place, (value, _, interval)) in enumerate(
-        zip(shown, _cells_at(peak, first), strict=False)
-    ):
+    for i, (place, cells) in enumerate(zip(shown, _cells_at(peak, first), strict=False)):
+        value, _, interval = cells
         rest = [f"{np.ravel(peak.params[name])[i]:#.3g}" for name in others]
         rows.append([*place, value, interval, *rest, f"{np.ravel(peak.mass)[i]:.2f}"])
     return _escaped(rows)
 
 
 def trend_page(trend: Any) -> Page:
+    """Return the page of one trend: its table, and notes on its curve, its scale and its peak."""
     model = trend._model
     curve_fit = trend._model.curve_fit
     names = ", ".join(trend._labels.columns)
@@ -98,7 +115,7 @@ def trend_page(trend: Any) -> Page:
             f"The curve has {float(curve_fit.freedom):.1f} degrees of freedom, and holds "
             f"{float(trend.mass):.0%} of the rows."
         ]
-        if curve_fit.freedom > _NEARLY_ALL * model.coefficients.size:
+        if curve_fit.freedom > _MOST_BASIS_SHARE * model.coefficients.size:
             notes.append("That is nearly all it can have. For finer detail, fit shorter stretches.")
     else:
         rows = _coefficient_rows(trend)
@@ -106,16 +123,24 @@ def trend_page(trend: Any) -> Page:
         tilts = np.abs(curve_fit.log_scale.coefficients[1:]).sum() > _NOTABLE_TILT
         if tilts or model.loc_scale.loc_is_positive:
             notes.append("The scale changes with x. It is given in the middle of x's range.")
-    if (crossing := float(curve_fit.second_mass)) >= _NOTABLE_CROSSING:
+    crossing = float(curve_fit.second_mass)
+    if crossing >= _NOTABLE_CROSSING_MASS:
         notes.append(f"About {crossing:.0%} of the rows follow another curve, and were set aside.")
-    notes += filter(None, [form_note(model.residuals, 0, float(model.frame.centre))])
+    on_form = form_note(model.residuals, 0, float(model.frame.centre))
+    if on_form:
+        notes.append(on_form)
     return Page(title, rows, notes)
 
 
 @np.errstate(all="ignore")
 def points_as_text(peak: Any) -> str:
+    """Return the table of a `PeakAt`, or one line if it is traced or empty."""
     if not is_concrete(peak):
         return "PeakAt(abstract)"
     count = np.size(peak.mass)
-    more = [f"... and {count - _MOST_ROWS:,} more"] * (count > _MOST_ROWS)
-    return "\n".join(aligned(_point_rows(peak)) + more) if count else "PeakAt(no points)"
+    if not count:
+        return "PeakAt(no points)"
+    lines = aligned(_point_rows(peak))
+    if count > _MOST_ROWS:
+        lines.append(f"... and {count - _MOST_ROWS:,} more")
+    return "\n".join(lines)

@@ -1,4 +1,9 @@
-"""`Trend`: what `fit_trend` returns."""
+"""`Trend`, which `fit_trend` returns.
+
+`assemble` takes a `ConditionalPeak` and gives the trend with its status. The trend's methods take a
+user's x and y, code them as in the fit, and pass them on to that peak. The manual explains it in
+docs/trends.md, under "Method".
+"""
 
 import dataclasses
 from typing import Any
@@ -14,6 +19,7 @@ from jaxpeak._results.printing import Page, Printed
 from jaxpeak._results.uncertainty import critical_value
 from jaxpeak._runtime.arrays import (
     Array,
+    Numeric,
     is_traced,
     namespace,
     root,
@@ -31,21 +37,26 @@ from jaxpeak._trend.results.peak_at import PeakAt, peak_at
 
 # Rounding, and spreading values over their step, scatter rows by 0.41 steps. A peak no wider
 # than this has no width of its own.
-_LEAST_STEPS = 0.45
+_LEAST_WIDTH_STEPS = 0.45
 # The curve and the peak of its residuals are two readings of the data if they lie this many scales
-# apart, as no family's loc does from its mean; or if the peak has only this share of its mass.
-_ASTRAY = 1.5
-_SLICE = 0.5
+# apart, as no family's loc does from its mean.
+_MOST_SCALES_APART = 1.5
+# They are two readings too if that peak has less than this share of the curve's mass.
+_LEAST_MASS_SHARE = 0.5
 # Points this share of x's range beyond its ends still count as inside the data.
-_NEARLY_INSIDE = 0.01
-_BEND = (
+_NEARLY_INSIDE_SHARE = 0.01
+
+# The message for a line or a function that does not follow the rows.
+_BEND_MESSAGE = (
     "The residuals bend, so the model does not follow the data, and may fit only a part of them. "
     "Plot them, and give model='smooth' or a function that can bend so."
 )
-_GAP = (
+# The message for a smooth curve that does not.
+_GAP_MESSAGE = (
     "The curve crosses a stretch of x where it has next to no rows, as it does at a jump. Plot "
     "the data, and fit the two sides apart."
 )
+# These replace the general messages, which advise on a fit without covariates.
 _MESSAGES = {
     Status.AMBIGUOUS: (
         "The data leave the curve in doubt: another fits about as well, or too few rows fix it. "
@@ -95,18 +106,22 @@ class Trend(Printed):
     def _message(self) -> str:
         status = Status(int(self.status))
         if status != Status.COLLAPSED and self._model.curve_fit.misfits:
-            return _GAP if self._kind == "smooth" else _BEND
+            return _GAP_MESSAGE if self._kind == "smooth" else _BEND_MESSAGE
         return _MESSAGES.get(status, status.message)
 
     @property
     def _kind(self) -> str:
+        """The kind of curve, which is "smooth", "linear" or "function"."""
         curve = self._model.curve
         if isinstance(curve, Spline):
             return "smooth"
         return "function" if isinstance(curve, Formula) and curve.function else "linear"
 
     def _estimates(self) -> tuple[Array, Array, Array]:
-        """The coefficients, their standard errors and their whole errors, along a last axis."""
+        """Return the coefficients, their standard errors and their whole errors.
+
+        Each lies along a last axis, in the user's units. A whole error also allows for every doubt.
+        """
         model = self._model
         curve = self._model.curve
         if isinstance(curve, Spline):
@@ -115,10 +130,12 @@ class Trend(Printed):
             with usual_promotion():
                 return jax.vmap(Trend._estimates)(self)
         xp = namespace(model)
+        # The user's coefficients are `readout @ model.coefficients + offset`.
         readout = xp.eye(model.coefficients.size, dtype=model.coefficients.dtype)
-        offset = 0.0
+        offset: Numeric = 0.0
         if isinstance(curve, Linear):
-            readout, offset = model.frame.scale * curve.readout, model.frame.centre * readout[0]
+            offset = model.frame.centre * readout[0]  # Only the intercept has one.
+            readout = model.frame.scale * curve.readout
         else:
             readout = readout if curve.linear is None else curve.linear.readout
             readout = readout * curve.units[None]
@@ -128,7 +145,7 @@ class Trend(Printed):
         return readout @ model.coefficients + offset, *errors
 
     def _shaped(self, vector: Array) -> Any:
-        """As the user's parameters, or with the user's column names."""
+        """Return a vector in the form of the user's parameters, or with the columns' names."""
         curve = self._model.curve
         if isinstance(curve, Formula) and curve.function is not None:
             return curve.function.source.layout.unravel(vector)
@@ -149,6 +166,7 @@ class Trend(Printed):
         return self._shaped(self._estimates()[1])
 
     def _limits(self, level: float) -> tuple[Array, Array]:
+        """Return the lower and the upper confidence limits of the coefficients, as vectors."""
         values, _, errors = self._estimates()
         freedom = self._model.size * self.mass - values.shape[-1]
         margin = critical_value(checked_level(level), freedom)[..., None] * errors
@@ -156,7 +174,7 @@ class Trend(Printed):
 
     @usual_promotion()
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The lower and the upper confidence limits of the `coefficients`, each in their form.
+        """Return the lower and the upper confidence limits of the `coefficients`, in their form.
 
         They also allow for the doubt about what lies under the peak, and about the choice of curve.
 
@@ -170,20 +188,20 @@ class Trend(Printed):
         return self._shaped(low), self._shaped(high)
 
     def _points(self, x: Any) -> tuple[Array, tuple[int, ...]]:
-        """`x` as (points, covariates), and the shape of an answer for it."""
+        """Return `x` as (points, covariates), and the shape of an answer for it."""
         if np.ndim(self.status):
             raise ValueError("This trend is a batch. Use jax.vmap(lambda trend: trend.at(x)).")
         values = self._labels.points(x)
-        return self._like(values.reshape(-1, values.shape[-1])), values.shape[:-1]
+        return self._as_own_kind(values.reshape(-1, values.shape[-1])), values.shape[:-1]
 
-    def _like(self, values: Array) -> Array:
-        """In the kind of array that the trend holds, unless it is traced."""
+    def _as_own_kind(self, values: Array) -> Array:
+        """Return the values as the kind of array that the trend holds, or in JAX if traced."""
         if namespace(self) is np and not is_traced(values):
             return on_host(values)
         return jnp.asarray(values, jax.dtypes.canonicalize_dtype(self.mass.dtype))
 
-    def _for(self, *arrays: Any) -> ConditionalPeak:
-        """The trend's own arrays, in JAX if any of these is."""
+    def _model_for(self, *arrays: Any) -> ConditionalPeak:
+        """Return the trend's model, with its arrays in JAX if any of these `arrays` is traced."""
         if namespace(self) is np and is_traced(arrays):
             return jax.tree.map(jnp.asarray, self._model)
         return self._model
@@ -191,7 +209,7 @@ class Trend(Printed):
     @in_numpy
     @usual_promotion()
     def at(self, x: Any) -> PeakAt:
-        """The peak at each `x`. A point outside the data draws a warning.
+        """Return the peak at each `x`. A point outside the data draws a warning.
 
         The result has `loc`, `scale`, `mass`, `params`, `stderr`, `sensitivity`, `peak`,
         `interval()` and `quantile()` as a `Fit` has, with one entry for each point.
@@ -207,7 +225,8 @@ class Trend(Printed):
         if not is_traced(points, self):
             low, high = np.asarray(self._model.extent)
             beyond = np.maximum(low - np.asarray(points), np.asarray(points) - high)
-            if count := np.any(beyond > _NEARLY_INSIDE * (high - low), axis=1).sum():
+            count = np.any(beyond > _NEARLY_INSIDE_SHARE * (high - low), axis=1).sum()
+            if count:
                 warn(f"{count} of {len(points)} points lie outside the range of the data's x.")
         found = self._at(points)
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:])[()], found)
@@ -215,16 +234,17 @@ class Trend(Printed):
     @in_numpy
     @usual_promotion()
     def _at(self, points: Array) -> PeakAt:
-        """At (points, terms)."""
-        return peak_at(self._for(points), points, self._labels)
+        """Return the peak at coded points (points, terms), with no warning for those outside."""
+        return peak_at(self._model_for(points), points, self._labels)
 
     def _by_row(self, method: Any, x: Any, y: Any, sigma: Any) -> Array:
+        """Return `method(model, points, y, sigma)` for a user's rows, in their broadcast shape."""
         points, shape = self._points(in_row_order(y, x, "x"))
         sigma = in_row_order(y, sigma, "sigma")
         unit = self._model.residuals._unit
         columns = [
-            None if c is None else self._like(as_values(c, n, unit))
-            for c, n in ((y, "y"), (sigma, "sigma"))
+            None if column is None else self._as_own_kind(as_values(column, name, unit))
+            for column, name in ((y, "y"), (sigma, "sigma"))
         ]
         shapes = [shape, *(column.shape for column in columns if column is not None)]
         try:
@@ -237,13 +257,15 @@ class Trend(Printed):
         points = xp.broadcast_to(points.reshape(*shape, -1), (*whole, points.shape[1]))
         y, sigma = (None if c is None else xp.broadcast_to(c, whole).ravel() for c in columns)
         with np.errstate(all="ignore"):
-            found = method(self._for(points, columns), points.reshape(y.size, -1), y, sigma)
+            found = method(self._model_for(points, columns), points.reshape(y.size, -1), y, sigma)
         return found.reshape(whole)[()]
 
     @in_numpy
     @usual_promotion()
     def membership(self, x: Any, y: Any, sigma: Any = None) -> Array:
-        """The probability that each row belongs to the peak. `sigma` defaults to a typical one.
+        """Return the probability that each row belongs to the peak.
+
+        `sigma` defaults to a typical one.
 
         >>> import jaxpeak, numpy as np
         >>> x, noise = np.random.default_rng(0).normal(size=(2, 400))
@@ -256,7 +278,7 @@ class Trend(Printed):
     @in_numpy
     @usual_promotion()
     def z_scores(self, x: Any, y: Any, sigma: Any = None) -> Array:
-        """Each row's normal score under the peak: `(y - loc) / scale` in the normal family.
+        """Return each row's normal score under the peak: `(y - loc) / scale` for a normal.
 
         >>> import jaxpeak, numpy as np
         >>> x, noise = np.random.default_rng(0).normal(size=(2, 1000))
@@ -271,15 +293,18 @@ class Trend(Printed):
 
 
 def _status(model: ConditionalPeak, rows: CheckedRows) -> Array:
-    """The gravest of what the curve, its residuals and y's ties have to say."""
+    """Return the gravest status that the curve, its residuals and the ties in y call for."""
     xp = namespace(model)
     curve_fit = model.curve_fit
     peak = model.residuals
     support = model.loc_scale.spec.support
     step = rows.resolution * support.slope(support.bound(model.frame.centre))
-    disagree = xp.abs(model.loc_scale.centre(peak.params)) > _ASTRAY * model.unit
-    disagree |= model.mass < _SLICE * curve_fit.mass * rows.modelled
-    collapsed = (curve_fit.status == Status.COLLAPSED.value) | (model.unit < _LEAST_STEPS * step)
+    disagree = xp.abs(model.loc_scale.centre(peak.params)) > _MOST_SCALES_APART * model.unit
+    disagree |= model.mass < _LEAST_MASS_SHARE * curve_fit.mass * rows.modelled
+    collapsed = (curve_fit.status == Status.COLLAPSED.value) | (
+        model.unit < _LEAST_WIDTH_STEPS * step
+    )
+    # Each line overrules those above it.
     status = xp.where(disagree, Status.AMBIGUOUS.value, curve_fit.status)
     status = xp.where(peak.converged, status, peak.status)
     status = xp.where(collapsed, Status.COLLAPSED.value, status)
@@ -289,4 +314,10 @@ def _status(model: ConditionalPeak, rows: CheckedRows) -> Array:
 
 def assemble(model: ConditionalPeak, rows: CheckedRows, labels: Labels) -> Trend:
     """Return the trend with its status."""
-    return Trend(_status(model, rows), model.curve_fit.iterations, rows.n, model, labels)
+    return Trend(
+        status=_status(model, rows),
+        iterations=model.curve_fit.iterations,
+        n=rows.n,
+        _model=model,
+        _labels=labels,
+    )
