@@ -96,7 +96,7 @@ def choose_edges(
     size = min(size, _VISIBLE_SIZE)
     least = _SCOTT_FACTOR * peak_width * size ** (-1 / 3)
     least = float(np.clip(least, (high - low) / _MOST_BINS, (high - low) / _FEWEST_BINS))
-    origin = low
+    origin: Any = low
     if step:  # Edges go half-way between the values that rounding allows.
         origin = values[np.argmin(np.abs(values - low))]
         origin -= step * (np.floor(max(origin - low, 0) / step) + 0.5)

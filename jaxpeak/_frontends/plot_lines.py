@@ -28,7 +28,6 @@ from jaxpeak._frontends.canvas import (
 from jaxpeak._results.exports import line_curves, place_asked_for, status_name, unit_of
 from jaxpeak._results.fit import Fit
 from jaxpeak._results.printing import to_precision
-from jaxpeak._runtime.arrays import Numeric
 from jaxpeak._runtime.status import Status
 
 # The lines' panels stand in rows of this many.
@@ -60,7 +59,7 @@ class _Spectrum(NamedTuple):
     is_binned: bool
     unit_width: float
 
-    def bars(self, low: Numeric, high: Numeric, bins: int) -> tuple[np.ndarray, np.ndarray]:
+    def bars(self, low: Any, high: Any, bins: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the heights and the edges between two places: the data's own bins, or so many."""
         borders = self.profile.borders
         first, last = np.searchsorted(self.profile.positions, [low, high])
