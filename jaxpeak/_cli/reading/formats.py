@@ -1,4 +1,9 @@
-"""Files of typed columns: NumPy's and Parquet."""
+"""Read the files whose columns have types: NumPy's .npy, and Parquet.
+
+`from_npy` and `from_parquet` take a file and a request, and return a `Column`. They load only the
+wanted columns. NumPy's kinds of dtype appear throughout: "M" is a time, and "m" a duration. The
+manual explains it in docs/command.md, under "Reading files".
+"""
 
 import contextlib
 import importlib
@@ -21,6 +26,7 @@ _TIME_LIMITS = {
 
 
 def optional(module: str, kind: str) -> Any:
+    """Return an optional module, or raise an error that says how to install it for this `kind`."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -32,7 +38,7 @@ def optional(module: str, kind: str) -> Any:
 
 
 def _values(array: np.ndarray) -> list[Any]:
-    """As Python objects. NumPy would give finer times as integers."""
+    """Return the values as Python objects. Times go to microseconds, or they would be integers."""
     unit = {"M": INSTANT, "m": "timedelta64[us]"}.get(array.dtype.kind)
     return (array.astype(unit) if unit else array).tolist()
 
@@ -50,7 +56,8 @@ def _checked(array: np.ndarray, name: str) -> np.ndarray:
     if array.dtype.kind in "Mm":
         first, last = _TIME_LIMITS[array.dtype.kind]
         days = array.astype(first.dtype)
-        if (rows := np.flatnonzero((days < first) | (days > last))).size:
+        rows = np.flatnonzero((days < first) | (days > last))
+        if rows.size:
             raise ReadError(
                 f"the column {name!r} holds a time in its row {rows[0] + 1} that is not "
                 f"between {first} and {last}. Correct it, or save it as a missing value."
@@ -59,16 +66,18 @@ def _checked(array: np.ndarray, name: str) -> np.ndarray:
 
 
 def _as_labels(array: np.ndarray, flag: str) -> Groups:
+    """Return a column as its distinct labels, and the index of each row's label."""
     labeller = Labeller(flag)
     members = labeller.codes(_values(array))
     return Groups(labeller.labels, members)
 
 
 def _as_numbers(array: np.ndarray, decimal: str | None) -> Numbers:
-    """Text is read as in a text file, with its rows for lines."""
-    if array.dtype.kind not in "OUSMm":
-        filled = array.astype(float).filled(np.nan) if np.ma.is_masked(array) else array  # type: ignore[attr-defined]
-        return Numbers(filled, np.zeros(0, np.int8))
+    """Return a column as numbers. Text is read as in a text file, with its rows for lines."""
+    if array.dtype.kind not in "OUSMm":  # It holds no objects, text or times.
+        if np.ma.is_masked(array):
+            array = np.ma.filled(array.astype(float), np.nan)
+        return Numbers(array, censored=np.zeros(0, np.int8))
     cells = list(enumerate(map(cell_of, _values(array)), 1))
     return to_numbers(cells, decimal or decimal_mark(cells, ",") or ".")
 
@@ -76,17 +85,21 @@ def _as_numbers(array: np.ndarray, decimal: str | None) -> Numbers:
 def _from_columns(
     names: list[str], numeric: list[int], load: Callable[[int], np.ndarray], request: ReadRequest
 ) -> Column:
+    """Return the requested columns, which `load` gives by their index among the `names`.
+
+    `numeric` has the indices of the columns that could be the values, if the user has named none.
+    """
+
     def read(flag: str, array: np.ndarray) -> Numbers | Groups | np.ndarray:
         if flag == "against" and array.dtype.kind in "Mm":
             return array
-        dated = flag == "against" and mostly_dates(
-            list(map(cell_of, array[:JUDGED_CELLS].tolist()))
-        )
-        return (
-            _as_labels(array, flag)
-            if flag == "by" or dated
-            else _as_numbers(array, request.decimal)
-        )
+        if flag == "against":
+            first_cells = list(map(cell_of, array[:JUDGED_CELLS].tolist()))
+            if mostly_dates(first_cells):
+                return _as_labels(array, flag)
+        if flag == "by":
+            return _as_labels(array, flag)
+        return _as_numbers(array, request.decimal)
 
     chosen = choose(names, numeric, request)
     arrays = {flag: _checked(load(i), names[i] or str(i + 1)) for flag, i in chosen.items()}
@@ -94,6 +107,7 @@ def _from_columns(
 
 
 def from_npy(source: Path | IO[bytes], request: ReadRequest) -> Column:
+    """Return the requested columns of a vector, a matrix or a structured array in a .npy file."""
     try:
         array = np.load(source, mmap_mode="r" if isinstance(source, Path) else None)
     except (ValueError, EOFError) as error:
@@ -105,13 +119,13 @@ def from_npy(source: Path | IO[bytes], request: ReadRequest) -> Column:
     if array.ndim not in (1, 2):
         raise ReadError(f"the array has shape {array.shape}; save one with one or two dimensions.")
     columns = array.T if array.ndim == 2 else array[None]
-    return _from_columns(
-        [""] * len(columns), list(range(len(columns))), columns.__getitem__, request
-    )
+    names = [""] * len(columns)
+    numeric = list(range(len(columns)))
+    return _from_columns(names, numeric, columns.__getitem__, request)
 
 
 def _in_numpy(column: Any, field: Any, arrow: Any) -> np.ndarray:
-    """An Arrow column, without the loss of a large integer's digits or of a time zone."""
+    """Return an Arrow column in NumPy, without losing a large integer's digits or a time zone."""
     types = arrow.types
     if types.is_dictionary(column.type):  # Its missing entries would not show.
         column = column.cast(column.type.value_type)
@@ -135,9 +149,10 @@ def _in_numpy(column: Any, field: Any, arrow: Any) -> np.ndarray:
 
 
 def from_parquet(file: IO[bytes], request: ReadRequest) -> Column:
+    """Return the requested columns of a Parquet file. A pandas index is never the default."""
     parquet = optional("pyarrow.parquet", "Parquet")
     arrow = optional("pyarrow", "Parquet")
-    tests = arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_decimal
+    numeric_tests = arrow.types.is_integer, arrow.types.is_floating, arrow.types.is_decimal
     try:
         table = parquet.ParquetFile(file)
         schema = table.schema_arrow
@@ -146,12 +161,14 @@ def from_parquet(file: IO[bytes], request: ReadRequest) -> Column:
         numeric = [
             i
             for i, field in enumerate(schema)
-            if any(test(field.type) for test in tests) and field.name not in index
+            if any(test(field.type) for test in numeric_tests) and field.name not in index
         ]
 
         def load(i: int) -> np.ndarray:
+            # Columns are read by name, and several may share one.
             namesakes = table.read([names[i]])
-            place = namesakes.schema.get_all_field_indices(names[i])[names[:i].count(names[i])]
+            earlier_namesakes = names[:i].count(names[i])
+            place = namesakes.schema.get_all_field_indices(names[i])[earlier_namesakes]
             return _in_numpy(namesakes.column(place), namesakes.field(place), arrow)
 
         return _from_columns(names, numeric, load, request)

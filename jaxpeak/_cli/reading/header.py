@@ -1,8 +1,11 @@
-"""Which field of a row each name in the header of a text file belongs to.
+"""Match the names in the header of a text file to the fields of its rows.
 
 Names count from the first field. The doubt is over rows that fill one field more than the header
 names: they may start with row names, as R writes them; their last field may lack a name; or a
 decimal comma may have cut a number in two.
+
+`column_names` takes the header and the rows, and returns a name for each field. The manual explains
+it in docs/command.md, under "Reading files".
 """
 
 import itertools
@@ -14,19 +17,20 @@ from jaxpeak._cli.reading.splitting import SPACES, Row, filled_width, is_data, t
 
 def _cut_numbers(rows: list[Row], decimal: str | None) -> list[str]:
     """Return for each row a number that a comma may have cut in two, or none if a row lacks one."""
-    pointed = any("." in cell and is_number(cell) for row in rows for cell in row.cells)
-    marks = decimal or ("." if pointed else ".,")
+    has_points = any("." in cell and is_number(cell) for row in rows for cell in row.cells)
+    marks = decimal or ("." if has_points else ".,")
     numbers = []
     for row in rows:
         pairs = [",".join(pair) for pair in itertools.pairwise(row.cells) if all(pair)]
-        if not (joined := [pair for pair in pairs if is_number(pair, marks)]):
+        joined = [pair for pair in pairs if is_number(pair, marks)]
+        if not joined:
             return []
         numbers.append(joined[-1])
     return numbers
 
 
 def _set_as_row_names(header: Row, rows: list[Row], lines: list[str], delimiter: str) -> bool:
-    """Whether the first fields are quoted as R quotes row names, or stand left of the header."""
+    """Return whether the first fields are quoted as R's row names, or stand left of the header."""
     heading = lines[header.line - 1]
     if delimiter == SPACES and heading.startswith(" " * max(len(row.cells[0]) for row in rows)):
         return True
@@ -40,8 +44,10 @@ def _set_as_row_names(header: Row, rows: list[Row], lines: list[str], delimiter:
 
 
 def _holds_text(rows: list[Row], index: int) -> bool:
+    """Return whether most of the fields at this index are neither numbers nor missing."""
     cells = [cell for row in rows for cell in row.cells[index : index + 1]]
-    return 2 * sum(not (looks_numeric(cell) or is_missing(cell)) for cell in cells) > len(cells)
+    n_text = sum(not (looks_numeric(cell) or is_missing(cell)) for cell in cells)
+    return 2 * n_text > len(cells)
 
 
 def _two_readings(names: list[str], index: int, row: Row, cut_numbers: list[str]) -> ReadError:
@@ -68,23 +74,25 @@ def column_names(
 ) -> tuple[list[str], list[str]]:
     """Return a name for each field of the rows, and notes on how the names were matched."""
     names = header.cells[: filled_width(header.cells)]
-    width = len(names) + 1
+    width = len(names) + 1  # Only rows with exactly one field too many are in doubt.
     long_rows = [
         row for row in rows if len(row.cells) > len(header.cells) and any(row.cells[width - 1 :])
     ]
     if not any(map(is_data, long_rows)) or table_width(rows) != width:
         return header.cells, []
 
+    # These names could be the column of values. Without --column, any of them could.
     asked = [i for i, name in enumerate(names) if same_name(name, request.column or name)]
     cut_numbers = _cut_numbers(long_rows, request.decimal) if delimiter == "," else []
     if not cut_numbers:
         # Without row names the values would be text, so that reading makes no sense.
         only_reading = bool(asked) and all(_holds_text(rows, i) for i in asked)
-        if len({len(row.cells) for row in rows}) == 1 and (
-            only_reading or _set_as_row_names(header, rows, lines, delimiter)
-        ):
+        equally_long = len({len(row.cells) for row in rows}) == 1
+        if equally_long and (only_reading or _set_as_row_names(header, rows, lines, delimiter)):
             return ["", *names], ["Took the first field of each row for its name, as R writes it."]
+        # The header is not needed if the columns are given by position, or only one has numbers.
         by_position = all(name.isdecimal() and name not in names for name in request.named)
         if by_position and (request.column or sum(map(is_number, long_rows[0].cells)) == 1):
             return [""] * width, [f"Did not use the header on line {header.line}: it lacks a name."]
-    raise _two_readings(names, (asked or [len(names) - 1])[-1], long_rows[0], cut_numbers)
+    example_index = asked[-1] if asked else len(names) - 1
+    raise _two_readings(names, example_index, long_rows[0], cut_numbers)

@@ -1,4 +1,9 @@
-"""From an Excel workbook to rows of typed cells."""
+"""Read one sheet of an Excel workbook as rows of typed cells.
+
+`sheet_rows` takes the file and the sheet's name, and returns rows for `delimited.read_rows`. The
+values come from openpyxl, and the formulas and merged cells from the sheet's own XML. The manual
+explains it in docs/command.md, under "Reading files".
+"""
 
 import bisect
 import dataclasses
@@ -13,17 +18,20 @@ from jaxpeak._cli.reading.formats import optional
 from jaxpeak._cli.reading.request import same_name
 from jaxpeak._cli.reading.splitting import Row
 
-# Excel's own limit. A file can name a later row, and all before it would have to be counted.
+# This is Excel's own limit. A file can name a later row, and all before it would be counted.
 _LAST_ROW = 1 << 20
 # Blanks between the cells of rows take memory too, and this many take 400 MB.
 _MOST_BLANKS = 50_000_000
 
-# The cells that hold anything, by row and then by column. Both count from 1.
+# This maps a row, and then a column, to each cell that holds anything. Both count from 1.
 _Cells = dict[int, dict[int, str]]
 
 
 def _sheet_of(book: Any, wanted: str | None) -> Any:
-    """A hidden sheet is read only by its name."""
+    """Return the sheet with the `wanted` name or position, or else the only one that is filled.
+
+    A hidden sheet is read only by its name.
+    """
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # Some programs write them wrongly, which would hide rows.
     sheets = [s for s in book.worksheets if s.sheet_state == "visible"] or book.worksheets
@@ -43,6 +51,7 @@ def _sheet_of(book: Any, wanted: str | None) -> Any:
 
 
 def _filled_rows(sheet: Any) -> Iterator[tuple[int, dict[int, str]]]:
+    """Yield the number of each row that holds anything, and its cells by their column from 1."""
     for number, values in enumerate(sheet.values, 1):
         if number > _LAST_ROW:
             raise ValueError("a row beyond the last")
@@ -54,11 +63,14 @@ def _filled_rows(sheet: Any) -> Iterator[tuple[int, dict[int, str]]]:
 class _Markup:
     """What openpyxl does not tell of a sheet's values. Places are (row, column), from 1."""
 
-    formulas: dict[tuple[int, int], str | None]  # Their stored values; None where there is none.
-    merged: list[tuple[int, int, int, int]]  # The left, top, right and bottom of each.
+    # Each formula has its stored value here, or None if it has none.
+    formulas: dict[tuple[int, int], str | None]
+    # Each merged range is given by its left, top, right and bottom.
+    merged: list[tuple[int, int, int, int]]
 
 
 def _markup(sheet: Any, utils: Any) -> _Markup:
+    """Return the sheet's formulas and merged ranges, from its XML. `utils` is openpyxl's."""
     markup = _Markup({}, [])
     row = 0
     with sheet._get_source() as source:
@@ -69,20 +81,21 @@ def _markup(sheet: Any, utils: Any) -> _Markup:
             elif tag == "row":
                 row = int(element.get("r", row + 1))
                 column = 0
-                space = element.tag[:-3]
+                namespace = element.tag.removesuffix("row")
+                # In a cell, "r" is the reference, "f" a formula, "v" the value and "t" its type.
                 for cell in element:
                     place = cell.get("r")
                     column = utils.coordinate_to_tuple(place)[1] if place else column + 1
-                    if cell.find(space + "f") is not None:
-                        text = cell.findtext(space + "v")  # A formula may give empty text.
-                        markup.formulas[row, column] = text or (
-                            "" if cell.get("t") == "str" else None
-                        )
+                    if cell.find(namespace + "f") is not None:
+                        # A formula may give empty text, which is a stored value too.
+                        if_empty = "" if cell.get("t") == "str" else None
+                        markup.formulas[row, column] = cell.findtext(namespace + "v") or if_empty
                 element.clear()
     return markup
 
 
 def _within(numbers: list[int], first: int, last: int) -> list[int]:
+    """Return those of the sorted `numbers` that lie from `first` to `last`, both included."""
     return numbers[bisect.bisect_left(numbers, first) : bisect.bisect_right(numbers, last)]
 
 
@@ -90,7 +103,8 @@ def _spread_merged(cells: _Cells, columns: list[int], markup: _Markup) -> None:
     """Put each merged cell in the places that it covers, where their row holds anything."""
     rows = sorted(cells)
     for left, top, right, bottom in markup.merged:
-        if (value := cells.get(top, {}).get(left)) is None:
+        value = cells.get(top, {}).get(left)
+        if value is None:
             continue
         # Text across columns, or a cell that has its row to itself, is a heading and no value.
         is_value = isinstance(value, Stored | Unevaluated) and len(cells[top]) > 1
@@ -115,15 +129,16 @@ def _as_rows(cells: _Cells, columns: list[int]) -> list[Row]:
 
 
 def _rows_of(file: IO[bytes], openpyxl: Any, wanted: str | None) -> tuple[list[Row], list[int]]:
+    """Return what `sheet_rows` does, but let the errors of a damaged file pass."""
     sheet = _sheet_of(openpyxl.load_workbook(file, read_only=True, data_only=True), wanted)
     cells = {row: filled for row, filled in _filled_rows(sheet) if any(filled.values())}
     markup = _markup(sheet, openpyxl.utils.cell)
     # Some libraries store a zero for every formula, and ask Excel to compute them on opening.
-    placeholders = set(markup.formulas.values()) == {"0"} and (
+    has_placeholders = set(markup.formulas.values()) == {"0"} and (
         b'fullCalcOnLoad="1"' in zipfile.ZipFile(file).read("xl/workbook.xml")
     )
     for (row, column), value in markup.formulas.items():
-        if value is None or placeholders:
+        if value is None or has_placeholders:
             cells.setdefault(row, {})[column] = Unevaluated(row)
     columns = sorted(set[int]().union(*cells.values()))
     _spread_merged(cells, columns, markup)
@@ -137,7 +152,7 @@ def sheet_rows(file: IO[bytes], wanted: str | None) -> tuple[list[Row], list[int
     """
     openpyxl = optional("openpyxl", "Excel")
     try:
-        with warnings.catch_warnings(action="ignore"):  # About styles and the like.
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles and the like.
             return _rows_of(file, openpyxl, wanted)
     except (ReadError, MemoryError):
         raise
