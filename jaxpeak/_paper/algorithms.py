@@ -1,8 +1,9 @@
 """Algorithms 1 and 2 of Barua & Basu, and the starts from which they run.
 
-They work on a `Problem`, which is points with shares of the sample. Those may be the observations
-themselves, or fewer points that stand for them. The equations that they call are in `_plugin`,
-and `docs/paper.md` explains the choices that the paper leaves open.
+They take a `Problem`, which is points with shares of the sample. Those may be the observations
+themselves, or fewer points that stand for them. Algorithm 1 returns a `Run`, and Algorithm 2 one
+for each peak, as `Stages`. The equations that they call are in `_plugin`. The manual explains it in
+docs/paper.md, under "The algorithms".
 
 | Paper            | Here                        |
 |------------------|-----------------------------|
@@ -17,6 +18,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 
 from jaxpeak._family.spec import FamilySpec, Points
@@ -26,11 +28,11 @@ from jaxpeak._numerics.optimiser import Optimiser
 from jaxpeak._plugin import steps
 from jaxpeak._plugin.kde import Background
 from jaxpeak._results.answer import as_estimates
-from jaxpeak._runtime.arrays import HUGE, Array, divide, pick, select
+from jaxpeak._runtime.arrays import HUGE, Array, Flag, divide, pick, select
 from jaxpeak._runtime.devices import on_same_devices
 from jaxpeak._runtime.status import Status
 
-# Lloyd's algorithm on a line settles in a handful of steps.
+# Lloyd's algorithm on a line settles in a handful of steps, so this limit is generous.
 _KMEANS_STEPS = 100
 # A stage's peak starts this many bandwidths wide. A wider one can spread over close neighbours,
 # and a narrower one is mostly absorbed by the background before an early stop.
@@ -45,7 +47,7 @@ class PluginState(NamedTuple):
 
     theta: Array  # The peak's parameters, unconstrained.
     mass: Array
-    background_weights: Array  # As `Background.collect` returns them.
+    background_weights: Array  # The background's weights, as `Background.collect` gives them.
 
 
 class Problem(NamedTuple):
@@ -53,7 +55,7 @@ class Problem(NamedTuple):
 
     spec: FamilySpec
     fixed: dict[str, Array]  # The parameters that the caller holds.
-    start: dict[str, Array]  # Those for which the caller gives a start.
+    start: dict[str, Array]  # The parameters for which the caller gives a start.
     values: Array  # (points,)
     shares: Array  # (points,), which add up to one.
     background: Background
@@ -61,13 +63,16 @@ class Problem(NamedTuple):
 
     @property
     def free(self) -> Array:
+        """Whether each parameter is estimated, and not held: (parameters,)."""
         return jnp.array(self.spec.free)
 
     @property
     def points(self) -> Points:
+        """The values, in the form that a family takes."""
         return Points(self.values)
 
     def peak_density(self, theta: Array) -> Array:
+        """Return the peak's density at the points, without its mass: (points,)."""
         return jnp.exp(self.spec.log_density(theta, self.points))
 
     def e_step(self, theta: Array, mass: Array, background: Array) -> tuple[Array, Array, Array]:
@@ -83,12 +88,14 @@ class Problem(NamedTuple):
         if optimiser is None:
             return steps.scoring_m_step(self.spec, theta, self.free, self.points, weights)
 
-        def q(theta: Array) -> Array:
+        def expected_log_density(theta: Array) -> Array:
+            """Return the paper's Q, which the optimiser climbs."""
             theta = self.spec.confined(theta)
             return steps.expected_log_density(self.spec, theta, self.points, weights)
 
         _, information = self.score_and_information(theta, weights)
-        return self.spec.confined(steps.optax_m_step(optimiser, q, theta, self.free, information))
+        climbed = steps.optax_m_step(optimiser, expected_log_density, theta, self.free, information)
+        return self.spec.confined(climbed)
 
     def has_closed_form(self, optimiser: Optimiser | None = None) -> bool:
         """Return whether the M-step is a weighted mean and standard deviation."""
@@ -106,6 +113,7 @@ class Problem(NamedTuple):
         return self.shares * of_peak
 
     def score_and_information(self, theta: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the weighted score (parameters,) and information (parameters, parameters)."""
         return steps.score_and_information(self.spec, theta, self.free, self.points, weights)
 
     def step_units(self, state: PluginState) -> Array:
@@ -114,6 +122,7 @@ class Problem(NamedTuple):
         return jnp.diag(information) ** -0.5
 
     def history_row(self, state: PluginState, log_likelihood: Array) -> Array:
+        """Return the parameters, the mass and the log-likelihood as one row (parameters + 2,)."""
         return jnp.append(as_estimates(self.spec, state.theta, state.mass), log_likelihood)
 
 
@@ -131,11 +140,11 @@ def em_step(
     problem: Problem, old: PluginState, optimiser: Optimiser | None
 ) -> tuple[PluginState, Array]:
     """Return the state after one iteration (Proposition 1), and the background that it saw."""
-    # Convolution by FFT, and interpolation off the grid.
+    # Background density: convolve by FFT, and interpolate from the grid to the points.
     background = problem.background.density(old.background_weights)
-    # E-step.
+    # E-step: split each point between the peak and the background.
     of_peak, of_background, _ = problem.e_step(old.theta, old.mass, background)
-    # M-step.
+    # M-step: fit the mass and the parameters to the peak's part.
     weights = problem.shares * of_peak
     mass = jnp.minimum(weights.sum(), 1)
     theta = problem.m_step(old.theta, weights, optimiser)
@@ -154,14 +163,15 @@ def algorithm_1(
     stop_early: bool = False,
     history_length: int = 0,
 ) -> Run:
-    """Repeat `em_step` until the parameters, the mass and the log-likelihood have all settled.
+    """Return a run of `em_step`, until the parameters, the mass and the log-likelihood settle.
 
     With `stop_early`, follow the printed rule, which looks at the log-likelihood alone.
     """
     units = problem.step_units(start)
 
     def step(carry: tuple[Ending, Array]) -> tuple[tuple[Ending, Array], Array]:
-        (old, old_log_likelihood), old_move = carry
+        ending, old_move = carry
+        old, old_log_likelihood = ending
         new, background = em_step(problem, old, optimiser)
         log_likelihood = problem.log_likelihood(new.theta, new.mass, background)
         gain = log_likelihood - old_log_likelihood
@@ -169,21 +179,24 @@ def algorithm_1(
         settled = jnp.abs(gain) < tol if stop_early else at_rest(move, old_move, tol)
         return (Ending(new, log_likelihood), move), settled
 
+    def history_row(carry: tuple[Ending, Array]) -> Array:
+        ending, _ = carry
+        return problem.history_row(ending.state, ending.log_likelihood)
+
+    # The loop must not settle at once, so it starts from a very low likelihood and a long move.
     before = Ending(start, jnp.full_like(start.mass, -HUGE))
+    long_move = jnp.ones(start.theta.size + 2, start.theta.dtype)
     run = iterate(
-        step,
-        (before, jnp.ones(start.theta.size + 2, start.theta.dtype)),
-        max_iter,
-        watch=lambda carry: problem.history_row(*carry[0]),
-        history_length=history_length,
+        step, (before, long_move), max_iter, watch=history_row, history_length=history_length
     )
-    return run._replace(state=run.state[0])
+    ending, _ = run.state
+    return run._replace(state=ending)
 
 
 # Algorithm 2: one peak after another.
 
-# Runs Algorithm 1, or a loop with the same fixed points, on a problem from a start. The last
-# argument is a mass that another run has reached, so that a hopeless run may end sooner.
+# A loop is Algorithm 1, or another with the same fixed points. It takes a problem, a start, and a
+# mass that another run has reached, so that a hopeless run may end sooner.
 Loop = Callable[[Problem, PluginState, Array], Run]
 
 
@@ -195,11 +208,12 @@ class Stages(NamedTuple):
 
     @property
     def states(self) -> PluginState:
+        """The state in which each run ended."""
         return self.runs.state.state
 
     @property
     def masses(self) -> Array:
-        """Each peak's share of the whole sample, where its state has that of the residual."""
+        """Each peak's share of the whole sample. Its state has its share of the residual."""
         left = jnp.cumprod(1 - jnp.where(self.removed, self.states.mass, 0))
         return self.states.mass * jnp.pad(left[:-1], (1, 0), constant_values=1)
 
@@ -213,6 +227,7 @@ class Peeled(NamedTuple):
 
     @classmethod
     def nothing(cls, problem: Problem) -> "Peeled":
+        """Return the start of the first stage, at which all of the sample is left."""
         ones = jnp.ones_like(problem.shares)
         return on_same_devices(
             cls(peaks=0 * ones, remaining=ones[0], residual=ones), problem.shares
@@ -223,7 +238,7 @@ class Peeled(NamedTuple):
         weights = problem.shares * self.residual
         return problem._replace(shares=divide(weights, weights.sum()))
 
-    def after(self, problem: Problem, state: PluginState, removed: Array = True) -> "Peeled":
+    def after(self, problem: Problem, state: PluginState, removed: Flag = True) -> "Peeled":
         """Return what is explained with this peak too, if it is `removed`.
 
         The residual weights are those of the paper's text: one less the peaks over the mixture.
@@ -236,25 +251,32 @@ class Peeled(NamedTuple):
 
 
 def algorithm_2(problem: Problem, loop: Loop, n_peaks: int) -> Stages:
-    """Fit one peak after another, each to what the earlier ones have left."""
+    """Return the stages that fit one peak after another, each to what the earlier ones left."""
 
     def stage(carry: tuple[Peeled, Array], _: None) -> tuple[tuple[Peeled, Array], Run]:
         peeled, unvisited = carry
         residual = peeled.residual_problem(problem)
-        run = loop(residual, start_at_mode(residual, unvisited), jnp.zeros_like(peeled.remaining))
+        start = start_at_mode(residual, unvisited)
+        no_rival = jnp.zeros_like(peeled.remaining)
+        run = loop(residual, start, no_rival)
         state = run.state.state
-        return (peeled.after(problem, state), unvisited * _away_from(problem, state)), run
+        peeled = peeled.after(problem, state)
+        unvisited = unvisited * _away_from(problem, state)
+        return (peeled, unvisited), run
 
     nothing = Peeled.nothing(problem)
-    _, runs = jax.lax.scan(stage, (nothing, nothing.residual), length=n_peaks)
+    all_unvisited = nothing.residual  # This is one at every point.
+    _, runs = jax.lax.scan(stage, (nothing, all_unvisited), length=n_peaks)
     return Stages(runs, removed=jnp.ones(n_peaks, bool))
 
 
 # The dominant peak: two runs, of which the heavier is kept.
 
 
-def two_runs(problem: Problem, loop: Loop, starts: PluginState, n_starts: Array) -> Stages:
-    """Run from the first `n_starts` of two `starts`; or, if that is zero, two stages.
+def two_runs(
+    problem: Problem, loop: Loop, starts: PluginState, n_starts: Array | np.int32
+) -> Stages:
+    """Return runs from the first `n_starts` of two `starts`; or, if that is zero, two stages.
 
     The paper's "Notes on practical usage" run Algorithm 1 twice, since a run may take a sharp
     minority for the peak. But from any start the background can absorb a diffuse majority, unless
@@ -265,7 +287,10 @@ def two_runs(problem: Problem, loop: Loop, starts: PluginState, n_starts: Array)
     is_placed = any(problem.spec.role(name).shifts for name in problem.fixed | problem.start)
     has_second = (n_starts == 2) | (in_stages & (not is_placed))
 
-    def one_run(carry: tuple[Peeled, Array, Array], given: PluginState) -> tuple:
+    def one_run(
+        carry: tuple[Peeled, Array, Array], given: PluginState
+    ) -> tuple[tuple[Peeled, Array, Array], tuple[Run, Array]]:
+        """Make one run, and record it with whether its peak was removed."""
         peeled, unvisited, to_beat = carry
         residual = peeled.residual_problem(problem)
         start = select(in_stages, start_at_mode(residual, unvisited), given)
@@ -275,28 +300,38 @@ def two_runs(problem: Problem, loop: Loop, starts: PluginState, n_starts: Array)
         is_sound = run.status != Status.COLLAPSED.value
         removed = in_stages & is_sound
         peeled = peeled.after(problem, state, removed)
+        # The second run must beat this mass, as a share of the data that it will see.
         to_beat = jnp.where(is_sound | in_stages, state.mass / peeled.remaining, 0)
+        # The scan always makes two runs, but one that cannot win ends after a single step.
         to_beat = jnp.where(has_second, to_beat, jnp.inf)
         return (peeled, _away_from(problem, state), to_beat), (run, removed)
 
     nothing = Peeled.nothing(problem)
-    first = nothing, nothing.residual, 0 * nothing.remaining
-    stages = Stages(*jax.lax.scan(one_run, first, starts)[1])
+    all_unvisited = nothing.residual  # This is one at every point.
+    no_rival = 0 * nothing.remaining
+    _, records = jax.lax.scan(one_run, (nothing, all_unvisited, no_rival), starts)
+    runs, removed = records
+    stages = Stages(runs, removed)
     # Without a second run, the first stands in both places.
     return pick(stages, jnp.where(has_second, jnp.arange(2), 0))
 
 
-def heavier(stages: Stages, n_starts: Array) -> Stages:
-    """Return two slots: the first stage, if the winner saw its residual; then the winner."""
-    is_out = (n_starts > 0) & (stages.runs.status == Status.COLLAPSED.value)
-    first, second = jnp.where(is_out, -1, stages.masses)
+def heavier(stages: Stages, n_starts: Array | np.int32) -> Stages:
+    """Return the two stages that lead to the heavier peak, which comes last.
+
+    If the winner was fitted to what the first stage left, that stage comes before it. Otherwise the
+    first slot holds a copy of the winner that is not `removed`, and so has no effect.
+    """
+    is_disqualified = (n_starts > 0) & (stages.runs.status == Status.COLLAPSED.value)
+    first, second = jnp.where(is_disqualified, -1, stages.masses)
     follows_first = (second > first) & stages.removed[0]
     winner = (second > first).astype(jnp.int32)
-    runs = pick(stages.runs, jnp.stack([jnp.where(follows_first, 0, winner), winner]))
+    first_slot = jnp.where(follows_first, 0, winner)
+    runs = pick(stages.runs, jnp.stack([first_slot, winner]))
     return Stages(runs, removed=jnp.stack([follows_first, jnp.ones_like(follows_first)]))
 
 
-# Starts.
+# The starts.
 
 
 def start_at_mode(problem: Problem, unvisited: Array) -> PluginState:
@@ -316,7 +351,8 @@ def start_at_mode(problem: Problem, unvisited: Array) -> PluginState:
     if problem.has_closed_form():
         theta = spec.unconstrain(given, jnp.stack([mode, jnp.log(width)]))
     else:
-        theta = start_theta(spec, Bump(spec.support.unbound(mode), width, 0 * width), given)
+        bump = Bump(centre=spec.support.unbound(mode), width=width, skewness=0 * width)
+        theta = start_theta(spec, bump, given)
     return PluginState(theta, jnp.full_like(mode, 0.5), background.collect(problem.shares))
 
 
@@ -331,9 +367,10 @@ def start_from_split(problem: Problem, of_peak: Array) -> PluginState:
     """Return Algorithm 1's start: the M-step from given responsibilities (points,)."""
     spec = problem.spec
     weights = problem.shares * jnp.where(spec.support.contains(problem.values), of_peak, 0)
-    if problem.has_closed_form():  # It needs no guess.
+    if problem.has_closed_form():  # The closed form needs no first guess.
         theta = spec.unconstrain(problem.fixed, jnp.zeros_like(weights, shape=problem.free.shape))
     else:
+        # Points without weight may lie outside the support, so the heaviest stands in for them.
         safe = jnp.where(weights > 0, problem.values, problem.values[jnp.argmax(weights)])
         bump = bump_of(spec.support.unbound(safe), weights)
         theta = start_theta(spec, bump, problem.start | problem.fixed)
@@ -346,12 +383,15 @@ def kmeans_splits(values: Array, shares: Array) -> Array:
     """Return responsibilities (2, points) for the heavier cluster, and then for the other."""
 
     def step(cut: Array) -> tuple[Array, Array]:
+        """Return the midpoint of the means on the two sides of `cut`, and whether it stayed."""
         sides = jnp.stack([jnp.where(values <= cut, shares, 0), jnp.where(values > cut, shares, 0)])
         moved = divide(sides @ values, sides.sum(axis=1)).mean()
         return moved, moved == cut
 
-    left = values <= iterate(step, shares @ values, _KMEANS_STEPS).state
-    in_heavier = left == (2 * jnp.where(left, shares, 0).sum() > 1)
+    cut = iterate(step, shares @ values, _KMEANS_STEPS).state
+    is_left = values <= cut
+    left_is_heavier = 2 * jnp.where(is_left, shares, 0).sum() > 1
+    in_heavier = is_left == left_is_heavier
     return jnp.stack([in_heavier, ~in_heavier]).astype(values.dtype)
 
 

@@ -1,4 +1,9 @@
-"""`plugin_em`, `gradient_ascent` and `sequential_em`, and the checks of their arguments."""
+"""`plugin_em`, `gradient_ascent` and `sequential_em`, and the checks of their arguments.
+
+Each takes a sample and returns a `Fit`, or `Peaks`. All three go through `_run`, which checks and
+standardises the input, calls the compiled program, and restores the units. The manual explains it
+in docs/paper.md, under "The algorithms".
+"""
 
 from typing import Any
 
@@ -32,7 +37,7 @@ from jaxpeak._paper.observations import beside_observations, is_large, prepare
 from jaxpeak._plugin.kde import grid_over
 from jaxpeak._results.answer import AnyResult, finished_result, unfinished_result
 from jaxpeak._results.fit import Fit, Peaks
-from jaxpeak._runtime.arrays import Array, in_precision, is_traced, namespace, working_dtype
+from jaxpeak._runtime.arrays import Array, Flag, in_precision, is_traced, namespace, working_dtype
 from jaxpeak._runtime.blas import on_one_blas_thread
 from jaxpeak._runtime.devices import on_any_mesh
 from jaxpeak._runtime.status import warn
@@ -40,7 +45,7 @@ from jaxpeak._runtime.status import warn
 # Algorithm 1 needs a few thousand iterations where the background can explain the peak too.
 _MAX_ITER = 5000
 # One iteration of the exact background takes about 10 s at this size, and a fit needs hundreds.
-_LARGEST_EXACT = 100_000
+_MOST_EXACT_VALUES = 100_000
 # The paper gives no tolerance for its rule. This one reproduces its figures.
 _EARLY_STOP_TOL = 1e-3
 _INIT_CHOICES = "'modes', 'kmeans', a PRNG key, or one responsibility in [0, 1] for each value"
@@ -54,7 +59,7 @@ def _count_starts(init: Any) -> int:
     return named[init] if isinstance(init, str) else 1
 
 
-def _split(init: Any, y: Any, sample: Sample, length: int) -> tuple[Array, Array]:
+def _given_split(init: Any, y: Any, sample: Sample, length: int) -> tuple[Array, Flag]:
     """Return the responsibilities that `init` gives, or zeros; and whether they are valid."""
     if isinstance(init, str):
         return np.zeros(length), True
@@ -67,10 +72,14 @@ def _split(init: Any, y: Any, sample: Sample, length: int) -> tuple[Array, Array
     return column, valid
 
 
-def _check_grid_holds(bandwidth: Array, values: Array, settings: solve.PaperSettings) -> Array:
-    """Warn if the grid is coarser than the caller's bandwidth; if traced, return whether not."""
-    ends = values.min(), values.max()
-    _, spacing = grid_over(*ends, bandwidth, settings.kernel, settings.grid_size)
+def _check_grid_holds(bandwidth: Array, values: Array, settings: solve.PaperSettings) -> Flag:
+    """Warn if the grid is coarser than the caller's bandwidth, and return whether to go on.
+
+    The result is false only under a transformation, where no warning can be given.
+    """
+    _, spacing = grid_over(
+        values.min(), values.max(), bandwidth, settings.kernel, settings.grid_size
+    )
     holds = spacing <= bandwidth
     if is_traced(holds):
         return holds
@@ -104,28 +113,36 @@ def _run(
     ascent: bool = False,
     n_peaks: int = 0,
 ) -> AnyResult:
+    """Return the result of any of the three estimators, as a `kind`, which is `Fit` or `Peaks`.
+
+    The options are those of `plugin_em`. With `ascent`, the `optimiser` climbs the log-likelihood,
+    and otherwise it makes the M-step. `n_peaks` is for Algorithm 2; zero asks for the dominant peak
+    alone.
+    """
+    # Check the options.
     sample = as_sample(y, counts, weights)
     unit = unit_of(y)
     spec, family = check_family(family, unit)
     if background not in ("fft", "exact"):
         raise ValueError(f"background must be 'fft' or 'exact'; got {background!r}.")
-    if background == "exact" and sample.values.size > _LARGEST_EXACT:
+    if background == "exact" and sample.values.size > _MOST_EXACT_VALUES:
         raise ValueError(
-            f"background='exact' costs O(n^2) per iteration and is limited to {_LARGEST_EXACT:,} "
-            f"values; y has {sample.values.size:,}. Use background='fft'."
+            "background='exact' costs O(n^2) per iteration and is limited to "
+            f"{_MOST_EXACT_VALUES:,} values; y has {sample.values.size:,}. Use background='fft'."
         )
     if stop not in ("parameters", "log_likelihood"):
         raise ValueError(f"stop must be 'parameters' or 'log_likelihood'; got {stop!r}.")
     stop_early = stop == "log_likelihood"
     tol = _EARLY_STOP_TOL if stop_early and tol is None else tol
     dtype = working_dtype(sample.values)
-    if ascent:  # It moves the mass too.
+    if ascent:  # This optimiser moves the mass too.
         optimiser = check_optimiser(optimiser, "optimizer", np.zeros(len(spec.names) + 1, dtype))
     else:
         optimiser = check_m_step(optimiser, np.zeros(len(spec.names), dtype))
     em_options, valid_options = check_em_options(
         spec, family, unit, dtype, bandwidth, tol, max_iter, optimiser
     )
+    may_bin = background == "fft" and not history
     settings = solve.PaperSettings(
         spec=spec,
         kernel=check_kernel(kernel),
@@ -136,9 +153,11 @@ def _run(
         stop_early=stop_early,
         history_length=em_options.max_iter if history else 0,
         n_peaks=n_peaks,
-        coarse_size=coarse_size(sample.values.size) if background == "fft" and not history else 0,
+        coarse_size=coarse_size(sample.values.size) if may_bin else 0,
     )
     n_starts = _count_starts(init)
+
+    # Standardise the sample, and make the checks that need it.
     observations, coverage, frame, n, valid = prepare(
         sample,
         spec,
@@ -150,13 +169,21 @@ def _run(
     )
     possible = spec.support.contains(observations.values) & (observations.shares > 0)
     valid &= require_support(spec, possible.sum())
-    split, valid_split = _split(init, y, sample, observations.values.size)
+    split, valid_split = _given_split(init, y, sample, observations.values.size)
     valid = valid & valid_options & valid_split
     if bandwidth is not None and not settings.exact:
-        standard = em_options.bandwidth / frame.scale
-        valid &= _check_grid_holds(standard, observations.values, settings)
+        standard_bandwidth = em_options.bandwidth / frame.scale
+        valid &= _check_grid_holds(standard_bandwidth, observations.values, settings)
     em_options = em_options.standardised(spec, frame, valid)
-    inputs = solve.PaperInputs(observations, coverage, em_options, np.int32(n_starts), split)
+
+    # Fit, and restore the caller's units.
+    inputs = solve.PaperInputs(
+        observations=observations,
+        coverage=coverage,
+        em_options=em_options,
+        n_starts=np.int32(n_starts),
+        split=split,
+    )
     answer = program.answer(settings, in_precision(inputs, dtype))
     result = unfinished_result(kind, answer, spec=spec, family=family, frame=frame, n=n, unit=unit)
     return finished_result(result, valid, sample, dtype)
@@ -179,10 +206,11 @@ def plugin_em(
     max_iter: int = _MAX_ITER,
     history: bool = False,
 ) -> Fit:
-    """Algorithm 1 of Barua & Basu. For an answer that you can rely on, use `fit`.
+    """Fit the dominant peak by Algorithm 1 of Barua & Basu, and return a `Fit`.
 
     The values are binned once and the iterations are accelerated, which leaves the answer that of
-    plain EM to a small fraction of its standard error.
+    plain EM to a small fraction of its standard error. For an answer that you can rely on, use
+    `fit`.
 
     Args:
         y: The sample.
@@ -234,11 +262,12 @@ def plugin_em(
 
 
 def gradient_ascent(y: Any, optimizer: Any, **options: Any) -> Fit:
-    """Climb the plug-in log-likelihood with an optax optimiser, refreshing the background.
+    """Climb the plug-in log-likelihood with an optax optimiser, and return a `Fit`.
 
-    It has the fixed points of `plugin_em`, and takes the same options apart from `m_step` and
-    `stop`. The parameters are whitened, so one learning rate suits data in any units. The rate may
-    be traced, and a new one compiles nothing, unless the optimiser makes a line search.
+    The background is updated after every step. The method has the fixed points of `plugin_em`, and
+    takes the same options apart from `m_step` and `stop`. The parameters are whitened, so one
+    learning rate suits data in any units. The rate may be traced, and a new one compiles nothing,
+    unless the optimiser makes a line search.
 
     >>> import jaxpeak, numpy as np, optax
     >>> rng = np.random.default_rng(0)
@@ -251,11 +280,12 @@ def gradient_ascent(y: Any, optimizer: Any, **options: Any) -> Fit:
 
 
 def sequential_em(y: Any, n_peaks: int, **options: Any) -> Peaks:
-    """Algorithm 2 of Barua & Basu: peel off `n_peaks` peaks, each from what the others left.
+    """Peel off `n_peaks` peaks by Algorithm 2 of Barua & Basu, and return them as `Peaks`.
 
-    It takes the options of `plugin_em` apart from `init`: each stage starts at a mode of the
-    residual, away from the earlier peaks. Where peaks overlap, the background goes on absorbing
-    them, and `stop="log_likelihood"` does better. For an answer to rely on, use `fit_peaks`.
+    Each peak is fitted to what the earlier ones left. The options are those of `plugin_em` apart
+    from `init`: each stage starts at a mode of the residual, away from the earlier peaks. Where
+    peaks overlap, the background goes on absorbing them, and `stop="log_likelihood"` does better.
+    For an answer to rely on, use `fit_peaks`.
 
     >>> import jaxpeak, numpy as np
     >>> y = np.random.default_rng(0).normal([-6, -6, -6, 1, 1, 8], 1, (100, 6)).ravel()

@@ -1,4 +1,8 @@
-"""Gradient ascent on the working log-likelihood: a loop with the fixed points of Algorithm 1."""
+"""Gradient ascent on the working log-likelihood: a loop with the fixed points of Algorithm 1.
+
+It takes a `Problem`, a start and an optax optimiser, and returns a `Run`. The manual explains it in
+docs/paper.md, under "The algorithms".
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,14 +16,16 @@ from jaxpeak._plugin.steps import whitener
 from jaxpeak._runtime.arrays import Array
 
 # A step is mostly momentum, so the gradient may be this many tolerances long at the end.
-_GRADIENT_SLACK = 5.0
+_GRADIENT_TOLERANCES = 5.0
 # The mass starts at least this far from zero and from one, where its logit has no gradient.
-_LEAST_START = 1e-4
+_LEAST_START_MASS = 1e-4
 
 
 class _Climb(NamedTuple):
+    """What one step of the ascent hands to the next."""
+
     ending: Ending
-    position: Array  # The whitened parameters and logit, measured from the start.
+    position: Array  # The whitened parameters and the mass's logit, measured from the start.
     optimiser_state: Any
 
 
@@ -31,17 +37,19 @@ def gradient_ascent(
     max_iter: Array,
     history_length: int,
 ) -> Run:
-    """Take one optax update of the peak and its mass for each update of the background."""
+    """Return a run with one optax update of the peak and its mass for each of the background."""
     _, information = problem.score_and_information(start.theta, problem.peak_weights(start))
     basis = jnp.where(problem.free[:, None], whitener(information), 0)
-    logit = jax.scipy.special.logit(jnp.clip(start.mass, _LEAST_START, 1 - _LEAST_START))
+    logit = jax.scipy.special.logit(jnp.clip(start.mass, _LEAST_START_MASS, 1 - _LEAST_START_MASS))
 
     def theta_and_mass(position: Array) -> tuple[Array, Array]:
+        """Return the parameters and the mass at a `position` (parameters + 1,)."""
         theta = problem.spec.confined(start.theta + basis @ position[:-1])
         # A logit has at most a quarter of the information of the whitened parameters.
         return theta, jax.nn.sigmoid(logit + 2 * position[-1])
 
     def step(old: _Climb) -> tuple[_Climb, Array]:
+        """Return the state after one update of each kind, and whether it has settled."""
         old_weights = old.ending.state.background_weights
         background = problem.background.density(old_weights)
 
@@ -54,8 +62,9 @@ def gradient_ascent(
         theta, mass = theta_and_mass(position)
         _, of_background, mixture = problem.e_step(theta, mass, background)
         weights = problem.background.collect(problem.shares * of_background)
+        # The background must have come to rest too. This is how much of the sample it moved.
         drift = (1 - mass) * jnp.abs(weights - old_weights).sum()
-        settled = jnp.maximum(jnp.max(jnp.abs(gradient)), drift) < _GRADIENT_SLACK * tol
+        settled = jnp.maximum(jnp.max(jnp.abs(gradient)), drift) < _GRADIENT_TOLERANCES * tol
         ending = Ending(PluginState(theta, mass, weights), problem.shares @ jnp.log(mixture))
         return _Climb(ending, position, optimiser_state), settled
 

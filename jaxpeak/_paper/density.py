@@ -1,4 +1,8 @@
-"""`kde`: the paper's kernel density estimate on its own, as a NumPyro distribution."""
+"""`kde`: the paper's kernel density estimate on its own, as a NumPyro distribution.
+
+It takes a sample and returns a `KernelDensity`. The manual explains it in docs/paper.md, under "The
+algorithms".
+"""
 
 import functools
 from typing import Any
@@ -24,6 +28,7 @@ from jaxpeak._results.distributions import DensityTable, Tabulated, without_tail
 from jaxpeak._runtime.arrays import (
     Array,
     Flag,
+    Numeric,
     in_precision,
     is_traced,
     usual_promotion,
@@ -36,25 +41,26 @@ from jaxpeak._runtime.status import warn
 
 # With the normal-reference bandwidth, 1024 nodes put about ten in each bandwidth.
 GRID_SIZE = 1024
-# Fewer nodes cannot hold a kernel, and float32 cannot place values on many more.
+# Fewer nodes than this cannot hold a kernel.
 _SMALLEST_GRID = 16
+# On many more nodes than this, float32 cannot place the values.
 LARGEST_GRID = 1 << 20
 # Below this many units of round-off times its largest value, the FFT's estimate is mostly noise.
-_NOISE = 1e3
-# Values for which the direct sum is taken at a time, times nodes; this bounds its memory.
+_NOISE_ROUND_OFFS = 1e3
+# The direct sum takes this many terms (values times nodes) at a time, which bounds its memory.
 _TERMS_AT_A_TIME = 1 << 22
 
 
 def _direct_sum(z: Array, nodes: Array, binned: Array, bandwidth: Array) -> Array:
-    """The logarithm of the binned Gaussian estimate, which no distance can underflow."""
+    """Return the log of the binned Gaussian estimate at `z`, which no distance can underflow."""
     terms = jax.scipy.stats.norm.logpdf(z[..., None], nodes, bandwidth[..., None])
     weighted = terms + jnp.log(jnp.where(binned > 0, binned, 1))
     return jax.nn.logsumexp(jnp.where(binned > 0, weighted, -jnp.inf), axis=-1)
 
 
 @jax.jit
-def _in_batches(z: Array, nodes: Array, binned: Array, bandwidth: Array) -> Array:
-    """`_direct_sum` for values with one leading axis more than the batch of estimates."""
+def _direct_sum_in_batches(z: Array, nodes: Array, binned: Array, bandwidth: Array) -> Array:
+    """Return `_direct_sum` for values with one leading axis more than the batch of estimates."""
     batch = max(_TERMS_AT_A_TIME // nodes.size, 1)
     one = jax.checkpoint(lambda z: _direct_sum(z, nodes, binned, bandwidth))
     return jax.lax.map(one, z, batch_size=min(batch, len(z)))
@@ -81,30 +87,37 @@ class KernelDensity(Tabulated):
 
     @usual_promotion()
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        """Return the log-density: by FFT, or by the direct sum where the FFT's is too faint."""
         by_fft = super().log_prob(value)
         if self.kernel != "gaussian" or not by_fft.size:  # Other kernels do end.
             return by_fft
-        log_scale = self.log_scale.astype(by_fft.dtype)
         dtype = by_fft.dtype
-        noise = _NOISE * jnp.finfo(dtype).eps * self.table.heights.max(axis=-1)
+        log_scale = self.log_scale.astype(dtype)
+        noise = _NOISE_ROUND_OFFS * jnp.finfo(dtype).eps * self.table.heights.max(axis=-1)
         faint = without_gradient(by_fft + log_scale < jnp.log(noise))
         z = jnp.broadcast_to(jnp.asarray(self.standardise(value), dtype), by_fft.shape)
-        parts = self.table.nodes, self.binned, self.bandwidth / self.frame.scale
-        parts = jax.tree.map(lambda x: jnp.asarray(x, dtype), parts)
-        if is_traced(faint) or is_traced(z, parts) or self.batch_shape:
-            if z.shape[z.ndim - len(self.batch_shape) :] != self.batch_shape:
-                direct = _direct_sum(z, *parts)
+        estimate = self.table.nodes, self.binned, self.bandwidth / self.frame.scale
+        estimate = jax.tree.map(lambda x: jnp.asarray(x, dtype), estimate)
+
+        if is_traced(faint) or is_traced(z, estimate) or self.batch_shape:
+            # The faint values cannot be picked out, so take the direct sum for all.
+            trailing_shape = z.shape[z.ndim - len(self.batch_shape) :]
+            if trailing_shape != self.batch_shape:
+                direct = _direct_sum(z, *estimate)
             else:
-                direct = _in_batches(z.reshape(-1, *self.batch_shape), *parts).reshape(z.shape)
+                rows = z.reshape(-1, *self.batch_shape)
+                direct = _direct_sum_in_batches(rows, *estimate).reshape(z.shape)
             return jnp.where(faint, direct - log_scale, by_fft)
+
         faint = np.asarray(faint)
         result = np.array(by_fft)
         if faint.any():
-            result[faint] = _in_batches(np.asarray(z)[faint], *parts) - log_scale
+            result[faint] = _direct_sum_in_batches(np.asarray(z)[faint], *estimate) - log_scale
         return jnp.asarray(result)
 
 
 def check_grid_size(grid_size: Any) -> int:
+    """Return the number of nodes as an integer, or raise if it is out of range."""
     return whole_number(grid_size, "grid_size", _SMALLEST_GRID, LARGEST_GRID)
 
 
@@ -112,6 +125,10 @@ def check_grid_size(grid_size: Any) -> int:
 def _estimate(
     kernel: str, size: int, observations: Observations, bandwidth: Array | None, valid: Flag
 ) -> tuple[DensityTable, Array, Array]:
+    """Return the estimate's table, the binned shares (size,), and the bandwidth that was used.
+
+    All are in standard units. The table's heights are NaN unless the input is `valid`.
+    """
     bandwidth = observations.reference_bandwidth() if bandwidth is None else bandwidth
     grid = fft_background(observations.values, bandwidth, kernel, size)
     binned = grid.collect(observations.shares)
@@ -122,26 +139,35 @@ def _estimate(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _smooth(kernel: str, binned: Array, spacing: Array) -> DensityTable:
-    """The estimate from shares on a grid that starts at zero, in units of the bandwidth."""
+    """Return the estimate from shares on a grid that starts at zero, in units of the bandwidth."""
     nodes, spectrum = smoother(0.0, spacing, jnp.ones_like(spacing), kernel, binned.size)
     return without_tails(nodes, convolve(binned, spectrum))
 
 
-def _linear_bin_on_host(values: np.ndarray, first: float, spacing: float, size: int) -> np.ndarray:
-    """`linear_bin` for unweighted NumPy values inside the grid, without a copy to the device."""
+def _linear_bin_on_host(
+    values: np.ndarray, first: Numeric, spacing: Numeric, size: int
+) -> np.ndarray:
+    """Return the linearly binned counts (size,) of unweighted NumPy values inside the grid.
+
+    This does what `linear_bin` does, without a copy to the device.
+    """
     counts, fractions = np.zeros((2, size))
     for start in range(0, values.size, BLOCK):
         position = (values[start : start + BLOCK] - first) * (1 / spacing)
         left = position.astype(np.intp)
         counts += np.bincount(left, minlength=size)
         fractions += np.bincount(left, position - left, size)
+    # Each value hands its fraction of the way across the cell to the next node.
     return counts - fractions + np.roll(fractions, 1)
 
 
 def _estimate_on_host(
     sample: Sample, bandwidth: Array | None, kernel: str, size: int, dtype: np.dtype, unit: Unit
 ) -> KernelDensity | None:
-    """A shortcut for a large plain array, which needs no padding. None for any other sample."""
+    """Return the estimate for a large plain array, or None for any other sample.
+
+    This is a shortcut that needs no padding.
+    """
     plain = sample.counts is None and sample.weights is None and sample.values.size > BLOCK
     if not plain or is_traced(sample, bandwidth):
         return None
@@ -151,10 +177,12 @@ def _estimate_on_host(
             bandwidth = reference_bandwidth(values.var(), values.size)
         first, spacing = grid_over(values.min(), values.max(), bandwidth, kernel, size)
     if not (0 < spacing < bandwidth < np.inf and first + spacing > first):
-        return None  # Missing values, or something to warn of.
+        return None  # There are missing values, or there is something to warn of.
     binned = _linear_bin_on_host(values, first, spacing, size) / values.size
     table = _smooth(kernel, *in_precision((binned, spacing / bandwidth), dtype))
-    return KernelDensity(table, Frame(first, bandwidth), bandwidth, unit, binned, kernel)
+    return KernelDensity(
+        table, Frame(first, bandwidth), bandwidth, unit, binned=binned, kernel=kernel
+    )
 
 
 @on_one_blas_thread
@@ -168,7 +196,7 @@ def kde(
     kernel: str = "gaussian",
     grid_size: int = GRID_SIZE,
 ) -> KernelDensity:
-    """A weighted kernel density estimate by FFT, as a NumPyro distribution.
+    """Return a weighted kernel density estimate by FFT, as a NumPyro distribution.
 
     The result has `log_prob`, `cdf`, `icdf`, `sample`, `mean`, `variance` and `bandwidth`. The
     options are those of `plugin_em`, but the default bandwidth is `1.06 * sd * n ** -0.2`.
@@ -187,10 +215,10 @@ def kde(
     dtype = working_dtype(sample.values)
     grid_size = check_grid_size(grid_size)
     bandwidth, valid_bandwidth = positive_number(bandwidth, "bandwidth", unit)
-    if (
-        estimate := _estimate_on_host(sample, bandwidth, kernel, grid_size, dtype, unit)
-    ) is not None:
+    estimate = _estimate_on_host(sample, bandwidth, kernel, grid_size, dtype, unit)
+    if estimate is not None:
         return estimate
+
     observations, _, frame, _, valid = prepare(sample, NORMAL, dtype, fewest=1, spread=bandwidth)
     bandwidth = None if bandwidth is None else bandwidth / frame.scale
     arguments = in_precision((observations, bandwidth, valid & valid_bandwidth), dtype)

@@ -1,4 +1,9 @@
-"""`log_likelihood`: the paper's working log-likelihood on its own, for any parameters."""
+"""`log_likelihood`: the paper's working log-likelihood on its own, for any parameters.
+
+It takes a sample, a peak and the background's weights, and returns one number. Where far values
+make the grid too coarse, the gaps between them are closed first. The manual explains it in
+docs/paper.md, under "The algorithms".
+"""
 
 import functools
 from collections.abc import Mapping
@@ -33,8 +38,11 @@ from jaxpeak._runtime.devices import on_any_mesh
 
 # A grid serves with this many nodes in a bandwidth. The log-likelihood is then right to about 1e-3.
 _FEWEST_NODES_PER_BANDWIDTH = 2
-# The grid that takes the place of a coarser one has at least this many.
+# The grid that takes the place of a coarser one has at least this many nodes in a bandwidth.
 _FINE_NODES_PER_BANDWIDTH = 4
+# The host judges the grid by this share of the bandwidth, so that round-off cannot make the
+# compiled program refuse a grid that the host accepted.
+_CAUTIOUS_BANDWIDTH_SHARE = 0.999
 
 
 def _with_gaps_closed(values: Array, reach: Array) -> Array:
@@ -45,6 +53,7 @@ def _with_gaps_closed(values: Array, reach: Array) -> Array:
 
 
 def _is_fine_enough(values: Array, bandwidth: Array, kernel: str, size: int) -> Array:
+    """Return whether a grid of `size` nodes over the values resolves the bandwidth."""
     _, spacing = grid_over(values.min(), values.max(), bandwidth, kernel, size)
     return _FEWEST_NODES_PER_BANDWIDTH * spacing <= bandwidth
 
@@ -76,11 +85,16 @@ def _mean_log_density(
     background_weights: Array,
     bandwidth: Array,
 ) -> Array:
-    """`closes_gaps` is None if only the run can tell whether the plain grid is too coarse."""
+    """Return the working log-likelihood in standard units, as a mean over the observations.
+
+    `closes_gaps` says whether the plain grid is too coarse. It is None if that is known only when
+    the program runs.
+    """
     values = observations.values
     shares = observations.shares
     given = values, jnp.where(shares > 0, shares * background_weights, 0), bandwidth
-    plain, closed = (functools.partial(_background, kernel, size, x) for x in (False, True))
+    plain = functools.partial(_background, kernel, size, False)
+    closed = functools.partial(_background, kernel, size, True)
     if closes_gaps is None:
         is_fine = _is_fine_enough(values, bandwidth, kernel, size)
         background = jax.lax.cond(is_fine, plain, closed, *given)
@@ -106,7 +120,9 @@ def log_likelihood(
     kernel: str = "gaussian",
     grid_size: int = GRID_SIZE,
 ) -> Array:
-    """The FFT plug-in log-likelihood, as a mean over the values; differentiable in every number.
+    """Return the FFT plug-in log-likelihood, as a mean over the values.
+
+    It is differentiable in every number that it takes.
 
     Args:
         y: The sample.
@@ -129,8 +145,10 @@ def log_likelihood(
     unit = unit_of(y)
     spec, family = check_family(family, unit)
     if sorted([*params, *family.fixed]) != sorted(spec.names):
-        loose = ", ".join(name for name in spec.names if name not in family.fixed)
-        raise ValueError(f"params must have exactly the keys {loose}; got {', '.join(params)}.")
+        free_names = ", ".join(name for name in spec.names if name not in family.fixed)
+        raise ValueError(
+            f"params must have exactly the keys {free_names}; got {', '.join(params)}."
+        )
     params = parameter_values(spec, params, unit) | family.fixed
     mass = real_number(mass, "mass")
     dtype = working_dtype(sample.values)
@@ -159,8 +177,8 @@ def log_likelihood(
     kernel = check_kernel(kernel)
     grid_size = check_grid_size(grid_size)
     arguments = in_precision(arguments, dtype)
-    # A little to spare, so that round-off cannot make the program judge otherwise.
-    is_fine = _is_fine_enough(observations.values, 0.999 * bandwidth, kernel, grid_size)
+    cautious_bandwidth = _CAUTIOUS_BANDWIDTH_SHARE * bandwidth
+    is_fine = _is_fine_enough(observations.values, cautious_bandwidth, kernel, grid_size)
     closes_gaps = None if is_traced(is_fine) else not is_fine
     standard = _mean_log_density(spec, kernel, grid_size, closes_gaps, *arguments)
     if closes_gaps and not is_traced(standard) and np.isnan(standard):

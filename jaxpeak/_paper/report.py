@@ -1,8 +1,11 @@
-"""From the ends of the loops to an `Answer`: derivatives, standard errors and the background.
+"""Make an `Answer` from the ends of the loops: derivatives, standard errors and the background.
 
-The derivatives are those of the fixed-point equations, so no loop is differentiated. The standard
-errors are the sandwich of the derivatives in the points' shares.
+`report` takes the `Stages` that `solve` found. The derivatives are those of the fixed-point
+equations, so no loop is differentiated. The standard errors are the sandwich of the derivatives in
+the points' shares. The manual explains it in docs/paper.md, under "The algorithms".
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +45,7 @@ def _with_derivatives(problem: Problem, state: PluginState, known_background: bo
     free = problem.free & ~problem.spec.at_limit(state.theta)
     # In these coordinates the linear system is well scaled, whatever the family and the units.
     basis = without_gradient(jnp.where(free[:, None] & free[None], whitener(information), 0))
+    # The whitened parameters are measured from here, so the fixed point lies at zero.
     anchor = problem.spec.unconstrain(problem.fixed, without_gradient(state.theta))
 
     def step(whitened: PluginState) -> PluginState:
@@ -65,7 +69,11 @@ def _with_derivatives(problem: Problem, state: PluginState, known_background: bo
 def _through_the_stages(
     settings: PaperSettings, problem: Problem, stages: Stages, unrolled: bool
 ) -> tuple[Peeled, Array, Array]:
-    """Go through the stages again, with derivatives. Return their thetas and their masses too."""
+    """Return what all the stages explain, their thetas and their masses, with derivatives.
+
+    The thetas are (stages, parameters). The masses (stages,) are shares of all the points, and are
+    zero for a stage that was not removed.
+    """
 
     def stage(peeled: Peeled, given: tuple[PluginState, Array]) -> tuple[Peeled, tuple]:
         state, removed = given
@@ -76,7 +84,8 @@ def _through_the_stages(
     peeled = Peeled.nothing(problem)
     given = (stages.states, stages.removed)
     if not unrolled:
-        peeled, (thetas, masses) = jax.lax.scan(stage, peeled, given)
+        peeled, stacked = jax.lax.scan(stage, peeled, given)
+        thetas, masses = stacked
         return peeled, thetas, masses
     rows = []
     for index in range(stages.removed.size):
@@ -89,21 +98,32 @@ def _through_the_stages(
 def _background_table(
     setup: PaperSetup, coverage: Coverage, peeled: Peeled, unreported: tuple[Array, Array] | None
 ) -> DensityTable:
-    """Return all that is not reported: the kernel estimate, an earlier peak and the far values."""
+    """Return the density of all that is not a reported peak, as a table.
+
+    That is the kernel estimate, the values beyond the grid, and any `unreported` peak, which is the
+    theta and the mass of a first stage that lost.
+    """
     problem = setup.iterated
     grid = setup.grid
     placement = place(problem.values, grid.nodes[0], grid.spacing, grid.nodes.size)
     collect = grid._replace(placement=placement).collect
     heights = convolve(collect(problem.shares * peeled.residual), grid.spectrum)
-    rest = peeled.remaining
+    background_mass = peeled.remaining
     if unreported is not None:
+        # Mix the peak's profile on the nodes into the heights, in proportion to its mass.
         theta, mass = unreported
         profile = grid.spacing * problem._replace(values=grid.nodes).peak_density(theta)
         profile += _TRACE_OF_WEIGHTS * collect(problem.shares * problem.peak_density(theta))
-        heights += divide(mass, rest + mass) * (profile / profile.sum() / grid.spacing - heights)
-        rest += mass
-    tails = divide(coverage.outside, coverage.outside.sum() + coverage.inside * rest)
+        peak_share = divide(mass, background_mass + mass)
+        heights += peak_share * (profile / profile.sum() / grid.spacing - heights)
+        background_mass += mass
+    tails = divide(coverage.outside, coverage.outside.sum() + coverage.inside * background_mass)
     return tabulate(grid.nodes, heights, jnp.stack([grid.nodes[0], grid.nodes[-1]]), tails)
+
+
+def _mass_scaled(columns: Any, factor: Array) -> jax.Array:
+    """Return JAX's array (peaks, parameters + 1) with its last column, the mass, scaled."""
+    return columns.at[:, -1].multiply(factor)
 
 
 def _of_whole_sample(answer: Answer, coverage: Coverage) -> Answer:
@@ -112,20 +132,22 @@ def _of_whole_sample(answer: Answer, coverage: Coverage) -> Answer:
     mass = answer.estimates[:, -1]
     size = answer.size / inside
     # How many values lie beyond the grid is random too.
-    added = mass**2 * inside * coverage.outside.sum() / size
+    added_variance = mass**2 * inside * coverage.outside.sum() / size
 
-    def widened(errors: Array) -> Array:
-        return errors.at[:, -1].set(root((inside * errors[:, -1]) ** 2 + added))
+    def widened(errors: Any) -> jax.Array:
+        """Return JAX's array of errors, with that of the mass scaled and widened."""
+        return errors.at[:, -1].set(root((inside * errors[:, -1]) ** 2 + added_variance))
 
-    history = answer.history
+    history: Any = answer.history
     if history is not None:
+        # Its last two columns are the mass and the log-likelihood.
         history = history.at[..., -2].multiply(inside).at[..., -1].add(jnp.log(inside))
     return answer._replace(
-        estimates=answer.estimates.at[:, -1].multiply(inside),
+        estimates=_mass_scaled(answer.estimates, inside),
         spread=Spread(
-            widened(answer.spread.stderr),
-            widened(answer.spread.paper_stderr),
-            answer.spread.sensitivity.at[:, -1].multiply(inside),
+            stderr=widened(answer.spread.stderr),
+            paper_stderr=widened(answer.spread.paper_stderr),
+            sensitivity=_mass_scaled(answer.spread.sensitivity, inside),
         ),
         log_likelihood=answer.log_likelihood + jnp.log(inside),
         size=size,
@@ -151,27 +173,37 @@ def report(
     shown = slice(None) if settings.n_peaks else slice(1, None)
 
     def estimates_at(shares: Array) -> tuple[Array, tuple]:
-        found = _through_the_stages(settings, problem._replace(shares=shares), stages, unrolled)
-        estimates = as_estimates(spec, found[1][shown], found[2][shown])
-        return estimates, (estimates, *found)
+        """Return the estimates to differentiate, and by-products that are needed below."""
+        reweighted = problem._replace(shares=shares)
+        peeled, thetas, masses = _through_the_stages(settings, reweighted, stages, unrolled)
+        estimates = as_estimates(spec, thetas[shown], masses[shown])
+        return estimates, (estimates, peeled, thetas, masses)
 
-    influence, (estimates, peeled, thetas, masses) = jax.jacrev(estimates_at, has_aux=True)(shares)
+    # The influence is each estimate's derivative in each share: (peaks, parameters + 1, points).
+    influence, by_products = jax.jacrev(estimates_at, has_aux=True)(shares)
+    estimates, peeled, thetas, masses = by_products
+
+    # A last E-step with all the peaks gives the memberships that the errors need.
     background = problem.background.density(problem.background.collect(shares * peeled.residual))
     peaks = masses[:, None] * jax.vmap(problem.peak_density)(thetas)
     of_peaks, _, mixture = e_step(peaks, peeled.remaining * background)
     of_peaks = of_peaks[shown]
     spread = Spread(
-        sandwich(influence, shares, variances),
-        paper_stderr(spec, thetas[shown], masses[shown], problem.points, of_peaks, shares, size),
-        sensitivity(influence, shares[None] * of_peaks * (1 - of_peaks)),
+        stderr=sandwich(influence, shares, variances),
+        paper_stderr=paper_stderr(
+            spec, thetas[shown], masses[shown], problem.points, of_peaks, shares, size
+        ),
+        sensitivity=sensitivity(influence, shares[None] * of_peaks * (1 - of_peaks)),
     ).allowing_for_limits(spec, thetas[shown])
-    errors = covariance(influence, jnp.broadcast_to(variances[None], of_peaks.shape), spread.stderr)
+    variances_by_peak = jnp.broadcast_to(variances[None], of_peaks.shape)
+    covariances = covariance(influence, variances_by_peak, spread.stderr)
 
     log_likelihood = shares @ jnp.log(mixture)
     history = runs.history
     unreported = None
     status = unless_broken(runs.status.max(), estimates, spread.stderr)
     if not settings.n_peaks:
+        # The second stage is the dominant peak, and the first becomes part of the background.
         unreported = thetas[0], masses[0]
         # A second stage also collects what the first left behind, so a slim lead proves nothing.
         is_tie = stages.removed[0] & (masses[1] - masses[0] < _TIE_ERRORS * spread.stderr[0, -1])
@@ -181,12 +213,14 @@ def report(
         as_printed = runs.state.log_likelihood[1] - log_likelihood
         log_likelihood += without_gradient(jnp.where(stages.removed[0], 0, as_printed))
         if history is not None:
+            # The history's masses were shares of what the first stage left.
             history = history[shown].at[..., -2].multiply(without_gradient(1 - masses[0]))
-    order = jnp.argsort(-masses[shown])
+
+    order = jnp.argsort(-masses[shown])  # The heaviest peak comes first.
     answer = Answer(
         estimates=estimates[order],
         spread=pick(spread, order),
-        correlation=correlation(errors)[order],
+        correlation=correlation(covariances)[order],
         visible=jnp.ones_like(masses[shown]),
         form=jnp.zeros((order.size, 2), masses.dtype),
         table=_background_table(setup, inputs.coverage, peeled, unreported),

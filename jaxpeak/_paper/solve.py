@@ -1,10 +1,16 @@
-"""Set up the problem, and run the algorithm that was asked for with the loop that suits it."""
+"""Set up the problem, and run the algorithm that was asked for with the loop that suits it.
+
+`solve` takes `PaperSettings`, which are fixed when the program is compiled, and `PaperInputs`,
+which may be traced. It returns the runs as `Stages`. The manual explains it in docs/paper.md, under
+"The algorithms".
+"""
 
 import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpeak._data.checking.options import EmOptions
 from jaxpeak._family.spec import FamilySpec
@@ -22,10 +28,13 @@ from jaxpeak._runtime.status import Status
 
 # A peak that draws on fewer observations than this has collapsed.
 _FEWEST_OBSERVATIONS = 1.5
-# So has one whose standard deviation is below this many units of round-off.
-_LEAST_WIDTH = 20.0
-# So has one with over this share of its variance within the cells of a large sample.
-_MOST_UNRESOLVED = 0.25
+# A peak whose standard deviation is below this many units of round-off has collapsed too.
+_LEAST_WIDTH_ROUND_OFFS = 20.0
+# Round-off shrinks towards zero, so it is taken no nearer to zero than this, in standard units.
+_LEAST_MAGNITUDE = 1e-3
+# A peak also counts as collapsed if over this share of its variance lies within the cells of a
+# large sample.
+_MOST_UNRESOLVED_SHARE = 0.25
 # A second stage with under this share of the first one's mass loses, however roughly it is known.
 _HOPELESS_SHARE = 0.5
 
@@ -37,11 +46,11 @@ class PaperSettings(NamedTuple):
     kernel: str
     grid_size: int
     exact: bool  # Whether the background is the sum over all pairs.
-    has_optimiser: bool
+    has_optimiser: bool  # Whether the caller gave an optax optimiser.
     ascent: bool  # Whether the optimiser climbs the log-likelihood, and not just the M-step's Q.
     stop_early: bool  # Whether the paper's printed rule ends the loop.
-    history_length: int
-    n_peaks: int  # For Algorithm 2; zero for the dominant peak alone.
+    history_length: int  # The iterations to record; zero for no history.
+    n_peaks: int  # The stages of Algorithm 2; zero for the dominant peak alone.
     coarse_size: int  # The nodes on which the iterations see the observations; zero for no binning.
 
     @property
@@ -51,6 +60,7 @@ class PaperSettings(NamedTuple):
 
     @property
     def defaults(self) -> choices.Defaults:
+        """The default bandwidth and grid of the algorithm that was asked for."""
         return choices.SEVERAL_PEAKS if self.n_peaks else choices.ONE_PEAK
 
 
@@ -60,7 +70,8 @@ class PaperInputs(NamedTuple):
     observations: Observations
     coverage: Coverage
     em_options: EmOptions
-    n_starts: Array  # Two for the k-means starts, one for `split`, and none for the modes.
+    # There are two starts from k-means, one from `split`, and none if the modes serve instead.
+    n_starts: Array | np.int32
     split: Array  # The caller's responsibilities, if there is one start.
 
 
@@ -72,8 +83,8 @@ class PaperSetup(NamedTuple):
 
     observed: Problem
     iterated: Problem
-    points: Observations  # Those of `iterated`.
-    grid: FftBackground  # The paper's.
+    points: Observations  # The points of `iterated`.
+    grid: FftBackground  # The paper's grid, of `grid_size` nodes.
     resolves_kernel: Array  # Whether the grid of the loops is fine enough for the bandwidth.
 
 
@@ -93,25 +104,43 @@ def _bandwidth(settings: PaperSettings, inputs: PaperInputs) -> Array:
 
 
 def set_up(settings: PaperSettings, inputs: PaperInputs) -> PaperSetup:
-    """Choose the bandwidth, lay out the grids, and bin the observations if that is wanted."""
+    """Return the problems with their bandwidth and grids, and any binning of the observations."""
     observations = inputs.observations
     options = inputs.em_options
     values = observations.values
     bandwidth = _bandwidth(settings, inputs)
     grid = fft_background(values, bandwidth, settings.kernel, settings.grid_size)
     problem = Problem(
-        settings.spec, options.fixed, options.start, values, observations.shares, grid, bandwidth
+        spec=settings.spec,
+        fixed=options.fixed,
+        start=options.start,
+        values=values,
+        shares=observations.shares,
+        background=grid,
+        bandwidth=bandwidth,
     )
     if settings.exact:
         problem = problem._replace(background=ExactBackground(values, bandwidth, settings.kernel))
     if not settings.coarse_size:
-        return PaperSetup(problem, problem, observations, grid, jnp.array(True))
-    coarse, enough = acceleration.coarse_background(
+        return PaperSetup(
+            observed=problem,
+            iterated=problem,
+            points=observations,
+            grid=grid,
+            resolves_kernel=jnp.array(True),
+        )
+    coarse, resolves_kernel = acceleration.coarse_background(
         values, bandwidth, settings.kernel, settings.coarse_size, grid
     )
     points, paired = acceleration.binned(observations, coarse)
     iterated = problem._replace(values=points.values, shares=points.shares, background=paired)
-    return PaperSetup(problem._replace(background=coarse), iterated, points, grid, enough)
+    return PaperSetup(
+        observed=problem._replace(background=coarse),
+        iterated=iterated,
+        points=points,
+        grid=grid,
+        resolves_kernel=resolves_kernel,
+    )
 
 
 def _has_collapsed(problem: Problem, points: Observations, weights: Array) -> Array:
@@ -119,11 +148,14 @@ def _has_collapsed(problem: Problem, points: Observations, weights: Array) -> Ar
     # Measured from one of the values, ties have no width whatever the round-off in their mean.
     centre = problem.values[jnp.argmax(weights)]
     width = bump_of(problem.values - centre, weights).width
+    # The peak's effective number of observations is its squared weight over these squares.
     squares = divide(weights, points.shares) ** 2 @ points.variances
     has_data = weights.sum() ** 2 > _FEWEST_OBSERVATIONS * squares
-    is_seen = weights @ points.unresolved**2 <= _MOST_UNRESOLVED * width**2 * weights.sum()
-    round_off = jnp.finfo(width.dtype).eps * jnp.maximum(jnp.abs(centre), 1e-3)
-    return ~(has_data & is_seen & (width > _LEAST_WIDTH * round_off))
+    is_resolved = (
+        weights @ points.unresolved**2 <= _MOST_UNRESOLVED_SHARE * width**2 * weights.sum()
+    )
+    round_off = jnp.finfo(width.dtype).eps * jnp.maximum(jnp.abs(centre), _LEAST_MAGNITUDE)
+    return ~(has_data & is_resolved & (width > _LEAST_WIDTH_ROUND_OFFS * round_off))
 
 
 def _loop(
@@ -134,7 +166,10 @@ def _loop(
     start: PluginState,
     to_beat: Array,
 ) -> Run:
-    """Run from one start. The status also tells of a collapsed peak or a stalled optimiser."""
+    """Return the run from one start, by the loop that the settings call for.
+
+    Its status also tells of a collapsed peak or a stalled optimiser.
+    """
     optimiser = options.optimiser
     tol = options.tol
     # No run can reach a mass over one, so such a run gets the one step that a loop must take.
@@ -158,6 +193,7 @@ def _loop(
     status = run.status
     weights = problem.peak_weights(state)
     if not settings.stop_early:
+        # An optimiser can come to rest where the score is not zero, which is no convergence.
         score, information = problem.score_and_information(state.theta, weights)
         stalled = has_stalled(jnp.linalg.norm(score @ whitener(information)), tol)
         stalled &= status == Status.CONVERGED.value
@@ -188,13 +224,15 @@ def solve(settings: PaperSettings, inputs: PaperInputs) -> tuple[Stages, Array]:
     options = inputs.em_options._replace(max_iter=max_iter)
     loop = functools.partial(_loop, settings, options, setup.points)
     if settings.n_peaks:
-        stages = kept = algorithms.algorithm_2(setup.iterated, loop, settings.n_peaks)
+        stages = algorithms.algorithm_2(setup.iterated, loop, settings.n_peaks)
+        kept = stages
         hopeless = jnp.zeros(settings.n_peaks, bool)
     else:
         starts = _given_starts(inputs, setup.observed)
         stages = algorithms.two_runs(setup.iterated, loop, starts, inputs.n_starts)
         kept = algorithms.heavier(stages, inputs.n_starts)
         first, second = stages.masses
+        # A second stage that has plainly lost need not pass the check below.
         lost = stages.removed[0] & ((first >= 0.5) | (second < _HOPELESS_SHARE * first))
         hopeless = jnp.stack([jnp.zeros_like(lost), lost])
     if not settings.coarse_size:
