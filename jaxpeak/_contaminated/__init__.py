@@ -1,4 +1,6 @@
 """The likelihood for the user's own model: a loss for optax, and a distribution for NumPyro.
 
-Both rest on the background of `background.py`. The manual's pages are `loss.md` and `numpyro.md`.
+`loss.py` is `peak_loss`. `distribution.py` is `Contaminated`, `model.py` samples its mass and
+weights, and `start.py` finds a start for a sampler. All rest on the shapes of `background.py`. The
+manual explains it in docs/loss.md and docs/numpyro.md, under "Method".
 """

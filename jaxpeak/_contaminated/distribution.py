@@ -1,4 +1,9 @@
-"""`Contaminated`: a peak of the user's on the background, as a NumPyro distribution."""
+"""`Contaminated`: a peak of the user's on the background, as a NumPyro distribution.
+
+It takes a peak, its mass and the weights of the shapes in `background.py`. Densities are computed
+in that file's coordinate u, and converted at the end. The manual explains it in docs/numpyro.md,
+under "Method".
+"""
 
 import math
 from typing import Any, ClassVar
@@ -14,9 +19,12 @@ from jaxpeak._runtime.arrays import Array, is_traced, usual_promotion
 
 # A value further than this many scales from the peak is none of it, whatever the family. Leaving
 # such values out of the peak's own density keeps that from overflowing, and its gradient finite.
-_FARTHEST_MEMBER = 1e8
+_FARTHEST_MEMBER_SCALES = 1e8
 # The peak's density also counts as zero below that of a normal at this many scales.
-_SAFE_DISTANCE = 40.0
+_VANISHING_SCALES = 40.0
+# The density's floor is the least normal float to this power. As in the E-step, the floor's square
+# is then a normal number, so no gradient overflows.
+_FLOOR_POWER = 0.45
 
 
 def check_peak(peak: Any) -> Any:
@@ -87,6 +95,7 @@ class Contaminated(dist.Distribution):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The shape to which the peak, the mass and the weights' leading axes broadcast."""
         # The arrays are read too, so that it is still right after a trip through vmap.
         shapes = map(jnp.shape, (self.peak.loc, self.peak.scale, self.mass, self.weights[..., 0]))
         return jnp.broadcast_shapes(self._batch_shape, *shapes)
@@ -95,41 +104,46 @@ class Contaminated(dist.Distribution):
         """Return the peak's density, with a finite gradient however far out the value lies."""
         held = jax.lax.stop_gradient(self.peak)
         if type(held) is dist.Normal:  # Its own `log_prob` would take several more passes.
-            reach = _SAFE_DISTANCE * held.scale
+            reach = _VANISHING_SCALES * held.scale
             z = jnp.clip(value - self.peak.loc, -reach, reach) / self.peak.scale
             return jnp.exp(-(z**2) / 2) / (math.sqrt(2 * math.pi) * self.peak.scale)
-        is_member = jnp.abs(value - held.loc) < _FARTHEST_MEMBER * held.scale
+        # First find, without a gradient, the values at which the density is worth evaluating.
+        is_member = jnp.abs(value - held.loc) < _FARTHEST_MEMBER_SCALES * held.scale
         log_prob = held.log_prob(jnp.where(is_member, value, held.loc)) + jnp.log(held.scale)
-        is_member &= log_prob > -(_SAFE_DISTANCE**2) / 2
+        is_member &= log_prob > -(_VANISHING_SCALES**2) / 2
         log_prob = self.peak.log_prob(jnp.where(is_member, value, held.loc))
         return jnp.where(is_member, jnp.exp(log_prob), 0)
 
     def _parts(self, value: Any) -> tuple[Array, Array, Array]:
-        """Return the peak's part of the density, all of it, and a logarithm to add to both."""
+        """Return the peak's part of the density in u, the whole of it, and a log-factor.
+
+        Adding the log-factor to the logarithm of either gives a log-density in the value's units.
+        """
         value = jnp.asarray(value)
         u, stretch = background.coordinate(value - self.peak.loc, self.peak.scale)
         peak = self._peak_density(value)
         # Where the peak has vanished, a huge stretch would overflow in the gradient.
         peak = self.mass * peak * jnp.where(peak > 0, stretch, 0)
         whole = peak + (1 - self.mass) * background.density(self.weights, u)
-        # As in the E-step, the floor's square is a normal number, so no gradient overflows.
-        whole += jnp.finfo(whole.dtype).tiny ** 0.45
+        whole += jnp.finfo(whole.dtype).tiny ** _FLOOR_POWER
         return peak, whole, background.log_fall(u) - jnp.log(stretch)
 
     @usual_promotion()
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        """Return the logarithm of the mixture's density at each value."""
         _, whole, log_factor = self._parts(value)
         log_prob = jnp.log(whole) + log_factor
         return jnp.broadcast_to(log_prob, jnp.broadcast_shapes(log_prob.shape, self.batch_shape))
 
     @usual_promotion()
     def membership(self, y: Any) -> Array:
-        """The probability that each value belongs to the peak."""
+        """Return the probability that each value belongs to the peak."""
         peak, whole, _ = self._parts(y)
         return peak / whole
 
     @usual_promotion()
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Return draws from the mixture, with the shape `sample_shape + batch_shape`."""
         choice_key, peak_key, background_key = jax.random.split(key, 3)
         shape = (*sample_shape, *self.batch_shape)
         of_peak = self.peak.expand(self.batch_shape).sample(peak_key, sample_shape)

@@ -1,7 +1,8 @@
 """`peak_loss`: the paper's E-step on a batch of residuals, with its M-step left to the optimiser.
 
 In each batch, a few steps of EM find the residuals' peak and their background. The gradient then
-pulls the peak's rows towards their targets. `docs/loss.md` describes its use and its limits.
+pulls the peak's rows towards their targets. The loss takes predictions and targets, and returns one
+value for each. The manual explains it in docs/loss.md, under "Method".
 """
 
 import math
@@ -14,43 +15,47 @@ import numpy as np
 from jaxpeak._contaminated.background import N_FEW_SHAPES, few_shapes_at
 from jaxpeak._numerics.units import Frame
 from jaxpeak._plugin.steps import e_step
-from jaxpeak._runtime.arrays import TINY, Array, divide, fast_sort, usual_promotion
+from jaxpeak._runtime.arrays import TINY, Array, Numeric, divide, fast_sort, usual_promotion
 from jaxpeak._runtime.devices import on_any_mesh
 
 # EM starts from the shortest stretch that holds this share of the residuals.
 _DENSEST_SHARE = 0.35
 # It takes that stretch to be this many scales long, which errs on the narrow side. A peak that
 # starts too wide spreads over a shoulder, whereas a narrow one grows.
-_DENSEST_LENGTH = 1.8
+_DENSEST_SCALES = 1.8
+# EM starts with this mass in the peak, and the rest shared evenly among the background's shapes.
 _FIRST_MASS = 0.7
 # The background's shapes are laid around the peak only this often, since they are the costly part.
 _ROUNDS = 2
+# Each laying of the shapes serves this many EM steps.
 _STEPS_PER_ROUND = 3
 # EM sees at most this many rows of a batch. They fix the scale to about 3%.
 _MOST_ROWS = 1024
 # Residuals are clipped at this many scales, where the peak and the shapes have long vanished.
-_FARTHEST = 1e4
+_FARTHEST_SCALES = 1e4
 # The rows outside the peak pull as if they lay at most this many scales away.
-_LONGEST_PULL = 10.0
-# Those within this many scales may be the flanks of a peak that EM has left too narrow.
-_FLANK = 4.0
-# The pull is the strongest of these that adds at most this share to the variance of the fit.
-_PULLS = np.linspace(0, 1, 21) ** 1.5
+_LONGEST_PULL_SCALES = 10.0
+# Rows within this many scales may be the flanks of a peak that EM has left too narrow.
+_FLANK_SCALES = 4.0
+# These strengths of that pull are tried, from none to the full one.
+_PULL_STRENGTHS = np.linspace(0, 1, 21) ** 1.5
+# The strongest is taken that adds at most this share to the variance of the fit.
 _ALLOWED_EXTRA_VARIANCE = 0.12
 
 
 def _standardised(residuals: Array, frame: Frame) -> Array:
-    return jnp.clip((residuals - frame.centre) / frame.scale, -_FARTHEST, _FARTHEST)
+    """Return the residuals in the frame's units, clipped so that their squares stay finite."""
+    return jnp.clip((residuals - frame.centre) / frame.scale, -_FARTHEST_SCALES, _FARTHEST_SCALES)
 
 
 class ResidualPeak(NamedTuple):
     """A normal peak among residuals, and their background, both in the units of a `frame`."""
 
     frame: Frame
-    loc: Array
-    scale: Array
-    mass: Array
-    weights: Array  # Of the background's shapes. They add up to one less the mass.
+    loc: Numeric
+    scale: Numeric
+    mass: Numeric
+    weights: Array  # The weights of the background's shapes, which add up to one less the mass.
 
     @property
     def own_frame(self) -> Frame:
@@ -70,6 +75,7 @@ def _densest_stretch(residuals: Array, used: Array) -> Frame:
     """Return the middle of the shortest stretch of the used residuals, and a scale from it."""
     ordered = fast_sort(jnp.where(used, residuals, jnp.inf))
     count = used.sum()
+    # A stretch runs from each residual to the one `span` places later.
     span = jnp.minimum(jnp.ceil(_DENSEST_SHARE * count).astype(int), count - 1)
     ends = jnp.arange(ordered.size) + span
     lengths = ordered[jnp.minimum(ends, ordered.size - 1)] - ordered
@@ -77,8 +83,9 @@ def _densest_stretch(residuals: Array, used: Array) -> Frame:
     lengths = jnp.where((ends < count) & (lengths > 0), lengths, jnp.inf)
     first = jnp.argmin(lengths)
     middle = jnp.where(count > 0, ordered[first + span // 2], 0)
+    # If no stretch has a length, the residuals' own size is the only scale there is.
     fallback = jnp.where(middle == 0, 1, jnp.abs(middle))
-    scale = jnp.where(lengths[first] < jnp.inf, lengths[first] / _DENSEST_LENGTH, fallback)
+    scale = jnp.where(lengths[first] < jnp.inf, lengths[first] / _DENSEST_SCALES, fallback)
     return Frame(middle, scale)
 
 
@@ -88,7 +95,7 @@ def find_peak(residuals: Array, used: Array) -> ResidualPeak:
     If its place were fixed at zero, a model could settle between the peak and a shifted copy.
     """
     if residuals.size > _MOST_ROWS:
-        # The golden ratio spreads them so that no period in the rows' order can bias them.
+        # Take a subsample, spread by the golden ratio so that no period in the rows can bias it.
         places = np.arange(_MOST_ROWS) * (math.sqrt(5) - 1) / 2 % 1
         rows = jnp.searchsorted(jnp.cumsum(used), places * used.sum(), side="right")
         residuals = residuals[rows]
@@ -98,6 +105,7 @@ def find_peak(residuals: Array, used: Array) -> ResidualPeak:
     shares = used / count
 
     def em_step(old: ResidualPeak) -> ResidualPeak:
+        """Return the peak and the background's weights after one E-step and one M-step."""
         z = _standardised(residuals, old.frame)
         membership, mixture = old.e_step(residuals)
         mass, total, squares = jnp.stack([jnp.ones_like(z), z, z**2]) @ (shares * membership)
@@ -106,7 +114,7 @@ def find_peak(residuals: Array, used: Array) -> ResidualPeak:
         squares += (first.scale / old.frame.scale) ** 2 / count - loc * total
         scale = jnp.sqrt(squares / (mass + 1 / count))
         weights = old.weights * (few_shapes_at(z) @ (shares / mixture))
-        return ResidualPeak(old.frame, loc, scale, mass, weights)
+        return ResidualPeak(old.frame, loc=loc, scale=scale, mass=mass, weights=weights)
 
     weights = jnp.full(N_FEW_SHAPES, (1 - _FIRST_MASS) / N_FEW_SHAPES, residuals.dtype)
     peak = ResidualPeak(first, loc=0.0, scale=1.0, mass=_FIRST_MASS, weights=weights)
@@ -125,18 +133,24 @@ def _pull_of_the_others(z: Array, membership: Array, used: Array) -> Array:
     off. Less its mean, their pull cancels where they are spread evenly, and adds up where they
     gather. On clean data it makes the loss the squared error.
     """
+    # `own` is each row's pull as a member of the peak, and `others` its pull as a non-member.
     own = membership * z
-    others = (used - membership) * jnp.clip(z, -_LONGEST_PULL, _LONGEST_PULL)
+    others = (used - membership) * jnp.clip(z, -_LONGEST_PULL_SCALES, _LONGEST_PULL_SCALES)
     count = jnp.maximum(used.sum(), 1)
-    mean_of_flanks = jnp.where(jnp.abs(z) < _FLANK, others, 0).sum() / count
+    mean_of_flanks = jnp.where(jnp.abs(z) < _FLANK_SCALES, others, 0).sum() / count
     others = used * (others - others.sum() / count)
+
+    # Choose the strength of the others' pull by the variance that each would give the fit.
     # An M-estimate's variance is that of its pull, over the square of that pull's mean slope.
     own_slope = membership @ (1 - (1 - membership) * z**2)
-    others_slope = (used & (jnp.abs(z) < _LONGEST_PULL)).sum() - own_slope
-    squares = own @ own + 2 * _PULLS * (own @ others) + _PULLS**2 * (others @ others)
-    variances = squares / jnp.maximum(own_slope + _PULLS * others_slope, TINY) ** 2
+    others_slope = (used & (jnp.abs(z) < _LONGEST_PULL_SCALES)).sum() - own_slope
+    squares = (
+        own @ own + 2 * _PULL_STRENGTHS * (own @ others) + _PULL_STRENGTHS**2 * (others @ others)
+    )
+    variances = squares / jnp.maximum(own_slope + _PULL_STRENGTHS * others_slope, TINY) ** 2
     is_allowed = variances <= (1 + _ALLOWED_EXTRA_VARIANCE) * variances.min()
-    strength = jnp.where(is_allowed, _PULLS, 0).max().astype(z.dtype)
+    strength = jnp.where(is_allowed, _PULL_STRENGTHS, 0).max().astype(z.dtype)
+
     # Only data that look clean allow nearly the full strength. The flanks are then the peak's own,
     # and their mean is no bias but information.
     return strength * (others + used * strength**4 * mean_of_flanks)
@@ -160,6 +174,7 @@ def _values_and_slopes(residuals: Array, targets: Array, used: Array) -> tuple[A
     # While the peak is off centre, its rows scatter about zero by more than its scale.
     spread = jnp.hypot(scale, loc)
     pull = membership * (z + loc / scale) + _pull_of_the_others(z, membership, used)
+    # This is the negative log-density, plus log(spread / scale) while the peak is off centre.
     values = jnp.log(spread) - jnp.log(peak.scale * mixture)
     # The gradient is that of `optax.l2_loss` on standardised targets, which suits any units. The
     # likelihood's own would grow as the fit improves, and Adam then ends less accurately.
@@ -172,6 +187,7 @@ def _values_and_slopes(residuals: Array, targets: Array, used: Array) -> tuple[A
 @jax.jit
 @usual_promotion()
 def _loss(predictions: Array, targets: Array) -> Array:
+    """Return each element's loss, with the gradient that `_values_and_slopes` sets for it."""
     dtype = jnp.result_type(predictions, targets, jnp.float32, float)
     used = ~jnp.isnan(targets)
     largest = jnp.finfo(dtype).max / 4  # An infinite target is as far away as any can be.
@@ -179,17 +195,19 @@ def _loss(predictions: Array, targets: Array) -> Array:
     residuals = jnp.where(used, targets - predictions.astype(dtype), 0)
 
     held = jax.lax.stop_gradient(residuals)
+    # Each output becomes a column (rows, outputs), and has a peak of its own.
     columns = [x.reshape(len(x), -1) for x in (held, jax.lax.stop_gradient(targets), used)]
     if residuals.size == len(residuals):  # One output needs no batching, which is slower.
         found = _values_and_slopes(*(x[:, 0] for x in columns))
     else:
         found = jax.vmap(_values_and_slopes, in_axes=1, out_axes=1)(*columns)
     values, slopes = (x.reshape(residuals.shape) for x in found)
+    # The second term is zero, but its derivative in the residuals is the slopes.
     return values + slopes * (residuals - held)
 
 
 def peak_loss(predictions: Any, targets: Any) -> Array:
-    """A loss that fits the main peak of the residuals, and has nothing to tune.
+    """Return a loss that fits the main peak of the residuals, and has nothing to tune.
 
     It takes the place of a loss of optax, and likewise returns one value for each element: the
     negative log-density of its residual, plus a term while the peak is off centre. Their mean falls

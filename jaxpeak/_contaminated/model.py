@@ -1,4 +1,8 @@
-"""`contaminated`: the sample sites that a `Contaminated` likelihood needs in a NumPyro model."""
+"""`contaminated`: the sample sites that a `Contaminated` likelihood needs in a NumPyro model.
+
+It takes a name and a peak, samples the mass and the background's weights, and returns the
+distribution. The manual explains it in docs/numpyro.md, under "Method".
+"""
 
 import contextlib
 from collections.abc import Iterator
@@ -16,7 +20,7 @@ from jaxpeak._runtime.status import warn
 
 # Below a half, the background's broad shapes could take the peak's place.
 _LEAST_MASS = 0.5
-# Strategies that start a chain without a look at the data.
+# These strategies start a chain without a look at the data.
 _BLIND_STARTS = (
     infer.init_to_uniform,
     infer.init_to_median,
@@ -27,6 +31,7 @@ _BLIND_STARTS = (
 
 
 def _applies_to_rows(handler: Any) -> bool:
+    """Return whether a NumPyro handler is a plate, or a mask or a scale that varies by row."""
     if isinstance(handler, handlers.mask):
         return jnp.ndim(handler.mask) > 0
     if isinstance(handler, handlers.scale):
@@ -52,7 +57,8 @@ def _warn_of_a_blind_start() -> None:
     """Warn if NumPyro is running the model to choose a start, by a strategy that ignores data."""
     for handler in _PYRO_STACK:
         strategy = getattr(handler, "substitute_fn", None)
-        if (strategy := getattr(strategy, "func", strategy)) in _BLIND_STARTS:
+        strategy = getattr(strategy, "func", strategy)  # It may be wrapped in a `partial`.
+        if strategy in _BLIND_STARTS:
             warn(
                 f"A model with jaxpeak.contaminated is being started by {strategy.__name__}. From "
                 "there it can settle on the wrong peak, and still look converged. Pass "
@@ -62,7 +68,7 @@ def _warn_of_a_blind_start() -> None:
 
 
 def contaminated(name: str, peak: Any, *, mass: Any = None) -> Contaminated:
-    """A likelihood for a NumPyro model: `peak`, on a nonparametric background.
+    """Return a likelihood for a NumPyro model: `peak`, on a nonparametric background.
 
     It samples the sites `{name}_mass` and `{name}_logits`, and records the background's weights as
     `{name}_weights`. All rows share them, even inside a plate. Start the model by `init_to_peak`.

@@ -3,6 +3,9 @@
 From several places within the prior, a short variational fit climbs first as `peak_loss` would, and
 then on the model's own posterior. The one with the best evidence bound gives the start. Unlike the
 highest density, that bound is not won by a hierarchy whose spread has collapsed to zero.
+
+It takes a key, a model and the model's arguments, and returns a NumPyro strategy. The manual
+explains it in docs/numpyro.md, under "Method".
 """
 
 import functools
@@ -23,57 +26,67 @@ from jaxpeak._contaminated.distribution import Contaminated
 from jaxpeak._contaminated.loss import find_peak
 from jaxpeak._data.checking.options import is_key
 from jaxpeak._data.checking.sample import require
-from jaxpeak._runtime.arrays import Array, usual_promotion
+from jaxpeak._runtime.arrays import Array, Flag, usual_promotion
 from jaxpeak._runtime.status import held_warnings
 
+# A climb can end at a minor mode, so this many are made from different places.
 _STARTS = 8
-# So many draws show how wide each parameter's prior is, which sets the length of the first steps.
+# This many draws show how wide each parameter's prior is, which sets the length of the first steps.
 _PRIOR_DRAWS = 32
 # For a normal prior, these quantiles are its mean and one standard deviation to either side.
 _LEVELS = 0.16, 0.5, 0.84
-# A climb first travels with steps that the prior sets, then seeks the peak with steps that the
-# posterior sets, and last settles on the model's own posterior.
+# A climb first travels for this many steps, whose lengths the prior sets.
 _TRAVELLING_STEPS = 400
+# It then seeks the peak for this many steps, whose lengths the posterior sets.
 _SEEKING_STEPS = 250
+# Last, it settles on the model's own posterior for this many steps.
 _SETTLING_STEPS = 250
-# While travelling, the steps shrink from the first share of the prior's width to the second.
-_FIRST_STEP = 0.3
-_LAST_STEP = 1e-4
-# At all times they are at least this share of the posterior's present width.
+# The first travelling step is this share of the prior's width, so that it can cross the prior.
+_FIRST_STEP_SHARE = 0.3
+# The travelling steps shrink geometrically, down to this share of the prior's width.
+_LAST_STEP_SHARE = 1e-4
+# Every step is at least this share of the posterior's present width.
 _STEP_IN_WIDTHS = 0.3
 # The logarithm of that width moves by about this much in a step.
 _LOG_WIDTH_STEP = 0.1
-# It starts at this share of the prior's.
-_FIRST_WIDTH = 0.01
+# That width starts at this share of the prior's.
+_FIRST_WIDTH_SHARE = 0.01
 # The evidence bound is averaged over this many last steps.
 _JUDGED_STEPS = 100
+# Adam squares the gradient, which from a wild start could overflow unless it is clipped here.
+_LARGEST_GRADIENT = 1e15
 # Adam forgets quickly, since the gradients fall by many powers of ten on the way.
 _ADAM = optax.scale_by_adam(b1=0.8, b2=0.9, eps=1e-30)
 
 
 class _Seeking(dist.Distribution):
-    """Stands in for a `Contaminated`, with the gradient of the paper's M-step for its peak."""
+    """A stand-in for a `Contaminated`, whose peak gets the gradient of the paper's M-step.
+
+    `used` is the mask of the rows that count.
+    """
 
     support = dist.constraints.real
 
-    def __init__(self, noise: Contaminated, used: Array) -> None:
+    def __init__(self, noise: Contaminated, used: Flag) -> None:
         self.noise = noise
         self.used = used
         super().__init__(noise.batch_shape, validate_args=False)
 
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        """Return a term for each value that has this gradient. It is no true log-density."""
         peak = self.noise.peak
         held = jax.lax.stop_gradient(self.noise.peak)
         z, used = jnp.broadcast_arrays((value - held.loc) / held.scale, self.used)
         # The residuals' own peak is free to lie off centre, so it can lead from between two modes.
         found = find_peak(z.ravel(), used.ravel())
-        membership = found.e_step(z.ravel())[0].reshape(z.shape)
+        membership, _ = found.e_step(z.ravel())
+        membership = membership.reshape(z.shape)
         of_peak = membership * peak.log_prob(jnp.where(membership > 0, value, held.loc))
         # The mass and the weights learn meanwhile, without a say in where the peak goes.
         return of_peak + Contaminated(held, self.noise.mass, self.noise.weights).log_prob(value)
 
 
-def _seeking(distribution: Any, used: Array = True) -> Any:
+def _seeking(distribution: Any, used: Flag = True) -> Any:
     """Return the distribution with a `_Seeking` in place of the `Contaminated` that it wraps."""
     if isinstance(distribution, Contaminated):
         return _Seeking(distribution, used)
@@ -102,11 +115,12 @@ class _seek_peaks(Messenger):
 class _Guide(NamedTuple):
     """Independent normals for the unconstrained parameters, as one vector."""
 
-    mean: Array
-    log_width: Array
+    mean: jax.Array
+    log_width: jax.Array
 
 
 def _latent_sites(trace: dict[str, Any]) -> dict[str, Any]:
+    """Return the sample sites of a trace that are not observed, or raise if one is discrete."""
     sites = {
         name: site
         for name, site in trace.items()
@@ -134,65 +148,80 @@ def _prior_draw(model: Callable[[], Any], key: Array) -> dict[str, Array]:
     }
 
 
+def _bounded(gradient: Array) -> Array:
+    """Return a gradient with zero for NaN, and with no entry whose square would overflow."""
+    return jnp.clip(jnp.nan_to_num(gradient), -_LARGEST_GRADIENT, _LARGEST_GRADIENT)
+
+
 def _climb(
-    energy: Callable[[Array, Array], Array],
+    energy: Callable[[jax.Array, Array], Array],
     guide: _Guide,
     key: Array,
-    lengths: Array,
-    widths: Array,
+    lengths: jax.Array,
+    widths: jax.Array,
 ) -> tuple[_Guide, Array]:
     """Return the guide after a step for each of `lengths`, and the evidence bound that it reached.
 
-    The lengths are shares of the prior's `widths`.
+    `energy` takes the unconstrained parameters and a key, and returns the negative log-posterior.
+    The `lengths` (steps,) are shares of the prior's `widths` (parameters,).
     """
 
     def negative_bound(guide: _Guide, key: Array) -> Array:
+        """Return the negative evidence bound from one draw of the guide, up to a constant."""
         noise_key, model_key = jax.random.split(key)
         noise = jax.random.normal(noise_key, guide.mean.shape, guide.mean.dtype)
         position = guide.mean + jnp.exp(guide.log_width) * noise
         return energy(position, model_key) - guide.log_width.sum() - noise @ noise / 2
 
-    def step(carry: tuple[_Guide, Any], given: tuple[Array, Array]) -> tuple[Any, Array]:
-        guide, memory = carry
+    def step(
+        carry: tuple[_Guide, Any], given: tuple[Array, Array]
+    ) -> tuple[tuple[_Guide, Any], tuple[Array, Array]]:
+        """Take one step of Adam, and record the negative bound and the new mean."""
+        guide, adam_state = carry
         key, length = given
         value, gradient = jax.value_and_grad(negative_bound)(guide, key)
-        # Adam squares the gradient, which from a wild start can overflow.
-        gradient = jax.tree.map(lambda x: jnp.clip(jnp.nan_to_num(x), -1e15, 1e15), gradient)
-        direction, memory = _ADAM.update(gradient, memory)
+        gradient = jax.tree.map(_bounded, gradient)
+        direction, adam_state = _ADAM.update(gradient, adam_state)
         stride = length * widths + _STEP_IN_WIDTHS * jnp.exp(guide.log_width)
         log_width = guide.log_width - _LOG_WIDTH_STEP * direction.log_width
-        guide = _Guide(
-            guide.mean - stride * direction.mean, jnp.minimum(log_width, jnp.log(widths))
-        )
-        return (guide, memory), (value, guide.mean)
+        mean = guide.mean - stride * direction.mean
+        guide = _Guide(mean, jnp.minimum(log_width, jnp.log(widths)))  # No wider than the prior.
+        return (guide, adam_state), (value, guide.mean)
 
     keys = jax.random.split(key, len(lengths))
-    (guide, _), (values, means) = jax.lax.scan(step, (guide, _ADAM.init(guide)), (keys, lengths))
+    carry, records = jax.lax.scan(step, (guide, _ADAM.init(guide)), (keys, lengths))
+    guide, _ = carry
+    negative_bounds, means = records
     guide = guide._replace(mean=means[-_JUDGED_STEPS:].mean(axis=0))
-    return guide, -jnp.median(values[-_JUDGED_STEPS:])
+    return guide, -jnp.median(negative_bounds[-_JUDGED_STEPS:])
 
 
 def _best_start(model: Callable[[], Any], key: Array) -> tuple[dict[str, Array], Array]:
     """Return the parameters of the best climb, and whether any had a finite evidence bound."""
     draw_key, climb_key = jax.random.split(key)
-    draws = jax.vmap(functools.partial(_prior_draw, model))(
-        jax.random.split(draw_key, _PRIOR_DRAWS)
-    )
+
+    # Measure each parameter's prior from draws of it.
+    draw_keys = jax.random.split(draw_key, _PRIOR_DRAWS)
+    draws = jax.vmap(functools.partial(_prior_draw, model))(draw_keys)
     _, unravel = ravel_pytree(jax.tree.map(lambda x: x[0], draws))
     vectors = jax.vmap(lambda draw: ravel_pytree(draw)[0])(draws)
     low, centre, high = jnp.nanquantile(vectors, jnp.array(_LEVELS, vectors.dtype), axis=0)
     widths = jnp.nan_to_num((high - low) / 2, nan=1.0, posinf=1.0)
     centre = jnp.nan_to_num(centre, posinf=0.0, neginf=0.0)
 
-    def energy_of(model: Callable[[], Any]) -> Callable[[Array, Array], Array]:
+    def energy_of(model: Callable[[], Any]) -> Callable[[jax.Array, Array], Array]:
+        """Return the model's negative log-posterior, as a function of a vector and a key."""
         # The key serves a plate that draws a subsample.
         return lambda x, key: potential_energy(handlers.seed(model, key), (), {}, unravel(x))
 
     def from_start(key: Array) -> tuple[Array, Array]:
+        """Return the end of one climb from a random place, and its evidence bound."""
         start_key, seek_key, settle_key = jax.random.split(key, 3)
         mean = centre + widths / 2 * jax.random.normal(start_key, centre.shape, centre.dtype)
-        guide = _Guide(mean, jnp.log(_FIRST_WIDTH * widths))
-        lengths = jnp.geomspace(_FIRST_STEP, _LAST_STEP, _TRAVELLING_STEPS, dtype=mean.dtype)
+        guide = _Guide(mean, jnp.log(_FIRST_WIDTH_SHARE * widths))
+        lengths = jnp.geomspace(
+            _FIRST_STEP_SHARE, _LAST_STEP_SHARE, _TRAVELLING_STEPS, dtype=mean.dtype
+        )
         lengths = jnp.pad(lengths, (0, _SEEKING_STEPS))
         guide, _ = _climb(energy_of(_seek_peaks(model)), guide, seek_key, lengths, widths)
         lengths = jnp.zeros(_SETTLING_STEPS, mean.dtype)
@@ -208,7 +237,7 @@ def _best_start(model: Callable[[], Any], key: Array) -> tuple[dict[str, Array],
 
 
 def init_to_peak(key: Array, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    """A start for a model that uses `contaminated`, at the mode where the peak is the main one.
+    """Return a start for a model with `contaminated`, at the mode where the peak is the main one.
 
     The result is an `init_strategy` for NUTS, and an `init_loc_fn` for SVI's automatic guides. The
     call also works inside `jit` and `vmap`.
