@@ -1,6 +1,9 @@
 """Find the main peak of a messy sample: where it is, how wide, how heavy, and how certain.
 
-Only the names below and those in `jaxpeak.families` and `jaxpeak.sklearn` are public.
+Start with `fit`, which takes a sample and returns a `Fit`. The manual explains that result in
+docs/guide.md, under "Reading a result".
+
+Only the names in `__all__` and those in `jaxpeak.families` and `jaxpeak.sklearn` are public.
 """
 
 import importlib
@@ -28,7 +31,7 @@ if TYPE_CHECKING:
     from jaxpeak._trend.api import fit_trend
     from jaxpeak._trend.results.trend import Trend
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Contaminated",
     "Family",
@@ -84,6 +87,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Return a public name, and import its module if this is the first use."""
     if name == "families":
         return importlib.import_module("jaxpeak.families")
     for home, names in _HOMES.items():
@@ -94,4 +98,5 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
+    """Return the public names, whether or not they have been loaded."""
     return [*__all__, "__version__"]

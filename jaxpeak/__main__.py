@@ -1,4 +1,4 @@
-"""`python -m jaxpeak`."""
+"""Run the `jaxpeak` command as `python -m jaxpeak`. The manual explains it in docs/command.md."""
 
 import sys
 
