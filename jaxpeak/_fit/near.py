@@ -168,7 +168,7 @@ def histogram_data(plan: Plan, histogram: Histogram, trace: Trace | None, like: 
     total = counts.sum()
     if trace is not None:  # The pedestal that was added to intensities is no part of their total.
         total = total - trace.pedestal * trace.extent
-        whole = whole._replace(n=np.float64(counts.size))
+        whole = whole._replace(n=np.asarray(counts.size, float))
     profile = without_gradient(
         profile_of(centres, counts, variances, edges, is_counted=trace is None)
     )
@@ -402,6 +402,7 @@ def _in_all_data(
         pedestal = data.trace.pedestal * frame.scale
         size = answer.size / xp.minimum(share, 1)
 
+    assert answer.misfit is not None and answer.net_error is not None  # Only the paper has none.
     inflation = _error_inflation(xp, answer.misfit, is_window, data.trace)
     mass_error_factor = share * part.cost_of_bend
     spread = _spread_in_all_data(xp, answer, mass, share, mass_error_factor, inflation)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._runtime.arrays import Array, Flag, select
+from jaxpeak._runtime.arrays import Array, Index, Flag, select
 from jaxpeak._runtime.devices import on_same_devices
 from jaxpeak._runtime.status import Status
 
@@ -61,7 +61,7 @@ def at_rest(move: Array, previous: Array, tol: Array) -> Array:
 def iterate(
     step: Callable[[Any], tuple[Any, Array]],
     state: Any,
-    max_iter: Array | int,
+    max_iter: Index,
     *,
     watch: Callable[[Any], Any] = lambda state: state,
     history_length: int = 0,

@@ -151,7 +151,7 @@ def _run(
         has_optimiser=optimiser is not None,
         ascent=ascent,
         stop_early=stop_early,
-        history_length=em_options.max_iter if history else 0,
+        history_length=int(em_options.max_iter) if history else 0,
         n_peaks=n_peaks,
         coarse_size=coarse_size(sample.values.size) if may_bin else 0,
     )

@@ -284,7 +284,7 @@ class PeakMixture(_InFrame):
     @property
     def _frame_by_peak(self) -> Frame:
         """The frame, with a last axis that broadcasts against the peaks."""
-        return Frame(*(x[..., None] for x in self.background.frame))
+        return jax.tree.map(lambda x: x[..., None], self.background.frame)
 
     @usual_promotion()
     def log_densities(self, value: Any) -> Array:

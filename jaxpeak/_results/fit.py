@@ -21,6 +21,7 @@ from jaxpeak._results.uncertainty import critical_value
 from jaxpeak._runtime.arrays import (
     Array,
     Numeric,
+    Numeric,
     namespace,
     usual_promotion,
     without_gradient,
@@ -34,7 +35,7 @@ _MOST_LINES = 200
 class View(NamedTuple):
     """What is known of a peak that was asked for by its place, or fitted to intensities."""
 
-    near: Array  # The place that was asked for, or NaN if none was.
+    near: Numeric  # The place that was asked for, or NaN if none was.
     is_window: Array  # Whether it was fitted as a line, in a window of the data.
     is_trace: Array  # Whether the data were intensities.
     continuum: Array  # The data's density without the peak, at the table's nodes, over their total.
