@@ -1,1 +1,1 @@
-"""The kinds of curve, the regression that fits them, and how a family moves along one."""
+"""This folder defines the kinds of curve, their regression, and how a family moves along one."""

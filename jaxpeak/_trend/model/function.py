@@ -1,4 +1,10 @@
-"""The user's function, as it was when the trend was fitted."""
+"""Freeze the user's function as it was when the trend was fitted.
+
+`traced` takes the user's `f(params, x)` as a `Source`, and gives a `Function` of a flat vector of
+parameters that can be compared, cached and pickled.
+
+The manual explains it in docs/trends.md, under "Method".
+"""
 
 import dataclasses
 import functools
@@ -22,10 +28,11 @@ class ParameterLayout(NamedTuple):
 
     @property
     def size(self) -> int:
+        """Return the length of the vector."""
         return sum(np.prod(shape, dtype=int) for shape in self.shapes)
 
     def unravel(self, vector: Array) -> Any:
-        """Along the last axis."""
+        """Return the pytree of parameters that the last axis of `vector` stands for."""
         ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.shapes)])
         leaves = [
             vector[..., start:stop].reshape((*vector.shape[:-1], *shape))[()]
@@ -39,12 +46,15 @@ class Source(NamedTuple):
 
     call: Callable[[Any, Array], Array]
     layout: ParameterLayout
-    columns: int | None  # None if x is a vector.
+    columns: int | None  # This is the number of x's columns, or None if x is a vector.
     dtype: np.dtype
 
     @usual_promotion()
     def __call__(self, parameters: Array, x: Array) -> Array:
-        values = self.call(self.layout.unravel(parameters), x[:, 0] if self.columns is None else x)
+        """Return the values (rows,) for parameters (parameters,) and x (rows, covariates)."""
+        params = self.layout.unravel(parameters)
+        covariates = x[:, 0] if self.columns is None else x
+        values = self.call(params, covariates)
         if jnp.shape(values) not in ((), (len(x),)):
             raise ValueError(
                 f"model must return one value for each row; for {len(x)} rows it returned shape "
@@ -54,24 +64,25 @@ class Source(NamedTuple):
 
 
 def _on_each_row(code: FrozenCode, arrays: list[Array], parameters: Array, x: Array) -> Array:
+    """Return the values (rows,) of code that was traced for a single row of x."""
     values = jax.vmap(lambda row: code(arrays, parameters, row[None])[0])
     return values(x).astype(parameters.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
 class Function:
-    """What a `Source` traces to on one row. A later change to a variable has no effect on it.
+    """The code that a `Source` traces to on one row. Later changes to variables do not affect it.
 
-    Functions that compute the same are equal, and so share their programs. The arrays that one
-    reads are no part of it, but arguments.
+    Two functions that compute the same are equal, and so share their compiled programs. The arrays
+    that a function reads are no part of it, but are passed to it as arguments.
     """
 
     source: Source = dataclasses.field(compare=False)
     code: FrozenCode = dataclasses.field(compare=False, repr=False)
-    key: Any
+    key: Any  # Equality and the hash depend on this alone.
 
     def __call__(self, arrays: list[Array], parameters: Array, x: Array) -> Array:
-        """From (parameters,) and (rows, covariates) to (rows,)."""
+        """Return the values (rows,) for parameters (parameters,) and x (rows, covariates)."""
         return _on_each_row(self.code, arrays, parameters, x)
 
     def __deepcopy__(self, _: Any) -> "Function":
@@ -82,13 +93,14 @@ class Function:
 
 
 def traced(source: Source) -> tuple[Function, list[Array]]:
-    """The function as it is now, and the arrays that it reads."""
+    """Return the function frozen as it is now, and the arrays that it reads."""
     shapes = (source.layout.size,), (1, source.columns or 1)
     arguments = [np.ones(shape, source.dtype) for shape in shapes]
     code, arrays = freeze(source.__call__, *arguments)
     values = functools.partial(_on_each_row, code)
 
     def with_slopes(*given: Any) -> tuple[Array, Array]:
+        """Return the values and their Jacobian, since equal functions must agree in both."""
         return values(*given), jax.jacfwd(values, 1)(*given)
 
     key = fingerprint_of(with_slopes, arrays, *arguments)

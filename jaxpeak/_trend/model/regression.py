@@ -1,4 +1,10 @@
-"""The M-step of everything that varies with x: a weighted, penalised regression."""
+"""Fit a weighted, penalised regression, which is the M-step of all that varies with x.
+
+`scoring_step` takes a function of x (a `Term` in a `Basis`) with each row's gradient and
+information. It gives the improved function and the covariance of its coefficients.
+
+The manual explains it in docs/trends.md, under "Method".
+"""
 
 from typing import NamedTuple
 
@@ -7,61 +13,78 @@ import jax.numpy as jnp
 
 from jaxpeak._numerics.elimination import positive_inverse
 from jaxpeak._plugin.kde import Placement, interpolate, linear_bin
-from jaxpeak._runtime.arrays import TINY, Array, row_variances
+from jaxpeak._runtime.arrays import TINY, Array, Numeric, row_variances
 
-# The smoothing changes by at most this factor in one step, and ends where the penalty outweighs
-# the data this many times in every direction.
-_SMOOTHING_STEP = 8.0
-_STIFFEST = 300.0
+# The smoothing changes by at most this factor in one step.
+_MOST_SMOOTHING_FACTOR = 8.0
+# It stops growing where the penalty outweighs the data this many times in every direction.
+_MOST_PENALTY_RATIO = 300.0
 # The penalty gives way where a curve's squared bend exceeds this share of its prior variance.
 _ORDINARY_BEND = 1.0
 # A ridge must outweigh the round-off of all entries together, or directions that the data do not
-# fix would get a negative variance. It is at least so many round-offs, and at most this share.
+# fix would get a negative variance. So it is at least this many round-offs.
 _FEWEST_ROUND_OFFS = 16
+# The ridge is at most this share of the diagonal, however large the matrix is.
 _LARGEST_RIDGE = 1e-3
 
 
 class Design(NamedTuple):
-    """A design matrix. With a `placement` its rows are nodes, between which the data lie."""
+    """A design matrix X (rows, coefficients).
+
+    With a `placement`, `matrix` has a row for each node instead, and the data lie between nodes.
+    """
 
     matrix: Array
     placement: Placement | None = None
 
     def _at_rows(self, x: Array) -> Array:
+        """Return values at the nodes interpolated to the rows."""
         return x if self.placement is None else interpolate(self.placement, x)
 
     def at_nodes(self, x: Array) -> Array:
+        """Return amounts at the rows shared out among the nodes."""
         return x if self.placement is None else linear_bin(self.placement, x, len(self.matrix))
 
     def times(self, coefficients: Array) -> Array:
+        """Return `X @ coefficients`, of shape (rows,)."""
         return self._at_rows(self.matrix @ coefficients)
 
     def transposed_times(self, by_row: Array) -> Array:
+        """Return `X.T @ by_row`, of shape (coefficients,)."""
         return self.at_nodes(by_row) @ self.matrix
 
     def gram(self, weights: Array) -> Array:
+        """Return `X.T @ diag(weights) @ X`, of shape (coefficients, coefficients)."""
         return (self.matrix.T * self.at_nodes(weights)[None]) @ self.matrix
 
     def variances(self, covariance: Array) -> Array:
+        """Return the variance (rows,) of the fitted values, given the coefficients' covariance."""
         return self._at_rows(row_variances(self.matrix, covariance))
 
 
 class Basis(NamedTuple):
+    """A design, and the penalty on its coefficients."""
+
     design: Design
-    penalty: Array | None = None  # On the square of each coefficient.
-    caution: float = 1.0  # The chi-squared for each degree of freedom below which the penalty wins.
-    roughness: Array | None = None  # A spline's, if its penalty gives way where it must bend hard.
+    penalty: Array | None = None  # Each entry multiplies the square of one coefficient.
+    # The penalty wins unless the data gain this much chi-squared for each degree of freedom.
+    caution: float = 1.0
+    # A spline gives its `roughness` here if the penalty should give way where it must bend hard.
+    roughness: Array | None = None
 
 
 class Term(NamedTuple):
-    """One function of x."""
+    """One function of x, such as the curve or its log-scale."""
 
     coefficients: Array
-    log_smoothing: Array
+    log_smoothing: Array  # This is the logarithm of the factor that multiplies the penalty.
 
 
-def inverse(matrix: Array, damping: Array = 0.0) -> Array:
-    """Of a positive definite matrix, whatever the units of its rows."""
+def inverse(matrix: Array, damping: Numeric = 0.0) -> Array:
+    """Return the inverse of a positive definite matrix, whatever the units of its rows.
+
+    The matrix is scaled to a unit diagonal, to which `damping` and a small ridge are added.
+    """
     if len(matrix) == 1:
         return 1 / (matrix * (1 + damping) + TINY)
     unit = jax.lax.rsqrt(jnp.diag(matrix) + 1e-18)
@@ -73,7 +96,11 @@ def inverse(matrix: Array, damping: Array = 0.0) -> Array:
 
 
 def prior_precision(term: Term, basis: Basis) -> Array:
-    """With `roughness`, of a heavy-tailed prior: one sharp bend leaves the rest smooth."""
+    """Return the precision matrix (coefficients, coefficients) that the penalty stands for.
+
+    If the basis has a `roughness`, the prior has heavy tails: it is weakened wherever the term now
+    bends hard, so that one sharp bend leaves the rest smooth.
+    """
     smoothing = jnp.exp(term.log_smoothing)
     if basis.roughness is None:
         penalty = jnp.zeros_like(term.coefficients) if basis.penalty is None else basis.penalty
@@ -82,22 +109,27 @@ def prior_precision(term: Term, basis: Basis) -> Array:
     squares = smoothing * (basis.roughness @ term.coefficients) ** 2
     nearby = jnp.convolve(squares[:intervals], jnp.array([0.25, 0.5, 0.25], squares.dtype))
     stiffness = 1 / (1 + nearby / _ORDINARY_BEND)
-    weights = jnp.concatenate([stiffness[1:-1], jnp.minimum(stiffness[1:], stiffness[:-1])])
+    # The weights follow the rows of `roughness`: first the intervals, and then the knots.
+    in_intervals = stiffness[1:-1]
+    at_knots = jnp.minimum(stiffness[1:], stiffness[:-1])
+    weights = jnp.concatenate([in_intervals, at_knots])
     return smoothing * (basis.roughness.T * weights[None]) @ basis.roughness
 
 
 def largest_log_smoothing(penalty: Array, information: Array) -> Array:
-    """The largest `log_smoothing`, for data with this much information in all."""
-    return jnp.log(_STIFFEST * (information + 1) / jnp.where(penalty > 0, penalty, jnp.inf).min())
+    """Return the largest `log_smoothing` for data with this much information in all."""
+    weakest_penalty = jnp.where(penalty > 0, penalty, jnp.inf).min()
+    return jnp.log(_MOST_PENALTY_RATIO * (information + 1) / weakest_penalty)
 
 
 def scoring_step(
     term: Term, basis: Basis, gradients: Array, information: Array, longest: float | None = None
 ) -> tuple[Term, Array]:
-    """One step of Fisher scoring from each row's gradient and information; and the covariance.
+    """Return the term after one step of Fisher scoring, and the covariance of its coefficients.
 
-    No value moves by more than `longest`. The smoothing takes Fellner and Schall's step towards
-    the highest marginal likelihood.
+    `gradients` and `information` are (rows,), and are taken with respect to the term's value at
+    each row. No value moves by more than `longest`. The smoothing takes Fellner and Schall's step
+    towards the highest marginal likelihood.
     """
     design, penalty, caution, _ = basis
     prior = prior_precision(term, basis)
@@ -109,12 +141,13 @@ def scoring_step(
     moved = term.coefficients + step
     if penalty is None:
         return term._replace(coefficients=moved), covariance
+
+    # The smoothing is multiplied by the penalised degrees of freedom over the penalty's value.
     freedom = jnp.where(penalty > 0, (covariance * gram).sum(axis=1), 0).sum()
     freedom = caution * jnp.maximum(freedom, TINY)
-    at_limit = freedom * jnp.exp(
-        term.log_smoothing - largest_log_smoothing(penalty, information.sum())
-    )
-    factor = jnp.clip(
-        freedom / (moved @ prior @ moved + at_limit + 1e-18), 1 / _SMOOTHING_STEP, _SMOOTHING_STEP
-    )
+    # The brake brings that factor down to one as the smoothing nears its limit.
+    log_limit = largest_log_smoothing(penalty, information.sum())
+    brake = freedom * jnp.exp(term.log_smoothing - log_limit)
+    factor = freedom / (moved @ prior @ moved + brake + 1e-18)
+    factor = jnp.clip(factor, 1 / _MOST_SMOOTHING_FACTOR, _MOST_SMOOTHING_FACTOR)
     return Term(moved, term.log_smoothing + jnp.log(factor)), covariance
