@@ -1,4 +1,10 @@
-"""`fit_trend`: find the curve, and then the peak of the residuals from it."""
+"""`fit_trend` finds the curve, and then the peak of the residuals from it.
+
+It checks the user's columns and options, runs the compiled search for the curve, hands the
+residuals to the search of `fit`, and returns a `Trend`.
+
+The manual explains it in docs/trends.md, under "Method".
+"""
 
 from typing import Any
 
@@ -46,32 +52,50 @@ from jaxpeak._trend.model.location_scale import LocationScale, as_location_scale
 from jaxpeak._trend.results.conditional import ConditionalPeak
 from jaxpeak._trend.results.trend import Trend, assemble
 
+# By default, EM on all rows stops after this many iterations.
 _MAX_ITER = 500
 # A row with less than this share left beside a crossing curve is that curve's. Its residual would
 # otherwise stretch the range that the background must cover.
 _LEAST_OWN_SHARE = 0.02
 # The background of the curve's EM holds half a row in advance, so below this it has no real one.
-_NONE_ASIDE = 1.0
+_FEWEST_BACKGROUND_ROWS = 1.0
 # The exponential of a larger distance would leave float32 no room for sums.
 _LARGEST_LOG = 60.0
 
 
-def _inputs(
+def _program_inputs(
     setup: CurveSetup, rows: CheckedRows, frame: Frame, max_iter: int
 ) -> program.TrendInputs:
-    """In standard units, and padded. Input that is not valid gets one iteration."""
+    """Return the inputs of the compiled program, in standard units and padded.
+
+    Input that is not valid gets only one iteration.
+    """
     xp = namespace(rows)
     encoded = setup.curve.encode(rows.x)
     y = frame.standardise(rows.y)
     known = xp.minimum(rows.known / frame.scale, HUGE) ** 2
-    standard = TrendRows(encoded, y, known, rows.amount, rows.unit, setup.tilt.encode(rows.x))
-    (standard, search_weight), real = padded((standard, setup.search_weight), y.size)
-    standard = standard._replace(amount=xp.where(real, standard.amount, 0))
+    standard = TrendRows(
+        x=encoded,
+        y=y,
+        known=known,
+        amount=rows.amount,
+        unit=rows.unit,
+        tilt=setup.tilt.encode(rows.x),
+    )
+    padded_rows, is_real = padded((standard, setup.search_weight), y.size)
+    standard, search_weight = padded_rows
+    standard = standard._replace(amount=xp.where(is_real, standard.amount, 0))
     steps = xp.where(rows.valid, max_iter, 1).astype("int32")
-    return program.TrendInputs(setup.curve, standard, search_weight, setup.start, steps)
+    return program.TrendInputs(
+        curve=setup.curve,
+        rows=standard,
+        search_weight=search_weight,
+        start=setup.start,
+        max_iter=steps,
+    )
 
 
-def _peak_of(
+def _peak_of_residuals(
     plan: Plan,
     loc_scale: LocationScale,
     rows: CheckedRows,
@@ -79,18 +103,21 @@ def _peak_of(
     curve_fit: CurveFit,
     frame: Frame,
 ) -> Fit:
-    """`fit` of the residuals, which keep y's own units."""
+    """Return the `Fit` of the residuals from the curve, which keep y's own units."""
     xp = namespace(rows, residuals)
     unit = curve_fit.typical * frame.scale
-    z, own_share = (x[: rows.y.size] for x in residuals)
-    # Rows exactly on the curve would leave nothing to fit.
-    z = z + xp.where(
-        curve_fit.status == Status.COLLAPSED.value, even_noise(z.size).astype(z.dtype), 0
-    )
-    distances = xp.clip(z * unit, -_LARGEST_LOG, _LARGEST_LOG) if loc_scale.positive else z * unit
+    z, own_share = (x[: rows.y.size] for x in residuals)  # This drops the padding.
+    # Rows exactly on the curve would leave nothing to fit, so they are spread out.
+    is_collapsed = curve_fit.status == Status.COLLAPSED.value
+    z = z + xp.where(is_collapsed, even_noise(z.size).astype(z.dtype), 0)
+    distances = z * unit
+    if loc_scale.positive:
+        distances = xp.clip(distances, -_LARGEST_LOG, _LARGEST_LOG)
     counts = rows.repeats * xp.maximum(own_share - _LEAST_OWN_SHARE, 0) / (1 - _LEAST_OWN_SHARE)
     sample = Sample(loc_scale.spec.support.bound(distances), counts, rows.unit)
-    prior = PeakPrior(0 * unit, unit, (1 - curve_fit.mass) * rows.n < _NONE_ASIDE)
+    # The peak is expected on the curve, and as wide as the curve's EM found it.
+    background_rows = (1 - curve_fit.mass) * rows.n
+    prior = PeakPrior(centre=0 * unit, width=unit, alone=background_rows < _FEWEST_BACKGROUND_ROWS)
     with held_warnings():
         return plan._replace(prior=prior).result(plan.summarise(sample, None), sample)
 
@@ -141,6 +168,7 @@ def fit_trend(
     is_linear = isinstance(model, str) and model == "linear"
     columns, labels = as_columns(x, y, counts, weights, sigma, is_linear)
     dtype = working_dtype(columns.sample.values)
+    # The residuals will be fitted with the defaults of `fit`.
     defaults = with_defaults(
         {}, fit, "fit_trend", without=("counts", "weights", "censored", "axis")
     )
@@ -167,11 +195,11 @@ def fit_trend(
         frame = Frame(*centre_and_spread(rows.y, rows.amount))
         setup = set_up(option, rows, frame, labels, loc_scale, dtype)
         rows = rows._replace(valid=rows.valid & setup.valid)
-        inputs = in_precision(_inputs(setup, rows, frame, max_iter), dtype)
+        inputs = in_precision(_program_inputs(setup, rows, frame, max_iter), dtype)
     curve_fit, residuals = program.fit_curve(settings, inputs)
     if not is_traced(curve_fit):
         curve_fit, residuals = widened((curve_fit, residuals))
-    peak = _peak_of(plan, loc_scale, rows, residuals, curve_fit, frame)
+    peak = _peak_of_residuals(plan, loc_scale, rows, residuals, curve_fit, frame)
 
     found = ConditionalPeak.of(curve_fit, peak, setup, frame, rows, loc_scale)
     return finished(assemble(found, rows, labels), rows.valid, columns.sample, dtype)

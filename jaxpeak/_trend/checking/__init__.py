@@ -1,1 +1,1 @@
-"""From the user's columns and `model` option to checked rows and a kind of curve."""
+"""This folder turns the user's columns and `model` option into checked rows and a curve."""

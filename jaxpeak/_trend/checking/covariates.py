@@ -1,4 +1,10 @@
-"""From the user's covariates to numbers: dates become days, and categories become indicators."""
+"""Turn the user's covariates into numbers: dates become days, and categories indicators.
+
+`coded` takes a column, a matrix or a table. It gives an array (rows, terms), where a term is a
+column after coding, and `Labels` that can code new covariates in the same way.
+
+The manual explains it in docs/trends.md, under "Method".
+"""
 
 import calendar
 import datetime
@@ -23,24 +29,28 @@ from jaxpeak._results.printing import to_precision
 from jaxpeak._results.text import printable
 from jaxpeak._runtime.arrays import Array, is_traced
 
-# Terms of a line, or parameters of a function. The search's memory grows with their square.
+# A line has at most this many terms, and a function this many parameters, since the search's memory
+# grows with their square.
 MOST_TERMS = 500
 _DAY = np.timedelta64(1, "D")
 _INSTANT = "datetime64[us]"
-# The letters that a written number, date or time may hold. Any other word makes it a name.
+# A written number, date or time may hold these words. Any other word makes the text a name.
 _CALENDAR_WORDS = frozenset(
     word.lower()
     for names in (calendar.month_name, calendar.month_abbr, calendar.day_name, calendar.day_abbr)
     for word in names
 ) | {"sept", "am", "pm", "utc", "gmt", "cet", "cest", "bst", "est", "edt", "pst", "pdt"}
-# Likewise, but only between digits, as in 1e5, 2024-01-02T00:00Z, 2024-W03 and 31st Jan 2024.
+# It may also hold these letters, but only between digits, as in 1e5, 2024-01-02T00:00Z, 2024-W03
+# and 31st Jan 2024.
 _INNER_LETTERS = re.compile(r"(?<=\d)(st|nd|rd|th|-?[etwq])(?=\W*([a-z]+\W+)?\d)|(?<=:\d\d)z")
 # Text such as "10 mg" names a dose if there are few. With more levels, it is a measurement.
 _MOST_DOSES = 12
+# Printed covariates are precise enough to tell apart this many steps of their range.
+_SHOWN_STEPS = 30
 
 
-def _as_plain(x: Any, unit: Unit) -> Array | None:
-    """None unless all of it is numbers."""
+def _numbers_or_none(x: Any, unit: Unit) -> Array | None:
+    """Return x as an array of numbers, or None if it holds anything else."""
     try:
         return as_numbers(x, "x", unit)
     except TypeError:
@@ -80,6 +90,7 @@ def _as_dates_if_any(column: Any) -> Any:
 
 
 def _in_utc(item: Any) -> Any:
+    """Return a time with a zone as one in UTC without a zone, and any other item as it is."""
     if getattr(item, "tzinfo", None) is None:
         return item
     return item.astimezone(datetime.UTC).replace(tzinfo=None)
@@ -100,11 +111,12 @@ def _instants(column: Any) -> tuple[np.ndarray, bool]:
 
 
 class NumberCoding(NamedTuple):
-    """A column that needs no coding."""
+    """The coding of a column that holds numbers already."""
 
     unit: Unit = None
 
     def terms(self, name: str) -> list[str]:
+        """Return the name of the column's one term."""
         return [name]
 
     def encode(self, column: Any, name: str) -> list[Array]:
@@ -113,21 +125,27 @@ class NumberCoding(NamedTuple):
 
 
 class Days(NamedTuple):
-    """Dates as days since a midnight, or durations as days. Numbers are days already."""
+    """The coding of dates as days since a midnight, or of durations as days."""
 
-    origin: str | None
-    zoned: bool = False
+    origin: str | None  # This is the date of day zero, or None for durations.
+    zoned: bool = False  # It is true if the dates had a time zone.
 
     def terms(self, name: str) -> list[str]:
+        """Return the name of the column's one term."""
         return [name]
 
     @property
     def meaning(self) -> str:
-        return "days" + f" since {self.origin}" * bool(self.origin) + " UTC" * self.zoned
+        """Return the unit in words, such as "days since 2024-01-02 UTC"."""
+        since = f" since {self.origin}" if self.origin else ""
+        zone = " UTC" if self.zoned else ""
+        return "days" + since + zone
 
     def encode(self, column: Any, name: str) -> list[Array]:
+        """Return a list of one array, the column in days. Plain numbers are days already."""
         column = _as_dates_if_any(column)
-        if (days := _as_plain(column, None)) is not None:
+        days = _numbers_or_none(column, None)
+        if days is not None:
             return [days]
         if self.origin is None:
             values = np.asarray(column)
@@ -141,26 +159,32 @@ class Days(NamedTuple):
         return [(instants - np.datetime64(self.origin)) / _DAY]
 
     def dates(self, days: Array) -> np.ndarray:
-        """The inverse of `encode`."""
+        """Return the dates that these numbers of days stand for, which undoes `encode`."""
         microseconds = np.round(np.asarray(days, float) * (_DAY / np.timedelta64(1, "us")))
         return np.datetime64(self.origin) + microseconds.astype("timedelta64[us]")
 
 
 class Levels(NamedTuple):
-    """Categories, with an indicator for each level but the first."""
+    """The coding of categories, with an indicator for each level but the first."""
 
     levels: tuple[Any, ...]
-    unused: frozenset[Any]
+    unused: frozenset[Any]  # Only unusable rows had these levels.
 
     def terms(self, name: str) -> list[str]:
+        """Return the names of the indicators."""
         return [f"{name}[{level}]" for level in self.levels[1:]]
 
     def encode(self, column: Any, name: str) -> list[Array]:
-        """A level that only unusable rows had is as good as missing."""
+        """Return an indicator for each level but the first, with NaN where the level is missing.
+
+        A level that only unusable rows had counts as missing. Any other new level raises an error.
+        """
         items = _items(column)
         codes = {level: i for i, level in enumerate(self.levels)}
         found = np.array([codes.get(item, np.nan) for item in items.flat]).reshape(items.shape)
-        for item in set(items[np.isnan(found)]) - {None, *self.unused}:
+        unknown = set(items[np.isnan(found)]) - {None, *self.unused}
+        if unknown:
+            item = next(iter(unknown))
             listed = ", ".join(map(repr, self.levels))
             raise ValueError(f"{name} has no level {item!r} in the fit, but only {listed}.")
         return [np.where(np.isnan(found), np.nan, found == i) for i in range(1, len(self.levels))]
@@ -169,25 +193,30 @@ class Levels(NamedTuple):
 Coding = NumberCoding | Days | Levels
 
 
-def _spell_values(texts: set[str]) -> bool:
+def _are_written_values(texts: set[str]) -> bool:
     """Return whether most of these texts are numbers or dates, and so no names of categories."""
     words_of_each = [
         re.findall(r"[^\W\d_]+", _INNER_LETTERS.sub(" ", text.lower()))
         for text in texts
         if re.search(r"\d", text)
     ]
-    bare = sum(_CALENDAR_WORDS.issuperset(words) for words in words_of_each)
-    units = Counter(re.sub(r"^\W*\d[\d\W]*", "#", text) for text in texts)
-    measured = max(count * unit.startswith("#") for unit, count in units.items())
-    return 2 * max(bare, measured * (measured > _MOST_DOSES)) > len(texts)
+    numbers_and_dates = sum(_CALENDAR_WORDS.issuperset(words) for words in words_of_each)
+    # With "#" for their leading number, texts such as "10 mg" and "20 mg" become equal.
+    patterns = Counter(re.sub(r"^\W*\d[\d\W]*", "#", text) for text in texts)
+    with_one_unit = max(
+        count if pattern.startswith("#") else 0 for pattern, count in patterns.items()
+    )
+    measurements = with_one_unit if with_one_unit > _MOST_DOSES else 0
+    return 2 * max(numbers_and_dates, measurements) > len(texts)
 
 
 def _levels(column: Any, name: str, used: np.ndarray) -> Levels:
-    """Those that occur in the `used` rows."""
+    """Return the coding of the categories that occur in the `used` rows."""
     items = _items(column)
     found = set(items[used]) - {None}
-    if (declared := _categories(column)) is None:
-        if found and _spell_values(found):
+    declared = _categories(column)
+    if declared is None:
+        if found and _are_written_values(found):
             raise TypeError(
                 f"{name} must hold real numbers, dates or categories, but it holds text such as "
                 f"{min(found)!r}. Convert it with pandas.to_numeric, to_datetime or Categorical."
@@ -195,11 +224,16 @@ def _levels(column: Any, name: str, used: np.ndarray) -> Levels:
         declared = sorted(found)
     if len(found) < 2:
         raise ValueError(f"The covariate {name} is constant, so nothing can depend on it.")
-    return Levels(tuple(level for level in declared if level in found), frozenset(items) - found)
+    levels = tuple(level for level in declared if level in found)
+    return Levels(levels, unused=frozenset(items) - found)
 
 
 def _coding(column: Any, name: str, used: np.ndarray, linear: bool) -> Coding:
-    """Only a line takes numbers for categories. A curve or a function uses their values."""
+    """Return the coding that suits a column's contents.
+
+    Only a line treats a categorical column of numbers as categories. A smooth curve or a function
+    uses their values.
+    """
     if linear and _categories(column) is not None:
         return _levels(column, name, used)
     column = _as_dates_if_any(column)
@@ -211,6 +245,7 @@ def _coding(column: Any, name: str, used: np.ndarray, linear: bool) -> Coding:
         types = set() if kind in "Mm" else set(map(type, _items(column))) - {type(None)}
 
         def holds(*wanted: type) -> bool:
+            """Return whether the column has items, and all of them are of the wanted types."""
             return bool(types) and all(issubclass(found, wanted) for found in types)
 
         if kind == "m" or holds(datetime.timedelta, np.timedelta64):
@@ -236,7 +271,8 @@ def _plain_table(x: Any) -> Any:
 
 def _split(x: Any, count: int) -> list[Any]:
     """Return the columns of a table or a matrix, or those of one point."""
-    if (columns := columns_by_name(x, "x")) is not None:
+    columns = columns_by_name(x, "x")
+    if columns is not None:
         _require_columns((len(columns),), count)
         return list(columns.values())
     if count == 1 and np.shape(x)[1:] != (1,):
@@ -247,75 +283,83 @@ def _split(x: Any, count: int) -> list[Any]:
 
 
 def _require_columns(shape: tuple[int, ...], count: int) -> None:
+    """Raise unless the last axis has as many columns as the fit had."""
     if shape[-1:] != (count,):
         raise ValueError(f"x must have {count} columns, as in the fit; got shape {shape}.")
 
 
 def _require_two_axes(shape: tuple[int, ...]) -> None:
+    """Raise if x has more than two axes."""
     if len(shape) > 2:
         raise ValueError(f"x must have shape (n,) or (n, p), but has shape {shape}.")
 
 
 def require_rows(of_x: int, of_y: int) -> None:
+    """Raise unless x and y have the same number of rows."""
     if of_x != of_y:
         raise ValueError(f"x has {of_x} rows, but y has {of_y}.")
 
 
 def require_few_terms(count: int, what: str) -> None:
+    """Raise if a trend would have too many terms or parameters, which `what` names."""
     if count > MOST_TERMS:
         raise ValueError(f"A trend takes up to {MOST_TERMS} {what}, but there are {count:,}.")
 
 
 class Labels(NamedTuple):
-    """What the covariates came with."""
+    """The names, codings and form of the covariates, as the user gave them."""
 
     columns: tuple[str, ...]
     codings: tuple[Coding, ...]
     is_table: bool  # They were a pandas DataFrame, so results are labelled by pandas too.
-    is_matrix: bool
-    unit: Unit  # Of an array. A table's units are in its codings.
+    is_matrix: bool  # They were a matrix or a table, and not a single column.
+    unit: Unit  # This is the unit of an array. A table's units are in its codings.
     has_names: bool = False  # They were a table of any kind.
 
     @property
     def _coded(self) -> list[tuple[str, Coding]]:
+        """Return each column's name with its coding."""
         return list(zip(self.columns, self.codings, strict=True))
 
     @property
     def names(self) -> list[str]:
-        """Of the terms, which are the columns after coding."""
+        """Return the names of the terms, which are the columns after coding."""
         return [term for name, coding in self._coded for term in coding.terms(name)]
 
     @property
     def has_levels(self) -> bool:
+        """Return whether any column holds categories."""
         return any(isinstance(coding, Levels) for coding in self.codings)
 
     @property
     def calendar(self) -> Days | None:
-        """The coding of a lone column of dates."""
+        """Return the coding of x if it is a single column of dates, and otherwise None."""
         first = self.codings[0]
-        return (
-            first if len(self.columns) == 1 and isinstance(first, Days) and first.origin else None
-        )
+        if len(self.columns) == 1 and isinstance(first, Days) and first.origin:
+            return first
+        return None
 
     @property
     def notes(self) -> list[str]:
-        """What a reader needs to know about the coding."""
-        return [
-            f"{name} is in {coding.meaning}."
-            if isinstance(coding, Days)
-            else f"Each level of {name} is compared with {coding.levels[0]}."
-            for name, coding in self._coded
-            if not isinstance(coding, NumberCoding)
-        ]
+        """Return a sentence for each column whose coding a reader needs to know."""
+        notes = []
+        for name, coding in self._coded:
+            if isinstance(coding, Days):
+                notes.append(f"{name} is in {coding.meaning}.")
+            elif not isinstance(coding, NumberCoding):
+                notes.append(f"Each level of {name} is compared with {coding.levels[0]}.")
+        return notes
 
     def shown(self, points: np.ndarray) -> list[list[str]]:
-        """From (points, terms) to the text of each column, as the user would write it."""
+        """Return each column of `points` (points, terms) as text, as the user would write it."""
         texts = []
         first = 0
         for name, coding in self._coded:
-            terms = points[:, first : (first := first + len(coding.terms(name)))]
+            end = first + len(coding.terms(name))
+            terms = points[:, first:end]
+            first = end
             values = terms[:, 0]
-            step = np.ptp(terms[:, 0]) / 30
+            step = np.ptp(values) / _SHOWN_STEPS
             if isinstance(coding, Levels):
                 codes = np.nan_to_num(terms @ np.arange(1, len(coding.levels))).astype(int)
                 texts.append([str(coding.levels[code]) for code in codes])
@@ -344,7 +388,8 @@ class Labels(NamedTuple):
         columns = entries_by_name(x, "x", self.columns)
         if columns and (self.has_names or columns.keys() >= {*self.columns}):
             return self.encode(picked(columns, "x", self.columns))
-        if self.has_levels or (values := _as_plain(x, self.unit)) is None:
+        values = None if self.has_levels else _numbers_or_none(x, self.unit)
+        if values is None:
             return self.encode(_split(x, len(self.columns)))
         _require_two_axes(values.shape)
         values = values if is_traced(values) else on_host(values)  # JAX would compile for each n.
@@ -355,6 +400,7 @@ class Labels(NamedTuple):
 
 
 def _require_a_row_each(shape: tuple[int, ...], rows: int) -> None:
+    """Raise unless covariates of this shape have one row for each value of y."""
     _require_two_axes(shape)
     if not shape or 0 in shape:
         raise ValueError("x must be a sequence with one entry, or one row, for each value of y.")
@@ -362,30 +408,45 @@ def _require_a_row_each(shape: tuple[int, ...], rows: int) -> None:
 
 
 def coded(x: Any, used: np.ndarray, linear: bool) -> tuple[Array, Labels]:
-    """Return the covariates as (rows, terms). Levels are looked for in the `used` rows."""
+    """Return the covariates as numbers (rows, terms), and their labels.
+
+    The levels of a category are looked for in the `used` rows. `linear` says if the model is a
+    line.
+    """
     x = _plain_table(x)
     table = columns_by_name(x, "x")
-    plain = unit = None
+    plain = None  # This will hold x if it is an array of numbers, which needs no coding.
+    unit = None
     if table is None:
         unit = unit_of(x)
-        plain = None if linear and _categories(x) is not None else _as_plain(x, unit)
+        is_categorical = linear and _categories(x) is not None
+        plain = None if is_categorical else _numbers_or_none(x, unit)
         shape = np.shape(x if plain is None else plain)
         _require_a_row_each(shape, used.size)
         is_matrix = len(shape) == 2
-        own_name = name if isinstance(name := getattr(x, "name", None), str) and name else "x"
+        given_name = getattr(x, "name", None)
+        own_name = given_name if isinstance(given_name, str) and given_name else "x"
         names = tuple(f"x{i + 1}" for i in range(shape[1])) if is_matrix else (own_name,)
     else:
         names = tuple(table)
         is_matrix = True
         for column in table.values():
-            _require_a_row_each((len(column) if isinstance(column, Sized) else 0,), used.size)
+            length = len(column) if isinstance(column, Sized) else 0
+            _require_a_row_each((length,), used.size)
 
     columns = _split(x, len(names)) if plain is None else []
     codings = tuple(
         _coding(columns[i], printable(name), used, linear) if columns else NumberCoding(unit)
         for i, name in enumerate(names)
     )
-    is_frame = is_instance(x, "pandas", "DataFrame")
-    labels = Labels(names, codings, is_frame, is_matrix, unit, has_names=table is not None)
+    labels = Labels(
+        columns=names,
+        codings=codings,
+        is_table=is_instance(x, "pandas", "DataFrame"),
+        is_matrix=is_matrix,
+        unit=unit,
+        has_names=table is not None,
+    )
     require_few_terms(len(labels.names), "covariates, counting each level of a category")
-    return labels.encode(columns) if plain is None else plain.reshape(used.size, -1), labels
+    covariates = labels.encode(columns) if plain is None else plain.reshape(used.size, -1)
+    return covariates, labels

@@ -1,4 +1,10 @@
-"""From the user's columns to checked rows."""
+"""Turn the user's columns into checked rows.
+
+`as_columns` checks the shapes and types of x, y and their companions. `usable_rows` then gives
+`CheckedRows`, which are finite, have their spikes set aside, and are spread over their rounding.
+
+The manual explains it in docs/trends.md, under "Method".
+"""
 
 from typing import Any, NamedTuple
 
@@ -33,13 +39,17 @@ from jaxpeak._trend.checking.covariates import Labels, coded
 
 # The range of x must hold this many of the steps that the working precision resolves.
 _FEWEST_STEPS = 1000
-# Steps in which the densest half is sought.
-_HALVES = 20
+# The densest half of a column is sought among quantiles, with this many steps to a half.
+_STEPS_PER_HALF = 20
 # Rows are padded to one of these sizes, or a power of two. Small programs run in no time.
-_SIZES = 256, 1024, 4096
+_PADDED_SIZES = 256, 1024, 4096
+# Quantiles are taken this far below their levels, to keep off the steps of the cumulative amount.
+_LEVEL_OFFSET = 1e-5
 
 
 class Columns(NamedTuple):
+    """The user's data as numbers, which may still have missing values."""
+
     x: Array  # (rows, covariates)
     sample: Sample
     sigma: Array | None
@@ -49,7 +59,7 @@ class Columns(NamedTuple):
 def as_columns(
     x: Any, y: Any, counts: Any, weights: Any, sigma: Any, linear: bool
 ) -> tuple[Columns, Labels]:
-    """Check shapes and types, and turn the covariates into numbers."""
+    """Return the data as numbers, and the covariates' labels, after checking shapes and types."""
     sample = as_sample(y, counts, weights)
     sigma = as_errors(sigma, y, sample.values.shape, Header(None, (unit_of(y),)))
     used = np.ones(sample.values.size, bool)
@@ -62,7 +72,10 @@ def as_columns(
 
 
 def require_resolved(columns: Columns, dtype: np.dtype) -> None:
-    """Beside a traced column, x is cast to JAX's precision. That could erase timestamps."""
+    """Raise if the working precision cannot tell the values of x apart.
+
+    Beside a traced column, x is cast to JAX's precision. That could erase timestamps.
+    """
     if is_traced(columns) and not is_traced(columns.x):
         x = on_host(columns.x)
         x = x[np.isfinite(x).all(axis=1)]
@@ -76,53 +89,64 @@ def require_resolved(columns: Columns, dtype: np.dtype) -> None:
 
 
 def quantiles(column: Array, amount: Array, count: int) -> Array:
-    """At `count` even levels, from the least to the greatest of the rows that have an amount."""
+    """Return `count` evenly spaced quantiles of the rows that have an amount, with both ends."""
     xp = namespace(column, amount)
     order = xp.argsort(without_gradient(column))
-    atoms = Atoms(column[order], *[without_gradient(amount)[order]] * 3).thinned(1)
-    # The small step keeps off the exact steps of the cumulative amount.
-    levels = xp.asarray(np.linspace(0, 1, count)[:-1] - 1e-5, column.dtype)
+    amounts = without_gradient(amount)[order]
+    atoms = Atoms(values=column[order], repeats=amounts, weight=amounts, square=amounts)
+    atoms = atoms.thinned(1)  # This moves the rows without an amount out of the way.
+    levels = xp.asarray(np.linspace(0, 1, count)[:-1] - _LEVEL_OFFSET, column.dtype)
     return xp.append(atoms.quantile(levels), atoms.values[-1])
 
 
 def centre_and_spread(column: Array, amount: Array) -> tuple[Array, Array]:
-    """The middle and the width of the densest half; if that is one value, the whole range's width.
+    """Return the middle and the width of a column's densest half.
 
-    A covariate may be zero in most rows, and those next to zero say nothing of its spread.
+    If that half is a single value, the width is that of the whole range. A covariate may be zero in
+    most rows, and those next to zero say nothing of its spread.
     """
     xp = namespace(column, amount)
-    found = quantiles(column, amount, 2 * _HALVES + 1)
-    widths = found[_HALVES:] - found[: _HALVES + 1]
-    first = xp.argmin(widths)
-    whole = found[-1] - found[0]
-    return found[first] + widths[first] / 2, xp.where(widths[first] > 0, widths[first], whole)
+    found = quantiles(column, amount, 2 * _STEPS_PER_HALF + 1)
+    widths = found[_STEPS_PER_HALF:] - found[: _STEPS_PER_HALF + 1]
+    densest = xp.argmin(widths)
+    whole_range = found[-1] - found[0]
+    centre = found[densest] + widths[densest] / 2
+    spread = xp.where(widths[densest] > 0, widths[densest], whole_range)
+    return centre, spread
 
 
 def even_noise(size: int) -> np.ndarray:
-    """From -1/2 to 1/2. Multiples of the golden ratio fill that evenly in any run of rows."""
+    """Return `size` numbers between -1/2 and 1/2, of which any run fills that range evenly.
+
+    They are the fractional parts of multiples of the golden ratio, so they need no seed.
+    """
     return np.arange(1, size + 1) * (5**0.5 - 1) / 2 % 1 - 0.5
 
 
 class CheckedRows(NamedTuple):
-    """Rows that are finite throughout. Those that were not have no repeats."""
+    """Rows that are finite throughout. Those that were not have been given zero repeats."""
 
-    x: Array
-    y: Array  # On the scale on which the family's support is unbounded.
-    known: Array  # The standard deviation of y's known error and its rounding, on that scale.
-    repeats: Array  # Without those that a spike holds, or that the family cannot produce.
-    unit: Array  # The weight of one repeat. All add up to the effective sample size.
-    n: Array
-    modelled: Array  # The share of the sample that `repeats` holds.
-    commonest: Array  # The share of the largest spike, or of all that the family cannot produce.
-    resolution: Array
-    valid: Flag
+    x: Array  # The covariates have shape (rows, terms).
+    y: Array  # It is on the scale on which the family's support is unbounded.
+    known: Array  # This is the standard deviation of y's known error and rounding, on that scale.
+    repeats: Array  # They leave out what a spike holds, and what the family cannot produce.
+    unit: Array  # This is the weight of one repeat. All add up to the effective sample size.
+    n: Array  # This counts all usable repeats, with the spikes.
+    modelled: Array  # `repeats` holds this share of the sample.
+    # This is the share of the largest spike, or of all that the family cannot produce.
+    commonest: Array
+    resolution: Array  # This is the step to which y is rounded.
+    valid: Flag  # Bad input makes this false under a transformation, where it cannot raise.
 
     @property
     def amount(self) -> Array:
+        """Return each row's total weight."""
         return self.repeats * self.unit
 
 
-class _Complete(NamedTuple):
+class _CompleteRows(NamedTuple):
+    """Rows that lack nothing. The fields mean what they do in `CheckedRows`."""
+
     y: Array
     x: Array
     repeats: Array
@@ -130,8 +154,11 @@ class _Complete(NamedTuple):
     sigma: Array
 
 
-def _complete(columns: Columns, fewest: int, dtype: np.dtype) -> tuple[_Complete, Array]:
-    """Return the rows with a usable one, without repeats, in place of each that lacks something."""
+def _complete(columns: Columns, fewest: int, dtype: np.dtype) -> tuple[_CompleteRows, Flag]:
+    """Return rows that lack nothing, and whether they can be fitted.
+
+    A row that lacks something is replaced by a usable one with zero repeats.
+    """
     x, sample, sigma = in_memory(columns, dtype)
     xp = namespace(x, sample)
     table = xp.concatenate([x, sample.values[:, None]], axis=1)
@@ -146,50 +173,66 @@ def _complete(columns: Columns, fewest: int, dtype: np.dtype) -> tuple[_Complete
     valid &= require(y.max() > y.min(), "y is constant: all its usable values are equal.")
     unit = xp.where(is_used, divide(rows.weight, rows.repeats), 1)
     sigma = xp.zeros_like(y) if rows.sigma is None else rows.sigma
-    return _Complete(y, x, rows.repeats, unit, sigma), valid
+    return _CompleteRows(y=y, x=x, repeats=rows.repeats, unit=unit, sigma=sigma), valid
 
 
-def _dithered(rows: _Complete, steps: Array, support: Interval) -> Array:
-    """y, spread evenly over its rounding `steps`. Else a thin band would fit each of its levels."""
+def _dithered(rows: _CompleteRows, steps: Array, support: Interval) -> Array:
+    """Return y spread evenly over its rounding `steps`, or a thin band would fit each level."""
     xp = namespace(rows, steps)
     y, x, repeats, *_ = rows
     if xp is np and not steps.any():
         return y
-    # Dealt out by rank, so that the order of the rows does not matter.
+    # The noise is dealt out by rank, so that the order of the rows does not matter.
     rank = xp.argsort(xp.lexsort(without_gradient((x[:, 0], y, repeats <= 0))))
     spread = y + steps * xp.asarray(even_noise(y.size), y.dtype)[rank]
     return xp.where(support.contains(spread), spread, y)
 
 
 def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype) -> CheckedRows:
-    """In NumPy float64, or in JAX if anything is traced."""
+    """Return the checked rows, of which the model needs at least `fewest`.
+
+    The work is done in NumPy's float64, or in JAX if anything is traced.
+    """
     rows, valid = _complete(columns, fewest, dtype)
     xp = namespace(rows)
     support = spec.support
     valid &= require_support(spec, xp.sum((rows.repeats > 0) & support.contains(rows.y)))
     y, x, repeats, unit, sigma = or_stand_in(rows, valid, support)
+    # The weights are scaled to add up to the effective sample size.
     unit = unit * (repeats @ unit) / (repeats @ unit**2)
 
     ties = ties_by_value(y, repeats)
     possible = support.contains(y)
     steps = xp.maximum(ties.step, ties.spacing)
     y = _dithered(rows, steps, support)
+    # A value that the family cannot produce is replaced by one that it can, and loses its repeats.
     y = xp.where(possible, y, without_gradient(y[xp.argmax(possible)]))
     # The rounding and the dithering each add a twelfth of the squared step.
     known = xp.sqrt(sigma**2 + steps**2 / 6 + xp.finfo(y.dtype).tiny) * support.slope(y)
 
     modelled = xp.where(possible, repeats * ties.regular, 0)
     size = repeats @ unit
-    commonest = xp.maximum(ties.spike.max(), xp.where(possible, 0, repeats) @ unit / size)
-    y = support.unbound(y)
-    share = modelled @ unit / size
+    impossible_share = xp.where(possible, 0, repeats) @ unit / size
     return CheckedRows(
-        x, y, known, modelled, unit, repeats.sum(), share, commonest, ties.step, valid
+        x=x,
+        y=support.unbound(y),
+        known=known,
+        repeats=modelled,
+        unit=unit,
+        n=repeats.sum(),
+        modelled=modelled @ unit / size,
+        commonest=xp.maximum(ties.spike.max(), impossible_share),
+        resolution=ties.step,
+        valid=valid,
     )
 
 
 def padded(tree: Any, size: int) -> Any:
-    """Repeat the last row, up to one of a few sizes, so that samples share their programs."""
-    target = next((x for x in _SIZES if size <= x), 1 << (size - 1).bit_length())
+    """Return arrays of `size` rows padded with their last row, and a mask of the real rows.
+
+    They are padded to one of a few sizes, so that samples share their compiled programs.
+    """
+    power_of_two = 1 << (size - 1).bit_length()
+    target = next((x for x in _PADDED_SIZES if size <= x), power_of_two)
     index = np.minimum(np.arange(target), size - 1)
     return pick(tree, index), np.arange(target) < size
