@@ -1,1 +1,1 @@
-"""The search for the curve, and EM on all rows."""
+"""This folder searches for the curve, runs EM on all rows, and computes the curve's errors."""

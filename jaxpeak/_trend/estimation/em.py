@@ -1,8 +1,13 @@
-"""The plug-in EM, with a regression for its M-step.
+"""Take one step of the plug-in EM for a trend, with a regression for its M-step.
 
-Each row belongs to a normal peak around the curve, to a second curve, to a background that
-follows the trend, or to a floor that ignores it. The E-step judges a row by the fit of all the
-others, so that no curve earns anything by bending towards it.
+Each row belongs to a normal peak around the curve, to a second curve, to a background that follows
+the trend, or to a floor that ignores it. A curve with its normal scatter is called a band. The
+E-step judges a row by the fit of all the others, so that no curve earns anything by bending towards
+it.
+
+`TrendModel.step` takes a `TrendState`, and gives the next one with the `StepDetails` behind it.
+
+The manual explains it in docs/trends.md, under "Method".
 """
 
 import math
@@ -17,6 +22,7 @@ from jaxpeak._runtime.arrays import (
     HUGE,
     TINY,
     Array,
+    Numeric,
     divide,
     pick,
     round_off,
@@ -26,63 +32,69 @@ from jaxpeak._runtime.arrays import (
 from jaxpeak._trend.model.curves import Curve, Formula, Spline
 from jaxpeak._trend.model.regression import Basis, Design, Term, inverse, scoring_step
 
-# The background's bandwidth in scales of the peak, too wide to take its place. It grows in
-# proportion beyond this many scales, so that a grid of this many nodes reaches ten thousand.
+# These are the parts of the model, in the order of the rows of `TrendState.responsibilities`.
+PEAK, SECOND, FOLLOWING, FLOOR = range(4)
+
+# The background's bandwidth is this many scales of the peak, too wide to take the peak's place.
 BANDWIDTH = 2.5
-_EVEN_RANGE = 8.0
+# Beyond this many scales from the curve, the bandwidth grows in proportion to the distance.
+_EVEN_SCALES = 8.0
+# The background's grid has this many nodes, and with that growth reaches ten thousand scales.
 _NODES = 128
-# The floor is the same estimate of y itself, at a scale of at least this share of y's densest
-# half. This share of it has Cauchy's density instead, under which no lone outlier is impossible.
+# The floor is the same estimate of y itself, at a scale of at least this share of y's densest half.
 _FLOOR_DETAIL = 0.05
-_STRAYS = 0.1
-# But no more rows than this: in a large sample, Cauchy's hump under the peak would tip its slope.
-_MOST_STRAYS = 50.0
-# Rows that the floor, and the peak, hold in advance, so that neither can vanish.
+# This share of the floor has Cauchy's density instead, under which no lone outlier is impossible.
+_STRAY_SHARE = 0.1
+# That share holds at most this many rows, since in a large sample Cauchy's hump under the peak
+# would tip its slope.
+_MOST_STRAY_ROWS = 50.0
+# The floor and the peak each hold this many rows in advance, so that neither can vanish.
 _PRIOR_ROWS = 0.5
 # A row that fixes the curve alone is still judged with this share of its own information left.
 _LEAST_FREEDOM = 0.02
 # A second band fades from where it is this many times as remote from its own rows as the peak is.
-_REMOTE = 2.0
+_REMOTE_RATIO = 2.0
 # A scale tilts only where that gains this much in chi-squared, as chance does once in 200 samples.
 _TILT_CAUTION = 8.0
-# The most that a log-scale changes anywhere in one step.
-_SCALE_STEP = 1.0
-# Marquardt's dampings, all of which a Gauss-Newton step tries.
+# A log-scale changes by at most this much anywhere in one step.
+_LONGEST_LOG_SCALE_STEP = 1.0
+# A Gauss-Newton step tries all of these dampings of Marquardt's.
 _DAMPINGS = (0.0, 1e-5, 1e-4, 1e-3, 0.03, 1.0, 30.0, 1e3)
 # A function has spare parameters if the slightest damping takes away more than this many of them.
 _MOST_UNFIXED = 2.5
 # It then takes only steps that gain this much in chi-squared, half of what one parameter does.
 _LEAST_GAIN = 0.5
 # A scale within this many round-off errors of zero is none.
-_LEAST_SCALE = 100.0
-# Limits that keep squares and exponentials within float32: on a normal score, and a log-scale.
+_LEAST_SCALE_ROUND_OFFS = 100.0
+# A normal score, or its square, is cut off here so that the arithmetic stays within float32.
 _FAR_SCORE = 1e4
+# A log-scale is cut off here so that its exponential stays within float32.
 _LOG_SCALE_LIMIT = 18.0
-# The rows of `TrendState.responsibilities`.
-PEAK, SECOND, FOLLOWING, FLOOR = range(4)
 # A loss within this share of the least is as good: near the bottom, round-off hides differences.
-_EQUAL_LOSS = 1e-4
+_EQUAL_LOSS_SHARE = 1e-4
 # In a sum of squares, a normal score counts as no more than this.
 CAPPED_SCORE = 30.0
 
 
 def least_scale(dtype: Any) -> float:
-    return _LEAST_SCALE * float(jnp.finfo(dtype).eps)
+    """Return the smallest scale, in standard units, that this precision can tell from zero."""
+    return _LEAST_SCALE_ROUND_OFFS * float(jnp.finfo(dtype).eps)
 
 
 def is_collapsed(scale: Array) -> Array:
+    """Return whether a scale is no more than round-off."""
     return scale < least_scale(scale.dtype)
 
 
 class TrendRows(NamedTuple):
     """The data, with y in standard units. Rows that pad or cannot be used have no amount."""
 
-    x: Array  # As the curve encodes it.
+    x: Array  # The curve has encoded it.
     y: Array
-    known: Array  # The variance of y's known error.
-    amount: Array
-    unit: Array  # The weight of one of the row's repeats.
-    tilt: Array  # x as `ScaleDesign` encodes it.
+    known: Array  # This is the variance of y's known error.
+    amount: Array  # This is the row's total weight.
+    unit: Array  # This is the weight of one of the row's repeats.
+    tilt: Array  # This is x as `ScaleDesign` encodes it.
 
 
 class Band(NamedTuple):
@@ -93,14 +105,15 @@ class Band(NamedTuple):
 
 
 class TrendState(NamedTuple):
-    """What EM iterates."""
+    """The parameters and responsibilities that EM iterates."""
 
-    bands: Band  # Stacked: the peak's, and a second one if there is room for it.
-    log_odds: Term  # Of the peak's mass.
-    responsibilities: Array  # (parts of the model, rows)
+    bands: Band  # The peak's band is stacked with a second one, if the model has room for it.
+    log_odds: Term  # These are the log-odds of the peak's mass.
+    responsibilities: Array  # Their shape is (parts of the model, rows).
 
     @property
     def peak(self) -> Band:
+        """Return the peak's band."""
         return pick(self.bands, PEAK)
 
 
@@ -108,24 +121,25 @@ class BandFit(NamedTuple):
     """One band after an M-step. Apart from the covariances, each field is (rows,)."""
 
     values: Array
-    covariance: Array  # Of the curve's coefficients, if the responsibilities were known.
-    scale_covariance: Array
-    scale: Array  # The standard deviation, with the known error.
+    covariance: Array  # The curve's coefficients would have it if responsibilities were known.
+    scale_covariance: Array  # It belongs to the log-scale's coefficients.
+    scale: Array  # This standard deviation includes the known error.
     leverage: Array
-    relative_leverage: Array  # Over its mean on the band's own rows.
-    z: Array
-    density: Array  # Under the fit of the other rows.
+    relative_leverage: Array  # This is the leverage over its mean on the band's own rows.
+    z: Array  # This is the residual over the scale.
+    density: Array  # A row has this density under the fit of the other rows.
 
 
 class StepDetails(NamedTuple):
-    """What one iteration saw."""
+    """The results of one M-step, which the E-step and the report need."""
 
-    bands: BandFit
-    mass: Array
+    bands: BandFit  # They are stacked as in `TrendState`.
+    mass: Array  # The peak has this mass at each row.
     odds_covariance: Array
 
     @property
     def peak(self) -> BandFit:
+        """Return the fit of the peak's band."""
         return pick(self.bands, PEAK)
 
 
@@ -134,45 +148,58 @@ class TrendModel(NamedTuple):
 
     curve: Curve
     rows: TrendRows
-    scale_varies: bool  # Whether the family lets the scale vary.
-    all_smooth: bool = False  # Whether the scale and the mass may bend as a smooth curve does.
-    optimiser: Any = None
+    scale_varies: bool  # It is true if the family lets the scale vary.
+    all_smooth: bool = False  # If true, the scale and the mass may bend as a smooth curve does.
+    optimiser: Any = None  # An optax optimiser replaces Gauss-Newton for a function.
 
     @property
     def odds_basis(self) -> Basis:
+        """Return the basis of the mass's log-odds: a spline if all is smooth, else a constant."""
         if self.all_smooth and isinstance(self.curve, Spline):
             return Basis(self.curve.design(self.rows.x), self.curve.penalty_to_constant)
         return Basis(Design(self.rows.tilt[:, :1]))
 
     @property
     def scale_basis(self) -> Basis:
-        """A line's scale may tilt, since a band of even width would cut a fan at a random slope."""
+        """Return the basis of the log-scale: a constant, a spline or a penalised line.
+
+        A line's scale may tilt, since a band of even width would cut a fan at a random slope.
+        """
         tilt = self.rows.tilt
         if not self.scale_varies:
             return Basis(Design(tilt[:, :1]))
         if self.all_smooth and isinstance(self.curve, Spline):
             return self.odds_basis
-        return Basis(Design(tilt), jnp.ones_like(tilt[0]).at[0].set(0), _TILT_CAUTION)
+        slopes_only = jnp.ones_like(tilt[0]).at[0].set(0)
+        return Basis(Design(tilt), penalty=slopes_only, caution=_TILT_CAUTION)
 
     def centre_basis(self, design: Design) -> Basis:
+        """Return the basis of the curve itself, which has a penalty only if it is a spline."""
         roughness = self.curve.roughness if isinstance(self.curve, Spline) else None
         return Basis(design, self.curve.penalty, roughness=roughness)
 
     def regress(self, term: Term, weights: Array) -> tuple[Term, Array]:
-        """One step of weighted least squares, and the covariance."""
+        """Return the curve after one step of weighted least squares, and its covariance.
+
+        `weights` is (rows,). A line or a spline takes a scoring step. A formula takes the best of
+        several damped Gauss-Newton steps, or is moved by the user's optimiser.
+        """
         curve = self.curve
-        x, y, *_ = self.rows
+        x = self.rows.x
+        y = self.rows.y
         values, design = curve.linearised(term.coefficients, x)
         scores = weights * (y - values)
         if not isinstance(curve, Formula):
             return scoring_step(term, self.centre_basis(design), scores, weights)
 
         def loss(coefficients: Array) -> Array:
+            """Return the weighted sum of squared residuals, or infinity where it is undefined."""
             errors = jnp.where(weights > 0, y - curve.at(coefficients, x), 0)
             return jnp.nan_to_num(weights @ errors**2, nan=jnp.inf)
 
         gram = design.gram(weights)
         old = term.coefficients
+        # There is one covariance for each damping, and the first is undamped.
         covariances = jax.vmap(inverse, (None, 0))(gram, jnp.array(_DAMPINGS, y.dtype))
         if self.optimiser is not None:
             size = self.rows.amount.sum()
@@ -182,24 +209,24 @@ class TrendModel(NamedTuple):
                 self.optimiser, lambda b: -loss(b) / size / 2, old, free, information
             )
             return term._replace(coefficients=moved), covariances[0]
-        trials = jnp.concatenate(
-            [old[None] + covariances @ design.transposed_times(scores), old[None]]
-        )
+
+        # The trials are a step at each damping, and lastly no step at all.
+        stepped = old[None] + covariances @ design.transposed_times(scores)
+        trials = jnp.concatenate([stepped, old[None]])
         losses = jax.vmap(loss)(without_gradient(trials))
         # Among equals, the least damped step wins.
-        best = jnp.argmax(losses <= without_gradient(losses.min()) * (1 + _EQUAL_LOSS))
+        best = jnp.argmax(losses <= without_gradient(losses.min()) * (1 + _EQUAL_LOSS_SHARE))
         # Parameters that the data do not fix could creep after the noise for ever.
         unfixed = old.size - without_gradient(jnp.sum(covariances[1] * gram))
         is_idle = (unfixed > _MOST_UNFIXED) & (losses[-1] - losses[best] < _LEAST_GAIN)
-        # The derivative stays that of a step, so that the fixed point has one.
+        # An idle curve keeps the derivative of a step, so that the fixed point has one.
         damped = trials[1]
-        moved = jnp.where(
-            is_idle, without_gradient(old) + (damped - without_gradient(damped)), trials[best]
-        )
+        unmoved = without_gradient(old) + (damped - without_gradient(damped))
+        moved = jnp.where(is_idle, unmoved, trials[best])
         return term._replace(coefficients=moved), covariances[0]
 
     def _variances(self, log_scale: Term) -> tuple[Array, Array]:
-        """A band's own at each row; and with the row's known error and round-off."""
+        """Return a band's own variance (rows,), and its total with known errors and round-off."""
         y = self.rows.y
         log_scales = self.scale_basis.design.times(log_scale.coefficients)
         least = (round_off(y.dtype) * (1 + jnp.minimum(jnp.abs(y), 1e3))) ** 2
@@ -209,7 +236,10 @@ class TrendModel(NamedTuple):
     def _scale_step(
         self, old: Term, weight: Array, errors: Array, freedom: Array
     ) -> tuple[Term, Array]:
-        """Fisher scoring, and its covariance. `freedom` is one less the leverage."""
+        """Return the log-scale after one step of Fisher scoring, and its covariance.
+
+        The arrays are (rows,). `errors` are the residuals, and `freedom` is one less the leverage.
+        """
         own, total = self._variances(old)
         share = own / total
         squares = jnp.minimum(errors**2 / total, _FAR_SCORE)
@@ -218,9 +248,13 @@ class TrendModel(NamedTuple):
         gradients = weight * share * (squares - freedom) + push
         # Far below its place, the scale would overshoot by the expected information.
         information = 2 * weight * share**2 * jnp.maximum(push @ squares, 1) + 2 * push
-        return scoring_step(old, self.scale_basis, gradients, information, _SCALE_STEP)
+        return scoring_step(old, self.scale_basis, gradients, information, _LONGEST_LOG_SCALE_STEP)
 
     def _m_step(self, band: Band, responsibility: Array) -> tuple[Band, BandFit]:
+        """Return a band with its curve and scale refitted to its rows, and the details of that fit.
+
+        `responsibility` (rows,) is the share of each row that the band holds.
+        """
         rows = self.rows
         total = self._variances(band.log_scale)[1]
         weight = rows.amount * responsibility
@@ -230,14 +264,14 @@ class TrendModel(NamedTuple):
             # A direction that the data hardly fix has a huge variance, and turns with each step.
             covariance = inverse(design.gram(weight / total))
         curve_variance = jnp.clip(design.variances(covariance), 0, HUGE)
-        freedom = jnp.maximum(
-            1 - rows.unit * responsibility * curve_variance / total, _LEAST_FREEDOM
-        )
+        leverage = rows.unit * responsibility * curve_variance / total
+        freedom = jnp.maximum(1 - leverage, _LEAST_FREEDOM)
         errors = jnp.clip(rows.y - values, -HUGE, HUGE)
         log_scale, scale_covariance = self._scale_step(band.log_scale, weight, errors, freedom)
 
         total = self._variances(log_scale)[1]
-        predictive = total + curve_variance / freedom  # Of a row that is left out.
+        # Had a row been left out of the fit, it would have this variance and this normal score.
+        predictive = total + curve_variance / freedom
         left_out = jnp.clip(errors / freedom * jax.lax.rsqrt(predictive), -_FAR_SCORE, _FAR_SCORE)
         scale = jnp.sqrt(total)
         relative = curve_variance / total
@@ -252,20 +286,30 @@ class TrendModel(NamedTuple):
             density=jnp.exp(-(left_out**2) / 2) * jax.lax.rsqrt(2 * math.pi * predictive),
         )
 
-    def _background(self, z: Array, responsibility: Array, bandwidth: Array) -> Array:
-        """The paper's density estimate of `z`, times the rows it holds, less each row's own."""
+    def _background(self, z: Array, responsibility: Array, bandwidth: Numeric) -> Array:
+        """Return the background's density (rows,) at each `z`, times the rows that it holds.
+
+        It is the paper's weighted kernel estimate, less each row's own contribution.
+        """
         rows = self.rows
         one = jnp.ones((), z.dtype)
-        position = _EVEN_RANGE * jnp.arcsinh(z / _EVEN_RANGE)
+        # The grid is even in this position, which compresses the scores far from the curve.
+        position = _EVEN_SCALES * jnp.arcsinh(z / _EVEN_SCALES)
         first = -(_NODES - 1) / 2 * one
         nodes, spectrum = smoother(first, one, bandwidth, "gaussian", _NODES)
         background = FftBackground(nodes, place(position, first, one, _NODES), spectrum)
         weight = rows.amount * responsibility
         density = weight.sum() * background.density(background.collect(weight))
         own = rows.unit * responsibility / (bandwidth * math.sqrt(2 * math.pi))
-        return jnp.maximum(density - own, 0) / jnp.hypot(1, z / _EVEN_RANGE)
+        z_per_position = jnp.hypot(1, z / _EVEN_SCALES)
+        return jnp.maximum(density - own, 0) / z_per_position
 
-    def _mass(self, log_odds: Term, responsibility: Array) -> tuple[Term, Array, Array]:
+    def _mass_step(self, log_odds: Term, responsibility: Array) -> tuple[Term, Array, Array]:
+        """Return the peak's new log-odds, its mass (rows,), and the covariance of the log-odds.
+
+        A constant mass is the mean responsibility. A smooth one takes a step of logistic
+        regression.
+        """
         amount = self.rows.amount
         basis = self.odds_basis
         size = amount.sum()
@@ -275,54 +319,60 @@ class TrendModel(NamedTuple):
             log_odds = log_odds._replace(coefficients=jax.scipy.special.logit(mass)[None])
             return log_odds, jnp.full_like(amount, mass), jnp.zeros((1, 1), amount.dtype)
         mass = jax.nn.sigmoid(basis.design.times(log_odds.coefficients))
-        # Never less than the gradient, so that no row asks for a leap.
+        # The information is kept up with the gradient, so that no row asks for a leap.
         information = amount * jnp.maximum(mass * (1 - mass), jnp.abs(target - mass) / 4)
         log_odds, covariance = scoring_step(log_odds, basis, amount * (target - mass), information)
         return log_odds, jax.nn.sigmoid(basis.design.times(log_odds.coefficients)), covariance
 
     def e_step(
-        self, details: StepDetails, responsibilities: Array, bandwidth: Array = BANDWIDTH
+        self, details: StepDetails, responsibilities: Array, bandwidth: Numeric = BANDWIDTH
     ) -> tuple[Array, Array]:
-        """New responsibilities (parts, rows), and the log-density of each row.
+        """Return new responsibilities (parts, rows), and the log-density (rows,) of each row.
 
-        `bandwidth` is that of the background which follows the trend.
+        The two backgrounds are estimated from the old `responsibilities`. `bandwidth` is that of
+        the background which follows the trend.
         """
         y = self.rows.y
         amount = self.rows.amount
         peak = details.peak
         mass = details.mass
-        held = responsibilities @ amount
-        typical = jnp.exp(
-            divide((amount * responsibilities[PEAK]) @ jnp.log(peak.scale), held[PEAK])
-        )
-        unit = jnp.hypot(typical, _FLOOR_DETAIL)
+        held = responsibilities @ amount  # Each part of the model holds this many rows.
+
+        # One background is a density of the residuals, and the floor is a density of y itself.
+        total_log_scale = (amount * responsibilities[PEAK]) @ jnp.log(peak.scale)
+        typical_scale = jnp.exp(divide(total_log_scale, held[PEAK]))
+        floor_unit = jnp.hypot(typical_scale, _FLOOR_DETAIL)
         following, floor = jax.vmap(self._background)(
-            jnp.stack([peak.z, y / unit]),
+            jnp.stack([peak.z, y / floor_unit]),
             responsibilities[FOLLOWING:],
             jnp.array([bandwidth, BANDWIDTH], y.dtype),
         )
-        stray_share = jnp.minimum(_STRAYS, divide(_MOST_STRAYS, held[FLOOR]))
+        stray_share = jnp.minimum(_STRAY_SHARE, divide(_MOST_STRAY_ROWS, held[FLOOR]))
         strays = (stray_share * held[FLOOR] + _PRIOR_ROWS) / (math.pi * (1 + y**2))
-        per_row = jnp.maximum(1 - mass, 1e-7) / (held[SECOND:].sum() + _PRIOR_ROWS)
+
+        # The other parts share the mass that the peak leaves, by the rows that each holds.
+        mass_per_row = jnp.maximum(1 - mass, 1e-7) / (held[SECOND:].sum() + _PRIOR_ROWS)
         # A second band's rows may be a cluster in x. It then has no claim on those elsewhere.
         relative_leverage = details.bands.relative_leverage
-        presence = (
-            jnp.minimum(divide(_REMOTE * relative_leverage[PEAK], relative_leverage[-1]), 1) ** 2
-        )
+        closeness = divide(_REMOTE_RATIO * relative_leverage[PEAK], relative_leverage[-1])
+        presence = jnp.minimum(closeness, 1) ** 2
         # Without a second band, this reads the peak's density and gives it no rows.
-        others = held[SECOND] * presence * details.bands.density[-1], following / peak.scale
-        parts = jnp.stack([mass * peak.density, *(per_row * x for x in others)])
-        shares, rest, mixture = e_step(parts, per_row * ((1 - stray_share) * floor / unit + strays))
-        return jnp.concatenate([shares, rest[None]]), jnp.log(mixture)
+        second = held[SECOND] * presence * details.bands.density[-1]
+        following = following / peak.scale
+        parts = jnp.stack([mass * peak.density, mass_per_row * second, mass_per_row * following])
+        floor_part = mass_per_row * ((1 - stray_share) * floor / floor_unit + strays)
+        shares, floor_share, mixture = e_step(parts, floor_part)
+        return jnp.concatenate([shares, floor_share[None]]), jnp.log(mixture)
 
     def step(self, state: TrendState) -> tuple[TrendState, StepDetails]:
-        """An M-step, and then an E-step."""
-        count = len(state.bands.centre.coefficients)
-        bands, band_fit = jax.vmap(self._m_step)(state.bands, state.responsibilities[:count])
-        log_odds, *mass = self._mass(state.log_odds, state.responsibilities[PEAK])
-        details = StepDetails(band_fit, *mass)
-        return TrendState(bands, log_odds, self.e_step(details, state.responsibilities)[0]), details
+        """Return the state after an M-step and then an E-step, and the M-step's details."""
+        band_count = len(state.bands.centre.coefficients)
+        bands, band_fit = jax.vmap(self._m_step)(state.bands, state.responsibilities[:band_count])
+        log_odds, mass, covariance = self._mass_step(state.log_odds, state.responsibilities[PEAK])
+        details = StepDetails(band_fit, mass, covariance)
+        responsibilities, _ = self.e_step(details, state.responsibilities)
+        return TrendState(bands, log_odds, responsibilities), details
 
     def blank_details(self, state: TrendState) -> StepDetails:
-        """For a loop to start with."""
+        """Return zeros in the form of a step's details, for a loop to start with."""
         return zeros_like_result(self.step, state)[1]

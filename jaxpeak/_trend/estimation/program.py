@@ -1,4 +1,10 @@
-"""The compiled program that finds a curve: the search on some rows, then EM on all of them."""
+"""Find a curve in one compiled program: the search on some rows, and then EM on all of them.
+
+`fit_curve` takes `TrendSettings` and `TrendInputs` in standard units, and gives a `CurveFit` and
+the rows' `Residuals`.
+
+The manual explains it in docs/trends.md, under "Method".
+"""
 
 from typing import Any, NamedTuple
 
@@ -39,25 +45,26 @@ from jaxpeak._trend.model.regression import (
     largest_log_smoothing,
 )
 
-# Rows that the search looks at: enough for a curve of twenty degrees of freedom at a mass of 0.3.
+# The search looks at this many rows, enough for twenty degrees of freedom at a mass of 0.3.
 _SEARCH_ROWS = 1024
-# EM on all rows starts from a background this many scales wide, and with the logarithm of each
-# smoothing this far below its limit.
-_STAND_IN_WIDTH = 40.0
-_LOOSENED = 5.0
-# EM has settled when the curve moves by less than this share of its standard error. Parts that the
-# data hardly determine can creep along for ever, so in the end a larger share will do.
-_TIGHT = 1e-4
-_LOOSE = 0.02
+# EM on all rows starts from a level background that is this many scales wide.
+_STAND_IN_SCALES = 40.0
+# It starts with the logarithm of each smoothing at least this far below its limit.
+_LOG_SMOOTHING_MARGIN = 5.0
+# EM has settled when the curve moves by less than this share of its standard error.
+_TIGHT_TOLERANCE = 1e-4
 # In float64 it goes on to this, so that finite differences see the fixed point and not the loop.
-_TIGHTEST = 1e-6
-# Beyond this many rows that share grows with them, or their steps would grow in number too.
-_MOST_EXACTING = 3e5
-# The end is after this many passes over a row in all, but within these numbers of iterations.
-_PATIENCE = 2**18
-_PATIENT_STEPS = (30, 200)
+_FLOAT64_TOLERANCE = 1e-6
+# Parts that the data hardly determine can creep along for ever, so in the end this share will do.
+_LOOSE_TOLERANCE = 0.02
+# Beyond this many rows the loose tolerance grows with them, or the number of steps would grow too.
+_MOST_EXACTING_ROWS = 3e5
+# The loose tolerance takes over once the iterations times the rows reach this number.
+_TIGHT_ROW_PASSES = 2**18
+# Whatever the number of rows, it takes over within this range of iterations.
+_TIGHT_STEP_RANGE = (30, 200)
 # An optimiser has stalled if Gauss-Newton would move the curve on by this many standard errors.
-_STALLED = 0.3
+_STALLED_ERRORS = 0.3
 
 
 class TrendSettings(NamedTuple):
@@ -65,117 +72,144 @@ class TrendSettings(NamedTuple):
 
     scale_varies: bool
     optimiser: Any
-    is_built_in: bool  # Whether no code of the user's is part of the program.
+    is_built_in: bool  # It is true if no code of the user's is part of the program.
 
 
 class TrendInputs(NamedTuple):
+    """The arrays that the program takes."""
+
     curve: Curve
     rows: TrendRows
-    search_weight: Array  # Of each row; less where its x is far out.
-    start: Array
+    search_weight: Array  # Each row has this weight in the search; it is less far out in x.
+    start: Array  # These are the curve's first coefficients.
     max_iter: Array
 
 
 class Residuals(NamedTuple):
-    z: Array
-    own_share: Array  # The share of each row that is not the crossing curve's.
+    """Each row's distance from the curve, from which the peak's form is then fitted."""
+
+    z: Array  # The residual is in scales, and is corrected for the row's leverage.
+    own_share: Array  # This share of each row does not belong to a crossing curve.
 
 
 def _model(settings: TrendSettings, inputs: TrendInputs) -> TrendModel:
+    """Return the model for all rows, in which the scale and the mass may follow a spline too."""
     return TrendModel(inputs.curve, inputs.rows, settings.scale_varies, all_smooth=True)
 
 
 def _search_rows(inputs: TrendInputs) -> TrendRows:
-    """One usable row at random from each of equal stretches, so that no order can bias them."""
+    """Return the rows that the search looks at, with their weights in it.
+
+    The usable rows are cut into equal stretches, and one is drawn at random from each, so that no
+    order of the rows can bias the choice.
+    """
     rows = inputs.rows
     size = min(_SEARCH_ROWS, inputs.rows.y.size)
     usable = rows.amount > 0
-    edges = jnp.floor(jnp.arange(size + 1, dtype=float) * (usable.sum(dtype=float) / size))
-    offsets = jnp.floor(jnp.diff(edges) * np.random.default_rng(0).random(size).astype(edges.dtype))
+    ranks = jnp.arange(size + 1, dtype=float)
+    edges = jnp.floor(ranks * (usable.sum(dtype=float) / size))
+    uniforms = np.random.default_rng(0).random(size).astype(edges.dtype)
+    offsets = jnp.floor(jnp.diff(edges) * uniforms)
     some = indices_of_true(usable)[(edges[:-1] + offsets).astype(jnp.int32)]
     rows, weight = pick((rows, inputs.search_weight), some)
+    # With fewer usable rows than stretches, some stretches are empty.
     amount = jnp.where(jnp.diff(edges) > 0, rows.amount * weight, 0)
     return rows._replace(amount=amount, unit=rows.unit * weight)
 
 
 def _on_all_rows(model: TrendModel, trial: CurveTrial) -> TrendState:
-    """The search's answer, with the responsibilities that it gives to every row."""
+    """Return the search's answer as a state for all rows, with their responsibilities."""
     rows = model.rows
     state = trial.state
-    plain = model._replace(all_smooth=False)
+    plain = model._replace(all_smooth=False)  # The search used the bases of this model.
 
-    def freed(term: Term, old: Basis, new: Basis) -> Term:
-        """The same function in a more flexible basis, held no more firmly than it needs to be."""
+    def in_new_basis(term: Term, old: Basis, new: Basis) -> Term:
+        """Return the same function in a more flexible basis, smoothed no more than it needs."""
         if new.penalty is None or not isinstance(model.curve, Spline):
             return term
         targets = old.design.times(term.coefficients)
         gram = new.design.gram(rows.amount)
-        found = inverse(gram + jnp.diag(new.penalty)) @ new.design.transposed_times(
-            rows.amount * targets
-        )
-        firmest = largest_log_smoothing(new.penalty, rows.amount.sum()) - _LOOSENED
+        inverted = inverse(gram + jnp.diag(new.penalty))
+        found = inverted @ new.design.transposed_times(rows.amount * targets)
+        firmest = largest_log_smoothing(new.penalty, rows.amount.sum()) - _LOG_SMOOTHING_MARGIN
         return Term(found, jnp.minimum(firmest, -jnp.log(new.penalty @ found**2 + TINY)))
 
-    def handed_over(band: Band, covariance: Array) -> tuple[Band, Array, Array]:
+    def carried_over(band: Band, covariance: Array) -> tuple[Band, Array, Array]:
+        """Return a band in the model's own bases, and its density and variance at each row."""
         values, design = model.curve.linearised(band.centre.coefficients, rows.x)
         log_scale = plain.scale_basis.design.times(band.log_scale.coefficients)
         variance = jnp.exp(2 * log_scale) + rows.known + 1e-14
         wider = variance + jnp.clip(design.variances(covariance), 0, HUGE)
-        band = band._replace(log_scale=freed(band.log_scale, plain.scale_basis, model.scale_basis))
+        band = band._replace(
+            log_scale=in_new_basis(band.log_scale, plain.scale_basis, model.scale_basis)
+        )
         return band, jax.scipy.stats.norm.pdf(rows.y, values, jnp.sqrt(wider)), variance
 
-    bands, densities, variances = jax.vmap(handed_over)(state.bands, trial.covariances)
+    bands, densities, variances = jax.vmap(carried_over)(state.bands, trial.covariances)
     # Until EM has its own background, one that is level near the peak stands in.
-    rest = jnp.maximum(1 - trial.masses.sum(), 1e-3) / (_STAND_IN_WIDTH * jnp.sqrt(variances[:1]))
-    responsibilities = jnp.concatenate(
-        [jnp.nan_to_num(trial.masses[:, None] * densities), rest / 2, rest / 2]
-    )
-    log_odds = freed(state.log_odds, plain.odds_basis, model.odds_basis)
+    rest_mass = jnp.maximum(1 - trial.masses.sum(), 1e-3)
+    rest = rest_mass / (_STAND_IN_SCALES * jnp.sqrt(variances[:1]))
+    of_bands = jnp.nan_to_num(trial.masses[:, None] * densities)
+    responsibilities = jnp.concatenate([of_bands, rest / 2, rest / 2])
+    log_odds = in_new_basis(state.log_odds, plain.odds_basis, model.odds_basis)
     return TrendState(bands, log_odds, responsibilities / responsibilities.sum(axis=0)[None])
 
 
+# The loop carries the state, the details of its last step, and the number of steps so far.
+_Carried = tuple[TrendState, StepDetails, Array]
+
+
 def _converge(model: TrendModel, state: TrendState, max_iter: Array) -> Run:
-    """EM on all rows, until the peak's curve and scale have stopped moving."""
+    """Return the run of EM on all rows, until the peak's curve and scale have stopped moving."""
     amount = model.rows.amount
     size = state.peak.centre.coefficients.size
-    patient = int(np.clip(_PATIENCE // amount.size, *_PATIENT_STEPS))
-    tight = (_TIGHTEST if amount.dtype == np.float64 else _TIGHT) ** 2
-    loose = _LOOSE**2 * jnp.maximum(amount.sum() / _MOST_EXACTING, 1)
+    tight_steps = int(np.clip(_TIGHT_ROW_PASSES // amount.size, *_TIGHT_STEP_RANGE))
+    tight = (_FLOAT64_TOLERANCE if amount.dtype == np.float64 else _TIGHT_TOLERANCE) ** 2
+    loose = _LOOSE_TOLERANCE**2 * jnp.maximum(amount.sum() / _MOST_EXACTING_ROWS, 1)
 
-    def advance(
-        old: tuple[TrendState, StepDetails, Array],
-    ) -> tuple[tuple[TrendState, StepDetails, Array], Array]:
-        state, details = model.step(old[0])
-        before = old[1].peak
-        count = old[2]
+    def advance(old: _Carried) -> tuple[_Carried, Array]:
+        """Return what the loop carries after one more step, and whether it has settled."""
+        old_state, old_details, count = old
+        state, details = model.step(old_state)
+        before = old_details.peak
         peak = details.peak
         weight = amount * state.responsibilities[PEAK]
-        moves = (
-            jnp.stack([peak.values - before.values, peak.scale - before.scale]) / peak.scale[None]
-        )
+        changes = jnp.stack([peak.values - before.values, peak.scale - before.scale])
+        moves = changes / peak.scale[None]
+        # Round-off alone moves each row by this many scales.
         noise = round_off(amount.dtype) * (1 + 1 / peak.scale)
-        limit = size * jnp.where(count < patient, tight, loose) + weight @ noise**2
-        return (state, details, count + 1), (jnp.clip(moves, -10, 10) ** 2 @ weight).sum() < limit
+        limit = size * jnp.where(count < tight_steps, tight, loose) + weight @ noise**2
+        chi_squared = (jnp.clip(moves, -10, 10) ** 2 @ weight).sum()
+        return (state, details, count + 1), chi_squared < limit
 
     start = state, model.blank_details(state), jnp.int32(0)
     return iterate(advance, start, max_iter, watch=lambda now: now[0].responsibilities @ amount)
 
 
 def _solve(settings: TrendSettings, inputs: TrendInputs) -> TrendSolution:
+    """Return the fixed point of EM on all rows, from the curve that the search chooses."""
     given = Term(inputs.start, jnp.zeros((), inputs.start.dtype))
     choice = search(TrendModel(inputs.curve, _search_rows(inputs), settings.scale_varies), given)
     model = _model(settings, inputs)._replace(optimiser=settings.optimiser)
-    (state, details, _), iterations, status, _ = _converge(
-        model, _on_all_rows(model, choice.trial), inputs.max_iter
-    )
-    if settings.optimiser is not None:  # One that has stalled stops moving too.
-        gap = model._replace(optimiser=None).step(state)[1].peak.values - details.peak.values
-        stalled = (model.rows.amount * state.responsibilities[PEAK]) @ (
-            gap / details.peak.scale
-        ) ** 2 > _STALLED**2
+    run = _converge(model, _on_all_rows(model, choice.trial), inputs.max_iter)
+    state, details, _ = run.state
+    status = run.status
+    if settings.optimiser is not None:
+        # An optimiser that has stalled stops moving too, so a Gauss-Newton step checks it.
+        _, checked = model._replace(optimiser=None).step(state)
+        gap = checked.peak.values - details.peak.values
+        weight = model.rows.amount * state.responsibilities[PEAK]
+        stalled = weight @ (gap / details.peak.scale) ** 2 > _STALLED_ERRORS**2
         status = jnp.where(stalled, Status.MAX_ITER.value, status)
     status = jnp.where(choice.ambiguous, Status.AMBIGUOUS.value, status)
-    return TrendSolution(state, details, choice.crosses, choice.doubt, status, iterations)
+    return TrendSolution(
+        state=state,
+        details=details,
+        crosses=choice.crosses,
+        doubt=choice.doubt,
+        status=status,
+        iterations=run.iterations,
+    )
 
 
 def _report(
@@ -185,21 +219,25 @@ def _report(
     *,
     derivatives: bool = False,
 ) -> tuple[CurveFit, Residuals]:
+    """Return the fitted curve and the residuals, with implicit `derivatives` if they are wanted."""
     model = _model(settings, inputs)
     solution = without_gradient(solution)
     state = solution.state
     details = solution.details
     if derivatives:
-        stepped = model.step(differentiable(lambda x: model.step(x)[0], state, iterative_solve))
+        fixed_point = differentiable(lambda x: model.step(x)[0], state, iterative_solve)
+        stepped = model.step(fixed_point)
+        # The values stay those of the solution, and take on the derivatives of that step.
         state, details = jax.tree.map(
             lambda x, y: x + (y - without_gradient(y)), (state, details), stepped
         )
     found = curve_fit(model, state, details, solution)
     z = details.peak.z * jax.lax.rsqrt(1 - details.peak.leverage)
-    return found, Residuals(z, 1 - jnp.where(solution.crosses, state.responsibilities[SECOND], 0))
+    crossing_share = jnp.where(solution.crosses, state.responsibilities[SECOND], 0)
+    return found, Residuals(z, own_share=1 - crossing_share)
 
 
 @cached_program
 def fit_curve(settings: TrendSettings, inputs: TrendInputs) -> tuple[CurveFit, Residuals]:
-    """The main curve through these rows, and their residuals from it."""
+    """Return the main curve through these rows, and their residuals from it."""
     return solve_and_report(_solve, _report, settings, inputs)

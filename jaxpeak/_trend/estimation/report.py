@@ -1,4 +1,10 @@
-"""From the fixed point of EM to the curve's covariance, its status and its other figures."""
+"""Compute the curve's covariance, its status and its other figures at the fixed point of EM.
+
+`curve_fit` takes the model and its final state, and gives a `CurveFit`. The tests before it ask
+whether the residuals show that this kind of curve cannot follow the rows.
+
+The manual explains it in docs/trends.md, under "Method".
+"""
 
 from typing import NamedTuple
 
@@ -30,24 +36,28 @@ from jaxpeak._trend.model.regression import (
     prior_precision,
 )
 
-# Whether the residuals show that a kind of curve cannot follow the rows.
+# Tests of whether the curve can follow the rows
 
-# A bend matters if it explains this share of the residuals' variance, with a chi-squared that
-# chance reaches once in 5000 samples.
-_LARGE_BEND = 0.15
-_CERTAIN_BEND = 14.0
-# It does so too if, in this many refits, it takes in this share of all rows, and at least so many.
+# A bend in the residuals matters if it explains this share of their variance.
+_LARGE_BEND_SHARE = 0.15
+# It must also have this chi-squared, which chance reaches once in 5000 samples.
+_BEND_CHI_SQUARED = 14.0
+# To see how many more rows a bent curve would take in, it is refitted this many times.
 _REFITS = 8
+# A bend also matters if those refits take in this share of all rows.
 _TAKEN_SHARE = 0.15
+# In a small sample, they must take in at least this many rows.
 _TAKEN_ROWS = 6.0
-# Gaps are sought in runs of these many nodes. In one, the curve holds less than this share of what
-# it holds elsewhere, with a chi-squared that chance reaches once in 100,000 runs.
-_RUNS = (4, 8, 16, 32, 64, 128)
-_EMPTY = 0.25
-_CERTAIN_GAP = 18.0
-# A gap matters if the curve moves by this many scales in it, or if it is this many nodes long.
-_FAR = 4.0
-_LONG = 64
+# Gaps are sought in runs of these numbers of nodes.
+_RUN_NODES = (4, 8, 16, 32, 64, 128)
+# In a gap, the curve holds less than this share of what it holds elsewhere.
+_GAP_SHARE = 0.25
+# That shortfall must have this chi-squared, which chance reaches once in 100,000 runs.
+_GAP_CHI_SQUARED = 18.0
+# A gap matters if the curve moves by this many scales in it.
+_FAR_SCALES = 4.0
+# It also matters if it is this many nodes long.
+_LONG_NODES = 64
 # A row is an outlier if a clean sample would hold one like it with no more than this chance.
 _UNLIKELY_ROW = 0.01
 # It matters if it moves the curve by this many squared standard errors.
@@ -55,33 +65,42 @@ _NOTABLE_PULL = 0.5
 
 
 def _taken_in(design: Design, amount: Array, z: Array) -> Array:
-    """How many more rows lie near the curve once it is refitted to those near it, in turns."""
+    """Return how many more rows lie near the curve after it is refitted to the rows near it.
+
+    `z` (rows,) holds the residuals in scales, and each refit regresses them on `design`.
+    """
 
     def refit(_: int, errors: Array) -> Array:
         weight = amount * nearness(errors / 2)
-        return z - design.times(inverse(design.gram(weight)) @ design.transposed_times(weight * z))
+        shift = inverse(design.gram(weight)) @ design.transposed_times(weight * z)
+        return z - design.times(shift)
 
-    return amount @ (nearness(jax.lax.fori_loop(0, _REFITS, refit, z)) - nearness(z))
+    refitted = jax.lax.fori_loop(0, _REFITS, refit, z)
+    return amount @ (nearness(refitted) - nearness(z))
 
 
 def bends(design: Design, rows: TrendRows, responsibility: Array, peak: BandFit) -> Array:
-    """Whether the square or the cube of a covariate would add much to a line or a function."""
+    """Return whether the square or the cube of a covariate would add much to a line or function."""
     weight = rows.amount * responsibility
     slopes = Design(design.matrix / peak.scale[:, None])
     powers = jnp.concatenate([rows.tilt[:, 1:] ** 2, rows.tilt[:, 1:] ** 3], axis=1)
     powers /= peak.scale[:, None]
+    # `new` is the part of each power that the curve cannot already imitate.
     products = (slopes.matrix.T * weight[None]) @ powers
     new = powers - slopes.matrix @ (inverse(slopes.gram(weight)) @ products)
     z = jnp.clip(peak.z, -CAPPED_SCORE, CAPPED_SCORE)
     # An indicator's powers are nothing new, and what is left of them is round-off.
     sizes = weight @ (new**2 + 1e-6 * powers**2)
     explained = divide(((weight * z) @ new) ** 2, sizes * (weight @ z**2))
-    within = explained.max() > jnp.maximum(_LARGE_BEND, divide(_CERTAIN_BEND, weight.sum()))
+    least_explained = jnp.maximum(_LARGE_BEND_SHARE, divide(_BEND_CHI_SQUARED, weight.sum()))
+    own_rows_bend = explained.max() > least_explained
 
     # The curve may hold only the part of the rows in which the bend hardly shows.
-    square = new[:, jnp.argmax(explained[: explained.size // 2]), None]
-    taken = _taken_in(Design(jnp.concatenate([slopes.matrix, square], axis=1)), rows.amount, peak.z)
-    return within | (taken > jnp.maximum(_TAKEN_SHARE * rows.amount.sum(), _TAKEN_ROWS))
+    explained_by_squares = explained[: explained.size // 2]
+    best_square = new[:, jnp.argmax(explained_by_squares), None]
+    bent = Design(jnp.concatenate([slopes.matrix, best_square], axis=1))
+    taken = _taken_in(bent, rows.amount, peak.z)
+    return own_rows_bend | (taken > jnp.maximum(_TAKEN_SHARE * rows.amount.sum(), _TAKEN_ROWS))
 
 
 def is_pulled(rows: TrendRows, responsibility: Array, peak: BandFit) -> Array:
@@ -101,26 +120,36 @@ def is_pulled(rows: TrendRows, responsibility: Array, peak: BandFit) -> Array:
 
 
 def crosses_a_gap(design: Design, rows: TrendRows, responsibility: Array, curve: Array) -> Array:
-    """Whether a smooth `curve`, in scales at each node, has no rows to go by in some stretch."""
+    """Return whether a smooth curve has no rows to go by in some stretch of x.
+
+    `curve` (nodes,) is its value at each node, in scales of the peak.
+    """
     nodes = len(design.matrix)
     weight = rows.amount * responsibility
-    runs = [np.arange(nodes - length) + np.array([[0], [length]]) for length in _RUNS]
+    # Each run of nodes goes from `first` to `last`, and has `count` rows, of which `held` are the
+    # curve's.
+    runs = [np.arange(nodes - length) + np.array([[0], [length]]) for length in _RUN_NODES]
     first, last = np.concatenate(runs, axis=1)
-    totals = (jnp.cumsum(design.at_nodes(x)) for x in (weight, rows.amount))
-    held, count = (x[last] - x[first] for x in totals)
+    cumulative_held = jnp.cumsum(design.at_nodes(weight))
+    held = cumulative_held[last] - cumulative_held[first]
+    cumulative_count = jnp.cumsum(design.at_nodes(rows.amount))
+    count = cumulative_count[last] - cumulative_count[first]
+
+    # A binomial likelihood ratio compares the curve's share of a run with its share elsewhere.
     elsewhere = divide(weight.sum() - held, rows.amount.sum() - count + 1)
     share = jnp.minimum(divide(held, count), elsewhere)
     divergence = rel_entr(share, elsewhere) + rel_entr(1 - share, 1 - elsewhere)
-    matters = (jnp.abs(curve[last] - curve[first]) > _FAR) | (last - first >= _LONG)
-    return ((2 * count * divergence > _CERTAIN_GAP) & (share < _EMPTY * elsewhere) & matters).any()
+    is_gap = (2 * count * divergence > _GAP_CHI_SQUARED) & (share < _GAP_SHARE * elsewhere)
+    matters = (jnp.abs(curve[last] - curve[first]) > _FAR_SCALES) | (last - first >= _LONG_NODES)
+    return (is_gap & matters).any()
 
 
-# From the fixed point of EM to the curve's covariance, its status and its other figures.
+# The report
 
-# A smooth curve with an error of this many scales could as well have followed other rows, unless
-# it holds this share of them.
-_VAGUE = 0.36
-_CLEAN = 0.9
+# A smooth curve with an error of this many scales could as well have followed other rows.
+_VAGUE_SCALES = 0.36
+# That is no cause for doubt if the curve holds this share of all rows.
+_CLEAN_SHARE = 0.9
 # However doubtful the memberships are, the rows keep this share of their information.
 _LEAST_INFORMATION = 0.1
 
@@ -130,13 +159,15 @@ class TrendSolution(NamedTuple):
 
     state: TrendState
     details: StepDetails
-    crosses: Array
-    doubt: Array
+    crosses: Array  # It is true if a second curve crosses the peak's.
+    doubt: Array  # The choice among rival curves adds this covariance to the coefficients.
     status: Array
     iterations: Array
 
 
 class Estimate(NamedTuple):
+    """The coefficients of a function of x, with their covariance."""
+
     coefficients: Array
     covariance: Array
 
@@ -145,36 +176,37 @@ class CurveFit(NamedTuple):
     """The curve and what goes with it, in y's standard units."""
 
     centre: Estimate
-    doubt: Array  # The covariance that the choice of curve adds to it.
+    doubt: Array  # The choice among rival curves adds this covariance to that of the centre.
     log_scale: Estimate
     log_odds: Estimate
-    second: Band  # One that crosses the peak's.
+    second: Band  # This band crosses the peak's, unless its mass is zero.
     second_mass: Array
-    mass: Array  # On average, as this EM has it.
-    typical: Array  # The peak's standard deviation, with the known errors.
-    known: Array  # Their typical variance.
-    round_off: Array  # How far from the curve a row may lie that is exactly on it.
-    level_direction: Array  # How the coefficients move if all residuals rise by one scale.
-    level: Array  # The peak's mean residual,
-    level_variance: Array  # and the part of the curve's variance that such a rise explains.
-    freedom: Array
-    misfits: Array  # Whether the residuals show that this kind of curve cannot follow the rows.
+    mass: Array  # This is the peak's mean mass over the rows, as this EM has it.
+    typical: Array  # This is the peak's typical standard deviation, with the known errors.
+    known: Array  # This is the typical variance of the known errors.
+    round_off: Array  # A row that is exactly on the curve may seem to lie this far from it.
+    level_direction: Array  # The coefficients move by this if all residuals rise by one scale.
+    level: Array  # This is the peak's mean residual, in scales.
+    level_variance: Array  # A rise of all residuals explains this part of the curve's variance.
+    freedom: Array  # This is the curve's effective number of coefficients.
+    misfits: Array  # It is true if this kind of curve evidently cannot follow the rows.
     status: Array
     iterations: Array
 
 
 def _sandwich(model: TrendModel, state: TrendState, peak: BandFit, design: Design) -> Array:
-    """The covariance of the curve, from residuals that leave their own row out.
+    """Return the covariance of the curve's coefficients, from leave-one-out residuals.
 
-    Rows that may not be the peak's take from its information (Louis, 1982). The penalty counts as
-    a prior, which makes the intervals allow for the bias of smoothing (Wahba, 1983).
+    Rows that may not be the peak's take from its information (Louis, 1982). The penalty counts as a
+    prior, which makes the intervals allow for the bias of smoothing (Wahba, 1983).
     """
     rows = model.rows
     responsibility = state.responsibilities[PEAK]
     weight = rows.amount * responsibility
     z = jnp.clip(peak.z, -CAPPED_SCORE, CAPPED_SCORE)
-    left = divide(weight @ (1 - (1 - responsibility) * z**2), weight.sum())
-    gram = design.gram(jnp.maximum(left, _LEAST_INFORMATION) * weight / peak.scale**2)
+    information_share = divide(weight @ (1 - (1 - responsibility) * z**2), weight.sum())
+    information_share = jnp.maximum(information_share, _LEAST_INFORMATION)
+    gram = design.gram(information_share * weight / peak.scale**2)
     prior = prior_precision(state.peak.centre, model.centre_basis(design))
     if model.curve.penalty is not None:
         # The data cannot rule out a bend that is as large as its own error.
@@ -183,12 +215,17 @@ def _sandwich(model: TrendModel, state: TrendState, peak: BandFit, design: Desig
     scores = responsibility * z / (peak.scale * (1 - peak.leverage))
     # A row that the curve passes through says little of the scatter; the model fills that in.
     squares = (1 - peak.leverage) * scores**2 + peak.leverage * responsibility / peak.scale**2
-    return bread @ (design.gram(rows.amount * rows.unit * squares) + prior) @ bread
+    meat = design.gram(rows.amount * rows.unit * squares) + prior
+    return bread @ meat @ bread
 
 
 def curve_fit(
     model: TrendModel, state: TrendState, details: StepDetails, solution: TrendSolution
 ) -> CurveFit:
+    """Return the fitted curve with its covariance, its status and its other figures.
+
+    `state` and `details` equal those of `solution`, but may carry derivatives.
+    """
     rows = model.rows
     peak = details.peak
     design = model.curve.linearised(state.peak.centre.coefficients, rows.x)[1]
@@ -198,9 +235,12 @@ def curve_fit(
     covariance = _sandwich(model, state, peak, design)
     mean_slope = design.transposed_times(share / peak.scale)
     typical = jnp.exp(share @ jnp.log(peak.scale))
-    precise = share / peak.scale**2
-    precise = divide(precise, precise.sum())
+    precision_share = share / peak.scale**2
+    precision_share = divide(precision_share, precision_share.sum())
     mass = divide(rows.amount @ details.mass, rows.amount.sum())
+
+    # A line or a function is doubtful if its residuals bend, or if one row pulls it. A smooth curve
+    # is doubtful if it crosses a gap, or if it is vague and there are other rows to follow.
     if model.curve.penalty is None:
         misfits = bends(design, rows, state.responsibilities[PEAK], peak)
         doubtful = misfits | is_pulled(rows, state.responsibilities[PEAK], peak)
@@ -208,8 +248,8 @@ def curve_fit(
         at_nodes = design.matrix @ state.peak.centre.coefficients / typical
         misfits = crosses_a_gap(design, rows, state.responsibilities[PEAK], at_nodes)
         variances = design.variances(covariance + solution.doubt) / peak.scale**2
-        is_vague = share @ jnp.minimum(variances, 2 * _VAGUE**2) > _VAGUE**2
-        doubtful = misfits | (is_vague & (weight.sum() < _CLEAN * rows.amount.sum()))
+        is_vague = share @ jnp.minimum(variances, 2 * _VAGUE_SCALES**2) > _VAGUE_SCALES**2
+        doubtful = misfits | (is_vague & (weight.sum() < _CLEAN_SHARE * rows.amount.sum()))
     status = jnp.where(doubtful, Status.AMBIGUOUS.value, solution.status)
     status = jnp.where(is_collapsed(typical), Status.COLLAPSED.value, status)
     return CurveFit(
@@ -223,7 +263,7 @@ def curve_fit(
         ),
         mass=mass,
         typical=typical,
-        known=precise @ rows.known,
+        known=precision_share @ rows.known,
         round_off=jnp.where(is_collapsed(typical), least_scale(typical.dtype), 0 * typical),
         level_direction=peak.covariance @ mean_slope * weight.sum(),
         level=share @ peak.z,

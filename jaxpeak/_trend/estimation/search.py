@@ -1,4 +1,12 @@
-"""The choice of the main curve, and of a second one that would otherwise drag it."""
+"""Search for the main curve, and for a second one that would otherwise drag it.
+
+`search` takes a model on a subset of the rows, and gives a `CurveChoice`. It runs a short trial of
+EM from each start, tries the best curve together with a second one, decides which of the two is the
+peak, and measures the doubt that rival curves leave. The file has these parts in that order. A band
+is a curve with its normal scatter.
+
+The manual explains it in docs/trends.md, under "Method".
+"""
 
 from typing import Any, NamedTuple
 
@@ -23,28 +31,32 @@ from jaxpeak._trend.estimation.starts import Start, nearness, starts
 from jaxpeak._trend.model.curves import Spline
 from jaxpeak._trend.model.regression import Term
 
-# One trial of the search: a few iterations from a start, and the score of what they reach.
+# One trial: a few iterations from a start, and the score of what they reach
 
-# Iterations of a trial. In the first few its rows stay as they are, while its smoothing or its
-# function's parameters catch up with them.
+# A trial runs for this many iterations of EM.
 _TRIAL_STEPS = 24
-_WARM_UP = 4
-# Chance offers more narrow bands than wide ones, so for each degree of freedom a band pays the
+# In this many first iterations, the responsibilities stay as they are, while the smoothing or the
+# function's parameters catch up with them.
+_WARM_UP_STEPS = 4
+# Noise alone makes more narrow bands than wide ones, so for each degree of freedom a band pays the
 # logarithm of its narrowness. A smooth one pays this share, as its prior rules many of them out.
-_SMOOTH_CHANCE = 0.6
+_SMOOTH_NARROWNESS_SHARE = 0.6
 # A thin slice of any hill brings a fine background with it, which fits the rest well. So every
 # trial may be scored at this bandwidth too.
 _FINE_BANDWIDTH = 1.2
-# And for each factor of e that it is lighter than this, it pays this much; and this much per row,
-# times the share of its own rows that the background could claim. A slice does not stand out.
-_LIGHT = 0.3
-LIGHT_COST = 8.0
+# Such a slice is also light, so a band pays for each factor of e that its mass lies below this.
+_LIGHT_MASS = 0.3
+# For each such factor, it pays this much in log-likelihood.
+_LIGHT_COST = 8.0
+# It also pays this much for each row, times the share of its own rows that the background could
+# claim. That share is large for a slice, which does not stand out.
 _LIGHT_ROW_COST = 0.25
-# A band stands out if that share is below this. One that lost only for being light leaves a doubt.
-_STANDS_OUT = 0.35
+# A band stands out if that share is below this. If it lost only for being light, doubt remains.
+_STANDS_OUT_SHARE = 0.35
 # A scale that tilts can take in a cluster at one end. It pays up to this much for each row.
 _TILT_ROW_COST = 0.08
-# For setting any row aside, as in `fit`. A few precise rows always have a part that fits better.
+# Setting any row aside costs this much, as in `fit`, since a few precise rows always have a part
+# that fits better.
 _BACKGROUND_COST = 5.0
 # The most of a row that a start gives to the peak, so that the backgrounds begin everywhere.
 _FIRST_SHARE = 0.98
@@ -58,31 +70,37 @@ class CurveTrial(NamedTuple):
     values: Array
     scales: Array
     masses: Array
-    freedom: Array  # The effective number of coefficients.
-    log_density: Array
-    score: Array
-    lightness_cost: Array  # What it paid for being light, if it stands out all the same.
+    freedom: Array  # This is the effective number of coefficients.
+    log_density: Array  # The whole model gives each row this log-density.
+    score: Array  # This is the log-likelihood less the costs.
+    lightness_cost: Array  # It paid this for being light. It is zero unless the band stands out.
 
 
-def _judged(model: TrendModel, state: TrendState, details: StepDetails) -> CurveTrial:
+def _scored(model: TrendModel, state: TrendState, details: StepDetails) -> CurveTrial:
+    """Return the trial with its score, which is its log-likelihood less four costs.
+
+    The costs are for a narrow band, a light one, a tilted scale, and setting any row aside.
+    """
     bands = details.bands
     amount = model.rows.amount
     size = model.rows.amount.sum()
     repeats = divide(amount, model.rows.unit)
     in_peak = state.responsibilities[PEAK]
     bandwidths = jnp.array([BANDWIDTH, _FINE_BANDWIDTH], amount.dtype)
-    log_densities = jax.vmap(lambda x: model.e_step(details, state.responsibilities, x)[1])(
-        bandwidths
-    )
+    log_densities = jax.vmap(
+        lambda bandwidth: model.e_step(details, state.responsibilities, bandwidth)[1]
+    )(bandwidths)
     log_density = log_densities[jnp.argmax(log_densities @ amount)]
     masses = state.responsibilities[: len(bands.z)] @ amount / size
     freedom = bands.leverage @ repeats
 
     narrowness = jnp.maximum(-jnp.log(bands.scale) @ amount / size, 0)
-    for_narrowness = freedom @ narrowness * (1 if model.curve.penalty is None else _SMOOTH_CHANCE)
+    narrowness_share = 1 if model.curve.penalty is None else _SMOOTH_NARROWNESS_SHARE
+    for_narrowness = freedom @ narrowness * narrowness_share
+    # The other parts of the model claim this share of the peak's own rows.
     shared = 1 - divide(amount @ in_peak**2, size * masses[0])
-    lightness = jnp.maximum(jnp.log(_LIGHT / masses[0]), 0)
-    for_lightness = lightness * (LIGHT_COST + _LIGHT_ROW_COST * size * shared)
+    lightness = jnp.maximum(jnp.log(_LIGHT_MASS / masses[0]), 0)
+    for_lightness = lightness * (_LIGHT_COST + _LIGHT_ROW_COST * size * shared)
     tilt = jnp.abs(state.peak.log_scale.coefficients[1:]).sum()
     for_tilt = _TILT_ROW_COST * size * jnp.minimum(tilt, 1)
     for_background = _BACKGROUND_COST * jnp.minimum(repeats @ (1 - in_peak), 1)
@@ -90,85 +108,102 @@ def _judged(model: TrendModel, state: TrendState, details: StepDetails) -> Curve
     # A minority exactly on a curve is a spike, whose likelihood has no bound.
     is_spike = is_collapsed(jnp.exp(-narrowness[0])) & (masses[0] < 0.5)
     score = jnp.where(jnp.isfinite(score) & ~is_spike, score, -jnp.inf)
-    by_band = bands.covariance, bands.values, bands.scale, masses, freedom
     return CurveTrial(
-        state, *by_band, log_density, score, jnp.where(shared < _STANDS_OUT, for_lightness, 0)
+        state=state,
+        covariances=bands.covariance,
+        values=bands.values,
+        scales=bands.scale,
+        masses=masses,
+        freedom=freedom,
+        log_density=log_density,
+        score=score,
+        lightness_cost=jnp.where(shared < _STANDS_OUT_SHARE, for_lightness, 0),
     )
 
 
 def run_trial(model: TrendModel, state: TrendState) -> CurveTrial:
+    """Return the scored result of a fixed number of EM steps from `state`."""
+
     def step(i: Array, carried: tuple[TrendState, StepDetails]) -> tuple[TrendState, StepDetails]:
-        new, details = model.step(carried[0])
-        responsibilities = jnp.where(
-            i < _WARM_UP, carried[0].responsibilities, new.responsibilities
-        )
+        old, _ = carried
+        new, details = model.step(old)
+        responsibilities = jnp.where(i < _WARM_UP_STEPS, old.responsibilities, new.responsibilities)
         return on_same_devices((new._replace(responsibilities=responsibilities), details))
 
-    blank = model.blank_details(state)
-    return _judged(
-        model, *jax.lax.fori_loop(0, _TRIAL_STEPS, step, on_same_devices((state, blank)))
-    )
+    start = on_same_devices((state, model.blank_details(state)))
+    state, details = jax.lax.fori_loop(0, _TRIAL_STEPS, step, start)
+    return _scored(model, state, details)
 
 
 def with_backgrounds(peak: Array, second: Array) -> Array:
-    """Responsibilities, with what is left shared by the two backgrounds."""
+    """Return responsibilities (4, rows), in which the backgrounds share what two bands leave."""
     rest = (1 - peak - second) / 2
     return jnp.stack([peak, second, rest, rest])
 
 
 def initial_state(model: TrendModel, start: Start) -> TrendState:
+    """Return a state with one band, which holds the rows that lie near the start's curve."""
     near = _FIRST_SHARE * nearness(start.errors / start.scale)
     zero = jnp.zeros_like(start.scale)
     level = jnp.zeros_like(model.scale_basis.design.matrix[0]).at[0].set(jnp.log(start.scale))
     # The scale's tilt starts out held about as firmly as the data could hold it.
     band = Band(start.centre, Term(level, jnp.log(model.rows.amount.sum())))
     return TrendState(
-        jax.tree.map(lambda x: x[None], band),
-        Term(zero[None], zero),
-        with_backgrounds(near, 0 * near),
+        bands=jax.tree.map(lambda x: x[None], band),
+        log_odds=Term(zero[None], zero),
+        responsibilities=with_backgrounds(near, 0 * near),
     )
 
 
 def joined(*stacks: Any) -> Any:
+    """Return pytrees of one form concatenated along the first axis of each leaf."""
     return jax.tree.map(lambda *x: jnp.concatenate(x), *stacks)
 
 
-# Two curves at once: how they are joined, and which of them is the peak.
+# Two curves at once: how they are joined, and which of them is the peak
 
-# What a second curve must gain in log-likelihood, and for each of its rows. No real band is exactly
-# normal and evenly wide, so cutting one in two always gains a little for each row.
+# A second curve must gain this much in log-likelihood.
 _SECOND_COST = 4.0
+# It must gain this much more for each of its rows. No real band is exactly normal and evenly wide,
+# so cutting one in two always gains a little for each row.
 _SECOND_ROW_COST = 0.2
-# Two bands are apart where their curves differ by this many of their joint scales. A second
-# curve must be so at this share of the rows, or it is a slice of the same hill.
-_APART = 2.0
+# Two bands are apart where their curves differ by this many of their joint scales.
+_APART_SCALES = 2.0
+# They must be apart at this share of each one's rows, or they are slices of the same hill.
 _APART_SHARE = 0.2
-# Two bands tie if their masses differ by less than this many standard errors; and parallel ones if
-# the lighter is the taller, and has this share of the other's mass.
-_TIE = 1.4
-_TALL_TIE = 0.5
+# Two bands tie if their masses differ by less than this many standard errors.
+_TIE_ERRORS = 1.4
+# Parallel bands also tie if the lighter is the taller, and has this share of the other's mass.
+_TALL_TIE_SHARE = 0.5
 # A second band this many times thinner than the peak lacks the noise of a measurement. It is left
 # to the background, or it would take every row where the two meet.
-NEEDLE = 4.0
+_NEEDLE_RATIO = 4.0
 
 
 def _exchanges(model: TrendModel, first: CurveTrial, second: CurveTrial) -> list[Array]:
-    """Rows on which two smooth curves may have changed places, each going on along the other."""
+    """Return masks (rows,) of where two smooth curves may have changed places.
+
+    Where two curves meet, each fit may go on along the other curve. The first mask marks the
+    stretches between meetings in which the first curve is the lighter. The second marks all rows
+    beyond the closest meeting. Other kinds of curve get no masks.
+    """
     if not isinstance(model.curve, Spline):
         return []
     change = first.state.peak.centre.coefficients - second.state.peak.centre.coefficients
     gap = jnp.abs(model.curve.table @ change)
+    # The curves meet at each node where their gap has a local minimum.
     meets = jnp.pad((gap[1:-1] < gap[:-2]) & (gap[1:-1] <= gap[2:]), 1)
     node = jnp.round(model.rows.x).astype(int)
     stretch = jnp.cumsum(meets)[node]
     ours = first.state.responsibilities[PEAK]
     lead = model.rows.amount * (ours - (1 - ours) * second.state.responsibilities[PEAK])
     lighter = jax.ops.segment_sum(lead, stretch, gap.size)[stretch] < 0
-    return [lighter, node > jnp.argmin(jnp.where(meets, gap, jnp.inf))]
+    closest_meeting = jnp.argmin(jnp.where(meets, gap, jnp.inf))
+    return [lighter, node > closest_meeting]
 
 
 def pair_trials(model: TrendModel, first: CurveTrial, second: CurveTrial) -> CurveTrial:
-    """The first curve alone, and then with the second in each way that they could be joined."""
+    """Return stacked trials: the first curve alone, then each way of joining it to the second."""
     ours = first.state.responsibilities[PEAK]
     theirs = (1 - ours) * second.state.responsibilities[PEAK]
     responsibilities = [first.state.responsibilities, with_backgrounds(ours, theirs)]
@@ -183,63 +218,83 @@ def pair_trials(model: TrendModel, first: CurveTrial, second: CurveTrial) -> Cur
 
 
 def _swapped(trial: CurveTrial) -> CurveTrial:
+    """Return a trial of two bands with the peak and the second band exchanged."""
     bands, log_odds, responsibilities = trial.state
     state = TrendState(
-        pick(bands, slice(None, None, -1)),
-        log_odds,
-        with_backgrounds(responsibilities[SECOND], responsibilities[PEAK]),
+        bands=pick(bands, slice(None, None, -1)),
+        log_odds=log_odds,
+        responsibilities=with_backgrounds(responsibilities[SECOND], responsibilities[PEAK]),
     )
-    by_band = "covariances", "values", "scales", "masses", "freedom"
-    return trial._replace(state=state, **{name: getattr(trial, name)[::-1] for name in by_band})
+    return trial._replace(
+        state=state,
+        covariances=trial.covariances[::-1],
+        values=trial.values[::-1],
+        scales=trial.scales[::-1],
+        masses=trial.masses[::-1],
+        freedom=trial.freedom[::-1],
+    )
 
 
 class Pair(NamedTuple):
     """Two bands, of which the first has the better claim to be the peak."""
 
     trial: CurveTrial  # Its score allows for the second band's cost.
-    apart: Array
-    crosses: Array
-    swapped: Array
-    tie: Array
+    apart: Array  # The bands are distinct, and not slices of one hill.
+    crosses: Array  # Their distance changes along x.
+    swapped: Array  # The band that was found second has become the peak.
+    tie: Array  # Either band could be the peak.
 
 
 def ranked(model: TrendModel, trial: CurveTrial) -> Pair:
+    """Return a trial of two bands with the peak put first, and how the two are related.
+
+    The heavier band is the peak. Between parallel bands, height counts as well.
+    """
     size = model.rows.amount.sum()
     share = model.rows.amount / size
+
+    # The gaps (rows,) are in joint scales. `own` (2, rows) averages over each band's own rows.
     gaps = jnp.clip((trial.values[1] - trial.values[0]) / jnp.hypot(*trial.scales), -1e3, 1e3)
     own = divide(trial.state.responsibilities[:2] * share[None], trial.masses[:, None])
-    veers = ((gaps[None] - (own @ gaps)[:, None]) ** 2 * own).sum(axis=1) > 1
+    mean_gaps = own @ gaps
+    gap_variances = ((gaps[None] - mean_gaps[:, None]) ** 2 * own).sum(axis=1)
+    veers = gap_variances > 1
     crosses = veers.all()
     parallel = ~veers.any()
-    apart = (jnp.where(jnp.abs(gaps[None]) > _APART, own, 0).sum(axis=1) > _APART_SHARE).all()
+    apart_shares = jnp.where(jnp.abs(gaps[None]) > _APART_SCALES, own, 0).sum(axis=1)
+    apart = (apart_shares > _APART_SHARE).all()
+
     widths = trial.scales @ share
     masses = trial.masses
-    heights = trial.masses / widths
+    heights = masses / widths
     # A broad band beside another may be the body of its tail, so there height counts as well.
     claims = jnp.where(parallel, jnp.sqrt(masses * heights), masses)
-    tie = (masses[0] - masses[1]) ** 2 < _TIE**2 * masses.sum() / size
-    # A needle takes all rows where it crosses a band. If it still only ties, the band is heavier.
-    settled = tie & crosses & (widths.max() > NEEDLE * widths.min())
-    swapped = jnp.where(settled, widths, claims).argmax() == SECOND
-    outgrown = (heights.argmax() != masses.argmax()) & (masses.min() > _TALL_TIE * masses.max())
-    tie = (tie & ~settled) | (parallel & outgrown)
+    masses_tie = (masses[0] - masses[1]) ** 2 < _TIE_ERRORS**2 * masses.sum() / size
+    # A very thin band takes all rows where it crosses a wide one. If it still only ties, the wide
+    # one is really the heavier.
+    wider_wins = masses_tie & crosses & (widths.max() > _NEEDLE_RATIO * widths.min())
+    swapped = jnp.where(wider_wins, widths, claims).argmax() == SECOND
+    lighter_is_taller = heights.argmax() != masses.argmax()
+    heights_tie = lighter_is_taller & (masses.min() > _TALL_TIE_SHARE * masses.max())
+    tie = (masses_tie & ~wider_wins) | (parallel & heights_tie)
+
     score = trial.score - _SECOND_COST - _SECOND_ROW_COST * size * masses.min()
-    trial = select(swapped, _swapped(trial), trial)._replace(
-        score=jnp.where(apart, score, -jnp.inf)
-    )
-    return Pair(trial, apart, crosses, swapped, tie & apart)
+    trial = select(swapped, _swapped(trial), trial)
+    trial = trial._replace(score=jnp.where(apart, score, -jnp.inf))
+    return Pair(trial=trial, apart=apart, crosses=crosses, swapped=swapped, tie=tie & apart)
 
 
-# The doubt about the choice of curve, from the rivals that the search has met.
+# The doubt about the choice of curve, from the rivals that the search has met
 
-# A rival counts if it has this share of the best curve's mass; and if it differs from that curve by
-# more than this many squared errors for each degree of freedom, or it is the same one found again.
-_CONTENDER = 0.6
-_SAME = 3.0
+# A rival counts only if it has this share of the best curve's mass.
+_RIVAL_MASS_SHARE = 0.6
+# It must also differ from that curve by more than this many squared errors for each degree of
+# freedom, or it is the same curve found again.
+_SAME_CURVE_CHI_SQUARED = 3.0
 
 
 class RivalCurve(NamedTuple):
-    """What is remembered of every curve that was tried."""
+    """The figures that the search keeps of every curve that it has tried."""
 
     score: Array
     log_density: Array
@@ -256,12 +311,18 @@ def compare_with_rivals(
     freedom: Array,
     rivals: RivalCurve,
 ) -> tuple[Array, Array]:
-    """Whether a rival is about as good and far away; and the covariance that the rivals add."""
+    """Return whether a distant rival is about as good, and the covariance that the rivals add.
+
+    `rivals` is stacked. `responsibility` (rows,), `scale` (rows,) and `freedom` are the best
+    curve's. Each rival counts by the chance that another sample would prefer it.
+    """
+    # This is the variance of the best curve's lead in log-likelihood over each rival.
     variance = (rivals.log_density - best.log_density[None]) ** 2 @ (rows.amount * rows.unit)
     weight = rows.amount * responsibility
     squares = ((rivals.values - best.values[None]) / scale[None]) ** 2 @ weight
-    counts = (squares > _SAME * freedom) & (rivals.mass > _CONTENDER * best.mass)
-    chance = jnp.where(counts, chance_of(best.score - rivals.score, variance), 0)
+    is_distinct = squares > _SAME_CURVE_CHI_SQUARED * freedom
+    is_heavy = rivals.mass > _RIVAL_MASS_SHARE * best.mass
+    chance = jnp.where(is_distinct & is_heavy, chance_of(best.score - rivals.score, variance), 0)
     share = share_of_shift(chance)
     shifts = share[:, None] * (rivals.coefficients - best.coefficients[None])
     shifts = jnp.where(share[:, None] > 0, shifts, 0)
@@ -272,23 +333,29 @@ def compare_with_rivals(
     return (far & (chance > AMBIGUOUS_CHANCE)).any(), covariance
 
 
-# The choice of the main curve, and of a second one that would otherwise drag it.
+# The whole search
 
 # The second round keeps this share of the rows that the first has taken, so that it is never empty.
 _KEPT_SHARE = 0.001
 
 
 class CurveChoice(NamedTuple):
+    """The search's answer."""
+
     trial: CurveTrial  # Its second band has no rows if it is not needed.
-    crosses: Array  # Whether that band's distance from the peak changes along x.
-    ambiguous: Array
-    doubt: Array  # The covariance of the coefficients that the other trials add.
+    crosses: Array  # It is true if that band's distance from the peak changes along x.
+    ambiguous: Array  # It is true if another curve could as well be the main one.
+    doubt: Array  # The other trials add this covariance to the coefficients.
 
 
 def _two_rounds(model: TrendModel, given: Term) -> CurveTrial:
-    """Trials of one curve on all rows, and then on those that the best of them leaves."""
+    """Return trials of one curve from every start, stacked as (2 rounds, starts).
+
+    The first round has all rows, and the second those that the first round's best trial leaves.
+    """
 
     def one_round(amount: Array, _: None) -> tuple[Array, CurveTrial]:
+        """Return the amounts that the best trial leaves of each row, and all the trials."""
         weighted = model._replace(rows=model.rows._replace(amount=amount))
         trials = jax.lax.map(
             lambda start: run_trial(weighted, initial_state(weighted, start)),
@@ -301,16 +368,27 @@ def _two_rounds(model: TrendModel, given: Term) -> CurveTrial:
 
 
 def _as_rival(trial: CurveTrial) -> RivalCurve:
-    coefficients = trial.state.peak.centre.coefficients
+    """Return the figures of a trial's peak by which it is compared with others."""
     return RivalCurve(
-        trial.score, trial.log_density, coefficients, trial.values[0], trial.masses[0]
+        score=trial.score,
+        log_density=trial.log_density,
+        coefficients=trial.state.peak.centre.coefficients,
+        values=trial.values[0],
+        mass=trial.masses[0],
     )
 
 
 def search(model: TrendModel, given: Term) -> CurveChoice:
-    """The likeliest curve is not always the main one: a thin, light band can beat it."""
+    """Return the main curve, with a second one if it is needed, and the doubt about the choice.
+
+    The likeliest curve is not always the main one, since a thin, light band can beat it. So the
+    best curves of two rounds are fitted together, and then ranked by their masses.
+    """
     rounds = _two_rounds(model, given)
-    first, second = (pick(pick(rounds, i), rounds.score[i].argmax()) for i in (0, 1))
+    first = pick(pick(rounds, 0), rounds.score[0].argmax())
+    second = pick(pick(rounds, 1), rounds.score[1].argmax())
+
+    # Choose between the first curve alone and the best pair.
     trials = pair_trials(model, first, second)
     alone = pick(trials, 0)
     pairs = jax.vmap(lambda trial: ranked(model, trial))(pick(trials, slice(1, None)))
@@ -320,16 +398,31 @@ def search(model: TrendModel, given: Term) -> CurveChoice:
     paired = overruled | (pair.trial.score > alone.score)
     trial = select(paired, pair.trial, alone)
 
+    # The rivals are the trials of the first round, and the pairs that cross.
     crossing = pairs.trial._replace(score=jnp.where(pairs.crosses, pairs.trial.score, -jnp.inf))
-    rivals = joined(*map(jax.vmap(_as_rival), (pick(rounds, 0), crossing)))
-    peak = trial.state.responsibilities[PEAK], trial.scales[0], trial.freedom[0]
-    rivalled, doubt = compare_with_rivals(model.rows, _as_rival(trial), *peak, rivals)
+    as_rivals = jax.vmap(_as_rival)
+    rivals = joined(as_rivals(pick(rounds, 0)), as_rivals(crossing))
+    rivalled, doubt = compare_with_rivals(
+        model.rows,
+        responsibility=trial.state.responsibilities[PEAK],
+        scale=trial.scales[0],
+        freedom=trial.freedom[0],
+        best=_as_rival(trial),
+        rivals=rivals,
+    )
 
+    # A second band that is too thin is left to the background.
     widths = trial.scales @ model.rows.amount
-    has_second = paired & (NEEDLE * widths[1] > widths[0])
+    has_second = paired & (_NEEDLE_RATIO * widths[1] > widths[0])
     trial = trial._replace(masses=jnp.where(jnp.array([True, has_second]), trial.masses, 0))
-    passed_over = (rounds.score + rounds.lightness_cost)[
-        0
-    ].max() > first.score + first.lightness_cost + LIGHT_COST
+
+    # A band that stands out may have lost the first round only for being light.
+    without_lightness = (rounds.score + rounds.lightness_cost)[0]
+    passed_over = without_lightness.max() > first.score + first.lightness_cost + _LIGHT_COST
     ambiguous = pair.tie | passed_over | (rivalled & ~overruled)
-    return CurveChoice(trial, pair.crosses & has_second, ambiguous, jnp.where(overruled, 0, doubt))
+    return CurveChoice(
+        trial=trial,
+        crosses=pair.crosses & has_second,
+        ambiguous=ambiguous,
+        doubt=jnp.where(overruled, 0, doubt),
+    )
