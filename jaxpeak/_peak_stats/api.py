@@ -1,4 +1,11 @@
-"""`peak_stats`: read the lanes part by part, and fit them in blocks on all cores."""
+"""`peak_stats` reads the lanes part by part, and fits them in blocks on all cores.
+
+It takes an array and the axes along which each lane runs, and gives a `PeakStats`. Concrete lanes
+are sorted in NumPy, and traced ones in JAX. `points.py` then reduces them to points, which
+`program.py` fits.
+
+The manual explains it in docs/method.md, under "Many lanes".
+"""
 
 import dataclasses
 import functools
@@ -18,6 +25,7 @@ from jaxpeak._peak_stats.program import LaneSettings, solve
 from jaxpeak._peak_stats.result import PeakStats
 from jaxpeak._runtime.arrays import (
     Array,
+    Stored,
     as_kind_of,
     in_precision,
     is_traced,
@@ -27,16 +35,19 @@ from jaxpeak._runtime.batching import cores, on_threads, progress_bar
 from jaxpeak._runtime.devices import on_any_mesh
 from jaxpeak._runtime.status import Status, warn
 
-# Points in one call of the program, so that its arrays stay in a core's cache.
-_BLOCK = 1 << 16
-# Values that a thread sorts at a time.
-_PART = 1 << 20
-# A longer lane is sorted in parts, and thinned to this many values.
+# One call of the program takes this many points, so that its arrays stay in a core's cache.
+_BLOCK_POINTS = 1 << 16
+# A thread sorts about this many values at a time.
+_PART_VALUES = 1 << 20
+# A lane of more values than this is sorted in parts, and thinned to this many.
 _LONGEST = 1 << 21
 
 
-def _sorted_rows(part: Array, lanes: int) -> tuple[Array, Array]:
-    """(lanes, length), with infinity for what is missing; and the number of values in each."""
+def _sorted_rows(part: Stored, lanes: int) -> tuple[Array, Array]:
+    """Return the sorted lanes (lanes, length), and the number of usable values in each.
+
+    Missing values become infinity, so that they come last.
+    """
     rows = np.array(np.ma.getdata(part), np.result_type(part.dtype, np.float32))
     missing = ~np.isfinite(rows)
     if np.ma.is_masked(part):
@@ -51,16 +62,22 @@ def _sorted_rows(part: Array, lanes: int) -> tuple[Array, Array]:
 
 
 def _in_units(stats: PeakStats, frame: Frame, n: Array) -> PeakStats:
+    """Return results that are in standard units in the data's own, and with `n` as their sizes."""
     errors = stats.stderr | {name: stats.stderr[name] * frame.scale for name in ("loc", "scale")}
-    loc, scale = frame.restore(stats.loc), stats.scale * frame.scale
+    loc = frame.restore(stats.loc)
+    scale = stats.scale * frame.scale
     return dataclasses.replace(stats, loc=loc, scale=scale, stderr=errors, n=n)
 
 
 def _solved_in_blocks(points: LanePoints, frame: Frame, n: Array) -> PeakStats:
-    """All blocks have one shape, whatever the number of lanes. Empty lanes fill the last."""
-    width = _BLOCK // len(points.values)
+    """Return each lane's peak in the data's units, fitted in blocks of lanes.
+
+    All blocks have one shape, whatever the number of lanes, so they share one compiled program.
+    """
+    width = _BLOCK_POINTS // len(points.values)
 
     def block(first: int, x: Array) -> Array:
+        """Return `width` lanes of x from the `first` on. Empty lanes fill the last block."""
         x = x[..., first : first + width]
         spare = [(0, 0)] * (x.ndim - 1) + [(0, width - x.shape[-1])]
         return np.ascontiguousarray(x) if x.shape[-1] == width else np.pad(x, spare)
@@ -72,32 +89,43 @@ def _solved_in_blocks(points: LanePoints, frame: Frame, n: Array) -> PeakStats:
 
 
 def _over_parts(function: Callable[[Lanes], Any], lanes: Lanes, bar: Any) -> Iterator[Any]:
-    """`function` of consecutive parts of the lanes, of which only a few are in memory."""
+    """Yield `function` of consecutive parts of the lanes, of which only a few are in memory."""
     for stretch in lanes.loadable():
         values = stretch.arrays["y"]
-        turns = math.ceil(values.size / (cores() * _PART))
-        even = values.size // (turns * cores()) + stretch.length  # So that no core idles.
-        yield from on_threads(function, stretch.loaded().parts(max(even, _BLOCK)))
+        # The parts are of equal size and a multiple of the cores in number, so that no core idles.
+        turns = math.ceil(values.size / (cores() * _PART_VALUES))
+        part_size = values.size // (turns * cores()) + stretch.length
+        yield from on_threads(function, stretch.loaded().parts(max(part_size, _BLOCK_POINTS)))
         release_pages(values)
         bar.update(values.size)
 
 
-def _of_long_lane(values: Array, dtype: np.dtype, bar: Any) -> PeakStats:
-    """Evenly spaced quantiles stand for each part of the lane, and then for all of it."""
+def _of_long_lane(values: Stored, dtype: np.dtype, bar: Any) -> PeakStats:
+    """Return the peak of one lane that is too long to sort at once.
+
+    Evenly spaced quantiles stand for each part of the lane, and then for all of it.
+    """
 
     def quantiles(part: Lanes) -> tuple[Array, Array]:
-        (row,), (n,) = _sorted_rows(part.arrays["y"], 1)
+        """Return a part's quantiles, and the number of values that each stands for."""
+        (row,), (n,) = _sorted_rows(part.arrays["y"], 1)  # The part is a single lane.
         size = min(n, SIZES[-1])
-        ranks = (np.arange(size) + 0.5) * (n / max(size, 1))
-        return row[ranks.astype(int)], np.full(size, n / max(size, 1))
+        per_quantile = n / max(size, 1)
+        ranks = (np.arange(size) + 0.5) * per_quantile
+        return row[ranks.astype(int)], np.full(size, per_quantile)
 
     parts = _over_parts(quantiles, Lanes({"y": values}, values.shape), bar)
-    values, counts = map(np.concatenate, zip(*parts, strict=True))
-    order = np.argsort(values)
+    quantiles_by_part, counts_by_part = zip(*parts, strict=True)
+    pooled = np.concatenate(quantiles_by_part)
+    counts = np.concatenate(counts_by_part)
+
+    order = np.argsort(pooled)
     n = round(counts.sum())
     size = min(n, _LONGEST)
-    picks = np.searchsorted(np.cumsum(counts[order]), (np.arange(size) + 0.5) * (n / max(size, 1)))
-    row = np.append(values[order[picks]], [np.inf] * FEWEST_VALUES)
+    ranks = (np.arange(size) + 0.5) * (n / max(size, 1))
+    picks = np.searchsorted(np.cumsum(counts[order]), ranks)
+    # The padding gives even a lane without usable values the least length.
+    row = np.append(pooled[order[picks]], [np.inf] * FEWEST_VALUES)
     points, frame = as_points(row[None], np.array([size], np.int32), dtype)
     return _solved_in_blocks(points._replace(n=np.array([n], dtype)), frame, np.array([n]))
 
@@ -110,13 +138,16 @@ def _one_by_one(lanes: Lanes) -> Iterator[Array]:
 
 
 def _on_host(lanes: Lanes, dtype: np.dtype) -> PeakStats:
+    """Return the peaks of concrete lanes, as flat NumPy arrays with an entry for each lane."""
     values = lanes.arrays["y"]
 
     def of_part(part: Lanes) -> PeakStats:
         rows, n = _sorted_rows(part.arrays["y"], part.number)
-        return _solved_in_blocks(*as_points(rows, n, dtype), n)
+        points, frame = as_points(rows, n, dtype)
+        return _solved_in_blocks(points, frame, n)
 
     def empty(leaf: Array) -> Array:
+        """Return room for one field of all lanes' results."""
         return np.empty(lanes.number, float if leaf.dtype.kind == "f" else leaf.dtype)
 
     with progress_bar(values.size, " values") as bar:
@@ -136,6 +167,7 @@ def _on_host(lanes: Lanes, dtype: np.dtype) -> PeakStats:
 
 
 def _traced(lanes: Lanes, dtype: np.dtype) -> PeakStats:
+    """Return the peaks of lanes under a JAX transformation, all fitted in one call."""
     rows = lanes.as_rows()["y"].astype(dtype)
     n = jnp.isfinite(rows).sum(axis=1, dtype=jnp.int32)
     rows = jnp.sort(jnp.where(jnp.isfinite(rows), rows, jnp.inf), axis=1)
@@ -175,6 +207,8 @@ def peak_stats(y: Any, axis: Any = None) -> PeakStats:
         raise ValueError(
             f"y needs at least {FEWEST_VALUES} finite, unmasked values; got {stats.n}."
         )
-    if remarks := remarks_on(stats.status, values.size - int(stats.n.sum())):
+    left_out = values.size - int(stats.n.sum())
+    remarks = remarks_on(stats.status, left_out)
+    if remarks:
         warn(" ".join(remarks))
     return as_kind_of(values, stats, dtype)

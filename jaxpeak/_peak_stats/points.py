@@ -1,4 +1,11 @@
-"""Sorted lanes as a bounded number of points, in standard units. For NumPy and JAX alike."""
+"""Reduce sorted lanes to a bounded number of points in standard units, and find their rounding.
+
+`as_points` takes sorted lanes (lanes, length), in NumPy or JAX alike. It gives `LanePoints`, with
+the lanes on the last axis, and the `Frame` that leads back to the data's units. A blurred lattice
+is rounded data whose levels have been smeared into narrow clusters, called its teeth.
+
+The manual explains it in docs/method.md, under "Many lanes".
+"""
 
 import functools
 from collections.abc import Callable
@@ -12,10 +19,11 @@ from jaxpeak._data.summarising.lattice import Lattice, ProposedStep, confirm_ste
 from jaxpeak._numerics.units import FARTHEST, Frame
 from jaxpeak._runtime.arrays import Array, divide, namespace, pick, select, without_gradient
 
+# A lane needs this many usable values to have a peak.
 FEWEST_VALUES = 3
-# Longer than any stretch between two points.
+# This width marks a stretch that does not exist. It is longer than any between two points.
 NO_STRETCH = 8 * FARTHEST
-# Points in a lane. Each number has its own program.
+# A lane is padded or reduced to one of these numbers of points. Each has its own program.
 SIZES = 16, 32, 64, 128, 256, 1024, 16384
 # A longer lane than this is averaged in groups. With 2 * sqrt(n) of them or more, that costs
 # nothing beside the standard error.
@@ -25,7 +33,7 @@ _FEWEST_FOR_LATTICE = 32
 # So many bins show a lattice under noise of up to ten steps, which is more than can do harm.
 _MOST_BINS = 256
 # A step that ties have shown stands, unless a blurred lattice has one this many times as long.
-_LEAST_GAIN = 1.5
+_LEAST_STEP_RATIO = 1.5
 # The middle of a lane leaves out this share on each side, where any hill has wide gaps.
 _OUTER_SHARE = 0.15
 # A valley is sought in stretches of one in this many points, which is more than lie between teeth.
@@ -36,39 +44,54 @@ _VALLEY_ERRORS = 5.0
 
 
 class LanePoints(NamedTuple):
-    values: Array  # (points, lanes), rising, and padded with `FARTHEST`. All weigh the same.
-    count: Array  # The points of each lane, without that padding.
-    n: Array  # The values that they stand for.
-    step: Array  # Of rounding, or zero.
-    possible_step: Array  # Of a lattice that could also be a few evenly spaced groups, or zero.
-    zero: Array  # Where the zero of the data's units lies.
+    """Sorted lanes in standard units. Each field but `values` has shape (lanes,)."""
+
+    # The points (points, lanes) rise, and are padded with `FARTHEST`. All weigh the same.
+    values: Array
+    size: Array  # Each lane has this many points, without the padding.
+    n: Array  # Its points stand for this many values.
+    step: Array  # This is the rounding step, or zero.
+    # This is the step of a lattice that could also be a few evenly spaced groups, or zero.
+    possible_step: Array
+    zero: Array  # The zero of the data's own units lies here.
 
     def at(self, *ranks: Array) -> Array:
-        """The points at these ranks, counted from zero, as (ranks, lanes)."""
+        """Return the points at these ranks, counted from zero, as (ranks, lanes)."""
         return jnp.take_along_axis(self.values, jnp.stack(ranks).astype(jnp.int32), axis=0)
 
     def stretches(self, span: Array) -> Array:
-        """The way from each point to the one `span` further, as (points, lanes)."""
-        last = jnp.arange(len(self.values), dtype=jnp.int32)[:, None] + span.astype(jnp.int32)[None]
+        """Return the distance from each point to the one `span` further, as (points, lanes)."""
+        first = jnp.arange(len(self.values), dtype=jnp.int32)[:, None]
+        last = first + span.astype(jnp.int32)[None]
         ends = jnp.take_along_axis(self.values, last, axis=0, mode="clip")
-        return jnp.where(last < self.count.astype(jnp.int32)[None], ends - self.values, NO_STRETCH)
+        exists = last < self.size.astype(jnp.int32)[None]
+        return jnp.where(exists, ends - self.values, NO_STRETCH)
 
 
-def _groups(rows: Array, n: Array, size: int) -> tuple[Array, Array]:
-    """The mean and the least value of equal groups, as (size, lanes); infinite for an empty one."""
+def _group_means(rows: Array, n: Array, size: int) -> tuple[Array, Array]:
+    """Return the mean and the least value of `size` equal groups of each lane, as (size, lanes).
+
+    `rows` (lanes, length) is sorted, and has `n` usable values in each lane. Both results are
+    infinite for an empty group.
+    """
     xp = namespace(rows)
     lanes, length = rows.shape
     if xp is np and n.min() == length:
         n = n[:1]  # All lanes are full, and share their borders.
     per_group = xp.maximum(n.astype(float) / size, 1)[:, None]
-    ranks = xp.minimum((per_group * xp.arange(size + 1.0)[None] + 0.5).astype(n.dtype), n[:, None])
+    # The ranks (lanes, size + 1) are the borders of the groups.
+    borders = (per_group * xp.arange(size + 1.0)[None] + 0.5).astype(n.dtype)
+    ranks = xp.minimum(borders, n[:, None])
     counts = xp.diff(ranks, axis=1).astype(rows.dtype)
     ranks = xp.minimum(ranks, length - 1)
+    means: Array
+    least: Array
     if xp is np:
         starts = (ranks + length * np.arange(lanes)[:, None]).ravel()
         ends = rows.ravel()[starts].reshape(lanes, -1)
         sums = np.add.reduceat(rows.ravel(), starts).reshape(lanes, -1)
-        # The last border cuts off the padding; or in a full lane, a value of the last group.
+        # The last border cuts off the padding. In a full lane it cuts off a value of the last group
+        # instead, which is added back here.
         sums[:, -2] += np.where((n == length) & (counts[:, -1] > 1), sums[:, -1], 0)
         least = ends[:, :-1]
         means = np.where(least == ends[:, 1:], least, sums[:, :-1] / counts)  # Ties stay exact.
@@ -76,7 +99,7 @@ def _groups(rows: Array, n: Array, size: int) -> tuple[Array, Array]:
         least = jnp.take_along_axis(rows, ranks[:, :-1], 1)
         rank = jnp.arange(length, dtype=n.dtype)
         group = jax.vmap(lambda starts: jnp.searchsorted(starts, rank, "right") - 1)(ranks[:, :-1])
-        # Sums of differences, since a scatter in float32 drifts.
+        # Only the excess over each group's least value is summed, since float32 scatters drift.
         above = jnp.where(rank[None] < n[:, None], rows - jnp.take_along_axis(least, group, 1), 0)
         excess = jax.vmap(lambda x, i: jax.ops.segment_sum(x, i, size))(above, group)
         means = least + excess / jnp.maximum(counts, 1)
@@ -84,7 +107,11 @@ def _groups(rows: Array, n: Array, size: int) -> tuple[Array, Array]:
 
 
 def _frame(values: Array, count: Array) -> Frame:
-    """About the median, in units of the way to the nearer quartile; or with ties, of the range."""
+    """Return the standard units of lanes `values` (points, lanes) with `count` points each.
+
+    Their origin is the median, and their unit is the distance to the nearer quartile that differs
+    from it. If ties leave none, the unit is the range.
+    """
     xp = namespace(values)
     ranks = xp.arange(5, dtype=count.dtype)[:, None] * xp.maximum(count - 1, 0)[None] // 4
     least, low, median, high, most = xp.take_along_axis(without_gradient(values), ranks, axis=0)
@@ -94,12 +121,16 @@ def _frame(values: Array, count: Array) -> Frame:
 
 
 def _rounding_step(values: Array) -> Array:
-    """The least gap between the sorted values of a lane that has ties. One if all are equal."""
+    """Return each lane's rounding step, from its sorted `values` (points, lanes).
+
+    It is the least gap in a lane that has ties, zero without ties, and one if all values are equal.
+    """
     xp = namespace(values)
     gaps = values[1:] - values[:-1]
     tied = ((gaps == 0) & (values[1:] < FARTHEST)).any(axis=0)
     least = xp.where(gaps > 0, gaps, FARTHEST).min(axis=0)
-    return xp.where(tied, xp.where(least < FARTHEST / 2, least, 1), 0)
+    step = xp.where(least < FARTHEST / 2, least, 1)
+    return xp.where(tied, step, 0)
 
 
 def _has_valley(points: LanePoints) -> Array:
@@ -111,14 +142,15 @@ def _has_valley(points: LanePoints) -> Array:
     span = max(len(points.values) // _POINTS_PER_VALLEY, 2)
     widths = points.values[span:] - points.values[:-span]
     # Lanes of one length share their middle, which saves NumPy several passes.
-    count = points.count[:1] if xp is np and np.ptp(points.count) == 0 else points.count
+    count = points.size[:1] if xp is np and np.ptp(points.size) == 0 else points.size
     first = xp.floor(_OUTER_SHARE * count)
     end = count - first - span
     rank = xp.arange(len(widths), dtype=widths.dtype)[:, None]
-    widths *= ((rank >= first[None]) & (rank < end[None])).astype(widths.dtype)
-    ratio = 1 + _VALLEY_ERRORS * xp.sqrt(divide(points.count, span * points.n))
+    in_middle = (rank >= first[None]) & (rank < end[None])
+    widths *= in_middle.astype(widths.dtype)
+    ratio = 1 + _VALLEY_ERRORS * xp.sqrt(divide(points.size, span * points.n))
     by_chance = ratio * divide(widths.sum(axis=0), end - first)
-    return widths.max(axis=0) > xp.maximum(by_chance, _LEAST_GAIN * points.step)
+    return widths.max(axis=0) > xp.maximum(by_chance, _LEAST_STEP_RATIO * points.step)
 
 
 def _where_needed(needed: Array, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -131,6 +163,7 @@ def _where_needed(needed: Array, function: Callable[..., Any], *arguments: Any) 
         return jax.vmap(select)(needed, found, jax.tree.map(jnp.zeros_like, found))
 
     def spread_out(part: Array) -> Array:
+        """Return the results of the needed lanes in their places, with zeros between them."""
         whole = np.zeros((needed.size, *part.shape[1:]), part.dtype)
         whole[needed] = part
         return whole
@@ -146,6 +179,7 @@ def _with_blurred_steps(points: LanePoints, rows: Array, frame: Frame) -> LanePo
     xp = namespace(points)
 
     def confirm(proposal: ProposedStep, rows: Array, frame: Frame) -> Lattice:
+        """Return the lattice that all of a lane's values show at the proposed step."""
         values = pick(frame, np.s_[:, None]).standardise(rows).astype(points.step.dtype)
         return confirm_step(proposal, values, xp.ones_like(values))
 
@@ -153,8 +187,8 @@ def _with_blurred_steps(points: LanePoints, rows: Array, frame: Frame) -> LanePo
     has_valley = _has_valley(points)
     if xp is np and not has_valley.any():
         return points
-    proposal = _where_needed(has_valley, propose, points.values.T, points.count, points.n)
-    is_new = proposal.step > _LEAST_GAIN * points.step
+    proposal = _where_needed(has_valley, propose, points.values.T, points.size, points.n)
+    is_new = proposal.step > _LEAST_STEP_RATIO * points.step
     lattice = _where_needed(is_new, confirm, proposal, rows, frame)
     step = xp.where(lattice.step > 0, lattice.step, points.step)
     return points._replace(step=step, possible_step=lattice.possible_step)
@@ -162,25 +196,35 @@ def _with_blurred_steps(points: LanePoints, rows: Array, frame: Frame) -> LanePo
 
 @np.errstate(all="ignore")
 def as_points(rows: Array, n: Array, dtype: np.dtype) -> tuple[LanePoints, Frame]:
-    """From sorted `rows` (lanes, length), in which infinity follows the first `n` values."""
+    """Return the lanes as points in standard units, and the frame that defines those units.
+
+    `rows` (lanes, length) is sorted, and infinity follows the first `n` (lanes,) values of each.
+    """
     xp = namespace(rows)
     length = rows.shape[1]
     wanted = min(length, max(_LONGEST_UNGROUPED, 2 * length**0.5), SIZES[-1])
     size = next(size for size in SIZES if size >= wanted)
-    means, least = _groups(rows, n, size) if length > size else (rows.T, None)
+    least: Array | None
+    if length > size:
+        means, least = _group_means(rows, n, size)
+    else:
+        means = rows.T
+        least = None
     count = xp.minimum(n, size)
     frame = _frame(means, count)
 
     def standard(x: Array) -> Array:
+        """Return points (points, lanes) in standard units and in the working precision."""
         x = np.ascontiguousarray(x) if xp is np else x
         return Frame(frame.centre[None], frame.scale[None]).standardise(x).astype(dtype)
 
     values = standard(means)
+    # Rounding shows only in real values, so it is sought in each group's least, and not its mean.
     quantiles = values if least is None else standard(least)
     step = _rounding_step(quantiles)
     points = LanePoints(
         values=quantiles,
-        count=count.astype(dtype),
+        size=count.astype(dtype),
         n=n.astype(dtype),
         step=step,
         possible_step=xp.zeros_like(step),

@@ -1,6 +1,12 @@
-"""The compiled part: a start, three local fits, the choice between them, and the status."""
+"""Fit the densest normal peak of every lane at once, in one compiled program.
 
-import itertools
+`solve` takes `LanePoints`, and gives a `PeakStats` in standard units. It starts from each lane's
+shortest stretch, makes three local fits, chooses between them, lets plain moments take over for
+photon counts, and sets the status. Arrays have shape (lanes,) unless another is stated.
+
+The manual explains it in docs/method.md, under "Many lanes".
+"""
+
 from typing import NamedTuple
 
 import jax
@@ -9,74 +15,85 @@ import jax.numpy as jnp
 from jaxpeak._numerics.loop import first_that_holds
 from jaxpeak._peak_stats.points import FEWEST_VALUES, NO_STRETCH, LanePoints
 from jaxpeak._peak_stats.result import PeakStats
-from jaxpeak._runtime.arrays import Array, divide, root
+from jaxpeak._runtime.arrays import Array, Flag, divide, root
 from jaxpeak._runtime.compiled import cached_program
 from jaxpeak._runtime.status import Status
 
-# A normal fitted to the values near it, by gamma divergence (Kanamori & Fujisawa, 2015).
+# The local fit: a normal fitted by gamma divergence (Kanamori & Fujisawa, 2015)
 #
 # A value at `z` scales from the peak has the weight `exp(-gamma * z**2 / 2)`. So a larger `gamma`
 # heeds the background less, and a smaller one uses the peak's own values better.
 
-# A step allows for the window having hidden at most this many times as much as it expects.
+# That weight is called the window. A step widens the variance seen through it by at most this many
+# times the factor that it expects.
 _MOST_GROWTH = 1.5
 # The window is at least this many rounding steps wide, or it would pick out one level.
-_LEAST_WINDOW = 1.5
+_LEAST_WINDOW_STEPS = 1.5
 # Beyond this many widths of the window, a weight is below round-off.
-_NO_WEIGHT = 9.0
-# Keeps a window that holds nothing, or one value, finite.
+_NO_WEIGHT_WINDOWS = 9.0
+# This keeps the fit finite if its window holds nothing, or only one value.
 _TINY = 1e-10
 
 
 class LocalFit(NamedTuple):
+    """A normal fitted to the values near it."""
+
     loc: Array
     scale: Array
     mass: Array  # It exceeds one if the top is flatter than a normal's.
-    gamma: Array  # As rounding has allowed it.
-    unsettled: Array  # The last step of loc, which counts as error.
+    gamma: Array  # It is less than was asked for if rounding forced a wider window.
+    unsettled: Array  # This is the last step of loc, which counts as error.
 
     @property
     def estimates(self) -> Array:
-        """(3, lanes): loc, log(scale) and mass."""
+        """Return loc, log(scale) and mass, stacked as (3, lanes)."""
         return jnp.stack([self.loc, jnp.log(self.scale), self.mass])
 
     def errors(self, points: LanePoints) -> Array:
-        """Of the `estimates`, for a normal peak that lies apart from the other values."""
+        """Return the standard errors (3, lanes) of the `estimates`.
+
+        They are those of a normal peak that lies apart from the other values.
+        """
         gamma = self.gamma
         mass = jnp.clip(self.mass, 1 / points.n, 1)
-        wide = 1 + 2 * self.gamma
-        of_loc = covariance_of_locs(gamma, gamma) / (mass * points.n)
-        # The mean square of a member's influence on the mass, which is one at a gamma of zero.
+        wide = 1 + 2 * gamma
+        # This is the variance of loc, in squared scales.
+        relative_variance = covariance_of_locs(gamma, gamma) / (mass * points.n)
+        # `square` is the mean square of a member's influence on the mass. It is one at gamma zero.
         bend = gamma * (1 + gamma) / (2 * wide)
         square = (1 + gamma) / jnp.sqrt(wide) * ((1 - gamma / 2 + bend) ** 2 + 2 * bend**2)
-        variances = [
-            of_loc * self.scale**2 + self.unsettled**2,
-            of_loc * (1 / 2 + 3 / 4 * gamma**2 / wide),
-            # A single point is always in doubt.
-            mass * jnp.maximum(square - mass, 0) / points.n + 1 / points.count**2,
-        ]
-        return jnp.sqrt(jnp.stack(variances))
+        loc_variance = relative_variance * self.scale**2 + self.unsettled**2
+        log_scale_variance = relative_variance * (1 / 2 + 3 / 4 * gamma**2 / wide)
+        # The last term is there because a single point is always in doubt.
+        mass_variance = mass * jnp.maximum(square - mass, 0) / points.n + 1 / points.size**2
+        return jnp.sqrt(jnp.stack([loc_variance, log_scale_variance, mass_variance]))
 
 
 def covariance_of_locs(gamma: Array, other: Array) -> Array:
-    """Of two fits to a normal sample, in units of the variance of its mean."""
+    """Return the covariance of the locs of two fits to one normal sample, at two gammas.
+
+    It is in units of the variance of the sample's mean.
+    """
     ratio = (1 + gamma) * (1 + other) / (1 + gamma + other)
     return ratio * jnp.sqrt(ratio)
 
 
 def _scoring_step(points: LanePoints, old: LocalFit, gamma: Array) -> LocalFit:
-    """The normal that would show the same weight, mean and variance through the present window."""
-    window = jnp.maximum(old.scale / jnp.sqrt(gamma), _LEAST_WINDOW * points.step)
+    """Return the normal that would show the data's weight, mean and variance through the window.
+
+    The window is a Gaussian weight around the `old` fit. Distances are in units of its width.
+    """
+    window = jnp.maximum(old.scale / jnp.sqrt(gamma), _LEAST_WINDOW_STEPS * points.step)
     gamma = (old.scale / window) ** 2
     distance = (points.values - old.loc[None]) * (1 / window)[None]
-    distance = jnp.clip(distance, -_NO_WEIGHT, _NO_WEIGHT)
+    distance = jnp.clip(distance, -_NO_WEIGHT_WINDOWS, _NO_WEIGHT_WINDOWS)
     weight = jnp.exp(-(distance**2) / 2)
     total = weight.sum(axis=0) + _TINY
     mean, square = ((weight * distance**power).sum(axis=0) / total for power in (1, 2))
-    share = total / points.count
+    share = total / points.size
     bessel = 1 + 1 / jnp.maximum(share * points.n - 1, 0.5)
     variance = jnp.maximum(square - mean**2, _TINY) * bessel
-    # The normal's variance over the part that the window lets through.
+    # The growth is the normal's variance over the part of it that the window lets through.
     growth = 1 / jnp.maximum(1 - variance, 1 / (_MOST_GROWTH * (1 + gamma)))
     return LocalFit(
         loc=old.loc + window * mean * growth,
@@ -88,15 +105,19 @@ def _scoring_step(points: LanePoints, old: LocalFit, gamma: Array) -> LocalFit:
 
 
 def local_fit(points: LanePoints, start: LocalFit, gamma: Array, steps: int) -> LocalFit:
-    """The number of steps is fixed. So no lane waits for another, and autodiff is exact."""
+    """Return the fit at this `gamma`, after `steps` scoring steps from `start`.
+
+    The number of steps is fixed, so that no lane waits for another and autodiff is exact.
+    """
     return jax.lax.fori_loop(0, steps, lambda _, old: _scoring_step(points, old, gamma), start)
 
 
-# The shortest stretch of each lane, from which its fits start.
+# The start: the shortest stretch of each lane
 
-# It holds this share of the values, and this many times sqrt(n) more so that it is no chance clump.
-_SHARE = 0.3
-_AGAINST_CLUMPS = 1.5
+# A stretch holds at least this share of the values.
+_STRETCH_SHARE = 0.3
+# It holds this many times sqrt(n) values more, so that it is no chance clump.
+_CLUMP_MARGIN = 1.5
 # A normal's scale is about this share of the width of a central stretch, over the share in it.
 _SCALE_PER_WIDTH = 0.36
 # The shortest stretch of few values is too short, by about this over their number.
@@ -112,18 +133,24 @@ _ROUNDING_SHIFT = 0.25
 
 
 def starting_span(points: LanePoints) -> Array:
-    """From the first point of a stretch to its last. It never needs more than half of them."""
-    share = jnp.minimum(_SHARE + _AGAINST_CLUMPS / jnp.sqrt(points.n), 0.5)
-    return jnp.floor(share * points.count)
+    """Return the number of gaps from a stretch's first point to its last.
+
+    A stretch never needs more than half of the lane's points.
+    """
+    share = jnp.minimum(_STRETCH_SHARE + _CLUMP_MARGIN / jnp.sqrt(points.n), 0.5)
+    return jnp.floor(share * points.size)
 
 
 def _scale_of_stretch(points: LanePoints, width: Array) -> Array:
     """Return the scale of a normal peak whose shortest stretch has this width."""
-    return _SCALE_PER_WIDTH * width * points.count / starting_span(points)
+    return _SCALE_PER_WIDTH * width * points.size / starting_span(points)
 
 
 def shortest_stretch(points: LanePoints) -> tuple[LocalFit, Array]:
-    """The normal that it suggests, and the widths (points, lanes) of all such stretches."""
+    """Return the normal that the shortest stretch suggests, and all stretches' widths.
+
+    The widths have shape (points, lanes), with one for the stretch that begins at each point.
+    """
     span = starting_span(points)
     one = jnp.ones_like(points.n)
     widths = points.stretches(span)
@@ -133,7 +160,8 @@ def shortest_stretch(points: LanePoints) -> tuple[LocalFit, Array]:
     low, high = points.at(first, first + span)
     scale = _scale_of_stretch(points, high - low + points.step)
     scale *= 1 + _SHORTFALL / (points.n - FEWEST_VALUES + 0.5)
-    return LocalFit((low + high) / 2, scale, mass=one, gamma=one, unsettled=0 * one), widths
+    start = LocalFit(loc=(low + high) / 2, scale=scale, mass=one, gamma=one, unsettled=0 * one)
+    return start, widths
 
 
 def held_to_stretch(points: LanePoints, start: LocalFit, widths: Array, estimates: Array) -> Array:
@@ -145,27 +173,28 @@ def held_to_stretch(points: LanePoints, start: LocalFit, widths: Array, estimate
     span = starting_span(points)
     width = jnp.maximum(widths.min(axis=0), points.step)
     distance = jnp.abs(estimates[0] - start.loc) - _ROUNDING_SHIFT * points.step
-    distance *= span / (points.count - span - 1) / width
+    distance *= span / (points.size - span - 1) / width
     share = jnp.clip((distance - _FREE_DISTANCE) / (_LOST_DISTANCE - _FREE_DISTANCE), 0, 1)
-    stretch = start._replace(scale=_scale_of_stretch(points, width), mass=(span + 1) / points.count)
+    stretch = start._replace(scale=_scale_of_stretch(points, width), mass=(span + 1) / points.size)
     return estimates + share[None] * (stretch.estimates - estimates)
 
 
-# Photon counts, whose level is their mean. They are skewed, so their peak lies below it.
+# Photon counts, whose level is their mean, since their skew puts their peak below it
 
-# The mean takes in the values within this many scales of the peak, and this many steps more for
-# the long tail of a low rate. Under one Poisson count in 10,000 lies further out.
+# The mean takes in the values within this many scales of the peak.
 _REACH_SCALES = 4.0
+# It reaches this many steps further, for the long tail of a low rate. Under one Poisson count in
+# 10,000 lies beyond that.
 _REACH_STEPS = 3.0
 # A lane may differ from Poisson counts by this many standard errors.
 _CHANCE_ERRORS = 3.0
 # Averaging in groups may take this share off its variance besides.
 _GROUPING_LOSS = 0.05
 # Some count must be over this many steps. Zeros with hits of one height look like any low rate.
-_LEAST_TOP = 1.2
+_LEAST_TOP_STEPS = 1.2
 # The peak lies about this many steps below the mean. A larger standard error hides that, and the
 # peak is then the better answer, since faint sources move it less.
-_USUAL_BIAS = 0.25
+_USUAL_BIAS_STEPS = 0.25
 
 
 def moments_of_counts(
@@ -183,89 +212,112 @@ def moments_of_counts(
     distance = jnp.where(inside, distance, 0)
     total = jnp.maximum(inside.astype(loc.dtype).sum(axis=0), 1)
     shift = distance.sum(axis=0) / total
-    mass = total / points.count
+    mass = total / points.size
     n = jnp.maximum(mass * points.n, 2)
     variance = ((distance**2).sum(axis=0) / total - shift**2) * n / (n - 1)
 
     level = loc - points.zero
+    # Poisson counts would have the `expected` variance, to within this factor.
     expected = (level + shift) * points.step
     factor = jnp.exp(_CHANCE_ERRORS * jnp.sqrt(2 / n))
-    are_counts = (variance < expected * factor) & (
-        variance > (1 - _GROUPING_LOSS) * expected / factor
-    )
+    most_variance = expected * factor
+    least_variance = (1 - _GROUPING_LOSS) * expected / factor
+    are_counts = (variance < most_variance) & (variance > least_variance)
     are_counts &= jnp.abs(shift) < points.step / 2 + errors[0]
-    are_counts &= level + distance.max(axis=0) > _LEAST_TOP * points.step
+    are_counts &= level + distance.max(axis=0) > _LEAST_TOP_STEPS * points.step
     are_counts &= level + distance.min(axis=0) > -points.step / 2
-    are_counts &= errors[0] < _USUAL_BIAS * points.step
+    are_counts &= errors[0] < _USUAL_BIAS_STEPS * points.step
     spread = jnp.where(are_counts, root(variance), scale)
-    none = jnp.zeros_like(loc)
-    return LocalFit(loc + shift, spread, mass, gamma=none, unsettled=none), are_counts
+    zero = jnp.zeros_like(loc)
+    moments = LocalFit(loc=loc + shift, scale=spread, mass=mass, gamma=zero, unsettled=zero)
+    return moments, are_counts
 
 
-# Signs that a lane's normal is not to be trusted. `widths` are those of the starting stretches.
+# Signs that a lane's normal is not to be trusted
 
 # Ties matter within this many scales of the peak.
-_NEAR = 3.0
-# So many more ties than expected can be chance, and this share more does little harm.
+_NEAR_SCALES = 3.0
+# This many more ties than expected can be chance.
 _CHANCE_TIES = 3
+# Further ties in up to this share of the points do little harm.
 _HARMLESS_SHARE = 0.03
-# A top is flat if its normal would need this mass, beyond three errors.
+# A top is flat if its normal would need more than this mass.
 _MOST_MASS = 1.03
+# The mass must exceed that by this many standard errors.
+_FLAT_ERRORS = 3
+# A stretch rivals the shortest one if their widths agree within this many standard errors.
+_RIVAL_ERRORS = 2
 
 
-def has_spike(points: LanePoints, widths: Array, loc: Array, scale: Array) -> Array:
-    """Whether more points near the peak are tied than rounding the densest stretch would make."""
+def has_spike(points: LanePoints, widths: Array, loc: Array, scale: Array) -> Flag:
+    """Return whether more points near the peak are tied than rounding alone would explain.
+
+    Rounding makes most ties in the densest of the starting stretches, whose `widths` are (points,
+    lanes).
+    """
     expected = starting_span(points) * points.step / widths.min(axis=0)
-    most = 2 * expected + 3 * jnp.sqrt(expected) + _CHANCE_TIES + _HARMLESS_SHARE * points.count
-    tied = points.stretches(jnp.minimum(most, points.count)) < points.step[None] / 2
-    return (tied & (jnp.abs(points.values - loc[None]) < _NEAR * scale[None])).any(axis=0)
+    most = 2 * expected + 3 * jnp.sqrt(expected) + _CHANCE_TIES + _HARMLESS_SHARE * points.size
+    tied = points.stretches(jnp.minimum(most, points.size)) < points.step[None] / 2
+    is_near = jnp.abs(points.values - loc[None]) < _NEAR_SCALES * scale[None]
+    return (tied & is_near).any(axis=0)
 
 
 def is_clipped(points: LanePoints, loc: Array, scale: Array) -> Array:
-    """Whether an end near the peak holds over twice as many points as the next two steps do."""
+    """Return whether an end near the peak holds over twice the points of the next two steps."""
     clipped = jnp.zeros_like(loc, bool)
-    for end in points.at(0 * points.count, points.count - 1):
+    for end in points.at(0 * points.size, points.size - 1):
         steps = jnp.abs(points.values - end[None]) * (1 / points.step)[None]
+        # A point at the end counts for one, and a point in the next two steps for minus two.
         excess = jnp.where(steps < 0.5, 1.0, jnp.where(steps < 2.5, -2.0, 0)).sum(axis=0)
-        clipped |= (excess > _CHANCE_TIES) & (jnp.abs(end - loc) < _NEAR * scale)
+        clipped |= (excess > _CHANCE_TIES) & (jnp.abs(end - loc) < _NEAR_SCALES * scale)
     return clipped
 
 
 def is_flat(points: LanePoints, fits: list[LocalFit]) -> Array:
-    """Whether the values end too soon for the curvature at their top, as uniform ones do."""
-    return (
-        jnp.stack([fit.mass - 3 * fit.errors(points)[2] for fit in fits]).max(axis=0) > _MOST_MASS
-    )
+    """Return whether the values end too soon for the curvature at their top, as uniform ones do."""
+    least_masses = [fit.mass - _FLAT_ERRORS * fit.errors(points)[2] for fit in fits]
+    return jnp.stack(least_masses).max(axis=0) > _MOST_MASS
 
 
-def has_rival(points: LanePoints, widths: Array, loc: Array, scale: Array) -> Array:
-    """Whether a stretch outside the peak's core is as short as the shortest, within two errors."""
+def has_rival(points: LanePoints, widths: Array, loc: Array, scale: Array) -> Flag:
+    """Return whether a stretch outside the peak's core is about as short as the shortest.
+
+    `widths` (points, lanes) are those of the starting stretches.
+    """
+    # The gap runs from loc to the nearer end of each stretch.
     gap = jnp.abs(points.values + widths / 2 - loc[None]) - widths / 2
-    held = starting_span(points) * points.n / points.count
-    as_short = widths <= (widths.min(axis=0) * (1 + 2 * jnp.sqrt(2 / held)))[None]
-    return (as_short & (gap > (scale + points.step)[None])).any(axis=0)
+    held = starting_span(points) * points.n / points.size
+    widest = widths.min(axis=0) * (1 + _RIVAL_ERRORS * jnp.sqrt(2 / held))
+    as_short = widths <= widest[None]
+    is_outside = gap > (scale + points.step)[None]
+    return (as_short & is_outside).any(axis=0)
 
 
-# The compiled part: a start, three local fits, the choice between them, and the status.
+# The whole program: three local fits, the choice between them, and the status
 
-# The first gamma grows as the fourth root of n, from 1 at this n, and up to this limit. Bias
-# matters more as the noise falls.
-_UNIT_GAMMA_AT = 15.0
+# Bias matters more as the noise falls, so the first gamma grows as the fourth root of n. It is one
+# for a lane of this many values.
+_UNIT_GAMMA_SIZE = 15.0
+# The first gamma grows no further than this.
 _MOST_GAMMA = 3.0
-# Three fits follow each other, with these shares of it, and in these numbers of steps.
+# Three fits follow each other, with these shares of the first gamma.
 _GAMMA_RATIOS = (1.0, 0.45, 0.2)
-_STEPS = (3, 2, 2)
+# They take these numbers of steps.
+_SCORING_STEPS = (3, 2, 2)
 # The next fit is adopted if it lies within so many standard errors of their difference (Lepski's
 # method). The first test is the more lenient, since a false alarm there keeps the noisiest fit.
-_CRITICAL = 3.3, 2.2
+_CRITICAL_ERRORS = 3.3, 2.2
 # Within this of the critical value it is adopted in part, so that the estimate does not jump.
-_SOFTNESS = 1.1
+_SOFTNESS_ERRORS = 1.1
 # Where the fits differ beyond their noise, another sample could choose otherwise. This share of
 # that excess adds to the variance, but no more than the first fit's own.
 _DOUBT_OF_CHOICE = 0.5
 # A peak cannot be measured if its scale is under half a rounding step. Without rounding, that step
 # is this share of the start's scale.
-_FINEST = 1e-3
+_FINEST_SHARE = 1e-3
+# The difference of two fits has at least this share of the sharper one's variance, so that it is
+# never zero where their gammas are equal.
+_LEAST_CHANGE_VARIANCE = 1e-3
 # A lighter peak than this is a mere piece of the start.
 _LEAST_MASS = 0.15
 # Two values mirror each other within this share of a step, which allows only for round-off.
@@ -273,35 +325,43 @@ _MIRROR_SLACK = 0.01
 
 
 class LaneSettings(NamedTuple):
-    """There is nothing to set."""
+    """The settings that every cached program takes. This one has nothing to set."""
 
     is_built_in: bool = True
 
 
 def _noise_of_change(points: LanePoints, sharp: LocalFit, gentle: LocalFit) -> Array:
-    """The standard errors (3, lanes) of the difference between two fits to a normal peak."""
+    """Return the standard errors (3, lanes) of the difference of two fits to a normal peak.
+
+    The `sharp` fit has the larger gamma, and the `gentle` one the smaller.
+    """
     a = sharp.gamma
     b = gentle.gamma
     shared = (2 * covariance_of_locs(a, b) - covariance_of_locs(b, b)) / covariance_of_locs(a, a)
-    return sharp.errors(points) * jnp.sqrt(jnp.maximum(1 - shared, _FINEST))[None]
+    return sharp.errors(points) * jnp.sqrt(jnp.maximum(1 - shared, _LEAST_CHANGE_VARIANCE))[None]
 
 
 def _chosen(points: LanePoints, fits: list[LocalFit]) -> tuple[Array, Array]:
-    """The estimates and errors (3, lanes) of the gentlest fit that agrees with the sharper ones.
+    """Return the estimates and errors (3, lanes) of the gentlest fit that agrees with sharper ones.
 
-    A background on both sides biases only the scale and the mass, so they have a test of their own.
+    `fits` go from sharp to gentle, that is, by falling gamma. A background on both sides biases
+    only the scale and the mass, so they have a test of their own.
     """
     estimates = fits[0].estimates
     errors = fits[0].errors(points)
     adopted = jnp.ones_like(estimates)
-    for (sharp, gentle), critical in zip(itertools.pairwise(fits), _CRITICAL, strict=True):
+    for sharp, gentle, critical in zip(fits[:-1], fits[1:], _CRITICAL_ERRORS, strict=True):
         change = gentle.estimates - sharp.estimates
-        margin = (critical - jnp.abs(change) / _noise_of_change(points, sharp, gentle)) / _SOFTNESS
+        change_in_errors = jnp.abs(change) / _noise_of_change(points, sharp, gentle)
+        margin = (critical - change_in_errors) / _SOFTNESS_ERRORS
+        # Each test adopts a share of the change, from none of it to all.
         by_loc, by_scale, _ = jnp.clip((1 + margin) / 2, 0, 1)
-        adopted *= jnp.stack([by_loc, *[jnp.minimum(by_loc, by_scale)] * 2])
+        by_both = jnp.minimum(by_loc, by_scale)
+        adopted *= jnp.stack([by_loc, by_both, by_both])
         estimates += adopted * change
         errors += adopted * (gentle.errors(points) - sharp.errors(points))
-    first, *_, last = fits
+    first = fits[0]
+    last = fits[-1]
     excess = (last.estimates - first.estimates) ** 2 - _noise_of_change(points, first, last) ** 2
     doubt = jnp.clip(_DOUBT_OF_CHOICE * excess, 0, first.errors(points) ** 2)
     return estimates, jnp.sqrt(errors**2 + doubt)
@@ -314,7 +374,7 @@ def _without_lone_values(points: LanePoints) -> tuple[LanePoints, Array]:
     rounding step, unless they mirror each other. Lanes that are too short also become constant,
     which keeps their derivatives finite.
     """
-    count = jnp.maximum(points.count, FEWEST_VALUES)
+    count = jnp.maximum(points.size, FEWEST_VALUES)
     # The median is the origin of the standard units.
     equal = (points.values == 0).astype(count.dtype).sum(axis=0)
     lowest, median, highest = points.at(0 * count, (count - 1) // 2, count - 1)
@@ -324,7 +384,7 @@ def _without_lone_values(points: LanePoints) -> tuple[LanePoints, Array]:
     is_constant = has_lone_values | is_short
     points = points._replace(
         values=jnp.where(is_constant[None], jnp.where(is_short, 0, median)[None], points.values),
-        count=count,
+        size=count,
         n=jnp.maximum(points.n, FEWEST_VALUES),
         step=jnp.where(is_constant, 1, points.step),
     )
@@ -333,24 +393,32 @@ def _without_lone_values(points: LanePoints) -> tuple[LanePoints, Array]:
 
 @cached_program
 def solve(_: LaneSettings, points: LanePoints) -> PeakStats:
-    """The peak of each lane, in standard units."""
+    """Return the peak of each lane, in standard units."""
     usable = points.n >= FEWEST_VALUES
     points, kept = _without_lone_values(points)
     start, widths = shortest_stretch(points)
     is_rounded = points.step > 0
-    points = points._replace(step=jnp.maximum(points.step, _FINEST * start.scale))
-    fits = list[LocalFit]()
-    gamma = jnp.minimum(jnp.sqrt(jnp.sqrt(points.n / _UNIT_GAMMA_AT)), _MOST_GAMMA)
-    for ratio, steps in zip(_GAMMA_RATIOS, _STEPS, strict=True):
-        fits.append(local_fit(points, fits[-1] if fits else start, ratio * gamma, steps))
+    points = points._replace(step=jnp.maximum(points.step, _FINEST_SHARE * start.scale))
+
+    # Each local fit starts from the one before it.
+    gamma = jnp.minimum(jnp.sqrt(jnp.sqrt(points.n / _UNIT_GAMMA_SIZE)), _MOST_GAMMA)
+    fits = []
+    latest = start
+    for ratio, steps in zip(_GAMMA_RATIOS, _SCORING_STEPS, strict=True):
+        latest = local_fit(points, latest, ratio * gamma, steps)
+        fits.append(latest)
     estimates, errors = _chosen(points, fits)
     estimates = held_to_stretch(points, start, widths, estimates)
+
+    # Plain moments take over in the lanes that hold photon counts.
     moments, are_counts = moments_of_counts(points, estimates, errors)
     are_counts &= is_rounded
     loc, log_scale, mass = jnp.where(are_counts[None], moments.estimates, estimates)
-    of_loc, of_log_scale, of_mass = jnp.where(are_counts[None], moments.errors(points), errors)
+    loc_error, log_scale_error, mass_error = jnp.where(
+        are_counts[None], moments.errors(points), errors
+    )
 
-    rounded = jnp.exp(log_scale)
+    rounded = jnp.exp(log_scale)  # This scale still includes the rounding.
     # This is Sheppard's correction. Counts are whole by nature, and were never rounded.
     scale = root(rounded**2 - jnp.where(are_counts, 0, points.step**2 / 12))
     measurable = are_counts | (scale > points.step / 2)
@@ -365,10 +433,17 @@ def solve(_: LaneSettings, points: LanePoints) -> PeakStats:
         ((mass < _LEAST_MASS) | has_flat_top, Status.NO_PEAK),
         (has_rival(points, widths, loc, rounded) | may_be_one_level, Status.AMBIGUOUS),
     )
-    median = points.at((points.count - 1) // 2, points.count // 2).mean(axis=0)
-    loc, scale = jnp.where(measurable, loc, median), jnp.where(measurable, scale, 0)
-    errors = {"loc": of_loc, "scale": divide(of_log_scale * rounded**2, scale), "mass": of_mass}
-    stderr = {name: jnp.where(measurable, error, jnp.nan) for name, error in errors.items()}
+
+    # A peak that is too narrow to measure lies at the median, with no scale and no errors.
+    median = points.at((points.size - 1) // 2, points.size // 2).mean(axis=0)
+    loc = jnp.where(measurable, loc, median)
+    scale = jnp.where(measurable, scale, 0)
+    scale_error = divide(log_scale_error * rounded**2, scale)
+    stderr: dict[str, Array] = {
+        "loc": jnp.where(measurable, loc_error, jnp.nan),
+        "scale": jnp.where(measurable, scale_error, jnp.nan),
+        "mass": jnp.where(measurable, mass_error, jnp.nan),
+    }
     mass = kept * jnp.minimum(mass, 1)
     loc, scale, mass = (jnp.where(usable, x, jnp.nan) for x in (loc, scale, mass))
-    return PeakStats(loc, scale, mass, stderr, points.n, status)
+    return PeakStats(loc=loc, scale=scale, mass=mass, stderr=stderr, n=points.n, status=status)

@@ -1,4 +1,7 @@
-"""`PeakStats`: a few numbers for each lane."""
+"""Define `PeakStats`, which holds a few numbers for each lane and gives their intervals.
+
+The manual explains it in docs/method.md, under "Many lanes".
+"""
 
 import dataclasses
 
@@ -11,8 +14,8 @@ from jaxpeak._results.uncertainty import critical_value
 from jaxpeak._runtime.arrays import Array, divide, namespace, usual_promotion
 from jaxpeak._runtime.rowwise import in_numpy
 
-# Degrees of freedom for each value of the peak. Half, since a few values that lie close by chance
-# can pass for all of it.
+# Each value of the peak counts as this many degrees of freedom. It is only half, since a few values
+# that lie close by chance can pass for the whole peak.
 _FREEDOM_PER_VALUE = 0.5
 
 
@@ -37,7 +40,7 @@ class PeakStats(Printed):
     @usual_promotion()
     @np.errstate(all="ignore")
     def interval(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
-        """The ends of the intervals for `"loc"`, `"scale"` and `"mass"`.
+        """Return the ends of the intervals for `"loc"`, `"scale"` and `"mass"`.
 
         They allow for sampling error, and not for what a background under the peak adds.
 
@@ -50,15 +53,19 @@ class PeakStats(Printed):
         xp = namespace(self)
         n = self.n.astype(self.mass.dtype)
         critical = critical_value(checked_level(level), _FREEDOM_PER_VALUE * self.mass * n)
-        margin = critical * self.stderr["loc"]
-        of_mass = critical * self.stderr["mass"]
+        loc_margin = critical * self.stderr["loc"]
+        mass_margin = critical * self.stderr["mass"]
         factor = xp.exp(critical * divide(1, self.scale) * self.stderr["scale"])
         return {
-            "loc": (self.loc - margin, self.loc + margin),
+            "loc": (self.loc - loc_margin, self.loc + loc_margin),
             "scale": (self.scale / factor, self.scale * factor),
-            "mass": (xp.maximum(self.mass - of_mass, 0), xp.minimum(self.mass + of_mass, 1)),
+            "mass": (
+                xp.maximum(self.mass - mass_margin, 0),
+                xp.minimum(self.mass + mass_margin, 1),
+            ),
         }
 
     def _page(self) -> Page:
+        """Return the printed summary of a single lane."""
         rows = estimate_rows(self, {"loc": self.loc, "scale": self.scale}, ())
         return Page(f"Normal peak in {int(self.n):,} values", rows, [])
