@@ -60,7 +60,7 @@ class ResidualPeak(NamedTuple):
     @property
     def own_frame(self) -> Frame:
         """The peak's place and scale, in the units of the residuals."""
-        return Frame(self.frame.restore(self.loc), self.frame.scale * self.scale)
+        return Frame(self.frame.centre + self.frame.scale * self.loc, self.frame.scale * self.scale)
 
     def e_step(self, residuals: Array) -> tuple[Array, Array]:
         """Return each row's membership of the peak, and the mixture's density in the frame."""

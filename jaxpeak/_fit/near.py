@@ -211,8 +211,9 @@ class _Part(NamedTuple):
 
 def _all_data(data: Data) -> _Part:
     """Return all the data as the part to fit, with nothing removed and nothing outside."""
-    xp = namespace(data.whole, data.total)
+    xp = namespace(data.whole, data.total, data.profile)
     dtype = data.whole.summary.shares.dtype
+    dtype = dtype if xp is np else jax.dtypes.canonicalize_dtype(dtype)
     weight = data.total
     if data.trace is not None:
         weight = weight + data.trace.pedestal * data.trace.extent

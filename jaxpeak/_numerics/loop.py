@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpeak._runtime.arrays import Array, Index, Flag, select
+from jaxpeak._runtime.arrays import Array, Flag, Index, select
 from jaxpeak._runtime.devices import on_same_devices
 from jaxpeak._runtime.status import Status
 

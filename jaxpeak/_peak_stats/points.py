@@ -216,7 +216,7 @@ def as_points(rows: Array, n: Array, dtype: np.dtype) -> tuple[LanePoints, Frame
     def standard(x: Array) -> Array:
         """Return points (points, lanes) in standard units and in the working precision."""
         x = np.ascontiguousarray(x) if xp is np else x
-        return Frame(frame.centre[None], frame.scale[None]).standardise(x).astype(dtype)
+        return pick(frame, None).standardise(x).astype(dtype)
 
     values = standard(means)
     # Rounding shows only in real values, so it is sought in each group's least, and not its mean.

@@ -67,7 +67,7 @@ def linear_bin(placement: Placement, weights: Array, size: int) -> Array:
     return jnp.pad(below, (0, 1)) + jnp.pad(above, (1, 0))
 
 
-def kernel_taps(kernel: str, bandwidth: Array, spacing: Array, size: int) -> Array:
+def kernel_taps(kernel: str, bandwidth: Numeric, spacing: Array, size: int) -> Array:
     """Return the kernel at every lag, in the wrap-around order of an FFT of length `2 * size`.
 
     No lag is dropped, so the truncation that Lemma 1 leaves out does not arise.
@@ -93,10 +93,11 @@ def convolve(binned: Array, spectrum: Array) -> jax.Array:
     return jnp.maximum(jnp.fft.irfft(product, 2 * size)[..., :size], 0)
 
 
-def interpolate(placement: Placement, at_nodes: jax.Array) -> Array:
+def interpolate(placement: Placement, at_nodes: Array) -> Array:
     """Return the values at the points, interpolated linearly from those at the nodes."""
     left, fraction = placement
     right = left + 1
+    at_nodes = jnp.asarray(at_nodes)
     below = at_nodes.at[left].get(mode="promise_in_bounds")
     above = at_nodes.at[right].get(mode="promise_in_bounds")
     return (1 - fraction) * below + fraction * above
@@ -166,7 +167,7 @@ def grid_over(
 
 
 def smoother(
-    first: Numeric, spacing: Array, bandwidth: Array, kernel: str, size: int
+    first: Numeric, spacing: Array, bandwidth: Numeric, kernel: str, size: int
 ) -> tuple[Array, Array]:
     """Return the nodes of a grid, and the spectrum of the kernel on it."""
     taps = kernel_taps(kernel, bandwidth, spacing, size)

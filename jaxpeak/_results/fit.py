@@ -21,7 +21,6 @@ from jaxpeak._results.uncertainty import critical_value
 from jaxpeak._runtime.arrays import (
     Array,
     Numeric,
-    Numeric,
     namespace,
     usual_promotion,
     without_gradient,

@@ -122,7 +122,7 @@ def profile_of(
         is_firm=is_firm,
         totals=totals,
         variances=variances,
-        one_count=divide(variances[-1], totals[-1]) * is_counted,
+        one_count=divide(variances[-1], totals[-1]) * float(is_counted),
     )
 
 

@@ -138,7 +138,7 @@ class Trend(Printed):
             readout = model.frame.scale * curve.readout
         else:
             readout = readout if curve.linear is None else curve.linear.readout
-            readout = readout * curve.units[None]
+            readout = readout * xp.asarray(curve.units)[None]
         size = xp.abs(readout).max(axis=1)  # Its square may not fit into float32.
         scaled = readout / size[:, None]
         errors = [size * root(row_variances(scaled, x)) for x in model.covariances]
@@ -298,7 +298,7 @@ def _status(model: ConditionalPeak, rows: CheckedRows) -> Array:
     curve_fit = model.curve_fit
     peak = model.residuals
     support = model.loc_scale.spec.support
-    step = rows.resolution * support.slope(support.bound(model.frame.centre))
+    step = rows.resolution * support.slope(support.bound(xp.asarray(model.frame.centre)))
     disagree = xp.abs(model.loc_scale.centre(peak.params)) > _MOST_SCALES_APART * model.unit
     disagree |= model.mass < _LEAST_MASS_SHARE * curve_fit.mass * rows.modelled
     collapsed = (curve_fit.status == Status.COLLAPSED.value) | (
