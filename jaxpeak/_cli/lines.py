@@ -9,6 +9,11 @@ import numpy as np
 from jaxpeak._cli.reading.request import Column
 from jaxpeak._data.checking.histogram import are_counts
 
+# In a trace, this share of the gaps between places is within this ratio of the next gap. Among
+# random values, only a third are.
+_EVEN_SHARE = 0.95
+_MOST_GAP_RATIO = 2.0
+
 
 def holds_intensities(column: Column) -> bool:
     """Return whether the column of `--counts` is a trace, with one real value at each place."""
@@ -17,8 +22,12 @@ def holds_intensities(column: Column) -> bool:
     if column.against is not None or column.censored is not None:
         return False
     is_complete = np.isfinite(column.values).all() and np.isfinite(column.counts).all()
-    is_distinct = np.unique(column.values).size == column.values.size
-    return bool(is_complete and is_distinct and not are_counts(column.counts))
+    if not is_complete or are_counts(column.counts):
+        return False
+    # An instrument's places are about evenly spaced, and the values of a weighted sample are not.
+    gaps = np.diff(np.sort(column.values))
+    wider, narrower = np.maximum(gaps[1:], gaps[:-1]), np.minimum(gaps[1:], gaps[:-1])
+    return bool(gaps.min() > 0 and np.mean(wider <= _MOST_GAP_RATIO * narrower) >= _EVEN_SHARE)
 
 
 def as_bins(column: Column) -> tuple[np.ndarray, np.ndarray]:

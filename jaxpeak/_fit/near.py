@@ -446,6 +446,12 @@ def _continuum_at_ends(profile: Profile, trace: Trace | None) -> Array:
     return _LOST_BASELINE_RATIO * xp.abs(at_ends - trace.pedestal).max()
 
 
+def _is_hump(scale: Array, area: Array, profile: Profile, trace: Trace | None) -> Array:
+    """Return whether a peak is broad, and too low to stand out from the continuum."""
+    is_broad = scale > _NARROW_SHARE * profile.extent
+    return is_broad & (_HEIGHT_PER_AREA * area / scale < _continuum_at_ends(profile, trace))
+
+
 def _place_scale_and_mass(
     xp: ModuleType, plan: Plan, answer: Answer, frame: Frame
 ) -> tuple[Array, Array, Array]:
@@ -475,7 +481,6 @@ def _answer_for(
     xp = namespace(answer, line)
     extent = data.profile.extent
     place, scale, mass = _place_scale_and_mass(xp, plan, answer, part.summarised.frame)
-    height = _HEIGHT_PER_AREA * mass * part.weight / scale
     is_broad = scale > _NARROW_SHARE * extent
 
     matches_filter = line.is_found & (scale < _MOST_WIDTH_RATIO * line.scale)
@@ -485,7 +490,7 @@ def _answer_for(
     is_significant = mass > _LEAST_STANDARD_ERRORS * answer.spread.stderr[..., 0, -1]
     is_line = matches_filter & (is_narrow_enough & is_at_place) & is_significant
 
-    is_hump = is_broad & (height < _continuum_at_ends(data.profile, data.trace))
+    is_hump = _is_hump(scale, mass * part.weight, data.profile, data.trace)
     must_be_line = part.summarised.summary.is_window | is_hump
     status = xp.where(must_be_line & ~is_line, np.int32(Status.NO_PEAK), answer.status)
     return answer._replace(status=status[()])  # A NumPy array without axes becomes a scalar.
@@ -510,7 +515,7 @@ _Attempt = tuple[_Part, Answer]
 def _first_sound(first: Callable[[], _Attempt], second: Callable[[], _Attempt]) -> _Attempt:
     """Return the first attempt, unless it is not sound and the second one is."""
     part, answer = first()
-    if _is_sound(answer):
+    if is_traced(answer) or _is_sound(answer):  # A traced status cannot be inspected.
         return part, answer
     other_part, other_answer = second()
     return (other_part, other_answer) if _is_sound(other_answer) else (part, answer)
@@ -545,19 +550,19 @@ def _fitted_part(plan: Plan, data: Data, found: Survey | None, solve: Solve | No
     def fit_all() -> _Attempt:
         return whole, _answer_for(plan, data, whole, line, solve)
 
+    if needs_window and not has_near:  # The dominant peak may be a heavier one elsewhere.
+        _, answer = fit_all()
+        if not is_traced(answer) and _is_sound(answer):
+            _, scale, mass = _place_scale_and_mass(np, plan, answer, whole.summarised.frame)
+            area = mass * whole.weight
+            is_continuum = found.is_spectrum and _is_hump(scale, area, profile, data.trace)
+            if area > _HEAVIER_PEAK_RATIO * line.area and not is_continuum:
+                return whole, answer
     if found.is_spectrum:
         return fit_window()
     if not line.is_found:
         return fit_all()
-    if not needs_window:
-        return _first_sound(fit_all, fit_window)
-    if not has_near:  # The dominant peak may be a heavier one elsewhere.
-        _, answer = fit_all()
-        if _is_sound(answer):
-            area = answer.estimates[0, -1] * whole.weight
-            if area > _HEAVIER_PEAK_RATIO * line.area:
-                return whole, answer
-    return _first_sound(fit_window, fit_all)
+    return _first_sound(fit_window, fit_all) if needs_window else _first_sound(fit_all, fit_window)
 
 
 def _fit_at_place(

@@ -215,7 +215,7 @@ def shows_lines(fit: Fit) -> bool:
     if view is None or np.ndim(fit.status) > 1:
         return False
     if np.ndim(fit.status):
-        return np.unique(view.near).size == np.size(view.near) and np.ptp(fit.n) == 0
+        return fit._is_at_places
     return bool(view.is_window or view.is_trace)
 
 

@@ -148,13 +148,17 @@ class Result(Estimates, Printed):
 
     def _batch_page(self) -> Page | None:
         """Return a table with a row for each line, if this is a short list of fits at places."""
-        is_list_of_lines = self._details.view is not None and np.ndim(self.status) == 1
-        return (
-            lines_page(self) if is_list_of_lines and np.size(self.status) <= _MOST_LINES else None
-        )
+        is_printable = self._is_at_places and np.size(self.status) <= _MOST_LINES
+        return lines_page(self) if is_printable else None
 
-    def _opening(self) -> str:
-        return f"{type(self).__name__}({self._spec.distribution.__name__}, "
+    @property
+    def _is_at_places(self) -> bool:
+        """Whether this is a batch over a list of places, and not over draws, lanes or samples."""
+        view = self._details.view
+        if view is None or np.ndim(self.status) != 1:
+            return False
+        is_one_place = np.size(view.near) > 1 and np.ptp(view.near) == 0
+        return bool(np.isfinite(view.near).all() and not is_one_place and np.ptp(self.n) == 0)
 
 
 @jax.tree_util.register_dataclass

@@ -136,6 +136,37 @@ def test_a_broad_peak_in_intensities_is_the_dominant_one():
     assert fit.area()[0] == pytest.approx(500, rel=0.05)
 
 
+def test_light_lines_do_not_displace_the_dominant_peak_of_intensities():
+    edges = np.linspace(0, 100, 2001)
+    mean = 200_000 * unit_line(edges, 50, 5)
+    mean += sum(3000 * unit_line(edges, place, 0.05) for place in (10, 20, 90))
+    fit = jaxpeak.fit_histogram(0.5 * np.random.default_rng(0).poisson(mean), edges)
+    assert (fit.loc, fit.scale) == pytest.approx((50, 5), abs=0.3)
+
+
+@doubt_allowed
+def test_an_empty_place_in_a_trace_without_noise_has_no_peak():
+    values = sum(300 * unit_line(EDGES, place, 2) for place in (200, 400, 600, 800))
+    found = jaxpeak.fit_histogram(values, EDGES, near=[300, 400])
+    assert found.status.tolist() == [Status.NO_PEAK, Status.CONVERGED]
+    assert found.area()[0][1] == pytest.approx(300, rel=0.01)
+
+
+def test_a_bootstrap_of_a_line_is_a_batch_of_draws(counts, lines):
+    draws = jaxpeak.bootstrap(jax.random.key(0), CENTRES, 20, counts=counts, near=PLACES[0])
+    assert "batch of (20,)" in str(draws)
+    assert draws.loc.std() == pytest.approx(lines.stderr["loc"][0], rel=0.5)
+
+
+def test_the_command_takes_a_weighted_sample_for_no_trace(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"y": rng.normal(10, 1, 2000), "w": rng.uniform(0.5, 1.5, 2000)})
+    table.to_csv(path := tmp_path / "weighted.csv", index=False)
+    assert main([str(path), "--column", "y", "--counts", "w", "--json"]) == 0
+    params = json.loads(capsys.readouterr().out)["peaks"][0]["params"]
+    assert params == pytest.approx({"loc": 10, "scale": 1}, abs=0.1)
+
+
 def test_a_weighted_histogram_of_few_bins_keeps_its_peak():
     rng = np.random.default_rng(0)
     bins = np.histogram(rng.normal(10, 1, 5000), 30, weights=rng.random(5000))

@@ -32,7 +32,7 @@ _FEWEST_SUMS = 40
 _SMOOTHED_SCATTER_RATIO = 1.5
 # A trace without any noise is taken to have this share of its range, which float32 can resolve.
 _LEAST_NOISE_SHARE = 1e-4
-# A trace that is negative or lies high is moved until its lowest bin is this many errors high.
+# A trace is raised or lowered until its lowest bin is this many errors high.
 _PEDESTAL_ERRORS = 10.0
 
 
@@ -172,8 +172,6 @@ def as_histogram(counts: Any, edges: Any, sigma: Any) -> tuple[Histogram, Trace 
     widths = xp.diff(ends)
     with np.errstate(all="ignore"):  # Bad edges are refused later.
         lowest_wanted = _PEDESTAL_ERRORS * xp.median(errors)
-        lift = without_gradient(((lowest_wanted - values) / widths).max())
-        # A trace without negative values may be lowered, but is never raised.
-        pedestal = xp.where(values.min() < 0, lift, xp.minimum(lift, 0))
+        pedestal = without_gradient(((lowest_wanted - values) / widths).max())
     histogram = Histogram(values + pedestal * widths, edges, errors**2)
     return histogram, Trace(pedestal, widths.sum(), sigma is not None), unit
