@@ -3,11 +3,12 @@
 It is a mixture of fixed shapes, as the sieve in the paper's proof of Proposition 1 is:
 
 - kernels on both sides of the peak, which widen with their distance from it;
-- a few broad normals under the peak, for a floor;
-- a plateau that reaches to the largest floats, for values that are merely wild.
+- a few broad normals under the peak, for a floor (background that is nearly level there);
+- a plateau, a density level in `asinh(z)` nearly to the largest floats, for merely wild values.
 
 Nothing narrow lies near the peak, and that identifies it. All densities here are in the coordinate
 `u = asinh(z)`, in which the kernels have one width and so can be convolved on a grid.
+Its points are the nodes. The kernels' weights are set at a sparser set of points, the knots.
 
 `density` and `sample` take a weight for each shape, and serve `Contaminated`. `few_shapes_at` is a
 cheaper set of shapes for `peak_loss`. The manual explains it in docs/numpyro.md, under "Method".
@@ -114,6 +115,7 @@ def coordinate(residual: Array, scale: Array) -> tuple[Array, Array]:
     size = jnp.abs(residual)
     larger = jnp.maximum(size, scale)
     stretch = larger * jnp.sqrt(1 + (jnp.minimum(size, scale) / larger) ** 2)
+    # Halving every term changes nothing, but keeps the sum from overflowing.
     distance = jnp.log(size / 2 + stretch / 2) - jnp.log(scale / 2)
     return jnp.where(residual < 0, -distance, distance), stretch
 
@@ -160,6 +162,8 @@ def _interpolation() -> np.ndarray:
     """Return the matrix (knots, kernel nodes) of a cubic B-spline whose variable counts knots."""
     position = np.interp(_SPACING * _KERNEL_NODES, _KNOTS, np.arange(_KNOTS.size))
     distance = np.abs(position[None] - np.arange(_KNOTS.size)[:, None])
+    # This is six times the B-spline. Dividing by the sum removes the six, and makes up for the
+    # knots that are missing beyond the ends.
     basis = np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3
     return basis / basis.sum(axis=0)
 
@@ -172,6 +176,8 @@ def _kernel_shares(knot_weights: Array) -> Array:
     matrix = _interpolation().astype(knot_weights.dtype)
     nodes_per_knot = matrix.sum(axis=1)
     floor = jnp.finfo(matrix.dtype).tiny ** 0.5  # It keeps the logarithm of a zero weight finite.
+    # A knot's height is its weight per node. The softmax turns the interpolated logarithms back
+    # into shares of the side.
     log_heights = jnp.log(knot_weights / nodes_per_knot + floor)
     return jax.nn.softmax(log_heights @ matrix, axis=-1) * knot_weights.sum(axis=-1, keepdims=True)
 
@@ -184,6 +190,7 @@ def node_shares(weights: Array) -> Array:
     shares = _kernel_shares(on_knots)
     # Lay the two sides on one line, with zeros under the peak and beyond the last kernels.
     between = jnp.zeros((*batch, 2 * _FIRST_NODE - 1), dtype)
+    # The outer zeros reach one kernel radius past the grid, which the convolution uses up.
     beyond = jnp.zeros((*batch, 2 * _KERNEL_RADIUS + 3), dtype)
     parts = [beyond, shares[..., 0, ::-1], between, shares[..., 1, :], beyond]
     binned = jnp.concatenate(parts, axis=-1)
@@ -211,7 +218,8 @@ def _look_up(heights: Array, first: Array) -> Array:
     """Return `_three_in_a_row` of heights that are not negative.
 
     The `cond` keeps XLA from fusing all that went before into the look-up, where it would be
-    computed one row at a time. That halves the cost of a gradient.
+    computed one row at a time. That halves the cost of a gradient. The two branches give the same
+    result: the `abs` only keeps XLA from seeing that.
     """
     return jax.lax.cond(
         heights[0] >= 0,
@@ -237,10 +245,12 @@ def density(weights: Array, u: Array) -> Array:
     exactly, and has the continuous slope that NUTS needs.
     """
     heights = node_shares(weights) / _SPACING + _PLATEAU_HEIGHT * weights[..., -1:]
-    # Positions from k to k + 1 are served by the nodes k, k + 1 and k + 2.
+    # Positions from k to k + 1 are served by the nodes k, k + 1 and k + 2. Half a node is taken
+    # off, so that the middle one of the three is the nearest to u.
     position = u / _SPACING + (_HALF_GRID - 0.5)
     held = jax.lax.stop_gradient(position)
-    # The table is level at its ends, so there the slope is zero without any clipping.
+    # The last three nodes start at size - 3, and serve the positions around size - 2.5. The
+    # gradient may bypass this clip, since the heights are level at both ends and give no slope.
     inside = jnp.clip(held, 0, _NODES.size - 2.5)
     node = jnp.floor(inside)
     # This is the part of the way from k to k + 1. The last term is zero, but carries the gradient.
@@ -251,6 +261,7 @@ def density(weights: Array, u: Array) -> Array:
     before = found[..., 0]
     at = found[..., 1]
     after = found[..., 2]
+    # The B-spline's weights are (1 - way)**2 / 2 before, way**2 / 2 after, and the rest between.
     return at + ((1 - way) ** 2 * (before - at) + way**2 * (after - at)) / 2
 
 
@@ -270,12 +281,12 @@ def sample(key: Array, weights: Array, shape: tuple[int, ...]) -> Array:
     level = level * (cumulative[..., -1] + weights[..., -1])
     search = functools.partial(jnp.searchsorted, side="right")
     node = jnp.vectorize(search, signature="(m),()->()")(cumulative, level)
-    # The sum of three uniforms has the quadratic B-spline as its density.
+    # The sum of three uniforms, less its mean of 1.5, has the quadratic B-spline as its density.
     on_grid = _SPACING * (node - _HALF_GRID + sum(uniforms[:3]) - 1.5)
 
     # Each tail of the plateau has the share of one more unit of its length.
     place = (2 * uniforms[3] - 1) * (_PLATEAU_END + 1)
     in_tail = jnp.clip(jnp.abs(place) - _PLATEAU_END, 0, 0.999)
-    # In a tail, the uniform excess becomes an exponential one.
+    # In a tail, the uniform excess becomes an exponential one, which the clip keeps finite.
     on_plateau = jnp.sign(place) * (jnp.abs(place) - in_tail - jnp.log1p(-in_tail))
     return jnp.sinh(jnp.where(node < _NODES.size, on_grid, on_plateau))

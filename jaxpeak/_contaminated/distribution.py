@@ -1,8 +1,8 @@
 """`Contaminated`: a peak of the user's on the background, as a NumPyro distribution.
 
-It takes a peak, its mass and the weights of the shapes in `background.py`. Densities are computed
-in that file's coordinate u, and converted at the end. The manual explains it in docs/numpyro.md,
-under "Method".
+It takes a peak, its mass (its share of the rows) and the weights of the shapes, the fixed densities
+that make up the background. Densities are computed in `u = asinh((y - loc) / scale)`, and converted
+at the end by the stretch, dy/du. The manual explains it in docs/numpyro.md, under "Method".
 """
 
 import math
@@ -22,8 +22,8 @@ from jaxpeak._runtime.arrays import Array, is_traced, usual_promotion
 _FARTHEST_MEMBER_SCALES = 1e8
 # The peak's density also counts as zero below that of a normal at this many scales.
 _VANISHING_SCALES = 40.0
-# The density's floor is the least normal float to this power. As in the E-step, the floor's square
-# is then a normal number, so no gradient overflows.
+# The least normal float to this power is added to the density, to keep it from zero. The square of
+# that floor is still a normal number, so no gradient overflows.
 _FLOOR_POWER = 0.45
 
 
@@ -109,6 +109,7 @@ class Contaminated(dist.Distribution):
             return jnp.exp(-(z**2) / 2) / (math.sqrt(2 * math.pi) * self.peak.scale)
         # First find, without a gradient, the values at which the density is worth evaluating.
         is_member = jnp.abs(value - held.loc) < _FARTHEST_MEMBER_SCALES * held.scale
+        # Adding the log-scale gives the log-density of the standardised value, which has no units.
         log_prob = held.log_prob(jnp.where(is_member, value, held.loc)) + jnp.log(held.scale)
         is_member &= log_prob > -(_VANISHING_SCALES**2) / 2
         log_prob = self.peak.log_prob(jnp.where(is_member, value, held.loc))
@@ -126,6 +127,7 @@ class Contaminated(dist.Distribution):
         peak = self.mass * peak * jnp.where(peak > 0, stretch, 0)
         whole = peak + (1 - self.mass) * background.density(self.weights, u)
         whole += jnp.finfo(whole.dtype).tiny ** _FLOOR_POWER
+        # `log_fall` is the decay of the background's outermost tails, which `density` leaves out.
         return peak, whole, background.log_fall(u) - jnp.log(stretch)
 
     @usual_promotion()

@@ -3,6 +3,10 @@
 In each batch, a few steps of EM find the residuals' peak and their background. The gradient then
 pulls the peak's rows towards their targets. The loss takes predictions and targets, and returns one
 value for each. The manual explains it in docs/loss.md, under "Method".
+
+The background is a mixture of fixed densities, its shapes, which are laid around the peak. A
+`Frame` is a centre and a scale to standardise by. A row's membership is the probability that it
+belongs to the peak, and its pull is its term in the estimating equation (an M-estimator's psi).
 """
 
 import math
@@ -67,6 +71,7 @@ class ResidualPeak(NamedTuple):
         z = _standardised(residuals, self.frame)
         height = self.mass / (self.scale * math.sqrt(2 * math.pi))
         peak = height * jnp.exp(-(((z - self.loc) / self.scale) ** 2) / 2)
+        # This is the imported `e_step`, not this method. It takes a stack of peaks, here of one.
         of_peak, _, mixture = e_step(peak[None], self.weights @ few_shapes_at(z))
         return of_peak[0], mixture
 
@@ -108,11 +113,14 @@ def find_peak(residuals: Array, used: Array) -> ResidualPeak:
         """Return the peak and the background's weights after one E-step and one M-step."""
         z = _standardised(residuals, old.frame)
         membership, mixture = old.e_step(residuals)
+        # These are the peak's moments of order 0, 1 and 2, per row of the batch.
         mass, total, squares = jnp.stack([jnp.ones_like(z), z, z**2]) @ (shares * membership)
         loc = divide(total, mass)
-        # One made-up value at the first scale keeps the peak from collapsing onto ties.
+        # Taking off `loc * total` centres the squares. One made-up value at the first scale keeps
+        # the peak from collapsing onto ties.
         squares += (first.scale / old.frame.scale) ** 2 / count - loc * total
         scale = jnp.sqrt(squares / (mass + 1 / count))
+        # Each shape's new weight is its mean responsibility.
         weights = old.weights * (few_shapes_at(z) @ (shares / mixture))
         return ResidualPeak(old.frame, loc=loc, scale=scale, mass=mass, weights=weights)
 
@@ -120,6 +128,7 @@ def find_peak(residuals: Array, used: Array) -> ResidualPeak:
     peak = ResidualPeak(first, loc=0.0, scale=1.0, mass=_FIRST_MASS, weights=weights)
     # Unrolled, the steps of a round share one evaluation of the shapes.
     for _ in range(_ROUNDS):
+        # The shapes lie around the frame, so moving it onto the peak lays them anew.
         peak = peak._replace(frame=peak.own_frame, loc=0.0, scale=1.0)
         for _ in range(_STEPS_PER_ROUND):
             peak = em_step(peak)
@@ -142,6 +151,8 @@ def _pull_of_the_others(z: Array, membership: Array, used: Array) -> Array:
 
     # Choose the strength of the others' pull by the variance that each would give the fit.
     # An M-estimate's variance is that of its pull, over the square of that pull's mean slope.
+    # On a level background, a membership m has the slope -m (1 - m) z, which gives that of `own`.
+    # Before centring, the two pulls add up to z wherever it is not clipped, and so have slope one.
     own_slope = membership @ (1 - (1 - membership) * z**2)
     others_slope = (used & (jnp.abs(z) < _LONGEST_PULL_SCALES)).sum() - own_slope
     squares = (
@@ -152,7 +163,7 @@ def _pull_of_the_others(z: Array, membership: Array, used: Array) -> Array:
     strength = jnp.where(is_allowed, _PULL_STRENGTHS, 0).max().astype(z.dtype)
 
     # Only data that look clean allow nearly the full strength. The flanks are then the peak's own,
-    # and their mean is no bias but information.
+    # and their mean is no bias but information. The fourth power gives it back only in that case.
     return strength * (others + used * strength**4 * mean_of_flanks)
 
 
@@ -173,12 +184,14 @@ def _values_and_slopes(residuals: Array, targets: Array, used: Array) -> tuple[A
     z = _standardised(residuals, peak.own_frame)
     # While the peak is off centre, its rows scatter about zero by more than its scale.
     spread = jnp.hypot(scale, loc)
+    # Adding `loc / scale` measures the peak's rows from zero, which is where they should lie.
     pull = membership * (z + loc / scale) + _pull_of_the_others(z, membership, used)
     # This is the negative log-density, plus log(spread / scale) while the peak is off centre.
     values = jnp.log(spread) - jnp.log(peak.scale * mixture)
     # The gradient is that of `optax.l2_loss` on standardised targets, which suits any units. The
     # likelihood's own would grow as the fit improves, and Adam then ends less accurately.
     unit = jnp.maximum(spread, _deviation(targets, membership, spread))
+    # This is the pull in the residuals' units, over `unit` squared, which itself might overflow.
     slopes = pull * (scale / unit) / unit
     return jnp.where(used, values, 0), slopes
 

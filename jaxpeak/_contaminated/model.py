@@ -2,6 +2,9 @@
 
 It takes a name and a peak, samples the mass and the background's weights, and returns the
 distribution. The manual explains it in docs/numpyro.md, under "Method".
+
+The mass is the peak's share of the rows. The background is a mixture of fixed densities, its
+shapes, and the weights are their shares in it.
 """
 
 import contextlib
@@ -95,6 +98,7 @@ def contaminated(name: str, peak: Any, *, mass: Any = None) -> Contaminated:
     mass = dist.Uniform(_LEAST_MASS, 1.0) if mass is None else mass
     with _once_for_all_rows():
         if isinstance(mass, dist.Distribution):
+            # `to_event` makes a prior with a batch shape one draw, which then needs no plate.
             mass = numpyro.sample(f"{name}_mass", mass.to_event())
         standard = dist.Normal(jnp.zeros(background.N_WEIGHTS), 1.0).to_event(1)
         logits = numpyro.sample(f"{name}_logits", standard)

@@ -6,6 +6,9 @@ highest density, that bound is not won by a hierarchy whose spread has collapsed
 
 It takes a key, a model and the model's arguments, and returns a NumPyro strategy. The manual
 explains it in docs/numpyro.md, under "Method".
+
+A guide is the variational approximation to the posterior. In a `Contaminated` likelihood, the mass
+is the peak's share of the rows, and the weights are those of the background's components.
 """
 
 import functools
@@ -81,13 +84,18 @@ class _Seeking(dist.Distribution):
         found = find_peak(z.ravel(), used.ravel())
         membership, _ = found.e_step(z.ravel())
         membership = membership.reshape(z.shape)
+        # Rows outside the peak are moved to its centre, since zero times -inf would be NaN.
         of_peak = membership * peak.log_prob(jnp.where(membership > 0, value, held.loc))
         # The mass and the weights learn meanwhile, without a say in where the peak goes.
         return of_peak + Contaminated(held, self.noise.mass, self.noise.weights).log_prob(value)
 
 
 def _seeking(distribution: Any, used: Flag = True) -> Any:
-    """Return the distribution with a `_Seeking` in place of the `Contaminated` that it wraps."""
+    """Return the distribution with a `_Seeking` in place of the `Contaminated` that it wraps.
+
+    It takes off one of NumPyro's wrappers, calls itself on what is inside, and wraps that again.
+    `used` gathers the masks on the way. An unwrapped distribution of another kind is left as it is.
+    """
     if isinstance(distribution, Contaminated):
         return _Seeking(distribution, used)
     if isinstance(distribution, dist.MaskedDistribution):
@@ -171,6 +179,8 @@ def _climb(
         noise_key, model_key = jax.random.split(key)
         noise = jax.random.normal(noise_key, guide.mean.shape, guide.mean.dtype)
         position = guide.mean + jnp.exp(guide.log_width) * noise
+        # The last two terms are the guide's log-density at the draw. Unlike its mean, that cancels
+        # the energy's own noise when the guide fits well.
         return energy(position, model_key) - guide.log_width.sum() - noise @ noise / 2
 
     def step(
@@ -192,6 +202,7 @@ def _climb(
     carry, records = jax.lax.scan(step, (guide, _ADAM.init(guide)), (keys, lengths))
     guide, _ = carry
     negative_bounds, means = records
+    # Each step rests on one random draw, so the last steps are pooled.
     guide = guide._replace(mean=means[-_JUDGED_STEPS:].mean(axis=0))
     return guide, -jnp.median(negative_bounds[-_JUDGED_STEPS:])
 
@@ -222,6 +233,7 @@ def _best_start(model: Callable[[], Any], key: Array) -> tuple[dict[str, Array],
         lengths = jnp.geomspace(
             _FIRST_STEP_SHARE, _LAST_STEP_SHARE, _TRAVELLING_STEPS, dtype=mean.dtype
         )
+        # With a length of zero, the guide's own width alone sets the step.
         lengths = jnp.pad(lengths, (0, _SEEKING_STEPS))
         guide, _ = _climb(energy_of(_seek_peaks(model)), guide, seek_key, lengths, widths)
         lengths = jnp.zeros(_SETTLING_STEPS, mean.dtype)

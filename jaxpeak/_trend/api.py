@@ -3,6 +3,10 @@
 It checks the user's columns and options, runs the compiled search for the curve, hands the
 residuals to the search of `fit`, and returns a `Trend`.
 
+Standard units measure y from the middle of its densest half, in widths of that half; `frame` holds
+those two. The mass is the peak's share of the rows. A row's amount is its total weight: its
+repeats, times `rows.unit`, the weight of one repeat.
+
 The manual explains it in docs/trends.md, under "Method".
 """
 
@@ -73,6 +77,7 @@ def _program_inputs(
     xp = namespace(rows)
     encoded = setup.curve.encode(rows.x)
     y = frame.standardise(rows.y)
+    # The known errors go in as variances.
     known = xp.minimum(rows.known / frame.scale, HUGE) ** 2
     standard = TrendRows(
         x=encoded,
@@ -105,6 +110,7 @@ def _peak_of_residuals(
 ) -> Fit:
     """Return the `Fit` of the residuals from the curve, which keep y's own units."""
     xp = namespace(rows, residuals)
+    # This is the peak's typical standard deviation in y's units. It is unrelated to `rows.unit`.
     unit = curve_fit.typical * frame.scale
     z, own_share = (x[: rows.y.size] for x in residuals)  # This drops the padding.
     # Rows exactly on the curve would leave nothing to fit, so they are spread out.
@@ -113,9 +119,12 @@ def _peak_of_residuals(
     distances = z * unit
     if loc_scale.positive:
         distances = xp.clip(distances, -_LARGEST_LOG, _LARGEST_LOG)
+    # A row counts by the share that no crossing curve holds, rescaled so that the least share
+    # counts as nothing and a whole row still as one.
     counts = rows.repeats * xp.maximum(own_share - _LEAST_OWN_SHARE, 0) / (1 - _LEAST_OWN_SHARE)
     sample = Sample(loc_scale.spec.support.bound(distances), counts, rows.unit)
-    # The peak is expected on the curve, and as wide as the curve's EM found it.
+    # The peak is expected on the curve, where the residual is zero (`0 * unit` is a zero of the
+    # same array type), and as wide as the curve's EM found it. `alone` expects no background.
     background_rows = (1 - curve_fit.mass) * rows.n
     prior = PeakPrior(centre=0 * unit, width=unit, alone=background_rows < _FEWEST_BACKGROUND_ROWS)
     with held_warnings():
@@ -168,7 +177,8 @@ def fit_trend(
     is_linear = isinstance(model, str) and model == "linear"
     columns, labels = as_columns(x, y, counts, weights, sigma, is_linear)
     dtype = working_dtype(columns.sample.values)
-    # The residuals will be fitted with the defaults of `fit`.
+    # The residuals will be fitted with the defaults of `fit`, but as unrounded values, since y is
+    # spread over its rounding step beforehand.
     defaults = with_defaults(
         {}, fit, "fit_trend", without=("counts", "weights", "censored", "axis")
     )
@@ -198,6 +208,7 @@ def fit_trend(
         inputs = in_precision(_program_inputs(setup, rows, frame, max_iter), dtype)
     curve_fit, residuals = program.fit_curve(settings, inputs)
     if not is_traced(curve_fit):
+        # What follows is then done in NumPy's float64.
         curve_fit, residuals = widened((curve_fit, residuals))
     peak = _peak_of_residuals(plan, loc_scale, rows, residuals, curve_fit, frame)
 

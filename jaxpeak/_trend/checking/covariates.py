@@ -76,6 +76,7 @@ def _items(column: Any) -> np.ndarray:
         column = np.char.rstrip(np.asarray(column))
 
     def plain(item: Any) -> Any:
+        # Only NaN and NaT differ from themselves. pandas' NA cannot be tested in that way.
         if type(item).__name__ == "NAType" or item != item:
             return None
         return item.decode(errors="replace") if isinstance(item, bytes) else item
@@ -256,6 +257,7 @@ def _coding(column: Any, name: str, used: np.ndarray, linear: bool) -> Coding:
             return Days(str(known.min()) if known.size else "1970-01-01", zoned)
         if holds(str):
             return _levels(column, name, used)
+        # The column is of no known kind, so the error of `as_numbers` stands.
         raise
 
 
@@ -361,6 +363,8 @@ class Labels(NamedTuple):
             values = terms[:, 0]
             step = np.ptp(values) / _SHOWN_STEPS
             if isinstance(coding, Levels):
+                # At most one indicator is set, so this gives the level's index, and 0 for the
+                # first.
                 codes = np.nan_to_num(terms @ np.arange(1, len(coding.levels))).astype(int)
                 texts.append([str(coding.levels[code]) for code in codes])
             elif isinstance(coding, Days) and coding.origin:

@@ -3,6 +3,10 @@
 `check_model` checks `model` and `start`. `set_up` takes its answer and the checked rows, and gives
 the curve, its first coefficients, and each row's weight in the search.
 
+A row's amount is its total weight. `frame` holds the centre and the spread by which y is
+standardised. A scale tilts if its logarithm is linear in x. `require` raises if its condition
+fails; when traced it cannot, and returns the condition as a flag.
+
 The manual explains it in docs/trends.md, under "Method".
 """
 
@@ -83,6 +87,7 @@ def check_model(
             raise ValueError(
                 f"A smooth trend takes one covariate, but x has {covariates}. Give model='linear'."
             )
+        # The penalty leaves a spline's intercept and slope free, which makes two parameters.
         return ModelOption(smooth=True, function=None, start=None, parameters=2)
     if loc_scale.loc_name is None:
         raise TypeError(
@@ -151,6 +156,7 @@ def _in_own_units(
     """
     xp = namespace(formula, start, x)
     precision = np.finfo(dtype)
+    # This is y's spread in its own units. A spread of log y is relative, so a typical y scales it.
     size = formula.frame.scale * (xp.exp(formula.frame.centre) if formula.logarithmic else 1)
     valid = require(
         (size > precision.tiny / precision.eps) & (size < precision.max * precision.eps),
@@ -215,6 +221,7 @@ def set_up(
 
     # A smooth curve starts level, and gives every row its full weight in the search.
     if option.smooth:
+        # Even quantiles stand in for those of a constant x, which cannot raise when traced.
         even = np.linspace(0, 1, KNOT_LEVELS, dtype=x.dtype)
         spline = spline_over(xp.where(valid, quantiles(x[:, 0], amount, KNOT_LEVELS), even))
         return CurveSetup(
@@ -253,6 +260,7 @@ def set_up(
             valid=valid & defined,
         )
 
+    # Far rows are weighted down by their squared distance, so that none dominates the whitening.
     central_amount = amount / xp.maximum((scaled**2).max(axis=1), 1)
     whitening, independent = _decorrelated(scaled, central_amount, labels)
     linear = Linear(centre, whitening / spread[:, None])

@@ -3,6 +3,9 @@
 `as_columns` checks the shapes and types of x, y and their companions. `usable_rows` then gives
 `CheckedRows`, which are finite, have their spikes set aside, and are spread over their rounding.
 
+A spike is one value of y that is far commoner than its neighbours, such as a code for "missing". A
+row's amount is its total weight: its repeats, times the weight of one repeat.
+
 The manual explains it in docs/trends.md, under "Method".
 """
 
@@ -64,6 +67,7 @@ def as_columns(
     sigma = as_errors(sigma, y, sample.values.shape, Header(None, (unit_of(y),)))
     used = np.ones(sample.values.size, bool)
     if not is_traced(sample):
+        # The second of `amounts()` is each row's total weight.
         used = in_memory(sample, np.dtype(float)).amounts()[1] != 0
     covariates, labels = coded(in_row_order(y, x, "x"), used, linear)
     if counts is not None:
@@ -93,6 +97,8 @@ def quantiles(column: Array, amount: Array, count: int) -> Array:
     xp = namespace(column, amount)
     order = xp.argsort(without_gradient(column))
     amounts = without_gradient(amount)[order]
+    # `Atoms` are sorted values with three kinds of total. Quantiles need just one, so all are
+    # alike.
     atoms = Atoms(values=column[order], repeats=amounts, weight=amounts, square=amounts)
     atoms = atoms.thinned(1)  # This moves the rows without an amount out of the way.
     levels = xp.asarray(np.linspace(0, 1, count)[:-1] - _LEVEL_OFFSET, column.dtype)
@@ -164,6 +170,8 @@ def _complete(columns: Columns, fewest: int, dtype: np.dtype) -> tuple[_Complete
     table = xp.concatenate([x, sample.values[:, None]], axis=1)
     rows, valid = complete_rows(sample._replace(values=table), dtype, sigma)
     is_used = rows.weight > 0
+    # `fewest` is the number of parameters plus `FEWEST_VALUES`. Repeats count towards it, but the
+    # rows themselves must outnumber the parameters.
     valid &= require(
         (rows.repeats.sum() >= fewest) & (is_used.sum() > fewest - FEWEST_VALUES),
         f"There are too few usable rows: this model needs {fewest} that are finite and carry "
@@ -197,19 +205,24 @@ def usable_rows(columns: Columns, spec: FamilySpec, fewest: int, dtype: np.dtype
     xp = namespace(rows)
     support = spec.support
     valid &= require_support(spec, xp.sum((rows.repeats > 0) & support.contains(rows.y)))
+    # Invalid rows cannot raise when traced, so harmless ones take their place.
     y, x, repeats, unit, sigma = or_stand_in(rows, valid, support)
     # The weights are scaled to add up to the effective sample size.
     unit = unit * (repeats @ unit) / (repeats @ unit**2)
 
     ties = ties_by_value(y, repeats)
     possible = support.contains(y)
+    # A value is rounded to the column's step or, if it is a favoured round number, to the spacing
+    # of such numbers.
     steps = xp.maximum(ties.step, ties.spacing)
     y = _dithered(rows, steps, support)
     # A value that the family cannot produce is replaced by one that it can, and loses its repeats.
     y = xp.where(possible, y, without_gradient(y[xp.argmax(possible)]))
-    # The rounding and the dithering each add a twelfth of the squared step.
+    # The rounding and the dithering each add a twelfth of the squared step. `tiny` keeps the root's
+    # gradient finite, and the slope carries the error over to the unbounded scale.
     known = xp.sqrt(sigma**2 + steps**2 / 6 + xp.finfo(y.dtype).tiny) * support.slope(y)
 
+    # `ties.regular` is the share of each value's repeats that belongs to no spike.
     modelled = xp.where(possible, repeats * ties.regular, 0)
     size = repeats @ unit
     impossible_share = xp.where(possible, 0, repeats) @ unit / size

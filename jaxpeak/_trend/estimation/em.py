@@ -7,6 +7,12 @@ it.
 
 `TrendModel.step` takes a `TrendState`, and gives the next one with the `StepDetails` behind it.
 
+A row's responsibilities are its probabilities of belonging to those four parts, and the mass is the
+peak's share of the rows. Standard units measure y from the middle of its densest half, in widths of
+that half. A `Term` is a function of x, as coefficients and the logarithm of the smoothing that
+multiplies their penalty. A `Basis` is its design matrix with that penalty. A scale tilts if its
+logarithm is linear in x.
+
 The manual explains it in docs/trends.md, under "Method".
 """
 
@@ -94,7 +100,7 @@ class TrendRows(NamedTuple):
     known: Array  # This is the variance of y's known error.
     amount: Array  # This is the row's total weight.
     unit: Array  # This is the weight of one of the row's repeats.
-    tilt: Array  # This is x as `ScaleDesign` encodes it.
+    tilt: Array  # This is the design of a tilt: a column of ones, then x scaled into [-1, 1].
 
 
 class Band(NamedTuple):
@@ -169,12 +175,14 @@ class TrendModel(NamedTuple):
         if not self.scale_varies:
             return Basis(Design(tilt[:, :1]))
         if self.all_smooth and isinstance(self.curve, Spline):
+            # The log-scale takes the same spline as the log-odds, which is shrunk to a constant.
             return self.odds_basis
         slopes_only = jnp.ones_like(tilt[0]).at[0].set(0)
         return Basis(Design(tilt), penalty=slopes_only, caution=_TILT_CAUTION)
 
     def centre_basis(self, design: Design) -> Basis:
         """Return the basis of the curve itself, which has a penalty only if it is a spline."""
+        # The roughness matrix splits the penalty by place, so that it can give way at a sharp bend.
         roughness = self.curve.roughness if isinstance(self.curve, Spline) else None
         return Basis(design, self.curve.penalty, roughness=roughness)
 
@@ -203,6 +211,7 @@ class TrendModel(NamedTuple):
         covariances = jax.vmap(inverse, (None, 0))(gram, jnp.array(_DAMPINGS, y.dtype))
         if self.optimiser is not None:
             size = self.rows.amount.sum()
+            # The optimiser's coordinates are whitened by this matrix, which a ridge keeps regular.
             information = (gram + 1e-4 * jnp.diag(jnp.diag(gram) + TINY)) / size
             free = jnp.ones(old.size, bool)
             moved = optax_m_step(
@@ -216,7 +225,8 @@ class TrendModel(NamedTuple):
         losses = jax.vmap(loss)(without_gradient(trials))
         # Among equals, the least damped step wins.
         best = jnp.argmax(losses <= without_gradient(losses.min()) * (1 + _EQUAL_LOSS_SHARE))
-        # Parameters that the data do not fix could creep after the noise for ever.
+        # Parameters that the data do not fix could creep after the noise for ever. They are counted
+        # as the degrees of freedom (the trace of covariance @ gram) lost at the slightest damping.
         unfixed = old.size - without_gradient(jnp.sum(covariances[1] * gram))
         is_idle = (unfixed > _MOST_UNFIXED) & (losses[-1] - losses[best] < _LEAST_GAIN)
         # An idle curve keeps the derivative of a step, so that the fixed point has one.
@@ -241,12 +251,16 @@ class TrendModel(NamedTuple):
         The arrays are (rows,). `errors` are the residuals, and `freedom` is one less the leverage.
         """
         own, total = self._variances(old)
+        # Only this share of a row's variance answers to the scale. The rest is its known error.
         share = own / total
         squares = jnp.minimum(errors**2 / total, _FAR_SCORE)
         # One row's worth of push keeps the scale from zero where known errors explain all.
         push = divide(weight, weight.sum())
+        # The usual score has `squares - 1`. A fitted residual's square has the mean `freedom`
+        # instead, so using that removes the scale's downward bias, as REML does.
         gradients = weight * share * (squares - freedom) + push
-        # Far below its place, the scale would overshoot by the expected information.
+        # Far below its place, the scale would overshoot by the expected information. So that is
+        # multiplied by the mean of the squares, `push @ squares`, wherever this exceeds one.
         information = 2 * weight * share**2 * jnp.maximum(push @ squares, 1) + 2 * push
         return scoring_step(old, self.scale_basis, gradients, information, _LONGEST_LOG_SCALE_STEP)
 
@@ -256,6 +270,7 @@ class TrendModel(NamedTuple):
         `responsibility` (rows,) is the share of each row that the band holds.
         """
         rows = self.rows
+        # `total` (rows,) is the variance about the curve, with the known errors.
         total = self._variances(band.log_scale)[1]
         weight = rows.amount * responsibility
         centre, covariance = self.regress(band.centre, weight / total)
@@ -295,11 +310,13 @@ class TrendModel(NamedTuple):
         one = jnp.ones((), z.dtype)
         # The grid is even in this position, which compresses the scores far from the curve.
         position = _EVEN_SCALES * jnp.arcsinh(z / _EVEN_SCALES)
+        # The grid's nodes are one apart, and centred on zero. `spectrum` is the kernel's FFT.
         first = -(_NODES - 1) / 2 * one
         nodes, spectrum = smoother(first, one, bandwidth, "gaussian", _NODES)
         background = FftBackground(nodes, place(position, first, one, _NODES), spectrum)
         weight = rows.amount * responsibility
         density = weight.sum() * background.density(background.collect(weight))
+        # One repeat of a row adds the top of its own kernel to the density there.
         own = rows.unit * responsibility / (bandwidth * math.sqrt(2 * math.pi))
         z_per_position = jnp.hypot(1, z / _EVEN_SCALES)
         return jnp.maximum(density - own, 0) / z_per_position
@@ -313,13 +330,15 @@ class TrendModel(NamedTuple):
         amount = self.rows.amount
         basis = self.odds_basis
         size = amount.sum()
+        # The rows held in advance keep the target away from zero and one.
         target = (size * responsibility + _PRIOR_ROWS) / (size + 2 * _PRIOR_ROWS)
         if basis.penalty is None:
             mass = divide(amount @ target, size)
             log_odds = log_odds._replace(coefficients=jax.scipy.special.logit(mass)[None])
             return log_odds, jnp.full_like(amount, mass), jnp.zeros((1, 1), amount.dtype)
         mass = jax.nn.sigmoid(basis.design.times(log_odds.coefficients))
-        # The information is kept up with the gradient, so that no row asks for a leap.
+        # The binomial information vanishes near a mass of zero or one. It is kept above a quarter
+        # of the gradient, so that no row asks for a step of more than 4 in the log-odds.
         information = amount * jnp.maximum(mass * (1 - mass), jnp.abs(target - mass) / 4)
         log_odds, covariance = scoring_step(log_odds, basis, amount * (target - mass), information)
         return log_odds, jax.nn.sigmoid(basis.design.times(log_odds.coefficients)), covariance
@@ -347,6 +366,7 @@ class TrendModel(NamedTuple):
             responsibilities[FOLLOWING:],
             jnp.array([bandwidth, BANDWIDTH], y.dtype),
         )
+        # Strays are lone outliers. They are the part of the floor that has Cauchy's density.
         stray_share = jnp.minimum(_STRAY_SHARE, divide(_MOST_STRAY_ROWS, held[FLOOR]))
         strays = (stray_share * held[FLOOR] + _PRIOR_ROWS) / (math.pi * (1 + y**2))
 
@@ -361,6 +381,7 @@ class TrendModel(NamedTuple):
         following = following / peak.scale
         parts = jnp.stack([mass * peak.density, mass_per_row * second, mass_per_row * following])
         floor_part = mass_per_row * ((1 - stray_share) * floor / floor_unit + strays)
+        # This is the imported `e_step`, not this method. It divides each part by the sum of all.
         shares, floor_share, mixture = e_step(parts, floor_part)
         return jnp.concatenate([shares, floor_share[None]]), jnp.log(mixture)
 

@@ -3,6 +3,11 @@
 `fit_curve` takes `TrendSettings` and `TrendInputs` in standard units, and gives a `CurveFit` and
 the rows' `Residuals`.
 
+Standard units are y less a typical value, over its spread. A band is a curve with its normal
+scatter, and its mass is its share of the rows. A row's amount is its total weight, and its unit is
+the weight of one of its repeats. A `Term` is a function of x, as coefficients in a `Basis` and the
+logarithm of the smoothing that multiplies their penalty.
+
 The manual explains it in docs/trends.md, under "Method".
 """
 
@@ -86,7 +91,7 @@ class TrendInputs(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """Each row's distance from the curve, from which the peak's form is then fitted."""
+    """Each row's distance from the curve, from which the peak's shape is then fitted."""
 
     z: Array  # The residual is in scales, and is corrected for the row's leverage.
     own_share: Array  # This share of each row does not belong to a crossing curve.
@@ -132,6 +137,7 @@ def _on_all_rows(model: TrendModel, trial: CurveTrial) -> TrendState:
         inverted = inverse(gram + jnp.diag(new.penalty))
         found = inverted @ new.design.transposed_times(rows.amount * targets)
         firmest = largest_log_smoothing(new.penalty, rows.amount.sum()) - _LOG_SMOOTHING_MARGIN
+        # The smoothing is the one at which this function's penalty comes to one, up to `firmest`.
         return Term(found, jnp.minimum(firmest, -jnp.log(new.penalty @ found**2 + TINY)))
 
     def carried_over(band: Band, covariance: Array) -> tuple[Band, Array, Array]:
@@ -139,6 +145,7 @@ def _on_all_rows(model: TrendModel, trial: CurveTrial) -> TrendState:
         values, design = model.curve.linearised(band.centre.coefficients, rows.x)
         log_scale = plain.scale_basis.design.times(band.log_scale.coefficients)
         variance = jnp.exp(2 * log_scale) + rows.known + 1e-14
+        # The curve's own error is added, since the search has seen only some of the rows.
         wider = variance + jnp.clip(design.variances(covariance), 0, HUGE)
         band = band._replace(
             log_scale=in_new_basis(band.log_scale, plain.scale_basis, model.scale_basis)
@@ -150,6 +157,7 @@ def _on_all_rows(model: TrendModel, trial: CurveTrial) -> TrendState:
     rest_mass = jnp.maximum(1 - trial.masses.sum(), 1e-3)
     rest = rest_mass / (_STAND_IN_SCALES * jnp.sqrt(variances[:1]))
     of_bands = jnp.nan_to_num(trial.masses[:, None] * densities)
+    # EM has two backgrounds, one in the residuals and one in y itself. Each gets half.
     responsibilities = jnp.concatenate([of_bands, rest / 2, rest / 2])
     log_odds = in_new_basis(state.log_odds, plain.odds_basis, model.odds_basis)
     return TrendState(bands, log_odds, responsibilities / responsibilities.sum(axis=0)[None])
@@ -178,11 +186,14 @@ def _converge(model: TrendModel, state: TrendState, max_iter: Array) -> Run:
         moves = changes / peak.scale[None]
         # Round-off alone moves each row by this many scales.
         noise = round_off(amount.dtype) * (1 + 1 / peak.scale)
+        # A move of one standard error in each of the `size` coefficients has a chi-squared of
+        # `size`.
         limit = size * jnp.where(count < tight_steps, tight, loose) + weight @ noise**2
         chi_squared = (jnp.clip(moves, -10, 10) ** 2 @ weight).sum()
         return (state, details, count + 1), chi_squared < limit
 
     start = state, model.blank_details(state), jnp.int32(0)
+    # The loop stops as collapsed if the rows held by any part of the model cease to be finite.
     return iterate(advance, start, max_iter, watch=lambda now: now[0].responsibilities @ amount)
 
 
@@ -225,6 +236,7 @@ def _report(
     state = solution.state
     details = solution.details
     if derivatives:
+        # This equals `state`, with the derivatives that the implicit function theorem gives it.
         fixed_point = differentiable(lambda x: model.step(x)[0], state, iterative_solve)
         stepped = model.step(fixed_point)
         # The values stay those of the solution, and take on the derivatives of that step.
@@ -232,6 +244,7 @@ def _report(
             lambda x, y: x + (y - without_gradient(y)), (state, details), stepped
         )
     found = curve_fit(model, state, details, solution)
+    # A fitted residual has only 1 - leverage of its row's variance, so it is studentised.
     z = details.peak.z * jax.lax.rsqrt(1 - details.peak.leverage)
     crossing_share = jnp.where(solution.crosses, state.responsibilities[SECOND], 0)
     return found, Residuals(z, own_share=1 - crossing_share)

@@ -3,6 +3,11 @@
 `curve_fit` takes the model and its final state, and gives a `CurveFit`. The tests before it ask
 whether the residuals show that this kind of curve cannot follow the rows.
 
+A band is a curve with its normal scatter, and its mass is its share of the rows. A row's amount is
+its total weight, its unit is the weight of one of its repeats, and its responsibility is the
+probability that it belongs to the peak. A smooth curve is tabulated at nodes, a grid of x.
+`nearness` is a weight that falls from one on the curve to zero at about 2.6 scales.
+
 The manual explains it in docs/trends.md, under "Method".
 """
 
@@ -71,6 +76,7 @@ def _taken_in(design: Design, amount: Array, z: Array) -> Array:
     """
 
     def refit(_: int, errors: Array) -> Array:
+        # The reach is doubled, so that the refit can find the rows that the curve has missed.
         weight = amount * nearness(errors / 2)
         shift = inverse(design.gram(weight)) @ design.transposed_times(weight * z)
         return z - design.times(shift)
@@ -83,6 +89,7 @@ def bends(design: Design, rows: TrendRows, responsibility: Array, peak: BandFit)
     """Return whether the square or the cube of a covariate would add much to a line or function."""
     weight = rows.amount * responsibility
     slopes = Design(design.matrix / peak.scale[:, None])
+    # After its column of ones, `rows.tilt` holds the covariates, scaled into [-1, 1].
     powers = jnp.concatenate([rows.tilt[:, 1:] ** 2, rows.tilt[:, 1:] ** 3], axis=1)
     powers /= peak.scale[:, None]
     # `new` is the part of each power that the curve cannot already imitate.
@@ -92,6 +99,7 @@ def bends(design: Design, rows: TrendRows, responsibility: Array, peak: BandFit)
     # An indicator's powers are nothing new, and what is left of them is round-off.
     sizes = weight @ (new**2 + 1e-6 * powers**2)
     explained = divide(((weight * z) @ new) ** 2, sizes * (weight @ z**2))
+    # `explained` holds squared correlations, and n times such a square is a chi-squared.
     least_explained = jnp.maximum(_LARGE_BEND_SHARE, divide(_BEND_CHI_SQUARED, weight.sum()))
     own_rows_bend = explained.max() > least_explained
 
@@ -110,11 +118,14 @@ def is_pulled(rows: TrendRows, responsibility: Array, peak: BandFit) -> Array:
     """
     weight = rows.amount * responsibility
     squares = jnp.clip(peak.z, -CAPPED_SCORE, CAPPED_SCORE) ** 2
+    # Leaving one repeat of a row out would lower the sum of squares by this much.
     own = rows.unit * responsibility * squares / (1 - peak.leverage)
     freedom = weight.sum() - divide(rows.amount, rows.unit) @ peak.leverage
-    # A row's share of the sum of squares has a beta distribution, whose tail is below this.
+    # A row's share of the sum of squares has a beta distribution, whose tail is below the power
+    # in `chance`. The factor allows for testing every row (Bonferroni).
     share = jnp.minimum(divide(own, weight @ squares), 1)
     chance = weight.sum() * (1 - share) ** jnp.maximum((freedom - 1) / 2, 0)
+    # This is Cook's distance, not divided by the number of coefficients.
     moves_curve = own * peak.leverage / (1 - peak.leverage) > _NOTABLE_PULL
     return jnp.any((rows.amount > 0) & (chance < _UNLIKELY_ROW) & moves_curve)
 
@@ -187,7 +198,7 @@ class CurveFit(NamedTuple):
     round_off: Array  # A row that is exactly on the curve may seem to lie this far from it.
     level_direction: Array  # The coefficients move by this if all residuals rise by one scale.
     level: Array  # This is the peak's mean residual, in scales.
-    level_variance: Array  # A rise of all residuals explains this part of the curve's variance.
+    level_variance: Array  # This is the variance of the curve's mean height, in squared scales.
     freedom: Array  # This is the curve's effective number of coefficients.
     misfits: Array  # It is true if this kind of curve evidently cannot follow the rows.
     status: Array
@@ -209,7 +220,8 @@ def _sandwich(model: TrendModel, state: TrendState, peak: BandFit, design: Desig
     gram = design.gram(information_share * weight / peak.scale**2)
     prior = prior_precision(state.peak.centre, model.centre_basis(design))
     if model.curve.penalty is not None:
-        # The data cannot rule out a bend that is as large as its own error.
+        # The data cannot rule out a bend that is as large as its own error. So the prior is widened
+        # until the gentlest bend, coefficient 2, has its sampling variance added to its prior one.
         prior /= 1 + prior[2, 2] / gram[2, 2]
     bread = inverse(gram + prior)
     scores = responsibility * z / (peak.scale * (1 - peak.leverage))
@@ -233,6 +245,7 @@ def curve_fit(
     held = state.responsibilities @ rows.amount
     share = divide(weight, weight.sum())
     covariance = _sandwich(model, state, peak, design)
+    # This is the gradient, in the coefficients, of the curve's mean height in scales.
     mean_slope = design.transposed_times(share / peak.scale)
     typical = jnp.exp(share @ jnp.log(peak.scale))
     precision_share = share / peak.scale**2

@@ -3,7 +3,13 @@
 `search` takes a model on a subset of the rows, and gives a `CurveChoice`. It runs a short trial of
 EM from each start, tries the best curve together with a second one, decides which of the two is the
 peak, and measures the doubt that rival curves leave. The file has these parts in that order. A band
-is a curve with its normal scatter.
+is a curve with its normal scatter, and its mass is its share of the rows; it is light if that is
+small. A hill is one hump in the density of the residuals, of which a band may be just a slice.
+
+A row's amount is its total weight, and its unit is the weight of one of its repeats. Its
+responsibilities are its probabilities of belonging to the peak, the second band, and each of two
+backgrounds. A scale tilts if its logarithm has a slope in x. A spline is tabulated at nodes, and
+its `rows.x` is each row's position among them.
 
 The manual explains it in docs/trends.md, under "Method".
 """
@@ -87,6 +93,7 @@ def _scored(model: TrendModel, state: TrendState, details: StepDetails) -> Curve
     repeats = divide(amount, model.rows.unit)
     in_peak = state.responsibilities[PEAK]
     bandwidths = jnp.array([BANDWIDTH, _FINE_BANDWIDTH], amount.dtype)
+    # The E-step's second result is each row's log-density. The likelier bandwidth counts.
     log_densities = jax.vmap(
         lambda bandwidth: model.e_step(details, state.responsibilities, bandwidth)[1]
     )(bandwidths)
@@ -94,6 +101,7 @@ def _scored(model: TrendModel, state: TrendState, details: StepDetails) -> Curve
     masses = state.responsibilities[: len(bands.z)] @ amount / size
     freedom = bands.leverage @ repeats
 
+    # y is in units of its own spread, so this is the mean log of that spread over a band's scale.
     narrowness = jnp.maximum(-jnp.log(bands.scale) @ amount / size, 0)
     narrowness_share = 1 if model.curve.penalty is None else _SMOOTH_NARROWNESS_SHARE
     for_narrowness = freedom @ narrowness * narrowness_share
@@ -130,6 +138,7 @@ def run_trial(model: TrendModel, state: TrendState) -> CurveTrial:
         responsibilities = jnp.where(i < _WARM_UP_STEPS, old.responsibilities, new.responsibilities)
         return on_same_devices((new._replace(responsibilities=responsibilities), details))
 
+    # `on_same_devices` changes no value. It keeps the loop's types constant under `shard_map`.
     start = on_same_devices((state, model.blank_details(state)))
     state, details = jax.lax.fori_loop(0, _TRIAL_STEPS, step, start)
     return _scored(model, state, details)
@@ -142,9 +151,14 @@ def with_backgrounds(peak: Array, second: Array) -> Array:
 
 
 def initial_state(model: TrendModel, start: Start) -> TrendState:
-    """Return a state with one band, which holds the rows that lie near the start's curve."""
+    """Return a state with one band, which holds the rows that lie near the start's curve.
+
+    The second band's responsibilities are zero. The log-odds of the mass are a placeholder, which
+    the first step replaces.
+    """
     near = _FIRST_SHARE * nearness(start.errors / start.scale)
     zero = jnp.zeros_like(start.scale)
+    # These are the log-scale's coefficients: the start's as the intercept, and no slopes.
     level = jnp.zeros_like(model.scale_basis.design.matrix[0]).at[0].set(jnp.log(start.scale))
     # The scale's tilt starts out held about as firmly as the data could hold it.
     band = Band(start.centre, Term(level, jnp.log(model.rows.amount.sum())))
@@ -196,6 +210,7 @@ def _exchanges(model: TrendModel, first: CurveTrial, second: CurveTrial) -> list
     node = jnp.round(model.rows.x).astype(int)
     stretch = jnp.cumsum(meets)[node]
     ours = first.state.responsibilities[PEAK]
+    # The second curve was fitted to what the first left, so its share is of `1 - ours`.
     lead = model.rows.amount * (ours - (1 - ours) * second.state.responsibilities[PEAK])
     lighter = jax.ops.segment_sum(lead, stretch, gap.size)[stretch] < 0
     closest_meeting = jnp.argmin(jnp.where(meets, gap, jnp.inf))
@@ -205,6 +220,7 @@ def _exchanges(model: TrendModel, first: CurveTrial, second: CurveTrial) -> list
 def pair_trials(model: TrendModel, first: CurveTrial, second: CurveTrial) -> CurveTrial:
     """Return stacked trials: the first curve alone, then each way of joining it to the second."""
     ours = first.state.responsibilities[PEAK]
+    # The second curve was fitted to what the first left, so its share is of `1 - ours`.
     theirs = (1 - ours) * second.state.responsibilities[PEAK]
     responsibilities = [first.state.responsibilities, with_backgrounds(ours, theirs)]
     responsibilities += [
@@ -258,6 +274,7 @@ def ranked(model: TrendModel, trial: CurveTrial) -> Pair:
     own = divide(trial.state.responsibilities[:2] * share[None], trial.masses[:, None])
     mean_gaps = own @ gaps
     gap_variances = ((gaps[None] - mean_gaps[:, None]) ** 2 * own).sum(axis=1)
+    # A band veers if its gap to the other varies by more than one joint scale over its own rows.
     veers = gap_variances > 1
     crosses = veers.all()
     parallel = ~veers.any()
@@ -269,6 +286,7 @@ def ranked(model: TrendModel, trial: CurveTrial) -> Pair:
     heights = masses / widths
     # A broad band beside another may be the body of its tail, so there height counts as well.
     claims = jnp.where(parallel, jnp.sqrt(masses * heights), masses)
+    # The difference of two nearly equal multinomial shares has the variance of their sum over n.
     masses_tie = (masses[0] - masses[1]) ** 2 < _TIE_ERRORS**2 * masses.sum() / size
     # A very thin band takes all rows where it crosses a wide one. If it still only ties, the wide
     # one is really the heavier.
@@ -323,10 +341,12 @@ def compare_with_rivals(
     is_distinct = squares > _SAME_CURVE_CHI_SQUARED * freedom
     is_heavy = rivals.mass > _RIVAL_MASS_SHARE * best.mass
     chance = jnp.where(is_distinct & is_heavy, chance_of(best.score - rivals.score, variance), 0)
+    # This share of a rival's difference counts as error. It grows with the rival's chance.
     share = share_of_shift(chance)
     shifts = share[:, None] * (rivals.coefficients - best.coefficients[None])
     shifts = jnp.where(share[:, None] > 0, shifts, 0)
     sizes = jnp.where(share > 0, share**2 * squares, 0)
+    # A rival is distant if its root mean square distance exceeds `OTHER_PEAK` scales.
     far = squares > OTHER_PEAK**2 * weight.sum()
     # The search meets some curves many times, so the largest shift counts, and not their sum.
     covariance = shifts.T @ shifts * divide(sizes.max(), sizes.sum())
@@ -355,7 +375,10 @@ def _two_rounds(model: TrendModel, given: Term) -> CurveTrial:
     """
 
     def one_round(amount: Array, _: None) -> tuple[Array, CurveTrial]:
-        """Return the amounts that the best trial leaves of each row, and all the trials."""
+        """Return the amounts that the best trial leaves of each row, and all the trials.
+
+        The second argument is the input of `scan`, which has none here.
+        """
         weighted = model._replace(rows=model.rows._replace(amount=amount))
         trials = jax.lax.map(
             lambda start: run_trial(weighted, initial_state(weighted, start)),
@@ -394,6 +417,7 @@ def search(model: TrendModel, given: Term) -> CurveChoice:
     pairs = jax.vmap(lambda trial: ranked(model, trial))(pick(trials, slice(1, None)))
     pair = pick(pairs, pairs.trial.score.argmax())
     # A background can hold a parallel or a level band as well, so the likelihood cannot decide.
+    # If the band found second is distinct and outranks the first, the pair wins whatever its score.
     overruled = pair.apart & pair.swapped
     paired = overruled | (pair.trial.score > alone.score)
     trial = select(paired, pair.trial, alone)

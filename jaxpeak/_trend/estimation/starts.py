@@ -4,6 +4,10 @@
 curves through a few rows that have the most rows near them. For a smooth curve, those are chains of
 short lines. The median regression is the pilot, from which other starts are measured.
 
+A row's amount is its total weight, and the mass is the peak's share of the rows. A `Term` holds a
+curve's coefficients and its smoothing. `curve.linearised` returns the curve's values at the rows,
+and then its design matrix.
+
 The manual explains it in docs/trends.md, under "Method".
 """
 
@@ -74,6 +78,7 @@ def _rows_at_levels(amount: Array, levels: np.ndarray) -> Array:
     """Return the indices of the rows at these levels, from 0 to 1, of the cumulative amount."""
     cumulative = jnp.cumsum(amount)
     found = jnp.searchsorted(cumulative, cumulative[-1] * levels.astype(amount.dtype), side="right")
+    # Round-off could lead past the last row that has an amount, which `argmax` finds.
     return jnp.minimum(found, jnp.argmax(cumulative).astype(found.dtype))
 
 
@@ -96,6 +101,8 @@ def _quantile_regression(model: TrendModel, term: Term, level: Array) -> Start:
 
     def step(_: int, old: Start) -> Start:
         sides = 2 * jnp.where(old.errors > 0, level, 1 - level)
+        # Weights of `sides / abs(errors)` turn squares into the quantile loss, and `hypot` rounds
+        # its kink. Dividing by the scale too makes them precisions, as the penalty expects.
         weights = rows.amount * sides / (old.scale * jnp.hypot(old.errors, old.scale / 2))
         term = model.regress(old.centre, weights)[0]
         errors = errors_of(term)
@@ -190,6 +197,7 @@ def _along_chains(model: TrendModel, scales: Array, windows: int, heights: Array
         costs = _STEP_COST * jnp.log1p((steps / (2 * scale)) ** 2)
         costs += _KINK_COST * jnp.log1p((kinks / (6 * scale)) ** 2)
         merits = nearness(errors / scale).mean(axis=2)
+        # Each row takes the line of its window, which is anchored at that line's left point.
         line = _best_chain(merits, costs)[window]
         anchor = window, jnp.asarray(left)[line]
         return heights - ys[anchor] - slopes[window, line] * (x - xs[anchor])
@@ -221,6 +229,8 @@ def starts(model: TrendModel, given: Term) -> Start:
 
     groups = [quantiles._replace(scale=pilot.scale * jnp.array(_QUANTILE_SCALE_SHARES, dtype))]
     for errors in found:
+        # These starts borrow the pilot's coefficients. Only their errors differ, and those decide
+        # which rows the first regression is fitted to.
         centres = Term(*(jnp.repeat(x[None], len(errors), axis=0) for x in pilot.centre))
         groups.append(Start(centres, errors, scales[: len(errors)]))
     if isinstance(model.curve, Formula) and model.curve.function is not None:

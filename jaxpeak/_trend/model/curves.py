@@ -2,7 +2,12 @@
 
 Each takes coefficients and covariates x (rows, covariates), and gives values in y's standard units.
 They share four methods. `encode` prepares x once, and `linearised` evaluates the curve on that
-encoding in each step of EM. `values` and `jacobian` evaluate a fitted curve at any x.
+encoding in each step of EM. `values` and `jacobian` evaluate a fitted curve at any x. A Jacobian
+that does not depend on the coefficients still takes them, so that all kinds are called alike.
+
+Standard units are y less a typical value, over its spread. A `Design` is a design matrix. A
+spline's nodes are the grid of x at which its basis is tabulated, and its bends are the columns of
+that basis after the constant and the line, from the gentlest to the sharpest.
 
 The manual explains it in docs/trends.md, under "Method".
 """
@@ -112,6 +117,7 @@ class Spline(NamedTuple):
 
     def design(self, encoded: Array) -> Design:
         """Return the design that interpolates the table at the encoded rows."""
+        # The positions are indices, so their grid starts at 0 and has a spacing of 1.
         return Design(self.table, place(encoded, 0.0, 1.0, self.nodes.size))
 
     def linearised(self, coefficients: Array, encoded: Array) -> tuple[Array, Design]:
@@ -125,6 +131,7 @@ class Spline(NamedTuple):
         position = self.encode(x)
         left = xp.clip(xp.floor(position), 0, self.nodes.size - 2)
         fraction = (position - left)[:, None]
+        # A missing x needs a valid index. Its `fraction` still makes the result NaN.
         left = xp.nan_to_num(left).astype(xp.int32)
         return table[left] * (1 - fraction) + table[left + 1] * fraction
 

@@ -34,6 +34,7 @@ class ParameterLayout(NamedTuple):
     def unravel(self, vector: Array) -> Any:
         """Return the pytree of parameters that the last axis of `vector` stands for."""
         ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.shapes)])
+        # Indexing by `()` turns a NumPy array without axes into a scalar.
         leaves = [
             vector[..., start:stop].reshape((*vector.shape[:-1], *shape))[()]
             for start, stop, shape in zip(ends, ends[1:], self.shapes, strict=False)
@@ -95,6 +96,7 @@ class Function:
 def traced(source: Source) -> tuple[Function, list[Array]]:
     """Return the function frozen as it is now, and the arrays that it reads."""
     shapes = (source.layout.size,), (1, source.columns or 1)
+    # These stand for the parameters and for one row of x. The trace needs only their shapes.
     arguments = [np.ones(shape, source.dtype) for shape in shapes]
     code, arrays = freeze(source.__call__, *arguments)
     values = functools.partial(_on_each_row, code)
@@ -104,6 +106,7 @@ def traced(source: Source) -> tuple[Function, list[Array]]:
         return values(*given), jax.jacfwd(values, 1)(*given)
 
     key = fingerprint_of(with_slopes, arrays, *arguments)
+    # The key takes in the source's layout, columns and dtype, but not the callable's identity.
     return Function(source, code, (key, *source[1:])), arrays
 
 

@@ -3,6 +3,11 @@
 `as_location_scale` takes a family's specification and gives a `LocationScale`, whose methods carry
 the parameters of the residuals' peak to any place along the curve.
 
+A parameter's `Role` says how it answers a change of y's units: it `shifts` with y, is multiplied by
+a `power` of the stretch, or gains the stretch's logarithm. `spec.restore` applies such a change,
+given as a `Frame(shift, stretch)`. `Interval()` is the whole line, and `Interval(0.0)` its positive
+half.
+
 The manual explains it in docs/trends.md, under "Method".
 """
 
@@ -76,6 +81,7 @@ class LocationScale(NamedTuple):
         if not self.scale_varies:
             return params
         if self.positive:
+            # Stretching log y by a factor raises y to that power.
             return _RAISED[self.spec.distribution](params, factor)
         return self.spec.restore(params, Frame(0.0, factor))
 
@@ -93,6 +99,7 @@ def as_location_scale(spec: FamilySpec) -> LocationScale:
         scale_varies = bool(stretched) and not {*stretched} & {*spec.fixed}
     else:
         movers = stretched if spec.support == Interval(0.0) else []
+        # A loc is the peak's place if it is in the units of y, or in those of log y.
         is_place = roles.get("loc") in (Role(1), Role(logarithmic=True))
         loc_name = "loc" if is_place else None
         scale_varies = spec.distribution in _RAISED and not spec.fixed

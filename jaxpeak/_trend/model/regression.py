@@ -3,6 +3,9 @@
 `scoring_step` takes a function of x (a `Term` in a `Basis`) with each row's gradient and
 information. It gives the improved function and the covariance of its coefficients.
 
+A spline's basis is tabulated at nodes, a grid of x, and a placement gives each row's position
+between two of them. The smoothing is the factor that multiplies the penalty.
+
 The manual explains it in docs/trends.md, under "Method".
 """
 
@@ -69,7 +72,9 @@ class Basis(NamedTuple):
     penalty: Array | None = None  # Each entry multiplies the square of one coefficient.
     # The penalty wins unless the data gain this much chi-squared for each degree of freedom.
     caution: float = 1.0
-    # A spline gives its `roughness` here if the penalty should give way where it must bend hard.
+    # A spline gives this matrix if the penalty should give way where it must bend hard. It takes
+    # the coefficients to the change of curvature in each interval between knots, and then to the
+    # curvature at each knot. The squares of those add up to the penalty.
     roughness: Array | None = None
 
 
@@ -105,9 +110,12 @@ def prior_precision(term: Term, basis: Basis) -> Array:
     if basis.roughness is None:
         penalty = jnp.zeros_like(term.coefficients) if basis.penalty is None else basis.penalty
         return jnp.diag(smoothing * penalty)
+    # There is a row for each interval and for each knot, and one knot more than intervals.
     intervals = len(basis.roughness) // 2
     squares = smoothing * (basis.roughness @ term.coefficients) ** 2
+    # Each square is averaged with its neighbours, which adds an entry beyond each end.
     nearby = jnp.convolve(squares[:intervals], jnp.array([0.25, 0.5, 0.25], squares.dtype))
+    # This is the weight that reweighted least squares gives under a Cauchy prior.
     stiffness = 1 / (1 + nearby / _ORDINARY_BEND)
     # The weights follow the rows of `roughness`: first the intervals, and then the knots.
     in_intervals = stiffness[1:-1]
@@ -143,6 +151,7 @@ def scoring_step(
         return term._replace(coefficients=moved), covariance
 
     # The smoothing is multiplied by the penalised degrees of freedom over the penalty's value.
+    # The row sums are the diagonal of `covariance @ gram`: each coefficient's degrees of freedom.
     freedom = jnp.where(penalty > 0, (covariance * gram).sum(axis=1), 0).sum()
     freedom = caution * jnp.maximum(freedom, TINY)
     # The brake brings that factor down to one as the smoothing nears its limit.

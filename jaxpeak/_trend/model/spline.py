@@ -2,6 +2,10 @@
 
 `spline_over` takes quantiles of the covariate, and gives a `Spline`.
 
+The knots join the cubic pieces. The nodes are a finer grid of x, at which the basis is tabulated. A
+bend is a column of the basis other than the constant and the straight line. A roughness matrix
+takes a curve's coefficients to its local derivatives, whose sum of squares is the penalty.
+
 The manual explains it in docs/trends.md, under "Method".
 """
 
@@ -27,11 +31,13 @@ def _knots(quantiles: Array) -> tuple[Array, Array]:
     Their spacing is halfway between that of the quantiles of x and an even one.
     """
     xp = namespace(quantiles)
+    # The unit leaves out the least and the greatest x, unless nothing else varies.
     central = quantiles[-2] - quantiles[1]
     unit = xp.where(central > 0, central, quantiles[-1] - quantiles[0])
     quantiles = (quantiles - quantiles[0]) / unit
     # A far outlier in x must not draw the evenly spaced knots away from the other rows.
     near = xp.clip(quantiles, quantiles[1] - 2, quantiles[-2] + 2)
+    # Each quantile gets a level from 0 to 1. The knots lie at even steps of that level.
     by_rank = xp.linspace(0, 1, KNOT_LEVELS, dtype=unit.dtype)
     by_distance = (near - near[0]) / (near[-1] - near[0])
     levels = (by_rank + by_distance) / 2
@@ -60,6 +66,8 @@ def _roughness(knots: Array) -> Array:
     operator = xp.eye(knots.size - 4, dtype=knots.dtype)
     scaled = []
     for order in 1, 2, 3:
+        # A spline's derivative has as coefficients the differences of its own, over these spans.
+        # The usual constant factor is left out, since each row is then scaled to length one.
         spans = knots[4 : knots.size - order] - knots[order:-4]
         operator = xp.diff(operator, axis=0) / spans[:, None]
         scaled.append(operator / xp.linalg.norm(operator, axis=1, keepdims=True))
@@ -91,6 +99,9 @@ def spline_over(quantiles: Array) -> Spline:
     sizes = xp.sqrt((table**2).mean(axis=0))
     penalty = xp.pad(singular_values[-3::-1], (2, 0)) ** 2 / sizes**2
     penalty /= penalty[2]
+    # This is the matrix of `_roughness` again, but for the rotated and rescaled coefficients, so
+    # `roughness.T @ roughness` is `diag(penalty)`. The diagonal penalty no longer tells where in x
+    # the curve bends. These rows do, which lets the fit relax the penalty at one sharp bend.
     roughness = xp.pad(left[:, -3::-1], ((0, 0), (2, 0))) * xp.sqrt(penalty)[None]
     return Spline(
         nodes=quantiles[0] + unit * nodes,

@@ -2,6 +2,11 @@
 
 `ConditionalPeak` takes those two, and gives the peak's centre, width and mass at any points, and
 each row's membership and z-score. The manual explains it in docs/trends.md, under "Method".
+
+The mass is the peak's share of the rows. The curve's level is its overall height, as against its
+shape. `frame` holds the centre and the spread by which y was standardised. A `support` is the
+family's range: `unbound` maps it onto the whole line (by a logarithm, for positive values), `bound`
+maps it back, and `slope` is the derivative of `unbound`.
 """
 
 import dataclasses
@@ -34,6 +39,7 @@ def loc_error(loc_scale: LocationScale, residuals: Fit, errors: Params) -> Array
     """Return the error of the residuals' place as a distance, given their parameters' `errors`."""
     name = loc_scale.loc_name
     if name is None:
+        # Without a loc there is no such error. The mass only lends the zero its array type.
         return 0 * residuals.mass
     return errors[name] / residuals.params[name] if loc_scale.loc_is_positive else errors[name]
 
@@ -44,9 +50,11 @@ def _with_level_error(curve_fit: CurveFit, error: Array) -> Array:
     The error is in units of the peak's scale.
     """
     xp = namespace(curve_fit, error)
+    # The coefficients move by `direction` when the level rises by one scale.
     direction = curve_fit.level_direction
     # What blurs the level beyond the curve's own reckoning blurs its shape too.
     factor = xp.clip(divide(error**2, curve_fit.level_variance), 1, _MOST_INFLATION)
+    # What the factor leaves of the level's variance is added along that direction alone.
     excess = xp.maximum(error**2 - factor * curve_fit.level_variance, 0)
     return factor * curve_fit.centre.covariance + excess * direction[:, None] * direction[None]
 
@@ -84,14 +92,16 @@ class ConditionalPeak:
     ) -> "ConditionalPeak":
         """Return the peak that joins a curve to the fit of its residuals.
 
-        The curve's shape comes from `curve_fit`. Its level, and the peak's width, form and mass,
+        The curve's shape comes from `curve_fit`. Its level, and the peak's width, shape and mass,
         come from `residuals`.
         """
         xp = namespace(curve_fit, residuals)
         unit = curve_fit.typical * frame.scale
+        # The curve rises, in scales, from the mean residual of its own rows to the residuals' peak.
         rise: Numeric = 0.0
         if loc_scale.loc_name is not None:
             rise = loc_scale.centre(residuals.params) / unit - curve_fit.level
+        # `_errors()` adds to the standard errors the doubt about the model of the residuals.
         sampled, whole = (
             _with_level_error(curve_fit, loc_error(loc_scale, residuals, errors) / unit)
             for errors in (residuals.stderr, residuals._errors())
@@ -105,6 +115,8 @@ class ConditionalPeak:
             residuals=residuals,
             coefficients=curve_fit.centre.coefficients + rise * curve_fit.level_direction,
             covariances=xp.stack([sampled, whole + curve_fit.doubt]),
+            # The residuals' fit saw neither a crossing curve's rows, nor those that were set aside
+            # before the fit, so its mass is a share of the rest.
             mass=residuals.mass * (1 - curve_fit.second_mass) * rows.modelled,
             size=rows.amount.sum() / rows.modelled,
             extent=xp.stack([rows.x.min(axis=0), rows.x.max(axis=0)]),
@@ -133,6 +145,7 @@ class ConditionalPeak:
         coefficients = term.coefficients
         if self._is_smooth(coefficients):
             return self.curve.values(coefficients, x)
+        # A constant has one coefficient, and so takes only the design's column of ones.
         return self.tilt.encode(x)[:, : coefficients.size] @ coefficients
 
     def term_variance(self, term: Estimate, x: Array) -> Array:
@@ -160,6 +173,8 @@ class ConditionalPeak:
         log_odds = xp.clip(
             self._term(self.curve_fit.log_odds, x), -_LOG_ODDS_LIMIT, _LOG_ODDS_LIMIT
         )
+        # `ratio` is EM's odds at each point over the odds of its mean mass. It multiplies the odds
+        # of `self.mass`, and the last line turns the product back into a probability.
         ratio = xp.exp(log_odds) * (1 - mean) / mean
         return self.mass * ratio / (self.mass * ratio + 1 - self.mass)
 
@@ -169,6 +184,7 @@ class ConditionalPeak:
         `fitted` are the parameters of the residuals' peak, or of one like it.
         """
         family = self.loc_scale
+        # Without a loc the centre is a plain 0.0, which `0 * self.mass` makes an array like ours.
         at_zero = family.moved(fitted, -family.centre(self.residuals.params) + 0 * self.mass)
         return family.moved(family.widened(at_zero, widening), distance)
 
@@ -191,6 +207,7 @@ class ConditionalPeak:
             widening = xp.sqrt(widening**2 + known / self.unit**2)
         distance = (support.unbound(y) - self.centre(x)) / widening
         distance = distance + self.loc_scale.centre(self.residuals.params)
+        # Adding `0 * x` lets a missing x give NaN below the support too.
         residual = xp.where(y > support.low, support.bound(distance), y + 0 * x[:, 0])
         return residual, known, widening
 
@@ -228,6 +245,8 @@ class ConditionalPeak:
         log_other_mass = xp.log(xp.maximum(1 - mass, np.finfo(np.float32).eps))
         log_others = log_other_mass + xp.logaddexp(log_background + xp.log1p(-share), log_second)
 
+        # `visible` is the share of the peak inside any hard edges at which the residuals are cut
+        # off.
         log_peak = log_peak + xp.log(mass / fit._details.visible)
         found = xp.where(
             log_peak > -xp.inf, xp.exp(log_peak - xp.logaddexp(log_peak, log_others)), 0
@@ -244,6 +263,7 @@ class ConditionalPeak:
         possible = residual > self.loc_scale.spec.support.low
         spec = self.loc_scale.spec
         frame = fit._details.frame
+        # The 1 is a placeholder inside the support. The last line discards its score.
         z = frame.standardise(xp.where(possible, residual, 1))
         scores = xp.asarray(normal_scores(spec, spec.standardise(fit.params, frame), z), y.dtype)
         return xp.where(possible | xp.isnan(residual), xp.where(possible, scores, xp.nan), -xp.inf)

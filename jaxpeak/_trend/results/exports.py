@@ -3,6 +3,10 @@
 Each function takes one concrete trend. Points are the coded covariates, as (points, terms). The
 manual explains the record in docs/command.md, under "Output", and the plot in docs/guide.md, under
 "Plots".
+
+A trend is concrete if JAX is not tracing it. Coding turns dates into days and categories into
+indicators, and a term is one column of the result. A smooth curve is tabulated at nodes, a grid of
+x.
 """
 
 import dataclasses
@@ -66,6 +70,7 @@ def band_at(trend: Trend, points: np.ndarray) -> Band:
     """Return the peak's centre, the interval of that, and the peak's limits at the points."""
     peak = trend._at(points)
     loc_scale = trend._model.loc_scale
+    # `quantile` gives the estimate, and then the two ends of its interval.
     limits = np.asarray(peak.quantile(_LIMITS)[0])
     if loc_scale.loc_name is None or loc_scale.positive != loc_scale.loc_is_positive:
         # No parameter is a place on the axis, so the median stands in.

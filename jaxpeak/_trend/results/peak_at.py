@@ -3,6 +3,12 @@
 `peak_at` takes a `ConditionalPeak` and the points. It gives estimates whose errors join those of
 the curve, of its scale and of the residuals' fit. The manual explains it in docs/trends.md, under
 "Method".
+
+The mass is the peak's share of the rows. An estimate's sensitivity is how far it could move under
+another model that fits about as well. Its whole error joins that and the standard error, which is
+from sampling alone, in quadrature. The widening is the peak's scale at a point over its typical
+scale, and the level is the curve's overall height. A parameter is unbounded once it is mapped onto
+the whole line, as a scale is by its logarithm.
 """
 
 import dataclasses
@@ -76,6 +82,7 @@ def _effect(
             for name, allowed in ranges.items()
         }
         found = model.params(fitted, zero + side * distance, widening * xp.exp(side * log_widening))
+        # Adding `zero` gives a value at every point to a parameter that does not vary.
         columns = [allowed.unbound(found[name]) + zero for name, allowed in ranges.items()]
         return xp.stack(columns, axis=1)
 
@@ -101,6 +108,8 @@ def _covariance(
     level_variance = (widening * loc_error(model.loc_scale, fit, errors)) ** 2
     if loc_name is None:
         level_variance = (widening * model.unit) ** 2 * model.curve_fit.level_variance
+    # Each parameter's error is taken to the unbounded scale, and its effect is found alone. The
+    # fit's correlations then join those effects.
     effects = []
     for name, allowed in zip(spec.names, spec.ranges, strict=True):
         error = errors[name]
@@ -120,17 +129,25 @@ def _covariance(
 
 
 def _mass_errors(model: ConditionalPeak, x: Array, mass: Array) -> tuple[Array, Array]:
-    """Return the standard error and the sensitivity of the `mass` at each point."""
+    """Return the standard error and the sensitivity of the `mass` at each point.
+
+    Four masses meet here. `mass` (points,) is the peak's share of the rows at each point, and
+    `model.mass` its share of all rows. `fit.mass` is its share of only those rows that reached the
+    residuals' fit. `curve_fit.mass` is the mean share in the curve's EM, which fitted the log-odds.
+    """
     xp = namespace(model, x)
     fit = model.residuals
     size = model.size
     mean = model.curve_fit.mass
-    # The share of the rows that reached the residuals' fit is random too.
+    # `model.mass` is `reached * fit.mass`, where `reached` is the share of the rows that reached
+    # the residuals' fit. That share is binomial, so the product's variance has a term for each.
     reached = divide(model.mass, fit.mass)
     overall = (reached * fit.stderr["mass"]) ** 2 + fit.mass**2 * reached * (1 - reached) / size
-    # The overall variance has that of the mean log-odds already.
+    # The overall variance has that of the mean log-odds already, 1 / (n p (1 - p)), so it is taken
+    # off. The rest is carried from the log-odds to the mass by the slope, `mass * (1 - mass)`.
     local = model.term_variance(model.curve_fit.log_odds, x) - 1 / (size * mean * (1 - mean))
     stderr = root(overall + (mass * (1 - mass)) ** 2 * xp.maximum(local, 0))
+    # The sensitivity is the same everywhere. Adding `0 * mass` repeats it for each point.
     return stderr, reached * fit.sensitivity["mass"] + 0 * mass
 
 
@@ -143,13 +160,15 @@ def peak_at(model: ConditionalPeak, x: Array, labels: Labels) -> PeakAt:
     centre = model.centre(x)
     widening = model.widening(x)
     mass = model.mass_at(x)
+    # Adding zero times an array (points,), here and below, repeats a value for each point.
     params = {n: p + 0 * centre for n, p in model.params(fit.params, centre, widening).items()}
     jacobian = model.curve.jacobian(model.coefficients, x)
     sampled_variance, whole_variance = (
         row_variances(jacobian, covariance) * model.frame.scale**2
         for covariance in model.covariances
     )
-    # The residuals' fit has the error of the mean log-scale already.
+    # The residuals' fit has the variance of the mean log-scale already, which is 1 / (2 n) for a
+    # normal peak of n rows. Where that leaves less than zero, `root` later gives zero.
     log_scale_variance = model.term_variance(curve_fit.log_scale, x) - 0.5 / (
         model.size * curve_fit.mass
     )
@@ -172,6 +191,7 @@ def peak_at(model: ConditionalPeak, x: Array, labels: Labels) -> PeakAt:
     details = _Details(
         x=x,
         frame=model.loc_scale.frame(centre, model.unit),
+        # The size sets the degrees of freedom of the intervals, so the curve's are taken off.
         size=model.size - curve_fit.freedom + 0 * mass,
         correlation=divide(whole, errors[:, :, None] * errors[:, None]),
     )

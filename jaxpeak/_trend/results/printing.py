@@ -3,6 +3,9 @@
 The functions take a concrete `Trend` or `PeakAt`, and give its page or its text. A smooth trend is
 shown at some places, and any other by its coefficients. The manual explains the fit in
 docs/trends.md, under "Method".
+
+A trend is concrete if JAX is not tracing it. A `Page` is a title, a table and notes, and cells are
+the texts in that table. The mass is the peak's share of the rows.
 """
 
 from collections.abc import Iterator
@@ -120,12 +123,14 @@ def trend_page(trend: Any) -> Page:
     else:
         rows = _coefficient_rows(trend)
         notes = list(map(printable, trend._labels.notes))
+        # The coefficients after the first are the log-scale's slopes, in covariates scaled to ±1.
         tilts = np.abs(curve_fit.log_scale.coefficients[1:]).sum() > _NOTABLE_TILT
         if tilts or model.loc_scale.loc_is_positive:
             notes.append("The scale changes with x. It is given in the middle of x's range.")
     crossing = float(curve_fit.second_mass)
     if crossing >= _NOTABLE_CROSSING_MASS:
         notes.append(f"About {crossing:.0%} of the rows follow another curve, and were set aside.")
+    # This is a remark on the shape of the residuals' peak, if it calls for one.
     on_form = form_note(model.residuals, 0, float(model.frame.centre))
     if on_form:
         notes.append(on_form)

@@ -3,6 +3,10 @@
 `assemble` takes a `ConditionalPeak` and gives the trend with its status. The trend's methods take a
 user's x and y, code them as in the fit, and pass them on to that peak. The manual explains it in
 docs/trends.md, under "Method".
+
+A `ConditionalPeak` joins the fitted curve to the `Fit` of its residuals. The mass is the peak's
+share of the rows. An estimate's sensitivity is how far it could move under another model that fits
+about as well. A spike is one value of y that is far commoner than its neighbours.
 """
 
 import dataclasses
@@ -127,6 +131,7 @@ class Trend(Printed):
         if isinstance(curve, Spline):
             raise AttributeError("A smooth trend has no coefficients to read. Use trend.at(x).")
         if np.ndim(self.status):
+            # This is a batch of trends. Under `vmap`, the same method sees one at a time.
             with usual_promotion():
                 return jax.vmap(Trend._estimates)(self)
         xp = namespace(model)
@@ -141,6 +146,7 @@ class Trend(Printed):
             readout = readout * xp.asarray(curve.units)[None]
         size = xp.abs(readout).max(axis=1)  # Its square may not fit into float32.
         scaled = readout / size[:, None]
+        # There are two covariances: that from sampling alone, and that with every doubt.
         errors = [size * root(row_variances(scaled, x)) for x in model.covariances]
         return readout @ model.coefficients + offset, *errors
 
@@ -229,6 +235,7 @@ class Trend(Printed):
             if count:
                 warn(f"{count} of {len(points)} points lie outside the range of the data's x.")
         found = self._at(points)
+        # The points get the shape of x back. Indexing by `()` makes a scalar of a single one.
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:])[()], found)
 
     @in_numpy
@@ -298,6 +305,8 @@ def _status(model: ConditionalPeak, rows: CheckedRows) -> Array:
     curve_fit = model.curve_fit
     peak = model.residuals
     support = model.loc_scale.spec.support
+    # This is y's rounding step on the scale of the fit (log y for a positive family), at a typical
+    # y. `model.unit` is the peak's typical standard deviation on that scale.
     step = rows.resolution * support.slope(support.bound(xp.asarray(model.frame.centre)))
     disagree = xp.abs(model.loc_scale.centre(peak.params)) > _MOST_SCALES_APART * model.unit
     disagree |= model.mass < _LEAST_MASS_SHARE * curve_fit.mass * rows.modelled
@@ -308,6 +317,7 @@ def _status(model: ConditionalPeak, rows: CheckedRows) -> Array:
     status = xp.where(disagree, Status.AMBIGUOUS.value, curve_fit.status)
     status = xp.where(peak.converged, status, peak.status)
     status = xp.where(collapsed, Status.COLLAPSED.value, status)
+    # The largest spike, or the values that the family cannot produce, may outweigh the peak.
     status = xp.where(rows.commonest > model.mass, Status.SPIKE.value, status)
     return status.astype(xp.int32)[()]
 
