@@ -2,6 +2,11 @@
 
 `Components` tells the search how to start, evaluate, constrain and report a component with the
 parameters `theta`. The manual explains it in docs/method.md, under "The model".
+
+`theta` is a vector of unconstrained parameters. A free form is a shape beyond the family's own,
+such as a skew for a normal. A component's core is the plain member of the family that is reported
+for it. A hill is a component with one summit, and the mesh is the grid of cells into which the data
+are binned.
 """
 
 import dataclasses
@@ -34,6 +39,9 @@ class Components:
 
     A component with a `free_form` may depart from the family's form in the way that the
     subclass defines. Methods take one component's `theta`, unless they say otherwise.
+
+    This class has no free form. So many of its methods ignore arguments or return a neutral value,
+    and are there for subclasses to override.
     """
 
     spec: FamilySpec
@@ -42,9 +50,9 @@ class Components:
     n_forms: ClassVar[int] = 0
     # A free form costs this much log-likelihood. It is None if there is no other form.
     form_cost: ClassVar[float | None] = None
-    # This share of the usual cost of overlap applies.
+    # The search charges this share of its usual costs for components that overlap.
     split_cost: ClassVar[float] = 1.0
-    # This says whether a far taller peak makes a hill its background.
+    # This says whether a broad component under a far taller peak counts as its background.
     drops_continua: ClassVar[bool] = True
 
     def start(
@@ -118,4 +126,5 @@ class Components:
 
     def priority(self, theta: Array, mass: Array) -> Array:
         """Return the claim of each row of `theta` to be reported, on the scale of a log-mass."""
+        # The small term keeps the logarithm finite for a component without mass.
         return jnp.log(mass + 1e-9)

@@ -3,6 +3,11 @@
 A hill is a normal with two more parameters, a skew and a tail. Given those and the support points,
 `Hills` gives the log-density, its scores and the priors on the form. The manual explains it in
 docs/method.md, under "The model".
+
+A hill's form is its skew and its tail, which are both zero unless it has a `free_form`. Its core is
+the normal that matches it at the summit. The wall is the steep side of a skewed hill, a plateau is
+a flat top, and a floor is a wide, low background. The mesh is the grid of cells into which the data
+are binned, and a point's blur is the variance that binning and rounding add there.
 """
 
 import dataclasses
@@ -88,8 +93,10 @@ class Hills(Components):
     ) -> Array:
         """Return `theta` for a hill with about these quartiles, unskewed if `symmetric`."""
         low, median, high = quartiles
+        # In a log-normal, the ratio of the gaps between the quartiles is exp(log-sd * QUARTILE).
         lean = jnp.log((high - median) / (median - low)) / QUARTILE
         skew = jnp.where(free_form & ~symmetric, jnp.clip(lean, -2, 2), 0)
+        # This is the scale at the median. The cosh takes out most of what a skew adds to the range.
         width = (high - low) / (2 * QUARTILE) / jnp.cosh(skew * QUARTILE / 2)
         # A log-normal's summit lies before its median, and it is narrower there.
         summit = median - width * skew * expm1_over(-(skew**2))
@@ -108,6 +115,8 @@ class Hills(Components):
         The derivatives are written out, since this is the inner loop. A point lies z scales from
         the summit. The tail bends z to v, and the skew bends v to u, which is a normal score. A
         name such as `u_by_v` is the derivative of u in v.
+
+        The density is proportional to exp(-u^2 / 2), with no Jacobian, so it is highest at z = 0.
         """
         summit, log_scale, skew, tail = theta
         assert points.blur is not None  # Hills are only evaluated on a mesh.
@@ -117,12 +126,14 @@ class Hills(Components):
         # matters only in cells far wider than the hill, and the scores take it as constant.
         slowness = tail**2 + jnp.where(skew * distance > 0, skew**2, 0)
         fading = variance / (variance + slowness * distance**2)
+        # This is one over the blurred scale, and not its square.
         precision = jax.lax.rsqrt(variance + points.blur * fading**2)
         z = jnp.clip(distance * precision, -1e5, 1e5)
 
         # A heavy tail gives v^2 = log1p(tail z^2) / tail, and a light one z^2 (1 - tail z^2 / 2).
         light = jnp.minimum(tail * z**2, 0)
         squeeze, squeeze_slope, inverse = _log1p_over(tail * z**2 - light)
+        # In both cases `squeeze - light / 2` is (v / z)^2, so `over_root` is z / v.
         over_root = jax.lax.rsqrt(squeeze - light / 2)
         v = z * (squeeze - light / 2) * over_root
 
@@ -132,11 +143,14 @@ class Hills(Components):
         knee = _SHARPEST_WALL + _BLURRED_WALL * jnp.sqrt(blurred + TINY)
         bend, bend_slope, u_by_v = _log1p_over(skew * v, knee)
         u = jnp.clip(v * bend, -1e3, 1e3)
+        # `wall` is negative beyond the knee and zero elsewhere. The knee moves with the scale,
+        # which adds `by_knee * knee_by_scale` to the score of the log scale.
         wall = jnp.minimum(1 + skew * v - knee, 0)
         by_knee = u * wall / (knee**2 * jnp.where(wall < 0, skew, 1))
         knee_by_scale = (_SHARPEST_WALL - knee) * (1 - blurred)
 
         # The chain rule gives the scores of the summit, the log scale, the skew and the tail.
+        # `by_z` is the derivative of u^2 / 2 in z, and the tail's score reuses `pull`.
         pull = u * u_by_v * over_root
         by_z = pull * (inverse - light)
         scores = [
@@ -145,6 +159,7 @@ class Hills(Components):
             -u * v**2 * bend_slope - skew,
             -pull * z**3 * squeeze_slope / 2,
         ]
+        # The term in the skew normalises a hill without a tail. The mass absorbs a tail's constant.
         log_density = jnp.log(precision / math.sqrt(2 * math.pi)) - (u**2 + skew**2) / 2
         return log_density, jnp.stack(scores)
 
@@ -155,6 +170,7 @@ class Hills(Components):
         high = jnp.array([math.inf, math.inf, _MOST_SKEW, _HIGHEST_TAIL], theta.dtype)
         # The mesh sees nothing finer than its blur, and a skew makes one side finer than the scale.
         blur = jnp.interp(theta[0], points.values, points.blur) * (1 + theta[2] ** 2)
+        # So the scale is at least half the standard deviation of that blur.
         return low.at[1].set(jnp.log(blur / 4 + LEAST) / 2), high
 
     def without_heavy_tails(self, theta: Array) -> Array:
@@ -168,6 +184,7 @@ class Hills(Components):
         summit, log_scale, skew, tail = theta
         # A flat top has no curvature to go by, so there the two agree one scale from the summit.
         widening = jnp.sqrt(2 / (1 + jnp.sqrt(1 - 2 * jnp.minimum(tail, 0))))
+        # The core moves from the summit towards the mean, and the tanh caps that move.
         shift = widening * _MOST_SHIFT * jnp.tanh(skew / _MOST_SHIFT)
         normal = [summit + shift * jnp.exp(log_scale), log_scale + jnp.log(widening)]
         return jnp.pad(jnp.stack(normal), (0, 2)), jnp.log(widening) - skew**2 / 2
@@ -181,6 +198,7 @@ class Hills(Components):
         A skewed hill's long side does not count, and a heavy tail also holds its neighbours'
         strays.
         """
+        # The first factor is the core's share of a skewed hill. Twice the tail is 1 for Cauchy's.
         return jnp.exp(-(theta[:, 2] ** 2) / 2) * (
             1 - _STRAY_SHARE * 2 * jnp.maximum(theta[:, 3], 0)
         )
@@ -203,6 +221,7 @@ class Hills(Components):
         )
         # To a caller who asks for several peaks, a plateau is a row of them.
         tail_precision += jnp.where(several & (theta[:, 3] < 0), _TAIL_WITH_SKEW_PRECISION, 0)
+        # Cauchy's tail is 1 / 2, so this is the main hill's tail if that is heavy.
         centre = centre.at[:, 3].set(shared / 2)
         precision = precision.at[:, 2].set(_SKEW_PRECISION).at[:, 3].set(tail_precision)
         return Prior(centre, precision)
@@ -212,6 +231,7 @@ class Hills(Components):
         skew_times_tail = jnp.minimum(jnp.abs(theta[:, 2]), _MOST_SHIFT) * jnp.maximum(
             theta[:, 3], 0
         )
+        # Beside a main hill with Cauchy's tails, the relief turns the cost into the reward.
         relief = (self.form_cost + _SHARED_TAILS_REWARD) * self._main_tail(theta, main)
         return self.form_cost - relief + _HEAVY_AND_SKEWED_COST * skew_times_tail
 

@@ -2,6 +2,9 @@
 
 `spec_of` takes a NumPyro class, and gives its `FamilySpec` or raises `TypeError`. The manual
 explains it in docs/method.md, under "Families".
+
+A parameter's role says how it changes when the data are shifted or stretched. A frame is one such
+shift and stretch, and `theta` is the vector of unconstrained parameters.
 """
 
 import contextlib
@@ -45,6 +48,7 @@ _first_digests: dict[tuple[Any, tuple[str, ...]], bytes] = {}
 
 def spec_of(distribution: Any, fixed: tuple[str, ...] = ()) -> FamilySpec:
     """Return all that is static about a NumPyro class, with the parameters in `fixed` held."""
+    # The first probe is cached without a digest, which is a hash of what the class computes.
     spec = _probed(distribution, fixed, None)
     if spec.is_built_in:
         return spec
@@ -66,6 +70,7 @@ def _fingerprint_of(spec: FamilySpec) -> bytes:
         return found
 
     dtype = jax.dtypes.canonicalize_dtype(float)
+    # The class is only traced, so the ones give no more than shapes and types.
     params = dict.fromkeys(spec.names, np.ones((), dtype))
     return fingerprint_of(everything, params, np.ones(1, dtype))
 
@@ -123,7 +128,9 @@ def _inspect(distribution: Any, fixed: tuple[str, ...]) -> FamilySpec:
             f"{refusal} its support moves with {loose[0]}, so the likelihood has no smooth "
             f"maximum. Hold it fixed: Family({distribution.__name__}, {loose[0]}=...)."
         )
+    # A support that moves with a fixed parameter is not static, so `log_prob` checks it instead.
     spec = dataclasses.replace(spec, support=Interval() if movers else _interval(support))
+    # The roles are tested at five arbitrary points inside the support.
     y = biject_to(support)(jnp.linspace(-0.8, 1.3, 5))
     return dataclasses.replace(spec, roles=_find_roles(spec, spec.constrain(theta), y))
 
@@ -153,6 +160,7 @@ def _find_roles(spec: FamilySpec, params: dict[str, Any], y: Any) -> tuple[Role,
         versions = [values, *moved]
         stacked = {name: np.array([v[name] for v in versions], y.dtype) for name in spec.names}
         before = np.asarray(log_prob(stacked, y))[:1]
+        # The logarithm of the stretch is the Jacobian of the change of units.
         after = np.asarray(log_prob(stacked, frame.restore(y)))[1:] + math.log(frame.scale)
         matches = np.flatnonzero(np.abs(after - before).max(axis=1) < _PROBE_TOLERANCE)
         return guesses[matches[0]] if matches.size else None
@@ -161,6 +169,7 @@ def _find_roles(spec: FamilySpec, params: dict[str, Any], y: Any) -> tuple[Role,
     if len(roles) > _MOST_PROBED:
         return roles
     with np.errstate(invalid="ignore"):
+        # Try an arbitrary stretch first, and then an arbitrary shift of one parameter at a time.
         guesses = list(itertools.product(_ROLES, repeat=len(roles)))
         roles = first_match(guesses, Frame(0.0, 1.7)) or roles
         shifted = [

@@ -23,6 +23,7 @@ _BISECTIONS = 64
 @usual_promotion()
 def invert_cdf(distribution: Any, level: Any) -> Array:
     """Return the quantiles at `level` by bisection, with the implicit function's derivative."""
+    # Adding zeros broadcasts the levels against the distribution's batch.
     level = jnp.asarray(level) + jnp.zeros(distribution.batch_shape)
     to_support = biject_to(distribution.support)
     frozen = jax.lax.stop_gradient(distribution)

@@ -2,6 +2,9 @@
 
 `FamilySpec` converts between that vector, named parameters and the data's units, and gives the
 log-density at support points. The manual explains it in docs/method.md, under "Families".
+
+The core is the compiled part of a fit, and support points are the places at which it evaluates a
+density. A frame is the centre and scale that take the data to standard units.
 """
 
 import dataclasses
@@ -117,6 +120,8 @@ class FamilySpec:
         xp = namespace(centre, spread)
         if any(role.shifts for role in self.roles):
             return Frame(centre, spread if self._stretches else xp.ones_like(spread))
+        # A family that cannot shift keeps its zero, so the unit must cover the distance from it
+        # too.
         size = xp.maximum(xp.abs(centre), spread)
         return Frame(xp.zeros_like(centre), size if self._stretches else xp.ones_like(size))
 
@@ -156,6 +161,8 @@ class FamilySpec:
         if self.support == Interval() and not dist.constraints.is_dependent(type(peak).support):
             return peak.log_prob(y)
         inside = self.support.contains(y) & peak.support(y)
+        # A point inside the support stands in for those outside, whose NaN would reach the
+        # gradient.
         safe = jax.lax.stop_gradient(biject_to(peak.support)(jnp.zeros((), y.dtype)))
         return jnp.where(inside, peak.log_prob(jnp.where(inside, y, safe)), -jnp.inf)
 
@@ -170,6 +177,7 @@ class FamilySpec:
         likeliest = without_gradient(y).ravel()[
             jnp.argmax(jnp.where(has_derivative, plain, -jnp.inf))
         ]
+        # If all values are that far out, none can stand in, and the parameters get no derivative.
         params = select(has_derivative.any(), params, without_gradient(params))
         tamed = self.log_prob(params, jnp.where(has_derivative, y, likeliest))
         return jnp.where(has_derivative, tamed, plain)
@@ -182,6 +190,7 @@ class FamilySpec:
             if self.distribution is dist.Laplace:
                 distance = jnp.hypot((y - params["loc"]) / params["scale"], _KINK_SCALES)
                 return -distance - jnp.log(2 * params["scale"])
+            # A normal's derivatives grow only as a power of the distance, and need no taming.
             if self.distribution is dist.Normal:
                 return self.log_prob(params, y)
             return self._tamed_log_prob(params, y)
@@ -191,4 +200,5 @@ class FamilySpec:
         # Two points a standard deviation either side match the blur's first two moments.
         reach = jnp.sqrt(points.blur)
         pair = at(jnp.stack([points.values - reach, points.values + reach]))
+        # This is the log of the two densities' mean. The bound keeps minus infinity out of it.
         return jnp.logaddexp(*jnp.maximum(pair, jnp.finfo(pair.dtype).min)) - math.log(2)

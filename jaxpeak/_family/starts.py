@@ -52,6 +52,7 @@ def bump_between(quartiles: Array) -> Bump:
     """Return the outline of a peak with these three quartiles, by Bowley's skewness."""
     low, median, high = quartiles
     bowley = (high + low - 2 * median) / (high - low)
+    # By the Cornish-Fisher expansion, Bowley's measure is the skewness times QUARTILE / 6.
     return Bump(median, (high - low) / (2 * QUARTILE), 6 / QUARTILE * bowley)
 
 
@@ -69,6 +70,8 @@ def start_theta(spec: FamilySpec, outline: Bump, given: dict[str, Array]) -> Arr
     mean = points.mean()
     sd = points.std()
     median = points[len(_SCORES) // 2]
+    # A gamma's shape is `ratio**2`, and its rate `mean / sd**2`. A beta's two shapes add up to
+    # about `beta_size`.
     ratio = jnp.abs(mean) / sd
     beta_size = mean * (1 - mean) / sd**2
     # Some guesses suit a location, a scale or a rate, and others suit a shape parameter.
@@ -91,6 +94,7 @@ def start_theta(spec: FamilySpec, outline: Bump, given: dict[str, Array]) -> Arr
     trials = {name: guesses[picks[:, i]] for i, name in enumerate(unknown)}
     blank = jnp.zeros((len(picks), len(spec.names)), centre.dtype)
     thetas = spec.unconstrain(trials | given, blank)
+    # A guess outside its parameter's range is not finite once unconstrained, and becomes zero.
     thetas = spec.confined(jnp.where(jnp.isfinite(thetas), thetas, 0))
     log_likelihoods = jax.vmap(lambda theta: spec.log_prob(spec.constrain(theta), points).sum())(
         thetas

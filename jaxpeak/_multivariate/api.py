@@ -2,6 +2,11 @@
 
 It takes a table of 2 to 20 columns, and gives a `MultivariateFit`. The manual explains it in
 docs/multivariate.md, under "Method".
+
+The frame is the coordinates of the fit, in which the rows are centred and whitened. A column's
+spread is its median absolute deviation. A spike is many repeats of one value. A slot is the place
+of one component in a mixture. The sensitivity is how far an estimate could move under other models
+that fit about as well.
 """
 
 from collections.abc import Callable
@@ -71,6 +76,8 @@ def _report(
     report = program.reported(settings, (mixture, move, assessment, everything))
     report = report if is_traced(report) else to_host(report)
 
+    # The programs give masses as shares of these rows, which may be only some of all: spikes are
+    # cut down, and a closer look keeps only the nearest rows.
     share = rows.weight.sum() / total
 
     def of_total(part: Mixture) -> Mixture:
@@ -126,6 +133,7 @@ def _closer_looks(
         old_gap = xp.linalg.norm(old.loc - without_gradient(near))
         new_gap = xp.linalg.norm(new.loc - without_gradient(near))
         widest = root(xp.linalg.eigvalsh(xp.nan_to_num(new.covariance))[-1])
+        # The right side is the distance to the nearest row that was left out of this fit.
         is_whole = new_gap + _ROOM_SCALES * widest < distance[order[count]]
         is_finer = (new.mass < old.mass / 2) & (new_gap < old_gap)
         is_better = is_finer | (report.status == Status.NO_PEAK.value)
@@ -154,6 +162,7 @@ def _in_units(
         """Return errors in the data's units, by the name of the estimate that each is for."""
         return {
             "loc": errors.loc * frame.spread,
+            # By the delta method, a scale's error is its variance's over twice the scale.
             "scale": divide(xp.diag(errors.covariance), 2 * width) * frame.spread,
             "covariance": errors.covariance * squares,
             "mass": errors.mass[()],
@@ -190,6 +199,7 @@ def fit_rows(
     """Return the peak of a sample of rows (n, d), where d may be one."""
     d = sample.values.shape[1]
     dtype = working_dtype(sample.values)
+    # A point of NaN tells the programs that there is no `near`.
     point: Array = np.full(d, np.nan)
     is_finite: Flag = np.True_
     if near is not None:
@@ -217,6 +227,7 @@ def fit_rows(
     others = everywhere._replace(
         is_peak=everywhere.is_peak & (is_another | (np.arange(SLOTS) != PEAK))
     )
+    # A heavier spike matters only if the heaviest peak was asked for.
     is_outweighed = (largest_spike > report.peak.mass) & (near is None and not tallest)
     status = xp.where(is_outweighed, Status.SPIKE.value, report.status).astype(xp.int32)[()]
     in_spikes = 1 - regular.weight.sum() / total

@@ -3,6 +3,9 @@
 `checked` takes a sample of rows, and gives the complete ones in standard units. Bad input raises an
 error, or under a JAX transformation is marked as not valid. The manual explains it in
 docs/multivariate.md, under "Method".
+
+The frame is the affine map that centres and whitens the rows. Standard units measure each column
+from its median, in spreads. A column's spread is its median absolute deviation.
 """
 
 from typing import Any, NamedTuple
@@ -88,6 +91,7 @@ def _root_of(covariance: Array, labels: list[str]) -> tuple[Array, Flag]:
     """Return the Cholesky factor, and whether the columns are independent."""
     if is_traced(covariance):
         root = jnp.linalg.cholesky(covariance)
+        # A squared diagonal entry is the variance that the columns before it leave unexplained.
         least = max(COLLINEAR, round_off(root.dtype)) * jnp.diag(covariance)
         return root, jnp.all(jnp.diag(root) ** 2 > least)
     kept = independent_columns(covariance)
@@ -123,6 +127,7 @@ def checked(sample: Sample, sigma: Array | None, header: Header, dtype: np.dtype
     most_from_repeats = 2 * is_used.sum().astype(rows.repeats.dtype)
     valid &= _require_rows(xp.minimum(rows.repeats.sum(), most_from_repeats), d)
 
+    # The spread is taken over values that differ from the centre, and is infinite if none does.
     centre, spread = centre_and_spread(without_gradient(rows.values), is_used)
     for label, varies in zip(labels, xp.isfinite(spread), strict=True):
         valid &= require(varies, f"X's column {label} is constant. Leave it out.")
@@ -141,4 +146,5 @@ def checked(sample: Sample, sigma: Array | None, header: Header, dtype: np.dtype
             xp.zeros_like(centre), xp.ones_like(spread), xp.eye(d, dtype=root.dtype)
         )
         frame = select(valid, frame, plain)
+    # Invalid traced rows are replaced by harmless ones, on the whole line (`Interval()`).
     return Checked(frame, or_stand_in(rows, valid, Interval()), valid)

@@ -2,6 +2,11 @@
 
 `em_step` takes a mixture and the rows, and gives a better mixture. `run_em` repeats any such
 update, with momentum. The manual explains it in docs/multivariate.md, under "Method".
+
+A mixture has a fixed number of places for components, called slots. One holds the floor, a wide
+Cauchy that takes the far outliers, and the others hold normals. A tied value stands for a small
+interval, its cell. Its variance is added to the scatter, so that no normal can collapse onto a tie.
+The frame is the coordinates of the fit, in which the rows are centred and whitened.
 """
 
 from collections.abc import Callable
@@ -56,6 +61,7 @@ def normals_with_moments(sums: Moments, centres: Array, rows: BlockedRows) -> Mi
     d = centres.shape[1]
     count = sums.total * rows.size
     shift = divide(sums.first, sums.total[:, None])
+    # The last term moves the scatter from the old centre to the new mean.
     scatter = sums.second + rows.in_frame(sums.cells) - shift[:, None] * sums.first[..., None]
     enough = count > d + 2
     # One row less is counted, as in the unbiased sample covariance.
@@ -76,6 +82,7 @@ def scores(
         return ()
     score = jnp.einsum("kabn,kbn->kan", found.precision, found.deviation)
     by_column = jnp.einsum("kabn,bj->kajn", found.precision, rows.whitening)
+    # A value varies within its cell, which adds to the expected outer product of its score.
     of_cells = by_column * (weight[:, None] * cell_variances(block)[None])[:, None]
     sums = moments(weight, score, block)
     squares = sums.second + jnp.einsum("kajn,kbjn->kab", of_cells, by_column)
@@ -91,6 +98,9 @@ def deconvolved(old: Mixture, roots: Array, sums: tuple[Array, ...], rows: Block
     """
     precision, first, squares = sums
     inverse = jax.vmap(positive_inverse)(with_ridge(precision))
+    # `ratio` is the scatter seen over the scatter expected, and is the identity at the solution.
+    # `stretch` is its square root to first order. Applied on both sides, it cannot make a variance
+    # negative, as an additive step could.
     ratio = inverse @ (squares + roots.mT @ roots / rows.size)
     stretch = (ratio + jnp.eye(first.shape[1], dtype=ratio.dtype)[None]) / 2
     loc = old.loc + jnp.einsum("kab,kb->ka", inverse, first)
@@ -120,6 +130,8 @@ def em_step(old: Mixture, rows: BlockedRows) -> Mixture:
     def of_block(block: RowBlock) -> tuple[Moments, Array, tuple[Array, ...]]:
         """Return the E-step's sums for one block: the moments, the floor's mass and the scores."""
         found, responsibility, _ = e_step(block)
+        # The factor undoes the floor's widening, which gives distances from the fitted Cauchy. The
+        # textbook's numerator, d + 1, cancels when the sums are divided by their total.
         cauchy_weight = 1 / (1 + FLOOR_WIDTH**2 * found.squared[FLOOR])
         weight = (
             jnp.where(is_floor[:, None], cauchy_weight[None], responsibility) * block.weight[None]
@@ -171,8 +183,10 @@ def run_em(
 
     def step(state: _MomentumState) -> tuple[_MomentumState, Array]:
         now = state.mixture
+        # This is Nesterov's schedule.
         momentum = state.streak / (state.streak + 3)
         ahead = jax.tree.map(lambda x, y: x + momentum * (x - y), now, state.previous)
+        # Momentum may at most halve a mass, so that it cannot empty a slot.
         ahead = ahead._replace(mass=jnp.maximum(ahead.mass, now.mass / 2))
         new = update(ahead)
         roots = jax.vmap(inverse_root)(new.covariance)
@@ -194,5 +208,6 @@ def run_em(
         streak=jnp.zeros_like(start.mass[0]),
         move=jnp.zeros_like(start.mass),
     )
+    # `step` deals with non-finite values itself, so the loop watches a count that stays finite.
     end = iterate(step, first, max_iter, watch=lambda state: state.streak).state
     return end.mixture, end.move

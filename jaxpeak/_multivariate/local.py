@@ -4,6 +4,10 @@ The mixture is fitted to all rows, so it may trade a poor fit beside the peak fo
 elsewhere. Local likelihood (Hjort & Jones, 1996) takes that trade back. `kernel_about` takes the
 mixture and gives the kernel, and `local_step` is one step of EM under it.
 
+A slot is the place of one component in a mixture. A plateau is a flat stretch of background that
+normals tile. The level is the constant density that replaces them near the peak. A spike is a
+component with no width beyond that of its tied values.
+
 The manual explains it in docs/multivariate.md, under "Method".
 """
 
@@ -71,12 +75,15 @@ def kernel_about(
     log_weight = log_diagonal(joint) - log_diagonal(root) - jnp.sum(apart**2, axis=1) / 2
     expected = mixture.mass * jnp.exp(log_weight)
 
+    # Nothing is refitted unless the chosen component is itself a peak.
     is_refitted = mixture.normals & ~found.is_spike & found.is_peak[slot]
     is_flat = is_refitted & ~found.is_peak
     # The offset leads from the flat components' mean under the kernel to the peak, in its scales.
     shares = divide(jnp.where(is_flat, expected, 0), expected.sum(where=is_flat))
     offset = _BANDWIDTH_SCALES * root @ covariance @ jnp.einsum("k,kab,ka->b", shares, joint, apart)
     level = Level((shares > 0) & (offset @ offset < _CENTRED_SCALES**2), log_diagonal(root))
+    # A level piece is as high as a normal with the kernel's covariance, so its mass equals its
+    # weight under the kernel. With `expected` as its mass, it keeps the weight that it had.
     start = mixture._replace(mass=jnp.where(level.slots, expected, mixture.mass))
     is_refitted = is_refitted.at[slot].set(False)  # type: ignore[union-attr]
     return LocalKernel(
@@ -102,6 +109,7 @@ def held_for(kernel: LocalKernel, rows: BlockedRows) -> Held:
     e_step = EStep(kernel.start, rows)
 
     def of_block(block: RowBlock) -> Held:
+        # Only the E-step's distances are needed, since the level changes the densities.
         found = e_step(block)[0]
         terms = kernel.level.applied(found.squared, found.log_root)
         return Held(log_joint(kernel.start.mass, *terms, len(block.values)), kernel.weights(block))
@@ -115,11 +123,13 @@ def local_step(old: Mixture, rows: BlockedRows, kernel: LocalKernel, held: Held)
     start = kernel.start
     peak = pick(old, slot[None])
     roots = jax.vmap(inverse_root)(peak.covariance)
+    # The other components keep their shapes, so their held log-densities only shift with the mass.
     log_growth = jnp.log(jnp.where(kernel.is_refitted, divide(old.mass, start.mass), 1))
 
     def of_block(block: RowBlock, held: Held) -> tuple[Any, ...]:
         """Return each slot's weight under the kernel, and the peak's moments and scores."""
         found = distances(peak, roots, rows, block)
+        # `peak` is a mixture of one slot, hence the indices 0 and `slot[None]`.
         own = log_normal(found.squared, found.log_root, len(block.values))[0]
         logs = held.logs + log_growth[:, None]
         logs = logs.at[slot].set(own + jnp.log(peak.mass[0]))  # type: ignore[union-attr]

@@ -3,6 +3,10 @@
 Given a mixture and a block of rows, this module gives the rows' distances from each component,
 their responsibilities and their log-density. The manual explains it in docs/multivariate.md, under
 "Method".
+
+The floor takes the far outliers. A tied value stands for a small interval, its cell. A value is
+saturated if it is tied at either end of its column. Its excess is how far beyond that limit it is
+expected to lie. A root is the inverse Cholesky factor of a covariance.
 """
 
 import math
@@ -69,7 +73,11 @@ class Distances(NamedTuple):
 
 
 class Level(NamedTuple):
-    """Components that are taken to be constant, each at the height of one normal of its mass."""
+    """Components that are taken to be constant, each at the height of one normal of its mass.
+
+    The local fit puts such a constant in place of the normals that tile a flat background around
+    the peak. The one normal is that fit's kernel.
+    """
 
     slots: Array  # (slots,): whether each component is taken to be constant.
     log_root: Array  # The log of the square root of that normal's precision determinant.
@@ -104,6 +112,7 @@ def distances(mixture: Mixture, roots: Array, rows: BlockedRows, block: RowBlock
     precision = None
     if block.noise is None:
         squared = jnp.sum((roots @ deviation) ** 2, axis=1)
+        # Averaging over a cell adds each column's variance in it, times that column's precision.
         squared += jnp.sum((roots @ rows.whitening) ** 2, axis=1) @ cell_variances(block)
         return Distances(deviation, squared, log_diagonal(roots)[:, None], precision)
 
@@ -128,10 +137,12 @@ def log_joint(mass: Array, squared: Array, log_root: Array, d: int) -> Array:
     """
     xp = namespace(mass, squared)
     power = (d + 1) / 2
+    # This is the multivariate Cauchy density, a Student-t with one degree of freedom.
     log_normaliser = math.lgamma(power) - power * math.log(math.pi)
     floor = log_normaliser + log_root[:1] - power * xp.log1p(squared[:1])
     logs = xp.concatenate([floor, log_normal(squared[1:], log_root[1:], d)])
     has_mass = mass[:, None] > 0
+    # The inner `where` avoids log(0), which would make the gradient NaN.
     return xp.where(has_mass, logs + xp.log(xp.where(has_mass, mass[:, None], 1)), -np.inf)
 
 

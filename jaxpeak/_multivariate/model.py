@@ -2,6 +2,10 @@
 
 It holds the components in the whitened frame of the fit. Its methods take rows and give estimates
 in the data's units. The manual explains it in docs/multivariate.md, under "Method".
+
+A mixture has a fixed number of places for components, called slots. One holds the floor, a wide
+Cauchy that takes the far outliers, and the others hold normals. The frame is the affine map that
+centres and whitens the rows. A spike is many repeats of one value.
 """
 
 from typing import NamedTuple
@@ -48,7 +52,7 @@ def squared_distances(deviation: Array, covariance: Array) -> tuple[Array, Array
 class Slots(NamedTuple):
     """The components in the whitened frame. Each field has a leading axis over the slots."""
 
-    observed: Mixture
+    observed: Mixture  # Its covariances include the rows' known errors, at their usual size.
     intrinsic: Array  # The covariances without the known errors.
     local_mass: Array  # The masses as they were fitted near the peak.
     is_peak: Array
@@ -81,6 +85,7 @@ class FittedMixture(NamedTuple):
         whitening = xp.linalg.inv(self.frame.root)
         covariance = self.slots.observed.covariance[:, None]
         if errors is not None:
+            # Each row's own errors, carried into the frame, replace those of the usual size.
             noise = self.frame.in_spreads(errors) ** 2
             covariance = self.slots.intrinsic[:, None] + (whitening * noise[:, None]) @ whitening.T
         z = self.frame.standardise(x) @ whitening.T
@@ -91,6 +96,7 @@ class FittedMixture(NamedTuple):
 
     def membership(self, x: Array, errors: Array | None) -> Array:
         """Return the probability that each of the rows (n, d) belongs to the reported peak."""
+        # As in the local fit, a flat background around the peak counts as a constant density.
         squared, log_root = self.level.applied(*self._distances(x, errors))
         joint = log_joint(self.slots.local_mass, squared, log_root, x.shape[1])
         responsibilities = posterior(joint)[0]
@@ -101,6 +107,7 @@ class FittedMixture(NamedTuple):
         model = to_host(self)
         mixture = model.others.observed
         roots = np.linalg.inv(np.linalg.cholesky(mixture.covariance))
+        # Entry (j, k) is the responsibility of component j at the centre of component k.
         at_centres = posterior(plain_log_joint(mixture, roots, mixture.loc.T))[0]
         own_share = np.diag(at_centres)
         found = []
@@ -115,6 +122,7 @@ class FittedMixture(NamedTuple):
 
         A group that is nearly as heavy as one of those is taken too.
         """
+        # A group is any component but the floor and flat pieces of background.
         mass = self.slots.observed.mass * self.slots.is_group
         in_heavier_groups = (mass[None] > mass[:, None]) @ mass
         is_needed = in_heavier_groups < mass.sum() / 2

@@ -3,6 +3,14 @@
 `components_of` describes one mixture's components. `select_mixture` takes the search's path, and
 gives one mixture, its peak, and what its rivals say. The manual explains it in
 docs/multivariate.md, under "Method".
+
+A mixture has a fixed number of places for components, called slots. One holds the floor, a wide
+Cauchy that takes the far outliers, and the others hold normals. The path is the sequence of
+mixtures that the search fitted, and a rival is one that fits about as well as the best. A hill is a
+group of rows with one summit. A plateau is a chain of normals of like height with no deep dip
+between them; it may be a single normal. A tied value stands for a small interval, its cell. A value
+is saturated if it is tied at either end of its column. The frame is the coordinates of the fit, in
+which the rows are centred and whitened.
 """
 
 from collections.abc import Callable
@@ -73,6 +81,7 @@ class ComponentTraits(NamedTuple):
 def _plateaus(observed: Mixture, log_height: Array) -> Array:
     """Return whether each two components belong to one plateau, as (slots, slots)."""
     slots, d = observed.loc.shape
+    # Read the mixture's log-density along the line between each two centres.
     along = jnp.asarray(_DIP_FRACTIONS, observed.loc.dtype)[None, None, :, None]
     points = observed.loc[:, None, None] * (1 - along) + observed.loc[None, :, None] * along
     roots = jax.vmap(inverse_root)(observed.covariance)
@@ -95,11 +104,15 @@ def _kurtosis(e_step: EStep, plateaus: Array, rows: BlockedRows) -> tuple[Array,
     d = len(rows.whitening)
 
     def weights(block: RowBlock) -> Array:
+        """Return each row's weight (slots, rows) in each slot's plateau."""
+        # Item 1 of the E-step is the responsibilities, which are summed over a plateau's members.
         return plateaus.astype(centres.dtype) @ e_step(block)[1] * block.weight[None]
 
     sums = rows.total(
         lambda block: moments(weights(block), block.values[None] - centres[..., None], block)
     )
+    # `hill` is one normal for each whole plateau. The fourth moment below leaves out the cells'
+    # variance, so the covariance must too, or tied rows would look flatter than they are.
     hill = normals_with_moments(sums._replace(cells=0 * sums.cells), centres, rows)
     roots = jax.vmap(inverse_root)(hill.covariance)
 
@@ -108,6 +121,8 @@ def _kurtosis(e_step: EStep, plateaus: Array, rows: BlockedRows) -> tuple[Array,
         return jnp.sum(weights(block) * squared * squared, axis=1)
 
     count = hill.mass * rows.size
+    # For a normal, Mardia's mean is d (d + 2) (n - 1) / (n + 1), and his variance 8 d (d + 2) / n.
+    # The mean gains a factor ((n - 1) / n)^2 here, since the covariance divides by n - 1.
     expected = d * (d + 2) * (count - 1) ** 3 / ((count + 1) * count**2)
     return (rows.total(fourth_moment) / hill.mass - expected) / d, jnp.sqrt(
         8 * (d + 2) / (d * count)
@@ -121,6 +136,7 @@ def components_of(mixture: Mixture, rows: BlockedRows) -> ComponentTraits:
     def of_block(block: RowBlock) -> tuple[Moments, Array, Array]:
         found, responsibility, _ = e_step(block)
         weight = responsibility * block.weight[None]
+        # The fit adds each cell's variance, and rounding itself has added Sheppard's term.
         rounding = block.cells.variance + block.cells.rounding
         excess = block.cells.excess
         return moments(weight, found.deviation, block), weight @ rounding.T, weight @ excess.T
@@ -129,6 +145,7 @@ def components_of(mixture: Mixture, rows: BlockedRows) -> ComponentTraits:
     rounding = divide(rounding_sums, sums.total[:, None])
     excess = divide(excess_sums, sums.total[:, None])
     observed = normals_with_moments(sums, mixture.loc, rows)
+    # The floor is no normal, so it keeps its fitted values.
     observed = jax.tree.map(lambda x, given: x.at[FLOOR].set(given[FLOOR]), observed, mixture)
     log_height = jnp.log(observed.mass) + log_diagonal(jax.vmap(inverse_root)(observed.covariance))
 
@@ -172,6 +189,7 @@ def has_heavy_tails(peak: Mixture, rows: BlockedRows) -> Array:
     def of_block(block: RowBlock) -> tuple[Array, Array, Array]:
         """Return the weight in each shell, and the sum of the inner one's directions."""
         found = distances(peak, roots, rows, block)
+        # The inner shell is number 0 and the outer is 1. The 2 is there as distances are squared.
         shell = jnp.floor(jnp.log(found.squared[0] / edge) / (2 * np.log(_SHELL_RATIO).item()))
         inner = jnp.where(shell == 0, block.weight, 0)
         outer = jnp.where(shell == 1, block.weight, 0)
@@ -181,7 +199,9 @@ def has_heavy_tails(peak: Mixture, rows: BlockedRows) -> Array:
 
     inner, outer, direction = (rows.size * x for x in rows.total(of_block))
     expected = _TAIL_SHARE * peak.mass[0] * rows.size
+    # The inner shell must hold twice a normal's whole tail, and three Poisson errors more.
     is_excess = inner > 2 * expected + 3 * jnp.sqrt(expected + 1)
+    # The last term is the squared length that a sum of so many random directions has by chance.
     surrounds = direction @ direction < (_ONE_SIDED_LENGTH * inner) ** 2 + inner
     thins_out = outer < inner - jnp.sqrt(inner + outer)
     return is_excess & surrounds & thins_out
@@ -213,8 +233,10 @@ def matches(
     mass, loc, covariance = found.observed
     allowed = jnp.where(found.is_candidate.any(), found.is_candidate, found.observed.normals)
     merit = jnp.where(allowed, jnp.where(choice.tallest, found.log_height, jnp.log(mass)), -jnp.inf)
+    # A log-mass has the variance 1 / count. A log-height adds d / (2 count) for the covariance.
     variance = jnp.where(choice.tallest, 1 + loc.shape[1] / 2, 1) / (mass * size)
     margin = jnp.maximum(errors * jnp.sqrt(variance + variance[merit.argmax()]), _TIE_LOG_RATIO)
+    # Nearness is measured by the floor's covariance, which is the same for all candidates.
     apart = (loc - choice.near[None]) @ inverse_root(covariance[FLOOR]).T
     distance = jnp.where(allowed, jnp.sum(apart**2, axis=1), jnp.inf)
     by_merit = jnp.isnan(choice.near).any()
@@ -267,6 +289,7 @@ def _noise_of_scores(path: MixtureTrial, best: Index, cost: Array, rows: Blocked
         e_step = EStep(mixture, rows)
 
         def of_block(block: RowBlock) -> Array:
+            # Items 1 and 2 of an E-step are the responsibilities and the log-density.
             own = row_scores(*e_step(block)[1:], cost)
             of_best = row_scores(*reference(block)[1:], cost)
             return (own - of_best) ** 2 @ block.square
@@ -302,6 +325,8 @@ def select_mixture(path: MixtureTrial, rows: BlockedRows, choice: PeakRequest) -
     bic = path.score.bic
     cost = jnp.where(choice.tallest, OVERLAP_COST, OVERLAP_COST_OF_HILLS).astype(bic.dtype)
     icl = path.score.icl(cost)
+    # `best` scores highest with the cost of overlap. `index` is the mixture that is reported: the
+    # one with the best BIC among those that have the same peak as `best`.
     best = icl.argmax()
     agreement = jax.vmap(similarity, (0, None))(observed, pick(observed, best))
     index = jnp.where((agreement > _SAME_PEAK) | (icl == icl[best]), bic, -jnp.inf).argmax()

@@ -3,6 +3,11 @@
 They run in the order `searched`, `refined`, `assessed` and `reported`. The first takes rows in
 blocks, and the last gives a `Report` of the peak in the whitened frame. The manual explains them in
 docs/multivariate.md, under "Method".
+
+A slot is the place of one component in a mixture. The frame is the coordinates of the fit, in which
+the rows are centred and whitened. A column's spread is its median absolute deviation. The
+sensitivity is how far an estimate could move under other models that fit about as well. A spike is
+a component with no width beyond that of its tied values.
 """
 
 from collections.abc import Callable
@@ -49,7 +54,7 @@ _SETTLED_STDERRS = 0.02
 class MultivariateSettings(NamedTuple):
     """The static settings that `cached_program` asks for. These programs have nothing to set."""
 
-    is_built_in: bool = True
+    is_built_in: bool = True  # They hold no code of the user's, so they may be kept on disk.
 
 
 class Assessment(NamedTuple):
@@ -102,6 +107,8 @@ def _fixed_point(
     The fixed point has derivatives by the implicit function theorem, not through the loop.
     """
 
+    # `solve_and_report` passes settings first, and there are none. It runs `solve` without
+    # derivatives, and asks `attach` to add them only under differentiation.
     def solve(_: None, inputs: Any) -> tuple[Mixture, Array]:
         start, steps, rows, given = inputs
         tol = jnp.finfo(rows.size.dtype).eps ** _TOL_POWER
@@ -150,9 +157,12 @@ def assessed(settings: MultivariateSettings, inputs: Refined) -> Assessment:
     if sample.blocks.noise is None:  # The difference is then the sample's chance alone.
         noise = jnp.zeros_like(noise)
     in_spikes = jnp.where(found.is_spike, mixture.mass, 0).sum()
+    # Another peak is a match if it is nearly as heavy, or as tall, as the chosen one.
     is_matched = matches(found, choice, size).at[slot].set(False).any()
     status = first_that_holds(
         (in_spikes >= mixture.mass[slot], Status.SPIKE),
+        # A mixture that fits about as well denies the peak if it has a flat group instead, and
+        # contradicts it if it has another peak.
         (~found.is_peak[slot] | selection.is_denied, Status.NO_PEAK),
         (selection.is_contradicted | is_matched, Status.AMBIGUOUS),
     )
@@ -184,10 +194,12 @@ def reported(
     )
     move = jnp.where(refits, move, mixture_move)
     peak = pick(local, slot)
+    # Take out the variance that rounding and the spreading of ties added. A spike has no other.
     rounding = jnp.where(found.is_spike[slot], 0, found.rounding[slot])
     peak = peak._replace(covariance=peak.covariance - rounding)
 
     is_lost = ~(peak.mass > 0) | ~jnp.isfinite(move[slot])
+    # A move is in standard errors of a single row, which the root turns into those of all rows.
     is_moving = move[slot] * jnp.sqrt(rows.size) > _SETTLED_STDERRS
     status = first_that_holds((is_lost, Status.COLLAPSED), (is_moving, Status.MAX_ITER))
     status = jnp.where(assessment.status == Status.CONVERGED.value, status, assessment.status)

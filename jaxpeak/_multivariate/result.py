@@ -129,8 +129,10 @@ class MultivariateFit(Printed):
         xp = namespace(self)
         confidence = checked_level(level)
         size = self._model.size
+        # The degrees of freedom are the peak's effective number of rows, less the columns.
         freedom = self.mass * size - self.loc.shape[-1]
         critical = critical_value(confidence, freedom)
+        # The error of a width rests on fourth moments, so it has fewer degrees of freedom.
         width_critical = critical_value(confidence, freedom_of_width(freedom))
         error = {name: xp.hypot(x, self.sensitivity[name]) for name, x in self.stderr.items()}
         shift = critical[..., None] * error["loc"]
@@ -176,6 +178,7 @@ class MultivariateFit(Printed):
             errors = errors.reshape(-1, d)
             complete &= xp.isfinite(errors).all(axis=1)
             errors = xp.where(complete[:, None], errors, 0)
+        # The centre stands in for incomplete rows, so that no NaN reaches a gradient.
         found = method(xp.where(complete[:, None], rows, self.loc), errors)
         return xp.where(complete, found, np.nan).reshape(x.shape[:-1])[()]
 
@@ -203,6 +206,7 @@ class MultivariateFit(Printed):
         """
 
         def method(rows: Array, errors: Array | None) -> Array:
+            # The work is in units of `scale`, since the covariance may not fit into float32.
             covariance = self._model.correlation[None]
             if errors is not None:
                 diagonal = np.eye(len(self.loc), dtype=bool)
@@ -237,6 +241,7 @@ class MultivariateFit(Printed):
         labels = labels_of(self._header, len(self.loc))
 
         def cells(name: str, index: Any) -> list[str]:
+            """Return the table's entries for one estimate, its error and its limits."""
             columns = getattr(self, name), self.stderr[name], *limits[name]
             return estimate_cells(*(float(np.asarray(x)[index]) for x in columns))
 
@@ -276,7 +281,8 @@ def header_of(fit: MultivariateFit) -> Header:
 def inlier_moments(fit: MultivariateFit) -> tuple[Array, Array]:
     """Return the mean and the covariance of the groups that hold the majority of the rows.
 
-    If the fit found no group at all, raise a ValueError with the message of its status.
+    A group is any component but the wide Cauchy and flat pieces of background. If the fit found
+    none, raise a ValueError with the message of its status.
     """
     if not fit._model.slots.is_group.any():
         raise ValueError(fit._message)

@@ -3,6 +3,11 @@
 `without_spikes` cuts down the spikes in the columns. `prepared` then gives all rows, and a sample
 of them for the search, as `BlockedRows`. The manual explains it in docs/multivariate.md, under
 "Method".
+
+A spike is many repeats of one value. A heap is a round number that occurs too often. A value is
+saturated if it is tied at either end of its column. A tied value stands for a small interval, its
+cell. A column's spread is its median absolute deviation. The frame is the coordinates of the fit,
+in which the rows are centred and whitened.
 """
 
 from collections.abc import Callable
@@ -57,6 +62,8 @@ def cells_of(column: Array, repeats: Array) -> TieCells:
     the step for rounded values, and it spreads a heap until it is as dense as they are.
     """
     xp = namespace(column, repeats)
+    # Values that never occur are sorted to the end. `ranks` counts the repeats before each place,
+    # and so starts with a zero of their type.
     column = xp.where(repeats > 0, column, np.inf)
     order = xp.argsort(column)
     values = column[order]
@@ -82,6 +89,8 @@ def cells_of(column: Array, repeats: Array) -> TieCells:
     width = nearer(tied / 2)
     step = nearer(xp.ones_like(tied))
     # A tie at either end of the column is saturated, so its values lie further out.
+    # The sign is + at the top and - at the bottom, and inside the column the two terms are zero. A
+    # tie that rounding explains has `width == step`, and does not move.
     outward = xp.where(above > 0, 0, width - step) - xp.where(below > 0, 0, width - step)
     unsort = xp.argsort(order)
     return TieCells(
@@ -113,6 +122,7 @@ def without_spikes(rows: CompleteRows) -> tuple[CompleteRows, Array]:
     xp = namespace(rows)
     values, repeats = without_gradient((rows.values, rows.repeats))
     by_column = [_regular_shares(column, repeats) for column in values.T]
+    # A row keeps the least of its values' shares.
     shares, largest = map(xp.stack, zip(*by_column, strict=True))
     share = xp.maximum(shares.min(axis=0), _LEAST_KEPT_SHARE)
     thinned = rows._replace(
@@ -130,7 +140,7 @@ def merged_amounts(rows: CompleteRows) -> tuple[Array, Array]:
     xp = namespace(rows)
     keys = rows.values if rows.sigma is None else xp.concatenate([rows.values, rows.sigma], axis=1)
     keys = without_gradient(keys)
-    # Equal rows are neighbours in any order of a projection that few other rows share.
+    # Sorting by a random projection puts equal rows side by side, since others seldom share it.
     direction = np.random.default_rng(0).normal(size=keys[:1].shape).astype(keys.dtype)
     projection = (keys * direction).sum(1)
     order = xp.argsort(projection, stable=True)
@@ -227,6 +237,7 @@ def bulk_covariance(z: Array, usable: Array) -> Array:
     Far rows are weighted down and not clipped, so that collinear columns stay collinear.
     """
     xp = namespace(z, usable)
+    # The weight falls as the fourth power of the distance, so a far row adds almost nothing.
     weight = xp.where(usable, 1 / (1 + xp.mean(z**2, axis=1)) ** 2, 0)
     weight = weight / weight.sum()
     z = z - (weight @ z)[None]
@@ -274,6 +285,7 @@ def prepared(frame: WhiteningFrame, rows: CompleteRows) -> tuple[BlockedRows, Bl
     cells = TieCells(*map(xp.stack, zip(*by_column, strict=True)))
     whitening = xp.linalg.inv(frame.root)
     noise = None if rows.sigma is None else rows.sigma.T**2
+    # Saturated values are moved out to where they are expected to lie.
     everything = RowBlock(
         values=whitening @ (z.T + cells.excess),
         weight=rows.weight,
@@ -284,6 +296,8 @@ def prepared(frame: WhiteningFrame, rows: CompleteRows) -> tuple[BlockedRows, Bl
 
     # The search starts from neighbourhoods of a few rows, which copies of one row would fill.
     weight, squares = merged_amounts(rows)
+    # A row's priority is its weight over a uniform draw, and the highest are kept. Draws go by rank
+    # among the rows with weight, so that rows without any do not change the sample.
     rank = xp.cumsum((weight > 0).astype(xp.int32)) - 1
     uniforms = xp.asarray(1 - np.random.default_rng(0).random(len(z)), z.dtype)
     priority = without_gradient(weight) / uniforms[rank]

@@ -2,6 +2,10 @@
 
 `search` takes a sample of the rows, and gives every mixture on that path with its score. The manual
 explains it in docs/multivariate.md, under "Method".
+
+A mixture has a fixed number of places for components, called slots. One holds the floor, a wide
+Cauchy that takes the far outliers, and the others hold normals. A birth adds a normal, and a merger
+pools two components. A hill is a group of rows with one summit, which need not be normal.
 """
 
 from typing import NamedTuple
@@ -64,6 +68,7 @@ def penalty(mass: Array, rows: BlockedRows) -> Array:
     """
     d = len(rows.whitening)
     count = jnp.maximum(mass * rows.size, d + 3)
+    # BIC charges log(count) / 2 for each of a normal's (d + 1) (d + 2) / 2 parameters.
     cost = (d + 1) * (d + 2) / 4 * jnp.log(count) * count / (count - d - 2)
     return jnp.where(mass > 0, cost + jnp.log(rows.size / count), 0)
 
@@ -122,6 +127,7 @@ def find_balls(floor: Mixture, rows: BlockedRows) -> Balls:
     d, n = all_rows.values.shape
     z = inverse_root(floor.covariance) @ (all_rows.values - floor.loc[:, None])
     ball_rows = 2 * d + _BALL_ROWS
+    # The first rows are the centres. If too few have weight, they are used more than once.
     centres = jnp.arange(_BALL_CENTRES) % jnp.maximum(jnp.sum(all_rows.weight > 0), 1)
     reach = min(round(ball_rows / _BALL_SHARES[-1]), n)
     squared_distance = sum((x[centres, None] - x[None, :reach]) ** 2 for x in z)
@@ -136,6 +142,7 @@ def find_balls(floor: Mixture, rows: BlockedRows) -> Balls:
         normal = pick(normals_with_moments(sums, centre[None], rows), 0)
         return normal._replace(mass=jnp.minimum(block.weight.sum() / pool_weight, _BALL_SHARES[0]))
 
+    # A ball holds the `ball_rows` nearest of the first m rows, its pool, so m sets its share.
     pool_sizes = [round(ball_rows / share) for share in _BALL_SHARES]
     members = jnp.concatenate(
         [jax.vmap(lambda x: largest(x, ball_rows))(closeness[:, :m]) for m in pool_sizes]
@@ -155,6 +162,7 @@ def with_birth(mixture: Mixture, balls: Balls, rows: BlockedRows) -> Mixture:
     of the mixture is held, and the one that gains most is added.
     """
     e_step = EStep(mixture, rows)
+    # This is each row's log-density under the present mixture, as (blocks, rows).
     log_rest = jax.lax.map(lambda block: e_step(block)[2], rows.blocks)
 
     # In each group of balls, start from the one that most exceeds the present fit.
@@ -169,9 +177,11 @@ def with_birth(mixture: Mixture, balls: Balls, rows: BlockedRows) -> Mixture:
         roots = jax.vmap(inverse_root)(new.covariance)
 
         def of_block(block: RowBlock, log_rest: Array) -> tuple[Moments, Array]:
+            # Known errors are ignored here. The EM that follows a birth allows for them.
             found = distances(new, roots, rows, block._replace(noise=None))
             mass = new.mass[:, None]
             own = jnp.log(mass) + log_normal(found.squared, found.log_root, len(block.values))
+            # Each candidate forms a mixture of two parts: itself, and all of the present mixture.
             shares, log_density = posterior(jnp.stack([own, jnp.log1p(-mass) + log_rest[None]]))
             sums = moments(shares[0] * block.weight[None], found.deviation, block)
             return sums, row_scores(shares, log_density) @ block.weight
@@ -179,6 +189,7 @@ def with_birth(mixture: Mixture, balls: Balls, rows: BlockedRows) -> Mixture:
         sums, score = rows.total(of_block, log_rest)
         new = normals_with_moments(sums, new.loc, rows)
         gain = jnp.where(new.mass > 0, rows.size * score - penalty(new.mass, rows), -jnp.inf)
+        # The rest keeps one row's mass, so that its logarithm stays finite.
         return new._replace(mass=jnp.minimum(new.mass, 1 - 1 / rows.size)), gain
 
     candidates, gains = jax.lax.scan(step, starts, length=_BIRTH_STEPS)
@@ -201,7 +212,8 @@ def with_merger(mixture: Mixture, score: Score, rows: BlockedRows) -> Mixture:
         partner = partners[slot]
         pair = pick(mixture, jnp.stack([slot, partner])).pooled()
         covariance = with_ridge(pair.covariance[None])[0]
-        target = jnp.where(partner == FLOOR, slot, partner)  # The floor keeps its form.
+        # The floor takes only the mass. The pooled moments then go to the freed slot, unused.
+        target = jnp.where(partner == FLOOR, slot, partner)
         return Mixture(
             mixture.mass.at[partner].set(pair.mass).at[slot].set(0),  # type: ignore[union-attr]
             mixture.loc.at[target].set(pair.loc),  # type: ignore[union-attr]
@@ -250,6 +262,8 @@ def _first(rows: BlockedRows) -> Mixture:
     """Return the mixture that the path starts from: the floor, and one normal in its middle."""
     d = len(rows.whitening)
     dtype = rows.size.dtype
+    # A mixture of one slot is the floor alone. Once fitted, it is copied into every slot, and the
+    # normals' copies are narrowed back to the Cauchy's own width.
     alone = Mixture(jnp.ones(1, dtype), jnp.zeros((1, d), dtype), jnp.eye(d, dtype=dtype)[None])
     without_noise = rows._replace(blocks=rows.blocks._replace(noise=None))
     slots = jax.tree.map(lambda x: x.repeat(SLOTS, axis=0), _fitted(alone, without_noise))
@@ -274,11 +288,13 @@ def search(rows: BlockedRows) -> MixtureTrial:
         mixture = _fitted(jax.lax.switch(move, moves), rows)
         trial = MixtureTrial(mixture, scored(mixture, rows))
         n_normals = mixture.normals.sum()
+        # Births go on while each gains more than one unit of log-likelihood in BIC.
         improved = (trial.score.bic > last.score.bic + 1) | (state.length == 0)
         growing = state.growing & improved & (n_normals < SLOTS - 1) & (state.length < SLOTS)
         path = jax.tree.map(lambda past, x: past.at[state.length].set(x), state.path, trial)
         return _PathState(path, state.length + 1, growing), ~growing & (n_normals <= 1)
 
+    # A compiled loop needs arrays of fixed size, so the path starts out full of unused places.
     zero_score = zeros_like_result(scored, first, rows)
     unused = MixtureTrial(first, zero_score._replace(bic=zero_score.bic - jnp.inf))
     blank = jax.tree.map(lambda x: x[None].repeat(_LONGEST_PATH, axis=0), unused)

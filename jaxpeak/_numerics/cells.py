@@ -3,6 +3,8 @@
 `sum_by_cell` takes each value's cell and gives totals by cell. `two_points` takes a cell's moments
 and gives two weighted points with the same ones. The manual explains binning in docs/method.md,
 under "Summarising the data".
+
+A cell is the interval between two neighbouring nodes of the grid.
 """
 
 import jax
@@ -45,6 +47,7 @@ def two_points(mean: Array, mean_square: Array) -> tuple[Array, Array]:
     """
     xp = namespace(mean, mean_square)
     mean = xp.where(mean < 0, 0, xp.where(mean > 1, 1, mean))
+    # This is the variance as a share of the largest possible, that of values on the two nodes.
     variance = divide(mean_square - mean**2, mean * (1 - mean))
     spread = root(xp.where(variance > _LEAST_VARIANCE_SHARE, xp.minimum(variance, 1), 0))
     places = xp.stack([mean - spread * mean, mean + spread * (1 - mean)])

@@ -32,6 +32,8 @@ def inverse_root(matrix: Array) -> Array:
         kept = jnp.where(here[None] & (index > k)[:, None], 0, rows)
         return kept - factors[:, None] * jnp.where(here, 1, pivot_row)[None]
 
+    # Write the matrix as L D L', with ones on L's diagonal. Elimination leaves D on the diagonal
+    # and the inverse of L below it. R is that inverse, with its rows divided by the roots of D.
     rows = jax.lax.fori_loop(0, len(matrix), eliminate, matrix)
     lower = jnp.where(index[:, None] == index[None], 1, jnp.tril(rows))
     return lower * jax.lax.rsqrt(jnp.diag(rows))[:, None]
@@ -78,11 +80,13 @@ def _gauss_jordan(matrix: Array, rhs: Array) -> Array:
 
     start = jnp.concatenate([matrix, rhs], axis=1), jnp.full_like(index, -1)
     rows, unknown = jax.lax.fori_loop(0, len(matrix), eliminate, on_same_devices(start))
+    # The first factor is the permutation that puts the rows in the order of their unknowns.
     return (index[:, None] == unknown[None]).astype(rows.dtype) @ rows[:, len(matrix) :]
 
 
 def solve(matrix: Array, rhs: Array) -> Array:
     """Return the x for which `matrix @ x == rhs`, with `matrix` (n, n) and `rhs` (n, columns)."""
+    # Derivatives come from the product `matrix @ x`, so the elimination is never differentiated.
     fixed = jax.lax.stop_gradient(matrix)
     return jax.lax.custom_linear_solve(
         lambda x: matrix @ x,

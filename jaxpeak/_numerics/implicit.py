@@ -54,9 +54,13 @@ class _GmresState(NamedTuple):
 def _minimise_residual(operator: Callable[[Array], Array], rhs: Array) -> Array:
     """Return the solution by adaptive simpler GMRES, or NaN if that finds none.
 
+    Each step makes a direction whose image is orthogonal to the stored ones, and removes the
+    residual's part along that image.
+
     The program is a fraction of the size of `jax.scipy`'s GMRES, whose compilation would dominate
     that of a fit.
     """
+    # The system is solved for a right-hand side of size one, so that its norm stays in range.
     size = jnp.max(jnp.abs(rhs))
     rhs = divide(rhs, size)
     enough = jnp.finfo(rhs.dtype).eps ** _RESIDUAL_POWER * jnp.linalg.norm(rhs)
@@ -70,7 +74,8 @@ def _minimise_residual(operator: Callable[[Array], Array], rhs: Array) -> Array:
             image = image - projection @ old.images
         direction, image = divide(jnp.stack([direction, image]), jnp.linalg.norm(image))
         length = old.residual @ image
-        # Under vmap, a mask is far faster than an index.
+        # `slot` marks the oldest row, to be replaced. Under vmap, a mask is far faster than an
+        # index.
         slot = (jnp.arange(_KRYLOV_SIZE, dtype=jnp.int32) == old.steps % _KRYLOV_SIZE)[:, None]
         residual = old.residual - length * image
         stalled = jnp.abs(length) < _LEAST_PROGRESS_SHARE * jnp.linalg.norm(old.residual)
@@ -93,12 +98,14 @@ def _minimise_residual(operator: Callable[[Array], Array], rhs: Array) -> Array:
         images=empty,
         steps=jnp.int32(0),
     )
+    # The loop ends early if what it watches is not finite, as `enough` is for such an `rhs`.
     end = iterate(step, start, _KRYLOV_STEPS, watch=lambda _: enough).state
     return size * jnp.where(jnp.linalg.norm(end.residual) <= enough, end.solution, jnp.nan)
 
 
 def iterative_solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
     """Return the solution of a large linear system, in memory proportional to its size."""
+    # The solver is given twice: for the system, and for its transpose in reverse mode.
     return jax.lax.custom_linear_solve(operator, rhs, _minimise_residual, _minimise_residual)
 
 

@@ -54,6 +54,7 @@ def at_rest(move: Array, previous: Array, tol: Array) -> Array:
     """
     length = jnp.max(jnp.abs(move))
     before = jnp.max(jnp.abs(previous))
+    # A `tol` of zero asks for every iteration, so round-off does not end the loop then.
     jitter = (move @ previous <= 0) & (length >= _UNSHRUNK_SHARE * before) & (tol > 0)
     return (length < tol) | (jitter & (length < jnp.finfo(move.dtype).eps ** 0.5))
 
@@ -77,6 +78,7 @@ def iterate(
         state, settled = step(run.state)
         watched = watch(state)
         finite = all_finite(watched)
+        # Each line overrules the one before it.
         status = jnp.where(run.iterations + 1 >= max_iter, Status.MAX_ITER.value, _RUNNING)
         status = jnp.where(settled, Status.CONVERGED.value, status)
         status = jnp.where(finite, status, Status.COLLAPSED.value).astype(jnp.int32)

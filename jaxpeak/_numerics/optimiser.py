@@ -54,7 +54,10 @@ class Optimiser:
 
 
 def _as_written(transformation: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """Return the two functions of a `_Rule` that calls the optimiser, with its numbers inside."""
+    """Return the two functions of a `_Rule` that calls the optimiser, with its numbers inside.
+
+    They ignore their first argument, in which a rule gets any numbers that are kept apart.
+    """
 
     @usual_promotion()
     def init(_: Any, x: Array) -> Any:
@@ -64,6 +67,7 @@ def _as_written(transformation: Any) -> tuple[Callable[..., Any], Callable[..., 
     def update(_: Any, x: Array, state: Any, value: Array, gradient: Array, loss: Loss) -> Any:
         extras = {"value": value, "grad": gradient, "value_fn": loss}
         move, new_state = transformation.update(gradient, state, x, **extras)
+        # A loop's state must keep its types from step to step.
         new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
         return x + move.astype(x.dtype), new_state
 
@@ -77,6 +81,7 @@ def _optimiser(init: Any, update: Any, numbers: tuple[Any, ...], like: np.ndarra
     """
 
     def first_step(numbers: tuple[Any, ...], x: Array) -> Any:
+        # The step is only traced, so `x.sum()` and `x` can stand for the loss and its gradient.
         return update(numbers, x, init(numbers, x), x.sum(), x, lambda x: x @ x)
 
     return Optimiser(_Rule(init, update, fingerprint_of(first_step, numbers, like)), numbers)
@@ -95,6 +100,8 @@ def _with_numbers_apart(init: Any, update: Any, like: np.ndarray) -> Optimiser:
     def no_loss(*_: Any, **__: Any) -> None:
         raise _NeedsTheLoss
 
+    # `freeze` traces a function and returns its code apart from the numbers that it read. The empty
+    # tuple fills the argument for numbers, which these two functions ignore.
     init_code, init_numbers = freeze(lambda x: init((), x), like, scalars=True)
     state = jax.eval_shape(init_code, init_numbers, like)
     # The four arguments stand for the point, the state, the value of the loss and its gradient.
@@ -120,6 +127,7 @@ def as_optimiser(transformation: Any, like: np.ndarray | None) -> Optimiser:
     vector, for a line search, and on a mesh, where types depend on the place in the program.
     """
     init, update = _as_written(optax.with_extra_args_support(transformation))
+    # The mesh is the caller's grid of devices, and is empty if none is in use.
     if like is not None and jax.sharding.get_abstract_mesh().empty:
         with contextlib.suppress(_NeedsTheLoss):
             return _with_numbers_apart(init, update, like)

@@ -3,6 +3,9 @@
 Code at the boundary is written once. It runs in NumPy float64 on concrete data, which keeps every
 digit and compiles nothing, and in JAX under a transformation. The manual explains it in
 docs/code.md, under "Rules that the code relies on".
+
+The core is the compiled part of a fit, the boundary is the code before and after it, and the host
+is Python with NumPy.
 """
 
 import contextlib
@@ -104,6 +107,7 @@ def indices_of_true(keep: Array) -> Array:
     """Return the true entries' indices in order, with the last repeated to keep the length."""
     xp = namespace(keep)
     rank = xp.cumsum(keep.astype(xp.int32))
+    # The k-th true entry is the first place at which the running count reaches k.
     wanted = xp.minimum(xp.arange(1, keep.size + 1, dtype=rank.dtype), rank[-1])
     return xp.searchsorted(rank, wanted)
 
@@ -119,6 +123,8 @@ def largest(x: Array, count: int) -> Array:
 
 def _reflected(bits: Array) -> jax.Array:
     """Return the integers with the negative ones in reverse order. Twice over, nothing changes."""
+    # A float's bits are a sign and a magnitude, so negative floats read as integers run backwards.
+    # Flipping all bits but the sign turns them round.
     return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
 
@@ -137,6 +143,7 @@ def divide(numerator: Numeric, denominator: Numeric) -> Array:
     """Return the ratio, or zero (with a finite gradient) where the denominator is not positive."""
     xp = namespace(numerator, denominator)
     positive = denominator > 0
+    # The inner `where` is needed too: a NaN in the branch not taken would still reach the gradient.
     return xp.where(positive, numerator / xp.where(positive, denominator, 1), 0)
 
 

@@ -2,6 +2,8 @@
 
 `batchable` gives a JAX function the `vmap` that suits the device. `on_threads` and `stacked` run a
 Python function on all cores. The manual explains it in docs/performance.md, under "Many fits".
+
+A row is one member of a batch. Lanes are the rows that a loop computes side by side in one turn.
 """
 
 import itertools
@@ -59,6 +61,7 @@ def _in_turns(one: Callable[[Any], Any], rows: Any, lanes: int) -> Any:
     """Return `vmap(one)(rows)`, computed by one loop that takes up to `lanes` rows at a time."""
     size = len(jax.tree.leaves(rows)[0])
     turns = math.ceil(size / lanes)
+    # With the number of turns fixed, use the fewest lanes that still cover all rows.
     lanes = math.ceil(size / turns)
     # The last row fills the spare places, since a shorter turn would be compiled on its own.
     places = np.minimum(np.arange(turns * lanes), size - 1)
@@ -82,16 +85,21 @@ def batchable(
     compute the same values, and is traced only if they are needed.
     """
     function = jax.jit(function)  # So that it is traced once.
+    # `dealt` computes the same as `function`, but under `vmap` JAX calls `batched` in its place.
     dealt = jax.custom_batching.custom_vmap(on_any_mesh(function))
 
     @dealt.def_vmap
     def batched(size: int, flags: Any, *arguments: Any) -> tuple[Any, Any]:
         """Return the results for all rows, and flags that say that each of them is batched.
 
-        `flags` says which of the arguments' leaves have an axis of rows.
+        `flags` says which of the arguments' leaves have an axis of rows. JAX also passes their
+        number, `size`, which is not needed.
         """
         leaves, tree = jax.tree.flatten(arguments)
         flags = jax.tree.leaves(flags)
+        # Calling `dealt` on a single row just runs `function`, so this is no endless recursion. It
+        # comes back here only under a further, outer `vmap`, whose rows are then looped over too.
+        # Lockstep and lanes use `vmap` themselves, and so must call the plain function.
         each = function if _in_lockstep() or lanes else dealt
 
         def over_rows(rows: list[Any], shared: list[Any]) -> Any:
@@ -109,6 +117,8 @@ def batchable(
         results = dealt_to_devices(over_rows, rows, shared)
         return results, jax.tree.map(lambda _: True, results)
 
+    # `custom_vmap` has no reverse-mode derivative, so derivatives bypass `dealt`. The wrappers for
+    # axes and devices, here and above, change nothing unless the caller uses a mesh of devices.
     result = jax.custom_jvp(on_explicit_axes(dealt))
     result.defjvp(lambda primals, tangents: jax.jvp(differentiable or function, primals, tangents))
     return lambda *arguments: result(*on_same_devices(arguments))
@@ -141,6 +151,7 @@ def on_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator
 
 def stacked(function: Callable[[int], Any], count: int, unit: str) -> Any:
     """Return `function(i)` for every i below `count`, run on all cores and stacked in NumPy."""
+    # The first result is computed alone, and gives the shapes and types of the stacks.
     first = function(0)
     leaves, tree = jax.tree.flatten(first)
     stacks = [np.empty((count, *np.shape(leaf)), np.asarray(leaf).dtype) for leaf in leaves]

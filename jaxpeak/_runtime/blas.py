@@ -28,6 +28,7 @@ def on_one_blas_thread(function: Callable[Arguments, Returned]) -> Callable[Argu
 
     @functools.wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
+        # If an enclosing call or another thread holds the limit already, run without waiting.
         if not _lock.acquire(blocking=False):
             return function(*arguments, **options)
         try:

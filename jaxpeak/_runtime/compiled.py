@@ -142,6 +142,7 @@ def _compile(function: Callable[[Any], Any], inputs: Any, to_save: bool) -> Any:
 
 def _loaded_or_compiled(function: Any, settings: Any, inputs: Any, name: Any) -> Any:
     """Return the program from disk if it is there. Otherwise compile it, and try to save it."""
+    # `obstacle` is the reason why the program cannot be kept on disk, or None if it can.
     if not settings.is_built_in:
         obstacle: str | None = "it holds code of your own"
     elif _SOURCE is None:
@@ -161,7 +162,10 @@ def _loaded_or_compiled(function: Any, settings: Any, inputs: Any, name: Any) ->
 
 
 def _is_plain_call(inputs: Any) -> bool:
-    """Return whether the program would run as it is, on the default device."""
+    """Return whether the program would run as it is, on the default device.
+
+    Any other call is left to `jax.jit`, which knows about tracing, placement and debugging.
+    """
     config: Any = jax.config
     placed = config.jax_default_device is not None or not jax.sharding.get_abstract_mesh().empty
     return not (is_traced(inputs) or placed or config.jax_disable_jit or config.jax_debug_nans)

@@ -3,6 +3,9 @@
 A mesh's axes are explicit, where an array's type says how it is split, or automatic, where the
 compiler decides. These wrappers move a function between the two, and change nothing without a mesh.
 The manual explains it in docs/performance.md, under "Many fits".
+
+A mesh is JAX's grid of devices. Inside `shard_map` its axes are manual: each device runs the code
+on its own part of the data.
 """
 
 import contextlib
@@ -55,6 +58,7 @@ def on_any_mesh(function: Callable[Arguments, Returned]) -> Callable[Arguments, 
             arguments, options = jax.tree.unflatten(tree, given)
             return function(*arguments, **options)
 
+        # An empty `PartitionSpec` splits nothing, so every device gets the whole result.
         whole = NamedSharding(mesh, PartitionSpec())
         traced = [leaf if isinstance(leaf, jax.core.Tracer) else None for leaf in leaves]
         return jax.sharding.auto_axes(placed, axes=mesh.explicit_axes, out_sharding=whole)(traced)
@@ -69,6 +73,8 @@ def on_same_devices(tree: Any, *others: Any) -> Any:
     """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
+    # Only types matter here. Each flag is a False that varies between devices if its leaf does.
+    # `where(varying, leaf, leaf)` keeps the leaf's value, and takes on the type of `varying`.
     flags = [jnp.zeros_like(leaf, bool, ()) for leaf in jax.tree.leaves((tree, others))]
     varying = functools.reduce(jnp.logical_or, flags)
     return jax.tree.map(lambda leaf: jnp.where(varying, leaf, leaf), tree)
@@ -101,8 +107,9 @@ def dealt_to_devices(over_rows: Callable[[Any, Any], Any], rows: Any, shared: An
     first = jax.tree.leaves(rows)[0]
     if mesh is None or not mesh.explicit_axes:
         return over_rows(rows, shared)
+    # `given` is how the rows came split, and how the results go back. `split` is used in between.
     given = PartitionSpec(jax.typeof(first).sharding.spec[0])
-    # Axes that the compiler places do not say where the rows lie, so those are split over all.
+    # Rows whose type names no axis are split over all the axes, if they divide evenly.
     divisible = len(first) % math.prod(mesh.shape[axis] for axis in mesh.explicit_axes) == 0
     split = PartitionSpec(mesh.explicit_axes) if divisible and given[0] is None else given
     results = jax.shard_map(

@@ -1,5 +1,8 @@
 """How an estimator's loops and its differentiable report are joined into one program.
 
+`batchable` gives a function the `vmap` that suits the device. Its second argument is the version of
+that function to differentiate.
+
 The manual explains it in docs/code.md, under "Rules that the code relies on".
 """
 

@@ -33,6 +33,7 @@ def rowwise(function: Callable[[Any], Any], rows: Any, size: int = ROWS) -> Any:
 
     def block(first: int) -> Any:
         """Return the results of the block from row `first`, padded with the last row or ones."""
+        # With no rows, a block of ones still gives the shapes and types of the empty result.
         if not count:
             return function(jax.tree.map(lambda x: np.ones((size, *x.shape[1:]), x.dtype), rows))
         index = np.minimum(np.arange(first, first + size), count - 1)
@@ -52,6 +53,7 @@ def to_host(tree: Any) -> Any:
     def fetched(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array):
             return leaf
+        # The empty index turns an array without axes into a NumPy scalar.
         return in_precision(np.asarray(leaf), np.dtype(float))[()]
 
     return jax.tree.map(fetched, tree)
@@ -68,6 +70,7 @@ def in_numpy(method: Method) -> Method:
         if is_traced(result, arguments, options):
             return method(result, *arguments, **options)
         host, arguments, options = to_host((result, arguments, options))
+        # The result's `mass` shows which kind of array it holds, and in which precision.
         return as_kind_of(result.mass, method(host, *arguments, **options), result.mass.dtype)
 
     return cast(Method, call)

@@ -59,6 +59,7 @@ def warn(message: str) -> None:
         return
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame = inspect.currentframe()
+    # Count the stack frames inside this package, to find the first one that is the user's.
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
@@ -94,6 +95,7 @@ _MESSAGES = {
         "the family cannot produce, outweigh the peak or distort it. Remove them if they are not "
         "measurements, or fit another family."
     ),
+    # A slot is one of the `max_peaks` places in the result of `fit_peaks`.
     Status.CROWDED: (
         "Every slot holds a peak, so there may be more. Raise max_peaks, or give n_peaks."
     ),

@@ -69,6 +69,7 @@ def obstacle() -> str | None:
 
 
 def _checksum(key: str, content: bytes) -> bytes:
+    """Return a checksum that covers the key too, so that a renamed file does not pass."""
     return hashlib.sha256(key.encode() + content).digest()
 
 
@@ -87,6 +88,7 @@ def load(key: str) -> bytes | None:
     except OSError:
         return None
     with contextlib.suppress(OSError):
+        # This marks the file as recently used, so that `save` removes others first.
         path.touch()
     return content if checksum == _checksum(key, content) else None
 

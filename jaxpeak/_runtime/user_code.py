@@ -77,6 +77,7 @@ def fingerprint(function: Callable[..., Any], *arguments: Any) -> tuple[bytes, A
         for constant in constants:
             digest.update(_bytes_of(constant))
         if _calls_python(jaxpr):
+            # Random bytes give a name that matches no other, so the program is never reused.
             digest.update(uuid.uuid4().bytes)
     lowered = traced.lower()
     digest.update(lowered.as_text().encode())
@@ -104,6 +105,7 @@ class FrozenCode:
 
     def __call__(self, numbers: list[Array], *arguments: Any) -> Any:
         """Return the function's result, with `numbers` in place of those that it read."""
+        # The jaxpr takes its constants, then its arguments. Constants not in `kept` are `numbers`.
         given = iter([*numbers, *jax.tree.leaves(arguments)])
         values = [
             self.kept[i] if i in self.kept else jnp.asarray(next(given), variable.aval.dtype)
@@ -115,7 +117,10 @@ class FrozenCode:
         return jax.tree.unflatten(self.result_tree, results)
 
     def outline(self) -> bytes:
-        """Return a digest of the operations and of the numbers in them, which can be stored."""
+        """Return a digest of the operations and of the numbers in them, which can be stored.
+
+        A pickled fit keeps it, to check on loading that the function still computes the same.
+        """
         digest = hashlib.sha256()
         for jaxpr in _all_jaxprs(self.jaxpr):
             for constant in _constants(jaxpr):
@@ -137,6 +142,7 @@ def freeze(
 
     Those are its arrays and, with `scalars`, its single floats too, such as a learning rate.
     """
+    # The lambda is new, since JAX would not trace a function again that it has seen before.
     make = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
     closed, result = make(*_shapes_of(arguments))
     variables = list(closed.jaxpr.constvars)
