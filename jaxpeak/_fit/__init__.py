@@ -8,5 +8,8 @@ It takes a sample or a histogram, and gives a `Fit` or `Peaks`. A call passes th
 - `search.py` chooses the model, which `model.py` defines and `em.py` fits.
 - `peaks.py` picks the peaks to report, and `report.py` gives their estimates and errors.
 
+A summary is the sample's shares in the cells of a mesh, which are short stretches of the line. A
+lane is one sample along the chosen axes of an array.
+
 The manual explains it in docs/method.md.
 """

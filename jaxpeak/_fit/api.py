@@ -3,6 +3,10 @@
 Each takes the user's data and options, checks them into a `Plan`, and gives a `Fit` or `Peaks`. The
 manual explains the result in docs/guide.md, under "Reading a result", and the method in
 docs/method.md.
+
+A lane is one sample along the chosen axes of an array. The mesh is the set of cells, short
+stretches of the line, in which the data are binned. A hard edge is an end at which the data were
+cut off.
 """
 
 import functools
@@ -115,7 +119,7 @@ def fit(
     >>> print(f"{fit.loc:.1f} {fit.scale:.1f} {fit.mass:.1f}")
     10.0 1.0 0.6
     """
-    return _run(**locals())
+    return _run(**locals())  # The only local names are the arguments.
 
 
 @on_one_blas_thread
@@ -142,11 +146,13 @@ def fit_histogram(counts: Any, edges: Any = None, *, sigma: Any = None, **option
     """
     sample_options = "counts", "weights", "censored", "axis", "bounds", "resolution"
     options = with_defaults(options, fit, "fit_histogram", without=sample_options)
+    # `trace` records how intensities were made to pass for counts, and is None for true counts.
     histogram, trace, unit = as_histogram(counts, edges, sigma)
     # The result holds JAX arrays if the caller gave one.
     given = counts if isinstance(counts, jax.Array) else histogram.edges
     like = Sample(given, histogram.counts)
     plan = Plan.checked(unit, working_dtype(histogram.edges), **options)
+    # Plain counts are fitted as a whole. Intensities and given places need the search for lines.
     if plan.near is None and trace is None:
         total = histogram.counts.sum() if is_traced(histogram) else on_host(histogram.counts).sum()
         return plan.result(plan.summarise_histogram(histogram), like, total=total)

@@ -8,6 +8,11 @@ The M-step takes one scoring step for all parameters and masses at once. Plain E
 the information of the complete data, and needs hundreds of iterations where components overlap.
 Scaling by that of the observed data reaches the same fixed point in about ten.
 
+A structure says which components are present and which parameters are free. The data are shares of
+the sample in cells, which are short stretches of the line. A pool is a set of cells of which only
+the total is seen, as in a wide bin. A form is a parameter beyond the family's own, such as a skew
+or a tail. A wall is the steep side of a very skewed component.
+
 The manual explains it in docs/method.md, under "The model".
 """
 
@@ -83,6 +88,8 @@ def _observed_information(summary: Summary, fitted: Array, slopes: Array, movabl
     # The cells of a pool share its information between them.
     total = summary.pooled(fitted.sum(axis=0)) * summary.pool_sizes
     root_weight = jnp.where(summary.observed, jax.lax.rsqrt(total + 1e-20), 0)
+    # Poisson cells with means m have the information sum(dm dm' / m). A share's derivative in its
+    # own log-mass is the share itself, so the rows of `fitted` serve for the masses.
     jacobian = jnp.concatenate([slopes.reshape(-1, fitted.shape[1]), fitted])
     jacobian = jnp.where(movable[:, None], summary.pooled(jacobian) * root_weight[None], 0)
     return jacobian @ jacobian.T
@@ -102,6 +109,7 @@ def m_step(
     # Measure each parameter in the standard error that one value would leave.
     complete_information = divide((slopes * expected.scores).sum(axis=2), mass[:-1, None])
     # No logarithm or form may leap, however little the data say of it.
+    # So their information is at least a quarter, and their unit at most two.
     logarithmic = jnp.array([*spec.logarithmic, *[0] * model.components.n_forms], mass.dtype)
     bounded = logarithmic.at[len(spec.names) :].set(1)
     unit: Array = jax.lax.rsqrt(jnp.maximum(complete_information, bounded[None] / 4 + TINY))
@@ -117,11 +125,13 @@ def m_step(
     at_limit = room <= flat(_NEAR_LIMIT * logarithmic[None], 0) + 16 * jnp.finfo(room.dtype).eps
     free = flat(structure.free & structure.active[:, None], structure.present)
     movable = free & ~at_limit
+    # From here on, `unit` and `mass` have one entry for each entry of the flat state.
     unit = jnp.where(movable, flat(unit, 1), 1)
     mass = flat(mass[:-1, None], mass)
 
     # Solve for the other entries, with the damping and the prior on the diagonal.
     ridge = damping * (mass + _EXTRA_DAMPING_VALUES / model.summary.size) / unit**2
+    # An entry that cannot move gets a one, which keeps the matrix invertible.
     ridge = jnp.where(movable, ridge + flat(expected.prior_information, 0), 1)
     information = _observed_information(model.summary, fitted, slopes, movable) + jnp.diag(ridge)
     move = scoring_step(jnp.where(movable, expected.gradient, 0), information, unit)
@@ -140,6 +150,7 @@ def optax_step(optimiser: Any, reported: Array) -> Callable[..., Step]:
         damping: Array,
     ) -> Step:
         scored = m_step(model, structure, state, expected, damping)
+        # `with_flat` serves only to unpack a flat vector into the shape of `theta`.
         free = state.with_flat(scored.movable).theta & reported[:, None]
         unit = state.with_flat(scored.unit).theta
         move = state.with_flat(scored.move)
@@ -151,10 +162,12 @@ def optax_step(optimiser: Any, reported: Array) -> Callable[..., Step]:
             allocated = expected.allocation.allocated[k]
             limits = low[k], high[k]
             # Q includes the prior's part of the gradient, so both M-steps have one fixed point.
+            # That part, with the costs', is what is left when the data's own part is taken out.
             by_prior = state.with_flat(expected.gradient).theta[k]
             by_prior -= expected.scores[k] @ (allocated - expected.allocation.fitted[k])
 
             def q(new: Array) -> Array:
+                """Return EM's Q per value: the Poisson log-likelihood of the allocated shares."""
                 new = jnp.clip(new, *limits)
                 fitted = model.cell_shares(new, state.log_mass[k], structure.free_form[k])
                 total = allocated @ jnp.log(fitted + LEAST) - fitted.sum() + by_prior @ new
@@ -193,7 +206,10 @@ def _next_damping(old: Progress, overshot: Array) -> tuple[Array, Array]:
 
 
 def _first_progress(model: MeshModel, state: MeshState, zero: Array) -> Progress:
-    """Return the loop's start: a step of no length, from an objective that any state beats."""
+    """Return the loop's start: a step of no length, from an objective that any state beats.
+
+    `zero` is a scalar that gives the other scalars their precision.
+    """
     no_move = jnp.zeros_like(state.flat())
     damping = zero + _DAMPING_FALL * _FIRST_DAMPING  # It falls once before it is first used.
     least_damping = zero + _LEAST_DAMPING
@@ -231,6 +247,7 @@ def run_em(
     size = model.summary.size
 
     def advance(old: Progress) -> tuple[Progress, Array]:
+        """Try the pending step, and return the new progress and whether EM has settled."""
         state = old.state.with_flat(old.state.flat() + old.step.move)
         expected = model.expect(state, structure)
         gain = expected.allocation.objective - old.allocation.objective
@@ -243,6 +260,7 @@ def run_em(
 
         step = maximise(model, structure, state, expected, damping)
         reshaped = jnp.abs(expected.refreshed.background_weights - state.background_weights).sum()
+        # `forward` follows if the step is accepted, and `shorter` if it is not.
         forward = Progress(
             state=expected.refreshed,
             allocation=expected.allocation,
@@ -309,11 +327,13 @@ def converge(
     """
     size = model.summary.size
     rows = jnp.broadcast_to(reported[:, None], state.theta.shape)
+    # This marks the reported peaks' parameters and masses, in the order of `MeshState.flat`.
     watched = jnp.append(rows, jnp.append(reported, False))
     # Only overlap makes EM slow, and the error that it adds does not shrink in a large sample.
     negligible = _NEGLIGIBLE_ERRORS / jnp.sqrt(jnp.minimum(size, LARGEST_EVIDENCE))
 
     def settled(now: Progress) -> Array:
+        """Return whether the reported peaks are at rest, and all else is calm."""
         doublings = jnp.minimum(
             now.accepted_steps.astype(tol.dtype) / _DOUBLING_STEPS, _MOST_DOUBLINGS
         )
@@ -328,9 +348,11 @@ def converge(
 
     maximise = m_step if optimiser is None else optax_step(optimiser, reported)
     run = run_em(model, structure, state, settled, max_iter, maximise)
+    # The loop's state is a `Progress`, which holds the model's own state.
     state = run.state.state
     step = run.state.step
     status = run.status
+    # This is the inverse of the complete data's information, kept finite for an empty component.
     step_size = step.unit**2 / (step.mass + 1e-3 / size)
     if optimiser is not None:  # An optimiser can come to rest short of the maximum.
         steepness = jnp.abs(model.expect(state, structure).gradient) * jnp.sqrt(step_size)

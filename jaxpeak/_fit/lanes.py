@@ -3,6 +3,8 @@
 A lane is the values along the chosen axes, at one index of the others. `fit_lanes` takes the whole
 array, and gives one result whose leading axes are those others. The manual explains it in
 docs/method.md, under "Many lanes".
+
+A plan holds the checked options of the call.
 """
 
 import dataclasses
@@ -89,9 +91,11 @@ def _fit_concrete(plan: Plan, lanes: Lanes) -> Any:
             f"{lanes.number:,} lanes may take {seconds / 60:,.0f} min. For the densest normal peak "
             "of each, jaxpeak.peak_stats(y, axis) is hundreds of times faster."
         )
+    # A refused lane gets a result of the same shape, blanked out, in which no values were used.
     bad_fit = marked_bad(dataclasses.replace(first_fit, n=0 * first_fit.n), np.False_)
 
     def fit_lane(index: int) -> Any:
+        """Return a lane's result, without repeating the attempts above."""
         if index < first:  # It has been refused already.
             return bad_fit
         if index == first:
@@ -117,7 +121,7 @@ def fit_lanes(plan_for: Callable[[np.dtype], Plan], axis: Any, y: Any, **alongsi
     lanes = as_lanes(axis, y, **alongside)
     values = lanes.arrays["y"]
     plan = plan_for(working_dtype(values))
-    if not lanes.shape:
+    if not lanes.shape:  # No other axes are left, so all values are one sample.
         return _fit_one(plan, {name: x.ravel() for name, x in lanes.arrays.items()})
     if is_traced(lanes.arrays, plan.em_options, plan.bounds, plan.resolution, plan.near):
         results = jax.vmap(lambda lane: _fit_one(plan, lane))(lanes.as_rows())

@@ -7,6 +7,13 @@ assumptions that identify a peak, which come first in this file.
 
 Throughout, `fitted` holds shares of the sample as (components + 1, cells), with the background
 last. The manual explains it in docs/method.md, under "The model".
+
+The summary holds the sample's shares in the cells of a mesh, which are short stretches of the line.
+The window is the range that the model covers. A hard edge is an end at which the data were cut off.
+Cells beyond it are not `observed`. A pool is a set of cells of which only the total is seen, as in
+a wide bin. A hill is a bump with one summit. A component's form is its departure from the family,
+such as a skew or a heavy tail. A floor is a flat level of density. A line is a narrow peak of a
+spectrum, and its continuum is the smooth background under it.
 """
 
 import dataclasses
@@ -66,6 +73,7 @@ def above_floor(fitted: jax.Array, summary: Summary) -> Array:
     window of a line, all of the background is such a floor.
     """
     width = jnp.where(summary.in_window, summary.cells.width, 0)
+    # The floor's level is the background's lowest density, less what a few values would give.
     level = jnp.where(summary.in_window, divide(fitted[-1], width), jnp.inf).min()
     level = jnp.maximum(level - _FEWEST_VALUES_IN_FLOOR / summary.size / width.sum(), 0)
     above = jnp.where(summary.is_window, 0, jnp.maximum(fitted[-1] - level * width, 0))
@@ -79,6 +87,7 @@ def _cosines(part: Array, whole: Array, width: Array) -> tuple[Array, Array]:
     divide them are those of `whole`. The diagonal is zero.
     """
     per_width = divide(1, width)
+    # The small constant keeps this finite for a row that is empty.
     inverse_norm = jax.lax.rsqrt(whole**2 @ per_width + 1e-20)
     cosine = inverse_norm[:, None] * ((part * per_width[None]) @ part.T) * inverse_norm[None]
     return jnp.where(jnp.eye(len(part), dtype=bool), 0, cosine), inverse_norm
@@ -111,13 +120,19 @@ def _overlap_cost(seen: Array, above: Array, summary: Summary) -> tuple[Array, A
     cosine, inverse_norm = _cosines(above, seen, summary.cells.width)
     slopes = _OVERLAP_COST * _pair_weights(above.sum(axis=1), summary.size) * cosine**2
     costs = (slopes * cosine).sum(axis=1)
+    # A cosine is an inner product over two norms, and each gives one term of the gradient. The
+    # pairs' weights are taken as constant.
     by_products = above * ((inverse_norm[:, None] * slopes * inverse_norm[None]) @ above)
     by_norms = (costs * inverse_norm**2)[:, None] * seen**2
+    # Each pair was counted twice, and the 3 comes from the derivative of the cube.
     return costs.sum() / 2, 3 * divide(by_products - by_norms, summary.cells.width[None])
 
 
 def _unseen_cost(fitted: Array, summary: Summary) -> tuple[Array, Array]:
-    """Return the cost of lying beyond a hard edge, and its gradient in the log-shares."""
+    """Return the cost of lying beyond a hard edge, and its gradient in the log-shares.
+
+    Each row pays in proportion to the share of its own mass that lies there.
+    """
     beyond = 1 - summary.observed.astype(fitted.dtype)
     per_mass = divide(1, fitted.sum(axis=1))
     share = (fitted @ beyond) * per_mass
@@ -132,6 +147,8 @@ def _imbalance_cost(peaks: Array) -> tuple[Array, Array]:
     """
     mass = peaks.sum(axis=1)
     count = (mass > 0).sum(dtype=mass.dtype)
+    # With each mass relative to their mean, the cost is minus the log-density of a Dirichlet prior,
+    # and is zero for equal masses.
     relative = jnp.where(mass > 0, divide(count * mass, mass.sum()), 1)
     slope = jnp.pad(peaks * divide(relative - 1, mass)[:, None], ((0, 1), (0, 0)))
     return -_PSEUDO_MEMBERS * jnp.log(relative).sum(), _PSEUDO_MEMBERS * slope
@@ -161,6 +178,7 @@ def offsets_from(summit: Array, cells: int) -> Array:
 def lowest_between(density: Array, summit: Array) -> Array:
     """Return the least `density` (cells,) between two summits: (components, components)."""
     offset = offsets_from(summit, density.size)
+    # A cell lies between two summits if its offsets from them do not have the same sign.
     is_between = offset[:, None] * offset[None] <= 0
     return jnp.where(is_between, density[None, None], jnp.inf).min(axis=2)
 
@@ -189,14 +207,16 @@ def slicing_cost(seen: Array, summary: Summary, skew: Array) -> Array:
     taken = jnp.where(mass[:, None] > mass[None], jnp.minimum(3 * ratio, 1), 0)
     skewness = jnp.minimum(jnp.abs(jnp.pad(skew, (0, 1))) / _PLAIN_SKEW, 1)
     skewed = 1 + (_SKEWED_SLICE_FACTOR - 1) * skewness
+    # A pair pays in full only if it is heavy, has no valley, touches, and has like masses.
     by_pair = _pair_weights(mass, summary.size) * joined * touching * taken
     return _SLICING_COST * skewed @ by_pair.sum(axis=1)
 
 
 # The model and its E-step
 
-# The background's bandwidth in the summary's smoothing coordinate: several times a peak's width,
-# so that it cannot take the peak's place. Sharper contaminants become components.
+# The background's bandwidth in the summary's smoothing coordinate, which is even near the median
+# and logarithmic far from it. It is several times a peak's width, so that the background cannot
+# take the peak's place. Sharper contaminants become components.
 BANDWIDTH = 2.0
 # The background's grid has this many nodes, which puts several in each bandwidth.
 _NODES = 24
@@ -286,6 +306,7 @@ class MeshModel:
     @property
     def points(self) -> Points:
         """Return the cells as points at which a density can be evaluated."""
+        # A cell's blur is the variance that binning and rounding add to the values in it.
         return Points(self.summary.cells.centre, self.summary.cells.blur)
 
     @property
@@ -311,6 +332,7 @@ class MeshModel:
     def exponential(self, log_slope: Array) -> Array:
         """Return the exponential that the background is smoothed towards, as shares (cells,)."""
         width = jnp.where(self.summary.in_window, self.summary.cells.width, 0)
+        # The second term cancels below. It keeps the exponent from being positive and overflowing.
         exponential = width * jnp.exp(log_slope * self._across - jnp.abs(log_slope) / 2)
         return exponential / exponential.sum()
 
@@ -336,6 +358,7 @@ class MeshModel:
         terms = [exponential * across, exponential * across**2, leftover * across, leftover]
         mean, square, moment, mass = jnp.stack(terms).sum(axis=1)
         target_mean = moment / (mass + 1 / self.summary.size)
+        # The derivative of the exponential's mean in its slope is its variance.
         step = (target_mean - mean) / (square - mean**2 + 1e-6)
         reach = 3 + jnp.abs(log_slope) / 2
         return log_slope + jnp.clip(step, -reach, reach)
@@ -355,8 +378,11 @@ class MeshModel:
         width = self.summary.cells.width[None]
         count = (jnp.exp(log_density + log_mass[:, None]) * width).sum(axis=1) * self.summary.size
         depth = jnp.maximum(jnp.log1p(count) - _LAST_VALUE_OFFSET, _LEAST_DEPTH)[:, None]
+        # `summit` is the highest log-density. `-1 / LEAST` is a finite stand-in for minus infinity.
         summit = jnp.where(width > 0, log_density, -1 / LEAST).max(axis=1, keepdims=True)
         level = summit - depth  # The log-density at which the power tail begins.
+        # `beyond` is how far the log-density has fallen below that level, in depths. Its `log1p`
+        # joins on with the same slope, and the chain rule divides the scores by `1 + beyond`.
         beyond = jnp.where(which[:, None], jnp.clip(level - log_density, 0, 1e6) / depth, 0)
         softened = jnp.where(beyond > 0, level - depth * jnp.log1p(beyond), log_density)
         return softened, scores / (1 + beyond)[:, None]
@@ -390,6 +416,7 @@ class MeshModel:
         # In a large sample the prior keeps the weight that it had in the search.
         precision *= jnp.maximum(size / LARGEST_EVIDENCE, 1)
         squares = ((theta - centre) / PRIOR_RANGE) ** 2
+        # This is the weight of reweighted least squares, which unlike the curvature stays positive.
         information = precision / (1 + squares) / size
         log_density = -(precision * jnp.log1p(squares)).sum() * PRIOR_RANGE**2 / 2
         return log_density, -information * (theta - centre), information
@@ -417,6 +444,7 @@ class MeshModel:
         with_floor = background + jnp.where(summary.in_window, floor, TINY)
         _, background_responsibility, mixture = e_step(peaks, with_floor)
         fitted = jnp.concatenate([peaks, background[None]])
+        # `ratio` is the data over the model. Where nothing could be seen, one imputes the model.
         ratio = jnp.where(observed, summary.pooled(shares) / summary.pooled(mixture), 1)
         allocated = fitted * ratio[None]
 
@@ -436,6 +464,7 @@ class MeshModel:
         )
 
         # The log-likelihood is Poisson's, relative to a model that fits every cell exactly.
+        # With data y and model m, a cell gives y - m - y log(y / m).
         by_cell = shares * (1 - jnp.log(jnp.where(shares > 0, ratio, 1))) - mixture
         allocation = Allocation(
             fitted=fitted.at[-1].add(floor),

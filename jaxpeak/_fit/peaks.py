@@ -5,6 +5,12 @@ like. `select_peaks` ranks the components under the caller's `Request`, and give
 with a status. `compare_with_rivals` then takes the other models that the search has met, and gives
 the doubt that they add.
 
+The summary holds the sample's shares in the cells of a mesh, which are short stretches of the line.
+The window is the range that the model covers. A hard edge is an end at which the data were cut off.
+A hill is a component with one summit. Its core is the part that is reported: for a skewed or
+heavy-tailed normal (one with a free form), the plain normal at its summit. A slot is a component's
+index in the model. A rival is another model that the search has tried.
+
 The manual explains it in docs/method.md, under "Choosing the model" and "Errors and intervals".
 """
 
@@ -96,6 +102,7 @@ def _is_in_view(summary: Summary, peaks: Array, recorded: Array, core_mass: Arra
     has_summit = (beyond < _EDGE_HEIGHT_SHARE * height) & (core_mass > _LEAST_CORE_SHARE * mass)
     # Of censored values alone, nothing is known but their number.
     has_exact_values = peaks @ summary.in_window.astype(mass.dtype) > _SUBSTANTIAL_SHARE * mass
+    # The last test is that over half of the component lies where values could be seen.
     return has_summit & has_exact_values & (2 * mass > peaks.sum(axis=1))
 
 
@@ -119,6 +126,7 @@ def _with_neighbours(
     # cell and a density that goes on as high on one side.
     width = divide(mass, height)
     narrower = substantial & is_peak[:, None] & (_NARROWER_RATIO * width[:, None] < width[None])
+    # `top` is the density at each hill's summit, without the narrower peaks that stand on it.
     top = total[summit] - jnp.where(narrower, at_summits, 0).sum(axis=0)
     is_continuum = narrower.any(axis=0) & ~_falls_on_both_sides(total, recorded, summit, top)
     is_level = ~_falls_on_both_sides(total, summary.in_window, summit, top)
@@ -152,6 +160,7 @@ def outlines(model: MeshModel, active: Array, fitted: Array, cores: Array) -> Ou
     recorded = (summary.observed & (summary.cells.width > 0)).astype(peaks.dtype)
     density = divide(peaks, summary.cells.width[None])
     core_mass = cores @ recorded
+    # The last three flags depend on the neighbours, and start as false.
     own = Outlines(
         mass=peaks @ recorded,
         height=(density * recorded[None]).max(axis=1),
@@ -162,6 +171,7 @@ def outlines(model: MeshModel, active: Array, fitted: Array, cores: Array) -> Ou
         is_pedestal=active & False,
         is_shoulder=active & False,
     )
+    # Some families never take a hill for the mere background of a taller peak.
     if not model.components.drops_continua:
         return own
     return _with_neighbours(summary, own, core_mass < _LEAST_CORE_SHARE, active, fitted)
@@ -243,6 +253,8 @@ def cores_of(
         return members(theta, free_form), hills
     core, log_share = jax.vmap(model.components.core)(theta)
     cells = model.summary.cells
+    # `core` starts with the mean and the log-scale. A cell's blur is the variance that binning
+    # adds.
     spread = jnp.sqrt(jnp.exp(2 * core[:, 1:2]) + cells.blur[None])
     cores = jax.scipy.stats.norm.pdf(cells.centre[None], core[:, :1], spread) * cells.width[None]
     cores *= jnp.exp(log_mass + log_share)[:, None]
@@ -256,6 +268,7 @@ def cores_of(
 def estimates_of(model: MeshModel, theta: Array, cores: Array) -> Array:
     """Return the family's parameters and then the mass, in a row for each of the `cores`."""
     summary = model.summary
+    # The mass is a share of the whole sample, with the values that were set aside before the fit.
     mass = cores @ summary.observed.astype(cores.dtype) / summary.whole
     return as_estimates(model.components.spec, theta, jnp.minimum(mass, 1))
 
@@ -277,9 +290,14 @@ def _counted_mass(
 def _is_ambiguous(
     size: Array, outline: Outlines, counted: Array, priority: Array, order: Array
 ) -> Array:
-    """Return whether the first in `order` ties, is on a heavier pedestal, or is a shoulder."""
+    """Return whether the first in `order` ties, is on a heavier pedestal, or is a shoulder.
+
+    `counted` is each component's mass as far as it counts towards being the main peak, and
+    `priority` is its claim to be reported, on the scale of a log-mass.
+    """
     first, second = order[:2]
     # This is the standard error of the difference between their log-masses.
+    # For nearly equal counts a and b, its square 1 / a + 1 / b is about 4 / (a + b).
     error = 2 * jax.lax.rsqrt((outline.mass[first] + outline.mass[second]) * size)
     tie = priority[first] - priority[second] < jnp.maximum(2 * error, _TIE_LOG_MASS)
     outweighed = (outline.is_pedestal & (counted > counted[first] * jnp.exp(2 * error))).any()
@@ -289,7 +307,10 @@ def _is_ambiguous(
 def _is_missed(
     summary: Summary, near: Numeric, summit: Array, width: Array, several: Array
 ) -> Array:
-    """Return whether the peak at the cell `summit` is too far from the value `near`."""
+    """Return whether the peak at the cell `summit` is too far from the value `near`.
+
+    `several` says that the model has a second peak.
+    """
     low, high = summary.window.ends
     cells = summary.cells
     asks_for_outermost = several & (jnp.abs(near - low) > _FAR_BEYOND_RANGES * (high - low))
@@ -321,6 +342,7 @@ def select_peaks(
         of_peaks = model.components.priority(state.theta, jnp.where(is_peak, counted, 0))
         priority = jnp.where(is_peak, of_peaks, priority)
         distance = jnp.abs(summits - jnp.clip(request.near, *summary.window.ends))
+        # The distance is scaled to at most one, so that it cannot outweigh `_PRECEDENCE`.
         priority = jnp.where(request.has_near, -distance / distance.max(), priority)
     precedence = sum(jnp.where(flag, _PRECEDENCE, 0) for flag in (active, is_peak))
     order = jnp.argsort(-(priority + precedence))
@@ -330,6 +352,7 @@ def select_peaks(
 
     heaviest = jnp.where(is_peak, outline.mass, 0).max()
     ambiguous = _is_ambiguous(summary.size, outline, counted, priority, order)
+    # `commonest` is the share of the commonest single value, which may outweigh every peak.
     status = first_that_holds(
         (is_peak[first] & (summary.commonest > heaviest), Status.SPIKE),
         ((outline.collapsed[slots] & used).any(), Status.COLLAPSED),
@@ -345,6 +368,7 @@ def select_peaks(
     )
     reported_mass = jnp.where(used, estimates[slots, -1], 0).sum()
     mass_of_all_peaks = jnp.where(is_peak, estimates[:, -1], 0).sum()
+    # With `near`, the reported peak may be light, but a rival without a peak denies all of them.
     peak_mass = jnp.where(request.has_near, mass_of_all_peaks, reported_mass)
     return SelectedPeaks(
         slots=slots,
@@ -390,7 +414,9 @@ def chance_of(lead: Array, variance: Array) -> Array:
 
     The lead is taken to be about normal, with this `variance`.
     """
+    # The added one keeps the ratio finite for two models that are the same.
     lead = lead * jax.lax.rsqrt(variance + 1) / _UNMET_RIVALS_FACTOR
+    # This is the normal's upper tail. A rival that was skipped or not allowed trails by infinity.
     return jnp.where(lead < jnp.inf, jax.lax.erfc(lead * 0.5**0.5) / 2, 0)
 
 
@@ -432,9 +458,11 @@ def compare_with_rivals(
     elsewhere = distance.min(axis=2) > OTHER_PEAK * ours.widths[None]
     shifts = (nearest - ours.estimates[None]) * share_of_shift(chance)[:, None, None]
     shifts = jnp.where((peakless | elsewhere)[..., None] | ~jnp.isfinite(shifts), 0, shifts)
-    # In a window, a rival that splits the line or widens its continuum has no line to compare.
+    # `is_window` marks a stretch that was cut out around one line of a spectrum. There, a rival
+    # that splits the line or widens the continuum under it has no line to compare.
     shifts = jnp.where(summary.is_window, 0, shifts)
     # The search meets some models many times, so the largest shift counts, and not their sum.
+    # The summed products give only the correlations.
     model_covariance = with_errors(
         jnp.einsum("rki,rkj->kij", shifts, shifts), jnp.abs(shifts).max(axis=0)
     )

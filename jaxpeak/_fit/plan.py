@@ -3,6 +3,11 @@
 `Plan.checked` takes the user's options. The plan then summarises the data on a mesh, runs the
 compiled program on that summary, and gives its answer as a result in the data's units. The manual
 explains it in docs/method.md, under "Summarising the data".
+
+A summary is the sample's shares in the cells of a mesh, which are short stretches of the line.
+Standard units are the data's own, less a centre and divided by a scale. A frame holds those two.
+The unbounded scale maps the family's support onto the whole line, by a logarithm or a logit if need
+be.
 """
 
 from collections.abc import Callable
@@ -112,6 +117,8 @@ class Plan(NamedTuple):
             peaks=peaks,
             exactly=exactly,
         )
+        # The optimiser is checked on a dummy with one component's parameters: the family's own, and
+        # any for its form (a skew and a tail).
         theta = np.zeros(len(spec.names) + components_of(spec).n_forms, dtype)
         optimiser = check_m_step(m_step, theta)
         grid_size = _GRID_SIZE + _CELLS_PER_PEAK * peaks if grid_size is None else grid_size
@@ -150,6 +157,8 @@ class Plan(NamedTuple):
         """Return what the fit looks for, which decides how much of the sample it models."""
         spec = self.settings.spec
         has_fixed_location = any(spec.role(name).shifts for name in spec.fixed)
+        # `ANY` is a peak that may be light and lie anywhere. `MAIN` is the heaviest peak, and
+        # `CORE` the heaviest normal one, for which small groups far away can be set aside.
         if self.settings.peaks or has_fixed_location or self.near is not None:
             return Target.ANY
         return Target.CORE if spec.distribution is dist.Normal and not spec.fixed else Target.MAIN
@@ -160,7 +169,10 @@ class Plan(NamedTuple):
         return summary_of(sample, self.settings.spec, self.dtype, self.grid_size, *options)
 
     def summarise_histogram(self, histogram: Histogram, is_window: bool = False) -> Summarised:
-        """Return a histogram's summary on the mesh, in standard units."""
+        """Return a histogram's summary on the mesh, in standard units.
+
+        `is_window` says that it is the stretch that was cut out around one line of a spectrum.
+        """
         # Its bins are all modelled, since empty ones between them are evidence too.
         target = Target.MAIN if self._target is Target.CORE else self._target
         return histogram_summary(
@@ -172,6 +184,7 @@ class Plan(NamedTuple):
         spec = self.settings.spec
         summary, frame, _, usable = summarised
         valid = self.valid & usable
+        # The zero is a placeholder, so that one program serves with and without `near`.
         near = 0.0 if self.near is None else frame.standardise(self.near)
         prior = self.prior
         if prior is not None:
@@ -182,6 +195,8 @@ class Plan(NamedTuple):
             prior = prior._replace(centre=centre, width=edge - centre)
         options = self.em_options.standardised(spec, frame, valid)
         # Under a transformation the program is the caller's, and can be shared with no other.
+        # Otherwise, room for pools (cells of which only the total is seen) gives plain, censored
+        # and binned data one shape, and so one program.
         if not is_traced(summary) and self.grid_size == _GRID_SIZE:
             summary = summary.with_room_for_pools()
         inputs = program.FitInputs(

@@ -4,6 +4,12 @@
 has two halves: `_solve` runs the loops that choose and fit the model, and `_report` computes from
 their fixed point all that can be differentiated. The manual explains it in docs/performance.md,
 under "Compilation".
+
+The summary holds the sample's shares in the cells of a mesh, which are short stretches of the line.
+Standard units are the data's own, less a centre and divided by a scale. A slot is a component's
+index in the model. A hill is a normal with a form, which is a skew and a tail, and its core is the
+plain normal that is reported for it. Spikes (far too common values) and strays (far outliers) were
+set aside before the fit.
 """
 
 import functools
@@ -74,6 +80,7 @@ class FitSolution(NamedTuple):
 
 def _bandwidth(inputs: FitInputs) -> Array:
     """Return the background's bandwidth at the median: the caller's, or else the default."""
+    # `stretch` converts from the coordinate in which the background is smoothed to standard units.
     return inputs.em_options.bandwidth_or(BANDWIDTH * inputs.summary.stretch)
 
 
@@ -152,6 +159,7 @@ def _solve(settings: FitSettings, inputs: FitInputs) -> FitSolution:
     selection = best.selection
 
     reported = _reported(selection, state.theta)
+    # The other components get power tails, so that far values do not pull on them.
     structure = structure._replace(power_tailed=structure.active & ~reported)
     theta = _held(settings, inputs, state.theta, reported)
     if spec.fixed:
@@ -161,12 +169,14 @@ def _solve(settings: FitSettings, inputs: FitInputs) -> FitSolution:
         is_form = jnp.arange(theta.shape[1]) >= len(spec.names)
         theta = jnp.where(is_form[None] & ~moves, 0, theta)
         structure = structure._replace(free=structure.free & moves)
+        # The choice of model adds no doubt to a parameter that is fixed.
         varies = jnp.array([*spec.free, True])  # The last estimate is the mass.
         model_covariance = jnp.where((varies[:, None] & varies[None])[None], model_covariance, 0)
     state = state._replace(theta=theta)
     run = converge(
         model, structure, state, reported, options.optimiser, options.tol, options.max_iter
     )
+    # A doubt from the search takes precedence over how the last EM run ended.
     status = jnp.where(selection.status == Status.CONVERGED.value, run.status, selection.status)
     return FitSolution(
         fixed_point=run.state,
@@ -195,6 +205,8 @@ def _report(
     slots = jnp.where(used, selection.slots, selection.slots[0])
     if derivatives:
         step = functools.partial(fixed_point_map, model, fixed_point, held)
+        # This leaves the state's value as it is, and gives it the derivative of a fixed point.
+        # `step` returns the next state first, and then the E-step, which is not needed.
         state = differentiable(lambda state: step(state)[0], state, dense_solve)
     reported, influence = report.with_influence(model, fixed_point, held, state, slots)
     spread, correlation, net_error = report.uncertainty(
@@ -203,6 +215,7 @@ def _report(
 
     cores = reported.cores
     n_forms = model.components.n_forms
+    # `visible` is the share of each peak that lies where values could have been recorded.
     visible = divide(cores @ summary.observed.astype(cores.dtype), cores.sum(axis=1))
     estimates = report.finished(settings.spec, reported, spread.stderr)
     estimates = estimates.at[:, -1].multiply(used.astype(cores.dtype))
@@ -249,6 +262,7 @@ def _resampled(key: Array, summary: Summary) -> Summary:
     The share of each cell, spike and stray is multiplied by a gamma factor with mean one, which
     gives it its sampling variance.
     """
+    # A gamma factor with mean one has the variance 1 / shape, so its shape is the effective count.
     effective_counts = divide(summary.shares**2, summary.variances)
     shapes = jnp.concatenate(
         [effective_counts, summary.spikes * summary.size, summary.strays * summary.size]
@@ -257,6 +271,7 @@ def _resampled(key: Array, summary: Summary) -> Summary:
     factors = divide(draws, shapes)
     cells, spikes, strays = jnp.split(factors, [summary.shares.size, 2 * summary.shares.size])
     total = summary.shares @ cells
+    # A count's variance is in proportion to the count, so the factors are not squared for it.
     return summary._replace(
         shares=summary.shares * cells / total,
         variances=summary.variances * cells / total,

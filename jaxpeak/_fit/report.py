@@ -3,6 +3,14 @@
 The functions take the model and EM's final state, and give the fields of an `Answer` in standard
 units. The errors rest on the influence, which is the derivative of each estimate in the share of
 each cell. The manual explains it in docs/method.md, under "Errors and intervals".
+
+The summary holds the sample's shares in the cells of a mesh, which are short stretches of the line.
+Standard units are the data's own, less a centre and divided by a scale. The window is the range
+that the model covers. Its ends are hard edges if the data were cut off there, and else soft. Spikes
+(far too common values) and strays (far outliers) were set aside before the fit. A slot is a
+component's index in the model. A core is the part of a component that is reported: for a skewed or
+heavy-tailed normal, the plain normal at its summit. A line is a narrow peak of a spectrum, and its
+continuum is the smooth background.
 """
 
 from typing import Any, NamedTuple
@@ -66,6 +74,7 @@ def with_influence(
         shifted = model.densities(state.theta + shift[None], structure.free_form)
         return shifted, shifted  # One copy is differentiated, and the other is kept as it is.
 
+    # One shift moves all components at once, which gives each one's derivative in its own `theta`.
     slopes, at_point = jax.jacfwd(densities, has_aux=True)(jnp.zeros_like(state.theta[0]))
     slopes = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), slopes)
 
@@ -82,6 +91,7 @@ def with_influence(
             model.with_summary(shares=shares), fixed_point, held, moved, nearby
         )
         residual = point - ravel_pytree(stepped)[0]
+        # One copy is differentiated, and `has_aux` hands back the value of the other.
         return residual, residual
 
     def estimates(point: jax.Array, shares: Array) -> tuple[Array, Reported]:
@@ -93,7 +103,7 @@ def with_influence(
         found = estimates_of(moved, theta, cores)
         return found, Reported(
             estimates=found,
-            remaining=0 * found,
+            remaining=0 * found,  # It is filled in below, once the derivatives are known.
             theta=theta,
             cores=cores,
             fitted=model.expect(state, structure, at_point).allocation.fitted,
@@ -105,8 +115,10 @@ def with_influence(
     by_state, by_shares = equation_slopes
     estimate_slopes, reported = jax.jacrev(estimates, (0, 1), has_aux=True)(point, shares)
     through_state, directly = estimate_slopes
-    # A component that lies in a pool has directions in which nothing changes.
+    # A component that lies in a pool (cells of which only the total is seen) has directions in
+    # which nothing changes. A tiny ridge keeps the matrix invertible.
     by_state += jnp.finfo(point.dtype).eps * jnp.eye(point.size, dtype=point.dtype)
+    # The adjoint (state, estimates) is how far the estimates fall per unit of each residual.
     adjoint = solve(by_state.T, through_state.reshape(-1, point.size).T)
     reported = reported._replace(
         remaining=-without_gradient(residual @ adjoint).reshape(len(slots), -1)
@@ -132,6 +144,7 @@ def _other_lines(model: MeshModel, fitted: Array, slots: Array) -> Array:
     """Return the shares (peaks, cells) of the other components that are about as narrow as each."""
     components = fitted[:-1]
     heights = divide(components, model.summary.cells.width[None]).max(axis=1)
+    # A component's width is taken as its mass over its height.
     widths = divide(components.sum(axis=1), heights)
     is_line = widths[None] < _CONTINUUM_WIDTHS * widths[slots, None]
     return jnp.maximum(is_line.astype(fitted.dtype) @ components - fitted[slots], 0)
@@ -149,6 +162,10 @@ def uncertainty(
 
     That last is a share of the total, and takes the continuum to be smooth under the peak.
     `model_covariance` is the covariance that the choice of model adds.
+
+    The measures are the sandwich standard error, the paper's (which takes all but the peak as
+    known), and the sensitivity: how far an estimate would move if some of the values that the peak
+    shares were wrongly assigned, together with the doubt about the model.
     """
     summary = model.summary
     spec = model.components.spec
@@ -156,9 +173,10 @@ def uncertainty(
     stderr = sandwich(influence, summary.shares, summary.variances)
     mass = reported.estimates[:, -1]
     covered = 1 / summary.whole  # The share of the sample that is neither spikes nor strays.
-    # How many values are spikes or strays is random too.
+    # How many values are spikes or strays is random too, which adds a binomial variance to mass.
     set_aside = jnp.zeros_like(stderr).at[:, -1].set(mass**2 * (1 - covered) / summary.size)
     # The sandwich takes its residuals from the fit, which leaves them too small in a small peak.
+    # So two degrees of freedom are taken off the number of its values.
     count = jnp.maximum(mass * summary.size / covered, 3)
     small_sample_factor = count / (count - 2)
     stderr = root(stderr**2 * small_sample_factor[:, None] + set_aside)
@@ -177,6 +195,7 @@ def uncertainty(
     paper = paper_stderr(
         spec, reported.theta, mass / covered, model.points, in_core, summary.shares, summary.size
     )
+    # `exposure` is the part of the sensitivity that comes from the shared values.
     exposure = sensitivity(influence, shared)
     model_variance = jnp.diagonal(model_covariance, axis1=1, axis2=2)
     spread = Spread(stderr, paper, root(exposure**2 + model_variance))
@@ -186,9 +205,11 @@ def uncertainty(
     overlap_covariance = covariance(influence, shared, exposure)
 
     # Unlike the mass, the area also varies with the total.
+    # It is their product, so its influence is that on the mass, centred, plus the mass itself.
     on_mass = influence[:, -1]
     through_total = mass * covered - on_mass @ summary.shares / summary.shares.sum()
     on_area = on_mass + through_total[:, None]
+    # Under a smooth continuum, only the values that are shared with other lines add doubt.
     net_variance = (
         on_area**2 @ summary.variances * small_sample_factor + model_covariance[:, -1, -1]
     )
@@ -213,6 +234,7 @@ def background_table(model: MeshModel, reported: Reported, used: Array) -> Densi
     """
     summary = model.summary
     cells = model.summary.cells
+    # `used` (peaks,) marks the rows that hold a reported peak. `rest` is what their cores leave.
     rest = reported.fitted[:-1].sum(axis=0) - used.astype(cells.width.dtype) @ reported.cores
     shares = reported.fitted[-1] + jnp.maximum(rest, 0)
     shares = jnp.where(summary.observed, shares, 0) + summary.spikes
@@ -233,4 +255,5 @@ def mean_log_density(model: MeshModel, fitted: Array) -> Array:
         summary.pooled(fitted.sum(axis=0)),
         jnp.where(summary.in_window, summary.pooled(summary.cells.width), 1),
     )
+    # Dividing by `whole` makes it a density of the whole sample, with its spikes and strays.
     return summary.shares @ jnp.log(jnp.where(summary.shares > 0, density, 1) / summary.whole)

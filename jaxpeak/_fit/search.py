@@ -5,6 +5,13 @@ the covariance that the rivals of that model add to the estimates. The file has 
 score of a model, the moves that propose a new one, the trial of one proposal, and the rounds of
 trials.
 
+The summary holds the sample's shares in the cells of a mesh, which are short stretches of the line.
+The window is the range that the model covers. A hard edge is an end at which the data were cut off.
+A pool is a set of cells of which only the total is seen, as in a wide bin. A hill is a bump with
+one summit, and a floor is a flat level in the background. A component with a free form may depart
+from its family, as by a skew or a heavy tail. A slot is room for one component, used or not. The
+rivals are all the models that were tried.
+
 The manual explains it in docs/method.md, under "Choosing the model".
 """
 
@@ -57,6 +64,8 @@ _FEWEST_VALUES = 3.5
 
 def overdispersion(model: MeshModel, log_likelihood: Array) -> Array:
     """Return how many times the misfit exceeds that from noise, which is about one per cell."""
+    # Count the occupied cells, with each pool as one. The log-likelihood is relative to an exact
+    # fit, so minus twice it is the deviance.
     cells = jnp.where(model.summary.shares > 0, 1 / model.summary.pool_sizes, 0).sum()
     return jnp.maximum(-2 * log_likelihood / (cells + _SMALL_SAMPLE_SIZE), 1)
 
@@ -67,6 +76,8 @@ def tempered(model: MeshModel, log_likelihood: Array) -> Array:
     Heaps, combs and lumps that no model can follow make every gain count for less.
     """
     dispersion = overdispersion(model, log_likelihood)
+    # With k degrees of freedom, this is -k (1 + log(dispersion)) / 2. At a dispersion of one, it
+    # joins the plain log-likelihood smoothly.
     return log_likelihood / dispersion * (1 + jnp.log(dispersion))
 
 
@@ -88,6 +99,8 @@ def _narrowness_cost(summary: Summary, peaks: Array) -> Array:
     `peaks` holds shares (components, cells).
     """
     shares = divide(peaks, peaks.sum(axis=1)[:, None])
+    # A peak that is spread evenly over 1 / m of the window gives m. `span` holds the cells' widths
+    # in the coordinate in which the background is smoothed.
     places = shares**2 @ divide(summary.span.sum(), summary.span)
     return jnp.log(jnp.maximum(places, 1)).sum()
 
@@ -122,7 +135,7 @@ def cost(model: MeshModel, structure: Structure, state: MeshState, allocation: A
 
 # The changes to a model that each round of the search tries. Each is a new split of the data.
 
-# Windows of these widths, as shares of the mesh, are scanned for an excess of values.
+# Runs of cells (scan windows) of these widths, as shares of the mesh, are searched for an excess.
 _SCAN_WIDTHS = (0.016, 0.03, 0.06, 0.12, 0.24, 0.45)
 # A background that returns, or a component that is added, starts with at least this share of the
 # values where it lies.
@@ -188,6 +201,7 @@ def _excess(summary: Summary, fitted: Array) -> Array:
     stops = np.clip(index + reaches + 1, 0, cells).ravel()
 
     # Count the values that are seen and expected in each window.
+    # A pool's total is shared among its cells as the fit expects.
     shares = fitted * divide(summary.pooled(summary.shares), summary.pooled(fitted))
     both = jnp.stack([shares, jnp.where(summary.observed, fitted, 0)])
     cumulative = jnp.pad(jnp.cumsum(summary.size * both, axis=1), ((0, 0), (1, 0)))
@@ -198,6 +212,7 @@ def _excess(summary: Summary, fitted: Array) -> Array:
     ratio = jnp.maximum(seen / expected, 1)
     best = jnp.argmax(expected * (ratio * jnp.log(ratio) - ratio + 1))
     window = (index >= jnp.asarray(starts)[best]) & (index < jnp.asarray(stops)[best])
+    # Of the values in that window, the share 1 - 1 / ratio is more than was expected.
     return jnp.where(window, jnp.maximum(1 - 1 / ratio[best], _SEED_SHARE), 0)
 
 
@@ -212,6 +227,7 @@ def _split(same: Proposal, main: Array, vacancy: Array, width: Array) -> Proposa
     The halves share its middle third. The denser one stays, and the other goes to the `vacancy`.
     """
     whole = same.part(main)
+    # The upper half's share rises from none at the level 1/3 to all at 2/3.
     upper = whole * jnp.clip(3 * _levels(whole) - 1, 0, 1)
     density = divide(whole, width)
     sparser = jnp.where(density @ upper > density @ (whole - upper), whole - upper, upper)
@@ -220,12 +236,14 @@ def _split(same: Proposal, main: Array, vacancy: Array, width: Array) -> Proposa
 
 
 def _peeled(pool: Array, density: Array, width: Array) -> tuple[Array, Array, Array]:
-    """Return a `pool` of shares (cells,) in three parts that add up to at most the pool.
+    """Return the merged shares `pool` (cells,) in three parts that add up to at most the whole.
 
     They are a normal at the top of `density`, the rest on its heavier side, and the rest on its
     lighter side.
     """
+    # The square of a normal density is a narrower normal one.
     top = jnp.minimum(pool, _PEELED_HEIGHT_RATIO * density**2 / density.max() * width)
+    # The rest fades out towards the summit, so that its parts start beside the normal.
     rest = (pool - top) * (1 - density / density.max())
     above = jnp.arange(pool.size) > density.argmax()
     more_lies_above = 2 * rest @ above.astype(rest.dtype) > rest.sum()
@@ -238,10 +256,12 @@ def _merged(same: Proposal, active: Array, mass: Array, overlap: Array, forms: b
 
     If there are no two, it is the model itself.
     """
+    # Rows are the lighter of each pair. The fourth root mildly favours pairs that are both heavy.
     closeness = jnp.where(mass[:, None] <= mass[None], overlap * mass[:, None] ** 0.25, 0)
     lighter = _best(closeness.max(axis=1), active) & (closeness.max() > 0)
     heavier = _best(lighter.astype(mass.dtype) @ closeness, active & ~lighter) & lighter.any()
     merged = same.give(heavier, same.part(lighter | heavier), free_form=forms)
+    # An empty row makes the lighter one absent.
     merged = merged.give(lighter, 0 * same.part(lighter))
     return merged._replace(symmetric=jnp.array(True))
 
@@ -262,9 +282,10 @@ def proposals(
     leftover = allocated[-1]
     mass = allocated[:-1].sum(axis=1)
     allocated = jnp.where(structure.present[:, None], allocated, 0)
+    # Every move is a change to this proposal, which is the model as it stands.
     same = Proposal(
         allocated=allocated,
-        restart=active & False,
+        restart=active & False,  # None restarts.
         free_form=free_form,
         symmetric=jnp.array(False),
         applies=jnp.array(True),
@@ -280,6 +301,7 @@ def proposals(
     with_main = main.astype(mass.dtype) @ overlap
     has_room = vacancy.any()
     has_component = active.any()
+    # The small second term picks the heaviest if none overlaps the main one.
     neighbour = _best(with_main * jnp.sqrt(mass) + 1e-3 * mass, active & ~main)
     lowest = _best(divide(1, densities.max(axis=1)), active)
 
@@ -376,6 +398,7 @@ class ModelTrial(NamedTuple):
 
 def _quartiles(summary: Summary, parts: Array) -> Array:
     """Return the quartiles (components, 3) of each row of shares (components, cells)."""
+    # A trace of the whole sample gives even an empty row quartiles.
     parts = jnp.where(summary.observed[None], parts, 0) + _TRACE_SHARE * summary.shares[None]
     cumulative = jnp.cumsum(parts, axis=1)
     levels = cumulative[:, -1:] * jnp.array([QUARTILE_LEVELS], parts.dtype)
@@ -398,6 +421,7 @@ def _initialise(
     present = mass > 0
     # A model has a background if it has nothing else, or if the caller requires one.
     present = present.at[-1].set(present[-1] | ~present.any() | options.background)
+    # The family's own parameters are free unless fixed, and the others only with a free form.
     own = [jnp.full(free_form.shape, name not in options.fixed) for name in components.spec.names]
     free = jnp.stack(own + [free_form] * components.n_forms, axis=1)
 
@@ -409,6 +433,7 @@ def _initialise(
     background_weights = model.background.collect(
         allocated[-1] + _TRACE_SHARE * model.summary.shares
     )
+    # The small constant keeps the log-mass of an absent part finite.
     state = MeshState(theta, jnp.log(mass + 1e-6), background_weights, old.log_slope)
     return Structure(present, free_form & present[:-1], free), state
 
@@ -416,6 +441,7 @@ def _initialise(
 def _cost_under(request: Request, structure: Structure, dtype: Any) -> Array:
     """Return the cost of having a number of parts that goes against the caller's request."""
     count = structure.active.sum(dtype=dtype)
+    # The product is the number of peaks that are required, which is zero unless `exactly`.
     total = _MISSING_COST * jnp.maximum(request.peaks * request.exactly - count, 0)
     has_others = (count > 1) | structure.present[-1]
     return total + _NOT_ALONE_COST * (request.prior.alone & has_others).astype(dtype)
@@ -430,6 +456,7 @@ def run_trial(
     known_cost = cost_of_parts(structure, model.summary.size) + penalty
 
     def settled(now: Progress) -> Array:
+        """Return whether the trial has slowed down, or has no hope of catching up."""
         # The M-step does not foresee what a change in the background's shape will gain.
         by_background = jnp.where(structure.present[-1], jnp.abs(now.gain), 0)
         pace = jnp.maximum(now.predicted_gain, by_background)
@@ -444,6 +471,7 @@ def run_trial(
     fitted, allocated, log_likelihood, _ = allocation
     costs = cost(model, structure, state, allocation) + penalty
     scores = jnp.stack([tempered(model, log_likelihood), log_likelihood]) - costs
+    # A model that is not allowed gets the lowest score, even if its log-likelihood is NaN.
     scores = jnp.where(costs < jnp.inf, scores, -jnp.inf)
     dispersion = overdispersion(model, log_likelihood)
     score, untempered = scores
@@ -501,6 +529,7 @@ def _all_in_one(model: MeshModel, request: Request, slots: int) -> ModelTrial:
     theta = zeros(slots, len(components.spec.names) + components.n_forms)
     whole = zeros(slots + 1, shares.size).at[0].set(shares)
     lowest = zeros() - jnp.inf
+    # Only the first component is present. The comparisons make masks that are false throughout.
     structure = Structure(jnp.arange(slots + 1) == 0, zeros(slots) > 0, theta > 0)
     state = MeshState(theta, zeros(slots + 1), model.background.collect(shares), zeros())
     trial = ModelTrial(
@@ -512,6 +541,7 @@ def _all_in_one(model: MeshModel, request: Request, slots: int) -> ModelTrial:
         score=lowest,
         untempered=lowest,
     )
+    # The loop needs a selection of the right shape from the start, but never uses its values.
     return trial._replace(selection=zeros_like_result(lambda: _selection(model, request, trial)))
 
 
@@ -526,6 +556,7 @@ def _round_of_trials(model: MeshModel, options: SearchOptions, now: _SearchState
     """Return one trial for each move from the parent, stacked."""
     moves = _moves_from(model, now.parent)
     lowest = jnp.full_like(now.score, -jnp.inf)
+    # A move that does not apply must still give a trial of the same shape. This one cannot win.
     skipped = now.parent._replace(score=lowest, untempered=lowest, selection=None)
 
     def attempt(best_score: Array, move: Proposal) -> tuple[Array, ModelTrial]:
@@ -550,6 +581,7 @@ def _after_round(now: _SearchState, trials: ModelTrial) -> tuple[_SearchState, A
     # A background alone can win, but then only as a rival: it has no peak to report.
     has_component = trials.structure.present[:, :-1].any(axis=1)
     best = pick(trials, jnp.where(has_component, trials.score, -jnp.inf).argmax())
+    # If no trial has a better score, the search goes on from the best without tempering.
     parent = pick(trials, jnp.where(better, trials.score, trials.untempered).argmax())
     is_new_best = (now.rounds_done == 0) | (best.score > now.best.score + LEAST_GAIN)
     after = _SearchState(
@@ -567,10 +599,12 @@ def _after_round(now: _SearchState, trials: ModelTrial) -> tuple[_SearchState, A
 
 def search(model: MeshModel, options: SearchOptions) -> tuple[ModelTrial, Array]:
     """Return the best model, and the covariance that its rivals add to the estimates."""
+    # In a larger sample, every slight flaw of a component's form would earn another component.
     model = model.with_summary(size=jnp.minimum(model.summary.size, LARGEST_EVIDENCE))
     slots = max(_SLOTS, options.request.peaks + _SPARE_SLOTS)
     rounds = 2 * slots  # Each component has a round to be added, and one to adjust the rest.
     start = _all_in_one(model, options.request, slots)
+    # Make room for every trial. Rounds that are never run keep the stand-in's score of -inf.
     shape = rounds, len(_moves_from.eval_shape(model, start).applies)
     rivals = jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape), _as_rival(start))
     first = _SearchState(

@@ -4,6 +4,10 @@ It takes an array and the axes along which each lane runs, and gives a `PeakStat
 are sorted in NumPy, and traced ones in JAX. `points.py` then reduces them to points, which
 `program.py` fits.
 
+A lane is one sample along those axes. Its points are its sorted values, or the means of equal
+groups of them. Standard units are the data's own, less a centre and divided by a scale. A frame
+holds those two.
+
 The manual explains it in docs/method.md, under "Many lanes".
 """
 
@@ -93,6 +97,7 @@ def _over_parts(function: Callable[[Lanes], Any], lanes: Lanes, bar: Any) -> Ite
     for stretch in lanes.loadable():
         values = stretch.arrays["y"]
         # The parts are of equal size and a multiple of the cores in number, so that no core idles.
+        # One lane's length is added, so that rounding to whole lanes leaves no extra part.
         turns = math.ceil(values.size / (cores() * _PART_VALUES))
         part_size = values.size // (turns * cores()) + stretch.length
         yield from on_threads(function, stretch.loaded().parts(max(part_size, _BLOCK_POINTS)))
@@ -119,6 +124,7 @@ def _of_long_lane(values: Stored, dtype: np.dtype, bar: Any) -> PeakStats:
     pooled = np.concatenate(quantiles_by_part)
     counts = np.concatenate(counts_by_part)
 
+    # Take evenly spaced quantiles of the pooled ones, each weighted by the values it stands for.
     order = np.argsort(pooled)
     n = round(counts.sum())
     size = min(n, _LONGEST)
@@ -127,6 +133,7 @@ def _of_long_lane(values: Stored, dtype: np.dtype, bar: Any) -> PeakStats:
     # The padding gives even a lane without usable values the least length.
     row = np.append(pooled[order[picks]], [np.inf] * FEWEST_VALUES)
     points, frame = as_points(row[None], np.array([size], np.int32), dtype)
+    # The errors must rest on the lane's true size, and not on the number of quantiles.
     return _solved_in_blocks(points._replace(n=np.array([n], dtype)), frame, np.array([n]))
 
 
@@ -158,7 +165,7 @@ def _on_host(lanes: Lanes, dtype: np.dtype) -> PeakStats:
         )
         done = 0
         for part in parts:
-            if not done:
+            if not done:  # The first part shows which fields there are, and their types.
                 stats = jax.tree.map(empty, part)
             for whole, leaf in zip(jax.tree.leaves(stats), jax.tree.leaves(part), strict=True):
                 whole[done : done + leaf.size] = leaf
@@ -200,6 +207,7 @@ def peak_stats(y: Any, axis: Any = None) -> PeakStats:
     if lanes.length < FEWEST_VALUES:
         raise ValueError(f"A lane needs at least {FEWEST_VALUES} values, but has {lanes.length}.")
     stats = _traced(lanes, dtype) if is_traced(values) else _on_host(lanes, dtype)
+    # Indexing by `()` turns the result of a single lane into scalars.
     stats = jax.tree.map(lambda x: x.reshape(lanes.shape)[()], stats)
     if is_traced(values):
         return stats

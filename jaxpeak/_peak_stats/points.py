@@ -4,6 +4,10 @@
 the lanes on the last axis, and the `Frame` that leads back to the data's units. A blurred lattice
 is rounded data whose levels have been smeared into narrow clusters, called its teeth.
 
+A lane is one sample along the chosen axes of an array. Its points are its values, or the means of
+equal groups of them. A stretch is a run of consecutive points. Standard units are the data's own,
+less a centre and divided by a scale.
+
 The manual explains it in docs/method.md, under "Many lanes".
 """
 
@@ -113,6 +117,7 @@ def _frame(values: Array, count: Array) -> Frame:
     from it. If ties leave none, the unit is the range.
     """
     xp = namespace(values)
+    # These are the ranks of the least point, the three quartiles and the largest point.
     ranks = xp.arange(5, dtype=count.dtype)[:, None] * xp.maximum(count - 1, 0)[None] // 4
     least, low, median, high, most = xp.take_along_axis(without_gradient(values), ranks, axis=0)
     gaps = xp.stack([median - low, high - median, most - least])
@@ -129,6 +134,7 @@ def _rounding_step(values: Array) -> Array:
     gaps = values[1:] - values[:-1]
     tied = ((gaps == 0) & (values[1:] < FARTHEST)).any(axis=0)
     least = xp.where(gaps > 0, gaps, FARTHEST).min(axis=0)
+    # A gap as long as this only leads to the padding, so all real values are equal.
     step = xp.where(least < FARTHEST / 2, least, 1)
     return xp.where(tied, step, 0)
 
@@ -148,6 +154,7 @@ def _has_valley(points: LanePoints) -> Array:
     rank = xp.arange(len(widths), dtype=widths.dtype)[:, None]
     in_middle = (rank >= first[None]) & (rank < end[None])
     widths *= in_middle.astype(widths.dtype)
+    # A stretch over k values has a relative error of 1 / sqrt(k), and k is span * n / size.
     ratio = 1 + _VALLEY_ERRORS * xp.sqrt(divide(points.size, span * points.n))
     by_chance = ratio * divide(widths.sum(axis=0), end - first)
     return widths.max(axis=0) > xp.maximum(by_chance, _LEAST_STEP_RATIO * points.step)
@@ -180,6 +187,7 @@ def _with_blurred_steps(points: LanePoints, rows: Array, frame: Frame) -> LanePo
 
     def confirm(proposal: ProposedStep, rows: Array, frame: Frame) -> Lattice:
         """Return the lattice that all of a lane's values show at the proposed step."""
+        # This gives the frame a last axis, so that each lane's units apply to its row.
         values = pick(frame, np.s_[:, None]).standardise(rows).astype(points.step.dtype)
         return confirm_step(proposal, values, xp.ones_like(values))
 
@@ -216,6 +224,7 @@ def as_points(rows: Array, n: Array, dtype: np.dtype) -> tuple[LanePoints, Frame
     def standard(x: Array) -> Array:
         """Return points (points, lanes) in standard units and in the working precision."""
         x = np.ascontiguousarray(x) if xp is np else x
+        # Indexing by None gives the frame a leading axis, to match that of the points.
         return pick(frame, None).standardise(x).astype(dtype)
 
     values = standard(means)
@@ -232,5 +241,6 @@ def as_points(rows: Array, n: Array, dtype: np.dtype) -> tuple[LanePoints, Frame
     )
     if length >= _FEWEST_FOR_LATTICE:
         points = _with_blurred_steps(points, rows, frame)
+    # The fit itself takes the means, padded to the size for which a program is compiled.
     values = xp.pad(values, ((0, size - len(values)), (0, 0)), constant_values=FARTHEST)
     return points._replace(values=values), frame

@@ -4,6 +4,11 @@
 shortest stretch, makes three local fits, chooses between them, lets plain moments take over for
 photon counts, and sets the status. Arrays have shape (lanes,) unless another is stated.
 
+A lane is one sample, and its points are its sorted values or the means of equal groups of them.
+`points.size` counts the points, `points.n` the values, and `points.step` is the rounding step. A
+stretch is a run of consecutive points. Standard units are the data's own, less a centre and divided
+by a scale.
+
 The manual explains it in docs/method.md, under "Many lanes".
 """
 
@@ -56,6 +61,9 @@ class LocalFit(NamedTuple):
         """
         gamma = self.gamma
         mass = jnp.clip(self.mass, 1 / points.n, 1)
+        # The variances are the asymptotic ones of this weighted fit. At gamma zero they are the
+        # usual 1 / n for loc (in squared scales), 1 / 2n for log(scale), and the binomial one for
+        # mass.
         wide = 1 + 2 * gamma
         # This is the variance of loc, in squared scales.
         relative_variance = covariance_of_locs(gamma, gamma) / (mass * points.n)
@@ -91,9 +99,12 @@ def _scoring_step(points: LanePoints, old: LocalFit, gamma: Array) -> LocalFit:
     total = weight.sum(axis=0) + _TINY
     mean, square = ((weight * distance**power).sum(axis=0) / total for power in (1, 2))
     share = total / points.size
+    # This is Bessel's k / (k - 1) for the k values in the window, held to at most three.
     bessel = 1 + 1 / jnp.maximum(share * points.n - 1, 0.5)
     variance = jnp.maximum(square - mean**2, _TINY) * bessel
     # The growth is the normal's variance over the part of it that the window lets through.
+    # Through a window of unit width, N(m, v) shows the mean m / g, the variance v / g and the
+    # weight exp(-m^2 / 2g) / sqrt(g), where g = 1 + v is the growth. The result inverts these.
     growth = 1 / jnp.maximum(1 - variance, 1 / (_MOST_GROWTH * (1 + gamma)))
     return LocalFit(
         loc=old.loc + window * mean * growth,
@@ -160,6 +171,7 @@ def shortest_stretch(points: LanePoints) -> tuple[LocalFit, Array]:
     low, high = points.at(first, first + span)
     scale = _scale_of_stretch(points, high - low + points.step)
     scale *= 1 + _SHORTFALL / (points.n - FEWEST_VALUES + 0.5)
+    # Only loc and scale matter to the first step. The other fields are placeholders.
     start = LocalFit(loc=(low + high) / 2, scale=scale, mass=one, gamma=one, unsettled=0 * one)
     return start, widths
 
@@ -174,6 +186,7 @@ def held_to_stretch(points: LanePoints, start: LocalFit, widths: Array, estimate
     width = jnp.maximum(widths.min(axis=0), points.step)
     distance = jnp.abs(estimates[0] - start.loc) - _ROUNDING_SHIFT * points.step
     distance *= span / (points.size - span - 1) / width
+    # This share of the way back to the stretch rises from none to all, so that nothing jumps.
     share = jnp.clip((distance - _FREE_DISTANCE) / (_LOST_DISTANCE - _FREE_DISTANCE), 0, 1)
     stretch = start._replace(scale=_scale_of_stretch(points, width), mass=(span + 1) / points.size)
     return estimates + share[None] * (stretch.estimates - estimates)
@@ -216,9 +229,11 @@ def moments_of_counts(
     n = jnp.maximum(mass * points.n, 2)
     variance = ((distance**2).sum(axis=0) / total - shift**2) * n / (n - 1)
 
+    # `level` is the peak's distance from the data's own zero, and `level + shift` is their mean.
     level = loc - points.zero
     # Poisson counts would have the `expected` variance, to within this factor.
     expected = (level + shift) * points.step
+    # The logarithm of a sample's variance has the standard error sqrt(2 / n).
     factor = jnp.exp(_CHANCE_ERRORS * jnp.sqrt(2 / n))
     most_variance = expected * factor
     least_variance = (1 - _GROUPING_LOSS) * expected / factor
@@ -255,6 +270,8 @@ def has_spike(points: LanePoints, widths: Array, loc: Array, scale: Array) -> Fl
     Rounding makes most ties in the densest of the starting stretches, whose `widths` are (points,
     lanes).
     """
+    # That stretch has `expected` points at each level. A spike is a run of over `most` equal
+    # points: twice as many, with margins for chance and for what is harmless.
     expected = starting_span(points) * points.step / widths.min(axis=0)
     most = 2 * expected + 3 * jnp.sqrt(expected) + _CHANCE_TIES + _HARMLESS_SHARE * points.size
     tied = points.stretches(jnp.minimum(most, points.size)) < points.step[None] / 2
@@ -265,7 +282,7 @@ def has_spike(points: LanePoints, widths: Array, loc: Array, scale: Array) -> Fl
 def is_clipped(points: LanePoints, loc: Array, scale: Array) -> Array:
     """Return whether an end near the peak holds over twice the points of the next two steps."""
     clipped = jnp.zeros_like(loc, bool)
-    for end in points.at(0 * points.size, points.size - 1):
+    for end in points.at(0 * points.size, points.size - 1):  # The least and the largest point.
         steps = jnp.abs(points.values - end[None]) * (1 / points.step)[None]
         # A point at the end counts for one, and a point in the next two steps for minus two.
         excess = jnp.where(steps < 0.5, 1.0, jnp.where(steps < 2.5, -2.0, 0)).sum(axis=0)
@@ -275,6 +292,7 @@ def is_clipped(points: LanePoints, loc: Array, scale: Array) -> Array:
 
 def is_flat(points: LanePoints, fits: list[LocalFit]) -> Array:
     """Return whether the values end too soon for the curvature at their top, as uniform ones do."""
+    # The third row of the errors is that of the mass.
     least_masses = [fit.mass - _FLAT_ERRORS * fit.errors(points)[2] for fit in fits]
     return jnp.stack(least_masses).max(axis=0) > _MOST_MASS
 
@@ -286,6 +304,7 @@ def has_rival(points: LanePoints, widths: Array, loc: Array, scale: Array) -> Fl
     """
     # The gap runs from loc to the nearer end of each stretch.
     gap = jnp.abs(points.values + widths / 2 - loc[None]) - widths / 2
+    # A stretch holds this many values, and the log-ratio of two widths has the variance 2 / held.
     held = starting_span(points) * points.n / points.size
     widest = widths.min(axis=0) * (1 + _RIVAL_ERRORS * jnp.sqrt(2 / held))
     as_short = widths <= widest[None]
@@ -337,6 +356,8 @@ def _noise_of_change(points: LanePoints, sharp: LocalFit, gentle: LocalFit) -> A
     """
     a = sharp.gamma
     b = gentle.gamma
+    # The variance V(a, a) - 2 V(a, b) + V(b, b) of the difference is V(a, a) (1 - shared). That
+    # ratio is derived for loc, and serves for the other two estimates as well.
     shared = (2 * covariance_of_locs(a, b) - covariance_of_locs(b, b)) / covariance_of_locs(a, a)
     return sharp.errors(points) * jnp.sqrt(jnp.maximum(1 - shared, _LEAST_CHANGE_VARIANCE))[None]
 
@@ -378,6 +399,7 @@ def _without_lone_values(points: LanePoints) -> tuple[LanePoints, Array]:
     # The median is the origin of the standard units.
     equal = (points.values == 0).astype(count.dtype).sum(axis=0)
     lowest, median, highest = points.at(0 * count, (count - 1) // 2, count - 1)
+    # Two values mirror each other about that origin if their sum is zero.
     mirrored = jnp.abs(lowest + highest) < _MIRROR_SLACK * points.step
     has_lone_values = (count - equal < jnp.minimum(equal, FEWEST_VALUES)) & ~mirrored
     is_short = points.n < FEWEST_VALUES
@@ -425,6 +447,7 @@ def solve(_: LaneSettings, points: LanePoints) -> PeakStats:
     # Counts at a low rate end abruptly at zero, which is no fault in them.
     is_cut = is_clipped(points, loc, rounded) & ~are_counts
     has_flat_top = is_flat(points, fits) & ~are_counts
+    # The peak may be just one level of blurred rounding that the lane is too short to confirm.
     may_be_one_level = rounded < points.possible_step / 2
     status = first_that_holds(
         (~usable, Status.BAD_INPUT),
@@ -438,6 +461,7 @@ def solve(_: LaneSettings, points: LanePoints) -> PeakStats:
     median = points.at((points.size - 1) // 2, points.size // 2).mean(axis=0)
     loc = jnp.where(measurable, loc, median)
     scale = jnp.where(measurable, scale, 0)
+    # The correction takes a constant off the variance, so scale * d(scale) = rounded^2 * d(log).
     scale_error = divide(log_scale_error * rounded**2, scale)
     stderr: dict[str, Array] = {
         "loc": jnp.where(measurable, loc_error, jnp.nan),

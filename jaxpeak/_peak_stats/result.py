@@ -1,5 +1,7 @@
 """Define `PeakStats`, which holds a few numbers for each lane and gives their intervals.
 
+A lane is one sample along the chosen axes of an array.
+
 The manual explains it in docs/method.md, under "Many lanes".
 """
 
@@ -55,6 +57,7 @@ class PeakStats(Printed):
         critical = critical_value(checked_level(level), _FREEDOM_PER_VALUE * self.mass * n)
         loc_margin = critical * self.stderr["loc"]
         mass_margin = critical * self.stderr["mass"]
+        # The scale's interval is symmetric in its logarithm, so that it stays positive.
         factor = xp.exp(critical * divide(1, self.scale) * self.stderr["scale"])
         return {
             "loc": (self.loc - loc_margin, self.loc + loc_margin),

@@ -55,6 +55,8 @@ def _pass_down(weight: Array, censored: Array, exact: Array) -> tuple[Array, Arr
     pooled = censored & (xp.cumsum(exact.astype("int32")) == 0)
     hands_on = censored & ~pooled
     weight_before = xp.pad(xp.cumsum(weight)[:-1], (1, 0))
+    # A censored weight w multiplies all the weight W before it by 1 + w / W. A value's growth is
+    # the product of these factors over all that come after it.
     log_gain = xp.where(hands_on, xp.log1p(divide(weight, weight_before)), 0)
     growth = xp.exp(xp.cumsum(log_gain[::-1])[::-1])
     return xp.where(hands_on, 0, growth), pooled
@@ -74,6 +76,7 @@ def _pooled_at_limits(sample: Sample, flags: Array, step: Array | None) -> tuple
         exact = sample._replace(values=xp.where(flags == 0, values, np.nan))
         step = detect_resolution(exact_atoms(without_gradient(exact)))
     for side in -1, 1:
+        # This coordinate rises from that side towards the middle, so one rule serves both sides.
         inward = without_gradient(-side * values)
         # The first exact value on the way in is the outermost one.
         first = xp.where(used & (flags == 0), inward, np.inf).min()
@@ -115,9 +118,11 @@ def uncensor(
     )
 
     # Pass the weight of the values below a limit downwards, and then that of the others upwards.
+    # Among equal values, those censored below come first and those censored above come last.
     order = xp.lexsort(without_gradient((flags, sample.values)))
     values = sample.values[order]
     weight = weight[order]
+    # NaN equals no flag, so an unused value is neither exact nor censored.
     sides = xp.where(used, flags, np.nan)[order]
     is_exact = sides == 0
     down, in_low_pool = _pass_down(weight, sides == -1, is_exact)
@@ -133,6 +138,7 @@ def uncensor(
     pooled = xp.where(in_pools, weight[None], 0) / xp.where(is_exact, weight, 0).sum()
     low_limit = xp.where(in_low_pool, values, -np.inf).max()
     high_limit = xp.where(in_high_pool, values, np.inf).min()
+    # A pooled weight w that stands for r values has the variance w^2 / r.
     pools = Pools(
         limits=xp.stack([low_limit, high_limit]),
         shares=pooled.sum(axis=1),

@@ -5,6 +5,11 @@ is a round number that was favoured, and a stray is a value beyond the fences. `
 sample's atoms (its sorted values with their weights), and returns them in standard units with those
 labels. `fine_layout` uses it to choose the cells in which a large sample is summed. The manual
 explains it in docs/method.md, under "Summarising the data".
+
+The fences are limits far outside the bulk of the values. A blurred lattice is rounding whose levels
+have been smeared into narrow clusters. A pilot is a small part of a large sample. Standard units
+are the data's own, less a centre and divided by a scale. The unbounded scale maps the family's
+support onto the whole line, by a logarithm or a logit if need be.
 """
 
 import enum
@@ -79,11 +84,13 @@ def ties_of(
     ones = xp.ones_like(atoms.weight)
     if not is_traced(atoms) and atoms.repeats.max() <= 1:  # A shortcut for the commonest case.
         step = xp.maximum(0 if resolution is None else resolution, least_step)
+        # Without repeats, every atom is wholly regular and none is a heap.
         return step, ones, 0 * ones
     step = ties.detect_resolution(atoms) if resolution is None else resolution
     step = xp.maximum(step, least_step)
     index, regular, spacing = ties.read_ties(atoms, step)
     # Only the commonest values were judged, so scatter their results among all the atoms.
+    # The spike's share is scattered, rather than its complement, so that the others get zero.
     findings = xp.stack([1 - regular, spacing], axis=1)
     spike_share, spacing = sum_by_index(index, findings, ones.size).T
     return step, 1 - spike_share, spacing
@@ -115,6 +122,7 @@ def _without_far_groups(atoms: Atoms) -> tuple[Atoms, Array]:
     outside = xp.where(inside, 0, atoms.weight)
     is_low = atoms.values < atoms.quantile(0.5)
     far = xp.stack([xp.where(side, outside, 0).sum() for side in (is_low, ~is_low)])
+    # Traced values cannot be tested, so they are always thinned.
     if is_traced(inside) or not inside.all():
         atoms = atoms.thinned(inside.astype(far.dtype))
     return atoms, far
@@ -201,7 +209,7 @@ def fine_layout(pilot: Atoms, spec: FamilySpec, target: Target) -> TallyLayout:
         ends,
         resolution=0.0,
         support=spec.support,
-        size=FINE_CELLS - 2,
+        size=FINE_CELLS - 2,  # Two more are added below.
         anchors=_FINE_ANCHORS,
         light_peaks=target is Target.ANY,
     )

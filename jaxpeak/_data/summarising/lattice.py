@@ -7,6 +7,9 @@ In `propose_step`, the spectrum of a histogram proposes a step. In `confirm_step
 have to confirm it, since evenly spaced groups have the same spectrum. Unlike groups, a hill goes on
 in light teeth in its tails. Every array has one row or one entry for each sample, in NumPy or in
 JAX. The manual explains it in docs/method.md, under "Summarising the data".
+
+A hill is a distribution with one summit, and a lattice is a set of evenly spaced levels. A spike is
+one value that is far commoner than its neighbours, and a heap is a favoured round number.
 """
 
 import math
@@ -87,6 +90,7 @@ def _spectra(points: Array, low: Array, high: Array, bins: int) -> Array:
         return np.abs(np.fft.rfft(counts[:, 1:-1].astype(points.dtype)))
     counts = jax.vmap(sum_by_index, (0, 0, None))(index, xp.ones_like(points), slots)
     # The transform is a product with a matrix, which keeps a sharded batch on its devices.
+    # Whole turns are taken off in integers, so that float32 keeps the angles' digits.
     turns = xp.outer(xp.arange(bins), xp.arange(bins // 2 + 1)) % bins
     angles = xp.arange(bins, dtype=points.dtype) * (2 * math.pi / bins)
     real = counts[:, 1:-1] @ xp.cos(angles)[turns]
@@ -135,6 +139,7 @@ def propose_step(points: Array, count: Array, n: Array, bins: int) -> ProposedSt
     is_lower = xp.arange(bins // 2 + 1, dtype=best.dtype)[None] <= best[:, None]
     trough = xp.where(is_lower, spectrum, np.inf).min(axis=1)
     rise = divide(top - trough, spectrum[:, 0])
+    # `rise` is on the scale of a coherence, whose standard error is 1 / sqrt(2 n).
     stands_out = (rise > _LEAST_COHERENCE) & (rise * xp.sqrt(2 * n) > _SPECTRUM_ERRORS)
     return ProposedStep(step=xp.where(stands_out, step, 0), median=median, low=low, high=high)
 
@@ -166,12 +171,14 @@ def confirm_step(proposal: ProposedStep, values: Array, counts: Array) -> Lattic
 
     def shows(where: Array, errors: Numeric) -> Array:
         """Return whether these values favour the teeth, by so many standard errors."""
+        # Without teeth the phases are uniform, and each cosine has mean zero and variance 1/2.
         return total(xp.where(where, cosine, 0)) > errors * xp.sqrt(total(where) / 2)
 
     # First, the values must form a comb of like teeth.
     # A spike at the median would lie on any lattice, so its tooth has no say.
     others = tooth != 0
     coherence = coherence_of(others, cosine)
+    # The overtone is the coherence at twice the frequency, since cos(2x) = 2 cos(x)^2 - 1.
     overtone = coherence_of(others, 2 * cosine**2 - 1)
     # A blur weakens the overtone far more than the ripple. Heaps on a smooth hill do not.
     is_comb = (coherence > _CLEAR_COHERENCE) | (overtone < coherence / 2)
@@ -181,6 +188,7 @@ def confirm_step(proposal: ProposedStep, values: Array, counts: Array) -> Lattic
     # Second, the comb must go on in the tails, as a hill does and groups do not.
     size = total(inside)
     level = divide(xp.cumsum(counts, axis=1) - counts / 2, size)
+    # The body runs from the tooth `first` to `last`, and has at least the middle three.
     body = xp.where(xp.abs(level - 0.5) < 0.5 - _TAIL_SHARE, tooth, 0)
     first = xp.minimum(body.min(axis=1, keepdims=True), -1)
     last = xp.maximum(body.max(axis=1, keepdims=True), 1)
@@ -192,6 +200,7 @@ def confirm_step(proposal: ProposedStep, values: Array, counts: Array) -> Lattic
     # Third, the teeth next to the median's own must be there.
     far_left, left, right, far_right = (shows(tooth == k, _TOOTH_ERRORS) for k in (-2, -1, 1, 2))
     # A group of measurements is no single value, so a tooth that is one needs no tails.
+    # It counts as one if over half of the median's tooth equals the median.
     is_exact = 2 * total(values == median) > total(~others)
     has_three_teeth = (left & right) | (left & far_left) | (right & far_right)
     is_nearly_rounded = has_three_teeth & (coherence > _EXACT_COHERENCE)

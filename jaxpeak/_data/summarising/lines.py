@@ -5,6 +5,10 @@ around one place, at every width, and says which window is worth fitting. `line_
 `Profile` of a sample or a histogram, in NumPy or in JAX, and returns a rough `Line`. `survey` says
 whether the data are a spectrum at all. A line's scale is its standard deviation, and the continuum
 is the smooth background under it. The manual explains it in docs/method.md, under "Finding a line".
+
+Here a cell is a short stretch in which the weight is summed, and a window is the run of cells
+around one candidate line. A heap is a favoured round number, and a spike is one value that is far
+commoner than its neighbours. Intensities are bins that hold measurements rather than counts.
 """
 
 from typing import NamedTuple
@@ -110,6 +114,7 @@ def profile_of(
         edges = xp.concatenate(
             [positions[:1], (positions[1:] + positions[:-1]) / 2, positions[-1:]]
         )
+        # The squared weight over its variance is the effective number of values at a position.
         is_tied = xp.pad(weight**2 > _TIED_REPEATS * variance, 1)
         is_firm = is_tied[1:] | is_tied[:-1]
     else:
@@ -165,6 +170,7 @@ def _lines_in_even_cells(profile: Profile, number: np.integer) -> tuple[Array, A
     # Each cell overlaps the next by half, so that no line falls between two.
     width, weight, variance = (x[2:] - x[:-2] for x in (borders, totals, variances))
     density = divide(weight, width)
+    # One count is added to the variance, so that an empty cell is not taken as exact.
     noise = divide(variance + profile.one_count**2, width**2)
 
     # Each pair is a position among nine overlapping cells, and that cell's factor.
@@ -177,6 +183,7 @@ def _lines_in_even_cells(profile: Profile, number: np.integer) -> tuple[Array, A
     z = xp.where(is_resolved & is_top, divide(rise, error), 0)
     is_line = (z > _SURVEY_SIGNIFICANCE) & (rise * width[4:-4] < _LIGHT_SHARE * totals[-1])
     count = xp.sum(is_line[1:] & ~is_line[:-1])  # A run of neighbouring cells is one line.
+    # `z` starts at the fifth cell, and a cell's middle is the border after its first.
     return count, z.max(), borders[5:-5][xp.argmax(z)]
 
 
@@ -234,6 +241,7 @@ def _for_few_counts(z: Array, area: Array, one_count: Array) -> Array:
     """Return the significance by the likelihood ratio of Li & Ma (1983), given the normal one."""
     xp = namespace(z, area)
     signal = xp.maximum(_SHARE_IN_BOX * divide(area, one_count), 0)
+    # This is the background in the box that gives `z` = signal / sqrt(background (1 + ratio)).
     background = divide(signal, z) ** 2 / (1 + _BOX_RATIO)
     # The ratio of the two depends on the signal's share alone, and is near one if that is small.
     share = xp.maximum(divide(signal, background), _LEAST_SIGNAL_RATIO)
@@ -242,6 +250,7 @@ def _for_few_counts(z: Array, area: Array, one_count: Array) -> Array:
     outside = 1 / _BOX_RATIO
     mean = (inside + outside) / (1 + outside)
     deviance = 2 * (inside * xp.log(inside / mean) - outside * xp.log(mean))
+    # This equals sqrt(background * deviance), but has the sign of `z`.
     return z * root(deviance * (1 + _BOX_RATIO)) / share
 
 
@@ -277,6 +286,7 @@ class _Windows(NamedTuple):
 
     def estimate(self, term: Array, others: _Regression, noise: Array) -> tuple[Array, Array]:
         """Return the coefficient of one more term in a regression, and its standard error."""
+        # Only the part of the term that the others cannot explain says anything of its coefficient.
         own = others.residual(term)
         information = others.dot(own, own)
         return divide(others.dot(own, self.density), information), root(divide(noise, information))
@@ -346,6 +356,7 @@ def _filtered(profile: Profile, near: Array) -> tuple[Line, Array]:
     is_continuum, excess = _continuum_cells(windows, one_count)
     continuum_cells = windows.sum(xp.ones_like(width), is_continuum)
     scatter = divide(windows.sum(width * excess**2, is_continuum), continuum_cells)
+    # The noise is what the errors say, unless the continuum scatters clearly more than that.
     noise = xp.maximum(windows.noise(is_continuum, one_count), scatter / _CHANCE_DISPERSION)
 
     # The continuum is read where the line's own tails cannot reach.
@@ -376,6 +387,7 @@ def _filtered(profile: Profile, near: Array) -> tuple[Line, Array]:
     # Measure how well the core has the filter's shape, and whether the bins can show that shape.
     core_noise = xp.maximum(noise, windows.noise(is_core, one_count))
     misfit = divide(windows.sum(width * excess**2, is_core), core_noise)
+    # The area's variance is that from the continuum, and the Poisson variance of its own counts.
     chi_squared = divide(area**2, error**2 + area * one_count)
     is_resolved = xp.where(is_core, width, 0).max(axis=-1) < 1 / _LEAST_BINS
     is_resolved &= is_core.sum(axis=-1) > 1

@@ -4,6 +4,11 @@
 crowd around a few places, called anchors, and thin out gradually away from them. The other
 functions turn nodes into cells, and share values out among them. The manual explains it in
 docs/method.md, under "Summarising the data".
+
+A cell is the stretch of the line that one node collects, and its blur is the variance that binning
+and rounding add there. The window is the range that the model covers. A lattice is the set of
+values that rounding allows, and a heap is a round number that was favoured. The unbounded scale
+maps the family's support onto the whole line, by a logarithm or a logit if need be.
 """
 
 from collections.abc import Callable
@@ -139,6 +144,7 @@ def _warped_nodes(
     xp = namespace(anchors, ends)
     centre, width, weight = anchors
     low, high = ends
+    # No anchor may be narrower than the rounding, or than float32 can follow.
     width = width + step(centre) + _FINEST_SHARE * (xp.abs(centre) + _FINEST_SHARE * (high - low))
 
     def scaled(u: Array) -> Array:
@@ -198,6 +204,7 @@ def snap_to_lattice(nodes: Array, origin: Array, resolution: Array) -> Array:
     xp = namespace(nodes, resolution)
     step = xp.where(resolution > 0, resolution, 1)
     index = without_gradient((nodes - origin) / step)
+    # The outermost nodes are rounded inwards, so that none leaves the window.
     index = xp.clip(xp.round(index), xp.ceil(index[0]), xp.floor(index[-1]))
     nodes = xp.where(resolution > 0, origin + step * index, nodes)
     is_new = xp.concatenate([xp.ones(1, bool), nodes[1:] > nodes[:-1]])
@@ -214,6 +221,7 @@ def inner_cells(nodes: Array, resolution: Array) -> Cells:
     is_distinct = xp.concatenate([xp.ones(1, bool), gaps > 0])
     left = xp.maximum(xp.pad(gaps, (1, 0)), resolution)
     right = xp.maximum(xp.pad(gaps, (0, 1)), resolution)
+    # A triangle from -left to right, with its top at the node, has this mean.
     shift = (right - left) / 3
     # The moments are sums over a lattice, plus the variance of rounding. With no lattice, they are
     # integrals.
@@ -238,10 +246,11 @@ def outer_cells(
     powers = _OUTER_GROWTH ** xp.arange(OUTER_CELLS + 1, dtype=end.dtype)
     growth = (powers - 1) / (_OUTER_GROWTH - 1)
     reach = _FIRST_OUTER_RATIO * inner_width * support.slope(end) * growth
-    if support != Interval():
+    if support != Interval():  # The support has an end, so the scale is logarithmic.
         reach = _LARGEST_LOG_REACH * xp.tanh(reach / _LARGEST_LOG_REACH)
     edges = support.bound(support.unbound(end) + outwards * reach)
     distances = xp.minimum(outwards * (edges - end), room)
+    # At the lower end, the stride of -1 puts the edges in increasing order.
     edges = (end + outwards * distances)[::outwards]
     width = xp.diff(edges)
     return Cells(centre=edges[:-1] + width / 2, blur=width**2 / 12, width=width)
@@ -253,9 +262,11 @@ def bin_on_nodes(values: Array, amounts: Array, nodes: Array) -> Array:
     Each value is shared between the two nodes around it, which need not be evenly spaced.
     """
     xp = namespace(values, amounts, nodes)
+    # Copies of the last node may pad the mesh, and must receive nothing.
     last_gap = xp.maximum(xp.sum(nodes < nodes[-1], dtype=xp.int32) - 1, 0)
     left = xp.clip(xp.searchsorted(nodes, values, side="right") - 1, 0, last_gap)
     fraction = divide(values - nodes[left], nodes[left + 1] - nodes[left])
+    # Unlike `clip`, this keeps the whole derivative of a value that lies exactly on a node.
     fraction = xp.where(fraction < 0, 0, xp.where(fraction > 1, 1, fraction))[:, None]
     shares = xp.concatenate([amounts * (1 - fraction), amounts * fraction])
     return sum_by_index(xp.concatenate([left, left + 1]), shares, nodes.size)
@@ -275,6 +286,7 @@ def bin_with_heaps(
     if xp is np and not spacing.any():
         return binned, np.zeros_like(nodes)
 
+    # `heaps` holds indices. Each heap's triangle is integrated between the borders of the cells.
     heaps = largest(spacing, min(MOST_HEAPS, spacing.size))
     middles = xp.where(nodes[1:] > nodes[:-1], (nodes[1:] + nodes[:-1]) / 2, ends[1])
     borders = xp.concatenate([ends[:1], middles, ends[1:]])

@@ -2,6 +2,11 @@
 
 `histogram_summary` takes a `Histogram`, checks it, and returns the same kind of summary as a sample
 has. The manual explains it in docs/method.md, under "Summarising the data".
+
+A summary holds the data's shares in the cells of a mesh, which are short stretches of the line.
+Atoms are sorted values with their weights. The fences are limits far outside the bulk of the
+values, and the inliers lie within them. The window is the range that the model covers, and an end
+of it is hard if the data were cut off there.
 """
 
 import functools
@@ -51,6 +56,7 @@ def _cells_in_bins(nodes: Array, edges: Array) -> tuple[Array, Array]:
 
     edge = edges[nearest(edges, nodes)]
     on_edge = nearest(nodes, edge) == index
+    # A new pool begins at each node that lies on an edge.
     pool = xp.cumsum(on_edge[:-1].astype("int32"))
     borders = xp.where(on_edge, edge, nodes)
     in_pool = pool[None] == index[:, None]
@@ -75,6 +81,7 @@ def _summarise(
     valid &= require(xp.sum(counts > 0) > 1, "The counts must fill at least two bins.")
 
     # Each bin counts as one value at its centre, so that the bins cannot pass for ties.
+    # Thinning by one only moves the empty bins to the end, as padding.
     atoms = Atoms(
         values=(edges[1:] + edges[:-1]) / 2,
         repeats=xp.ones_like(counts),
@@ -83,8 +90,10 @@ def _summarise(
     ).thinned(1)
     n = counts.sum() * (counts.sum() / variances.sum())  # This is Kish's effective sample size.
     atoms, valid = checked_atoms(atoms, n, valid, spec)
+    # Bad traced data have been replaced by stand-in atoms, which need edges to match.
     if is_traced(valid):
         edges = xp.where(valid, edges, xp.linspace(atoms.values[0], atoms.values[-1], edges.size))
+    # The rounding step is given as zero, or evenly spaced centres would be taken for rounding.
     cleaned = clean(atoms, spec, xp.zeros((), edges.dtype), target)
     inliers = cleaned.inliers
     edges = cleaned.frame.standardise(edges)
@@ -97,6 +106,7 @@ def _summarise(
     inside = within_support(ends, inliers, support)
     # The grain is the width of the bins, averaged over the values in them.
     grain = xp.diff(edges)[bins - 1] @ inliers.weight / inliers.weight.sum()
+    # Here the nodes are the cells' borders, so there is one more of them than there are cells.
     nodes = graded_nodes(inliers, inside, grain / 2, support, size + 1, target)
     borders, pools = _cells_in_bins(nodes, xp.clip(edges, *inside))
 
@@ -115,6 +125,7 @@ def _summarise(
     cells = mesh.Cells(centre=borders[:-1] + width / 2, blur=width**2 / 12, width=width)
     # An edge at the end of the family's support hides nothing.
     window = Window(inside, hard & (inside == ends))
+    # The resolution is zero, since the cells and pools already allow for the width of the bins.
     binned = Binned(cells=cells, amounts=amounts, window=window, resolution=0 * grain, grain=grain)
     summary = assemble(cleaned, support, binned, pools=None)
     pools = xp.pad(pools > 0, ((0, 0), (mesh.OUTER_CELLS, mesh.OUTER_CELLS)))

@@ -3,6 +3,11 @@
 `summary_of` takes a `Sample` and runs every step in order: it hands on the weight of censored
 values, reduces the sample to atoms, cleans those, and bins them on a mesh. The manual explains it
 in docs/method.md, under "Summarising the data".
+
+Atoms are sorted values with their weights. Cleaning sets aside far too common values and far
+outliers. A mesh is a set of cells, which are short stretches of the line. The pools hold the
+censored weight beyond all exact values. Standard units are the data's own, less a centre and
+divided by a scale.
 """
 
 import functools
@@ -27,7 +32,7 @@ from jaxpeak._runtime.arrays import Array, Flag, Numeric, in_precision, is_trace
 # A value stored in float32 may have been rounded across the bound at which it was cut. It may cross
 # by this share of its size.
 _SLACK_SHARE = 1e-6
-# That size counts as no n_censored than this many times the range of the values.
+# That size counts as no more than this many times the range of the values.
 _SLACK_RANGES = 100
 
 
@@ -80,10 +85,12 @@ def _check_and_summarise(
     """Return the summary of a sample that has been reduced to atoms, after checking them."""
     atoms, n, valid, detected = reduced
     atoms, valid = checked_atoms(atoms, n, valid & _require_within(atoms, bounds), spec)
+    # Bad traced data have been replaced by a stand-in, to which their pools do not belong.
     if is_traced(valid):
         pools = jax.tree.map(lambda x: jnp.where(valid, x, 0), pools)
     blurred_step: Numeric = 0.0
-    # A search for light peaks may be after the very teeth, as in a spectrum of photoelectrons.
+    # Rounded levels that were smeared into narrow clusters are merged again. But a search for light
+    # peaks may be after those very clusters, as in a spectrum of photoelectrons.
     if resolution is None and target is not Target.ANY:
         atoms, blurred_step = merge_blurred_levels(atoms)
     resolution = detected if resolution is None else resolution
@@ -109,6 +116,8 @@ def summary_of(
     traced = is_traced(sample, bounds, resolution, censored)
     origin: Numeric = 0.0
     if traced:
+        # Taking off an origin keeps digits that the working precision would lose. It is put back
+        # last.
         sample, origin = centred(sample, spec)
         bounds = None if bounds is None else bounds - origin
     pools = None
@@ -123,5 +132,6 @@ def summary_of(
             checked = _compiled(spec, size, target, *in_precision(arguments, dtype))
         else:
             checked = _check_and_summarise(spec, size, target, *arguments)
+    # Censored values have no weight among the atoms, but still count as used.
     n = checked.n if censored is None else checked.n.astype(n_censored.dtype) + n_censored
     return checked._replace(frame=checked.frame.shifted(origin), n=n)

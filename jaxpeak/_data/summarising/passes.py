@@ -4,6 +4,9 @@ Atoms are sorted values with their weights. `reduce_sample` takes a `Sample` and
 small sample gives one atom for each distinct value. From a large one, a small pilot sample is drawn
 to lay out fine cells, and one pass over all the values then gives an atom for each cell. The manual
 explains it in docs/performance.md, under "Large data".
+
+A cell is the stretch between two consecutive edges, and a layout is a set of such edges. Amounts
+are counts and weights. `Target.ANY` says that the peak that is sought may be light.
 """
 
 import functools
@@ -184,6 +187,7 @@ def _take_from_blocks(sample: Sample, index: np.ndarray) -> Sample:
 
     def tasks(column: Stored) -> list[Any]:
         """Return a delayed task for each block, which takes the wanted entries from it."""
+        # `starts` has one entry more than there are blocks, which `zip` drops.
         blocks = zip(column.to_delayed(optimize_graph=False), wanted, starts, strict=False)
         return [dask.delayed(_take_column)(block, at - start) for block, at, start in blocks]
 
@@ -243,6 +247,7 @@ def _pilot(sample: Sample, target: Target) -> tuple[cells.Atoms, float]:
 def _independent_values(part: Sample) -> Array:
     """Return the effective number of entries, however many values each one stands for."""
     _, weight = part.reweighted(part.largest_weight()).amounts()
+    # Each entry counts as one value with its whole weight. Only the last two fields are read.
     entries = cells.Atoms(values=part.values, repeats=weight, weight=weight, square=weight**2)
     return effective_size(entries)
 
@@ -317,6 +322,7 @@ def _tally_on_devices(
     """Return the pass and its layout, for a sample that stays on its devices."""
     sharding = sample.values.sharding
     origin: Numeric = 0.0
+    # Large integers would lose digits as floats, so an origin is taken off and put back at the end.
     if jnp.issubdtype(sample.values.dtype, jnp.integer):
         sample, origin = centred(sample, spec)
     sample = jax.device_put(ready_for_jax(sample, dtype), sharding)
@@ -366,6 +372,7 @@ def tally_large(
 def _checked_layout(spec: FamilySpec, target: Target, pilot: cells.Atoms) -> TallyLayout:
     """Return the fine cells for a large sample, or raise if its pilot shows it cannot be fitted."""
     # The pilot is the whole sample by now, if it has found no two different values.
+    # A pilot does not tell the sample's size, so infinity passes that test unless it is empty.
     require_enough(np.inf if pilot.repeats.sum() else 0, np.sum(pilot.weight > 0) > 1)
     require_support(spec, np.sum((pilot.weight > 0) & spec.support.contains(pilot.values)))
     return fine_layout(pilot, spec, target)
@@ -392,6 +399,7 @@ def _reduce_traced(sample: Sample, spec: FamilySpec, target: Target) -> Reduced:
     # The pilot is spread over the cumulative weight, so that padding takes no part of it.
     repeats, weight = without_gradient(sample.amounts())
     plain = sample.counts is None and sample.weights is None
+    # Plain values are counted in integers, since float32 cannot count past 2^24.
     amounts = (repeats > 0).astype(jnp.int32) if plain else weight
     cumulative = _running_total(amounts).astype(weight.dtype)
     levels = (_spread_indices(_PILOT_LEVELS, _pilot_size(sample, target)) + 0.5) / _PILOT_LEVELS

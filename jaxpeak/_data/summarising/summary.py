@@ -4,6 +4,12 @@
 share of the weight in each cell of a mesh. The inner cells cover the window in which the values
 lie, and a few outer cells on each side hold the tails of peaks. A pool is a set of cells of which
 only the total is seen. The manual explains it in docs/method.md, under "Summarising the data".
+
+Cells are short stretches of the line, laid around nodes that crowd near some quantiles, the
+anchors. A hard edge is an end at which the data were cut off. Spikes (far too common values) and
+strays (values beyond the fences, far from the bulk) are set aside, and the rest are the inliers. A
+heap is a favoured round number, and a lattice is the set of values that rounding allows. Standard
+units are the data's own, less a centre and divided by a scale.
 """
 
 from typing import NamedTuple
@@ -40,6 +46,7 @@ _FINEST_LATTICE = 0.02
 def _pool_totals(pools: Array, by_cell: Array) -> Array:
     """Return `by_cell` (..., cells), with its pool's total in each cell that is in one."""
     pools = pools.astype(by_cell.dtype)
+    # `alone` is one for a cell that is in no pool, which keeps its own value.
     alone = (1 - pools.sum(axis=0)).reshape((1,) * (by_cell.ndim - 1) + (-1,))
     return by_cell * alone + (by_cell @ pools.T) @ pools
 
@@ -72,6 +79,7 @@ class Summary(NamedTuple):
         Plain, censored and binned data then have one shape, and so share one compiled program.
         """
         cells = self.shares.size
+        # A histogram has a row for each border of the inner cells.
         pools = np.zeros((cells + 1 - 2 * mesh.OUTER_CELLS, cells), bool)
         if self.pools is not None:
             pools[: len(self.pools)] = self.pools
@@ -146,6 +154,7 @@ def graded_nodes(
     """Return the nodes inside the window, for a mesh of `size` cells in all."""
     inner_size = size - 2 * mesh.OUTER_CELLS
     anchors = size // _NODES_PER_ANCHOR
+    # This is the general function of mesh.py, with the numbers that a summary uses.
     return mesh.graded_nodes(
         inliers, ends, grain, support, inner_size, anchors, target is Target.ANY
     )
@@ -170,6 +179,7 @@ def summarise(
     values = everything.values
 
     # Lay out the nodes, no finer than the rounding and the heaps allow.
+    # The grain is the rounding step plus the mean spacing of the heaps.
     grain = step + cleaned.heap_spacing @ weight
     nodes = graded_nodes(inliers, window.ends, grain, support, size, target)
     step = xp.where(step > _FINEST_LATTICE * xp.min(xp.diff(nodes)), step, 0)
@@ -184,6 +194,7 @@ def summarise(
     amounts, blur = mesh.bin_with_heaps(
         values, xp.stack(columns, 1), cleaned.heap_spacing, nodes, ends
     )
+    # A cell's blur is the variance that binning adds to its values. Spreading the heaps adds more.
     cells = mesh.inner_cells(nodes, step)
     binned = Binned(
         cells=cells._replace(blur=cells.blur + blur),
@@ -206,6 +217,7 @@ def _with_outer_cells(binned: Binned, reach: Array, support: Interval) -> mesh.C
     extent = ends[1] - ends[0]
     last_width = inner.width[xp.sum(inner.width > 0) - 1]
     outwards = xp.asarray([-1, 1], ends.dtype)
+    # Rounding up cuts off the derivative, so that the last few values cannot pull on the layout.
     room = extent * rounded_up((reach - ends) * outwards / extent)
     room = xp.where(hard, FARTHEST, room)
     below = mesh.outer_cells(ends[0], inner.width[0], -1, support, room[0])
@@ -217,6 +229,8 @@ def _strays(cleaned: Cleaned, ends: Array) -> Array:
     """Return the weight (2,) that is set aside below the window, and above it."""
     xp = namespace(cleaned)
     atoms = cleaned.everything
+    # Outside the ends, a modelled atom is still binned in the nearest cell, and loses only its
+    # spike. Any other is lost whole.
     lost = xp.where(cleaned.within(ends), 0, xp.where(cleaned.modelled, cleaned.spikes, 1))
     is_low = atoms.values < cleaned.inliers.values[0]
     by_side = xp.where(xp.stack([is_low, ~is_low]), (atoms.weight * lost)[None], 0)
@@ -235,6 +249,7 @@ def _with_censored(summary: Summary, pools: Pools, beyond: Array, fall: Array) -
     guess = divide(guess, guess.sum(axis=1, keepdims=True))
     shares = summary.shares + pools.shares @ guess
     strays = summary.strays + xp.where(in_pools.any(axis=1), 0, pools.shares)
+    # The pools add weight, so all shares are divided by the new total.
     whole = shares.sum()
     variances = (summary.variances + pools.variances @ guess) / whole**2
     return summary._replace(
@@ -271,6 +286,7 @@ def assemble(cleaned: Cleaned, support: Interval, binned: Binned, pools: Pools |
     slope = support.slope(support.bound(median))
     even_range = _EVEN_RANGE * (high - low + binned.grain * slope / 2)
     distance = (support.unbound(cells.centre) - median) / even_range
+    # By the chain rule, this is each cell's width times the slope of that coordinate.
     span = cells.width * support.slope(cells.centre) / (even_range * xp.hypot(1, distance))
     summary = Summary(
         cells=cells,
@@ -295,5 +311,6 @@ def assemble(cleaned: Cleaned, support: Interval, binned: Binned, pools: Pools |
     # The pools are shares of all exact values, and must become shares of the inliers.
     exact = (cleaned.everything.weight.sum() + cleaned.far.sum()) / total
     pools = pools._replace(shares=exact * pools.shares, variances=exact**2 * pools.variances)
+    # The first guess for a pool falls off as a power of the distance from the median.
     heavy_tail = span / (1 + 4 * distance**2) ** 2
     return _with_censored(summary, pools, beyond_edge, fall=heavy_tail)

@@ -3,6 +3,10 @@
 `tally` takes a sample and the cells' edges, and returns sums that add up across chunks and devices.
 `atoms_of` turns them into atoms: sorted values with their weights, which stand for the sample from
 then on. The manual explains it in docs/method.md, under "Summarising the data".
+
+A cell is the stretch between two consecutive edges. A bucket is an entry of a lookup table, far
+finer than most cells, that leads from a value to its cell. Standard units are the data's own, less
+a centre and divided by a scale.
 """
 
 from typing import NamedTuple
@@ -54,6 +58,7 @@ def _bucket(z: Array) -> np.ndarray:
     np.abs(size, out=size)
     size += 1
     bucket = size.view(np.int32)
+    # Taking off the bits of 1.0 makes the count start from zero at z = 0.
     bucket -= np.float32(1).view(np.int32)
     bucket >>= _DROPPED_BITS
     bucket ^= negative  # This mirrors the buckets of negative values.
@@ -77,6 +82,7 @@ class Buckets(NamedTuple):
         frame = Frame(edges[densest], widths[densest])
         edges = frame.standardise(edges)
         buckets = np.clip(_bucket(edges), 0, 2 * _BUCKETS_PER_SIDE)
+        # `runs` counts the buckets from each edge to the next, and is zero if two edges share one.
         runs = np.diff(buckets, prepend=-1, append=2 * _BUCKETS_PER_SIDE)
         before = np.repeat(np.arange(edges.size + 1), runs)
         before[buckets[runs[:-1] == 0]] = _CROWDED
@@ -110,6 +116,7 @@ class Buckets(NamedTuple):
             cell += z >= upper.take(cell, out=edge, mode="clip")
             cell[crowded] = self.edges.searchsorted(z[crowded], side="right")
             z -= lower.take(cell, out=edge, mode="clip")
+            # The weights None, z and z^2 give the count and the two moments.
             sums += [np.bincount(cell, x, lower.size) for x in (None, z, np.square(z, out=edge))]
         return sums
 
@@ -164,6 +171,7 @@ class Atoms(NamedTuple):
 
     def central_range(self, tail: Numeric) -> tuple[Array, Array]:
         """Return the quantiles that cut off `tail` on each side. Mirrored data mirror them."""
+        # On an exact step, the two sides would break the tie in the same direction.
         level = tail * JUST_UNDER
         return self.quantile(level), self.quantile(1 - level)
 
@@ -195,6 +203,7 @@ def _tally_block(sample: Sample, edges: Array) -> Tally:
     """Return the sums over cells of a sample that can be added up in one go."""
     xp = namespace(sample, edges)
     repeats, weight = sample.amounts()
+    # A value that is not finite has no weight, but needs a finite stand-in to keep NaN out.
     values = xp.where(xp.isfinite(sample.values), sample.values, edges[0])
     cell = xp.searchsorted(edges, values, side="right")
     distance = values - _cell_origins(edges)[cell]
@@ -222,6 +231,7 @@ def atoms_of(sums: Tally, edges: Array) -> Atoms:
     xp = namespace(sums, edges)
     largest = xp.finfo(edges.dtype).max
     values = xp.clip(_cell_origins(edges) + divide(sums.moment, sums.weight), -largest, largest)
+    # Thinning by one keeps all the weight, and only moves the empty cells to the end as padding.
     return Atoms(values, sums.repeats, sums.weight, sums.square).thinned(1)
 
 
@@ -232,6 +242,7 @@ def paired_atoms(sums: Tally, edges: Array) -> tuple[Atoms, np.ndarray]:
     """
     widths = _widths(edges)
     offset = divide(sums.moment, sums.weight)
+    # `mean` and `places` are in widths of the cell, from its left edge.
     mean = divide(offset, widths)
     places, parts = two_points(mean, divide(sums.second_moment, sums.weight))
     distances = widths * (places - mean)
@@ -246,5 +257,6 @@ def exact_atoms(sample: Sample) -> Atoms:
     xp = namespace(sample)
     values = without_gradient(sample.values)
     largest = xp.max(xp.where(xp.isfinite(values), values, -xp.finfo(values.dtype).max))
+    # Values that are not finite become copies of the largest, which adds only empty cells.
     edges = xp.sort(xp.where(xp.isfinite(values), values, largest))
     return atoms_of(tally(sample, edges), edges)

@@ -4,6 +4,10 @@ Each function takes a sample's atoms, which are its sorted distinct values with 
 `detect_resolution` returns the rounding step, `merge_blurred_levels` restores rounding that has
 since been blurred, and `read_ties` finds the heaps and spikes. The manual explains it in
 docs/method.md, under "Summarising the data".
+
+A lattice is the set of evenly spaced values that rounding allows. It is blurred if each level has
+been smeared into a narrow cluster, a tooth. A heap is a favoured value with others like it nearby,
+and a spike is a far too common value that stands alone.
 """
 
 from typing import NamedTuple
@@ -75,10 +79,12 @@ def detect_resolution(atoms: Atoms) -> Array:
     pairs = _pair_repeats(atoms)
     gaps = _shifted(atoms.values, 1) - atoms.values
     common = (pairs >= _COMMON_PAIR_SHARE * pairs.max()) & (pairs > 0) & (gaps > 0)
+    # Without any such pair, one is a stand-in that keeps the division finite.
     step = xp.where(common.any(), xp.min(xp.where(common, gaps, xp.inf)), 1)
     offsets = (atoms.values - lattice_origin(atoms)) / step
 
     # One gap carries the round-off of two values; a regression over nearby values removes it.
+    # It is a least-squares line through the origin, of the offsets on their whole numbers.
     index = xp.where(xp.abs(offsets) < 1 / _SLACK_STEPS**2, xp.round(offsets), 0)
     weight = xp.where(xp.abs(offsets - index) < _SLACK_STEPS, atoms.repeats * index, 0)
     correction = 1 + divide(weight @ (offsets - index), weight @ index)
@@ -106,9 +112,11 @@ def merge_blurred_levels(atoms: Atoms) -> tuple[Atoms, Numeric]:
     levels = (xp.arange(_LATTICE_QUANTILES, dtype=fixed.values.dtype) + 0.5) / _LATTICE_QUANTILES
     count = xp.asarray(_LATTICE_QUANTILES, levels.dtype)
     size = effective_size(fixed)
+    # The search takes a batch of samples, so this one gets a leading axis.
     proposal = propose_step(fixed.quantile(levels)[None], count[None], size[None], _LATTICE_BINS)
     if xp is np and not proposal.step.any():
         return atoms, np.float64(0)
+    # The weights are scaled to add up to the effective number of values.
     counts = fixed.weight * divide(size, fixed.weight.sum())
     lattice = confirm_step(proposal, fixed.values[None], counts[None])
     (origin,) = lattice.origin
@@ -152,6 +160,8 @@ def _allowed_by(
     repeats = atoms.repeats
     gap = xp.abs(_shifted(values, side) - values)[index]
     near = xp.where(gap <= reach, _shifted(repeats, side)[index], 0)
+    # This is the rise from the second neighbour to the first. The added one allows for an empty
+    # one.
     rise = xp.maximum(near / (_shifted(repeats, 2 * side)[index] + 1), 1)
     return near, near * xp.where(gap < _ADJACENT_STEPS * step, rise, 1)
 
@@ -165,6 +175,7 @@ def read_ties(atoms: Atoms, resolution: Numeric) -> Ties:
     xp = namespace(atoms, step)
     values = atoms.values
     repeats = atoms.repeats
+    # These are indices, commonest first. One more is taken, to show the repeats at the cut-off.
     ranked = largest(repeats, min(MOST_HEAPS + 1, repeats.size))
     index = ranked[:MOST_HEAPS]
     own = repeats[ranked[:MOST_HEAPS]]
@@ -178,12 +189,14 @@ def read_ties(atoms: Atoms, resolution: Numeric) -> Ties:
     distance = xp.abs(values[None] - values[index, None])
     nearby = (repeats > 0)[None] & (distance > 0) & (distance <= reach)
     least_comparable = (own - _SPIKE_MARGIN_REPEATS) / _SPIKE_RATIO
+    # The square root is one Poisson standard error, as a margin for chance.
     least_equal = own / _HEAP_RATIO - xp.sqrt(own)
     comparable = nearby & (repeats[None] >= least_comparable[:, None])
     equal = nearby & (repeats[None] >= least_equal[:, None])
     in_pattern = comparable.sum(axis=1) > 1
     is_spike = ~in_pattern & (xp.maximum(from_left, from_right) < least_comparable)
     # At the end of the range a spike keeps nothing: a code such as -9999 has no true neighbours.
+    # Any other keeps as many repeats as its rarer neighbour has. Of two values, neither is cut.
     is_cut = is_spike & (xp.sum(repeats > 0) > 2)
     regular = xp.where(is_cut, divide(xp.minimum(left, right), own), 1)
 

@@ -4,6 +4,11 @@ That range is the window. An end at which the data were cut off is hard, and any
 functions here take a sample's atoms (its sorted values with their weights). They return robust
 measures of its spread, the fences beyond which values are strays, and the window. The manual
 explains it in docs/method.md, under "Summarising the data".
+
+A stray is a value so far out that it is set aside, and a spike is one value that is far commoner
+than its neighbours. The mesh is the set of cells in which the window is binned. `resolution` is the
+rounding step, or zero. The unbounded scale maps the family's support onto the whole line, by a
+logarithm or a logit if need be.
 """
 
 import math
@@ -77,6 +82,7 @@ class Window(NamedTuple):
 def effective_size(atoms: Atoms) -> Array:
     """Return Kish's effective sample size."""
     total = atoms.weight.sum()
+    # This is total^2 over the sum of squares, in an order that cannot overflow as soon.
     return total * divide(total, atoms.square.sum())
 
 
@@ -94,6 +100,7 @@ def wide_gap(atoms: Atoms) -> Array:
     """Return the width from which a gap cuts off what lies beyond it."""
     xp = namespace(atoms)
     # A spike may hold both quartiles, and says nothing about the width of the rest.
+    # So the commonest value is left out, if it is repeated at all.
     usual = atoms.repeats < xp.maximum(atoms.repeats.max(), 2)
     usual |= xp.sum(~usual) > 1  # If several values are the commonest, none is a spike.
     low, high = atoms._replace(weight=xp.where(usual, atoms.weight, 0)).central_range(0.25)
@@ -113,6 +120,7 @@ def before_wide_gaps(atoms: Atoms) -> Array:
             break
         cumulative = xp.cumsum(xp.where(inside, atoms.weight, 0))
         below = cumulative[:-1] / cumulative[-1]
+        # `JUST_UNDER` keeps round-off from deciding about a group of exactly that share.
         minority = _MINORITY_SHARE * JUST_UNDER
         first = xp.where(wide & (below < minority), atoms.values[1:], -xp.inf).max()
         last = xp.where(wide & (below > 1 - minority), atoms.values[:-1], xp.inf).min()
@@ -149,6 +157,7 @@ def smooth_quantile(atoms: Atoms, levels: Array) -> Array:
     share = atoms.weight / atoms.weight.sum()
     # The padding atoms are put past level 1, to keep the levels strictly increasing.
     padding = xp.cumsum((share <= 0).astype(share.dtype))
+    # Each atom stands at the middle of its own step in the distribution function.
     return xp.interp(levels, xp.cumsum(share) - share / 2 + padding, atoms.values)
 
 
@@ -185,6 +194,8 @@ def with_smooth_ends(window: Window, atoms: Atoms, support: Interval) -> Window:
     low, middle, high = quartiles_of(atoms, support)
     spread = high - low
     distance = support.unbound(window.ends) - middle
+    # Each end's distance from the median is rounded in interquartile ranges, which cuts off its
+    # derivative in the outermost values.
     rounded = middle + xp.sign(distance) * spread * rounded_up(divide(xp.abs(distance), spread))
     return window._replace(
         ends=xp.where(window.hard | (spread <= 0), window.ends, support.bound(rounded))
@@ -204,7 +215,7 @@ def _has_hard_edges(atoms: Atoms, outermost: Array, resolution: Array) -> Array:
     # Each end atom may hold far more than that, if the values are rounded.
     held = atoms.weight[outermost] / atoms.weight.sum()
     share = xp.maximum(share, without_gradient(held) / 2)
-    end_levels = (1 + outwards) / 2
+    end_levels = (1 + outwards) / 2  # These are 0 and 1.
     near = smooth_quantile(atoms, end_levels - outwards * share)
     far = smooth_quantile(atoms, end_levels - outwards * 3 * share)
     outer_spacing = outwards * (atoms.values[outermost] - near) + resolution / 2
@@ -221,12 +232,14 @@ def find_window(atoms: Atoms, resolution: Array) -> Window:
     xp = namespace(atoms, resolution)
     values = atoms.values
     last = xp.maximum(xp.sum(atoms.weight > 0) - 1, 0)
+    # These index the first atom and the last real one. Weightless padding may follow it.
     outermost = xp.stack([0 * last, last])
     depth = xp.minimum(_END_GAPS, last)
     outwards = xp.asarray([-1, 1], values.dtype)
     inner = values[xp.stack([depth, last - depth])]
     gap = divide(outwards * (values[outermost] - inner), depth.astype(values.dtype))
     hard = _has_hard_edges(atoms, outermost, resolution)
+    # A cut lies half a rounding step, or else half a gap, beyond the last value.
     hard_margin = xp.where(resolution > 0, resolution, gap) / 2
     margin = xp.where(hard, hard_margin, _SOFT_MARGIN_GAPS * gap)
     return Window(values[outermost] + outwards * margin, hard)
