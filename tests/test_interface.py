@@ -101,7 +101,7 @@ MULTIVARIATE_MEMBERS = """loc scale covariance mass stderr sensitivity interval 
     names peak membership distances q_values other_peaks"""
 JSON_MULTIVARIATE_KEYS = """columns loc scale covariance mass stderr sensitivity interval
     other_peaks family status converged message n notes"""
-JSON_PEAK_KEYS = "params mass stderr sensitivity interval area"
+JSON_PEAK_KEYS = "params mass stderr sensitivity interval"
 COLLECTING = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
 
 

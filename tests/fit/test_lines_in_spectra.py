@@ -55,7 +55,7 @@ def test_a_list_of_places_gives_the_single_fits_and_compiles_nothing(counts, lin
 def test_a_line_s_mixture_is_a_distribution_of_all_the_data(counts, lines):
     line = lines[2]
     assert line.mixture.cdf(700.5) == pytest.approx(counts[:700].sum() / counts.sum(), abs=0.002)
-    assert line.membership(CENTRES) @ counts == pytest.approx(line.area()[0], rel=0.1)
+    assert np.dot(line.membership(CENTRES), counts) == pytest.approx(line.area()[0], rel=0.1)
 
 
 def test_a_hump_is_no_line(counts):
