@@ -155,7 +155,7 @@ def test_the_command_keeps_its_flags_and_json_keys(capsys):
     assert main(["--demo", "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert report.keys() >= set(JSON_KEYS.split()) and report["status"] == "converged"
-    assert report["peaks"][0].keys() >= set(JSON_PEAK_KEYS.split())
+    assert report["peaks"][0].keys() >= {"area", *JSON_PEAK_KEYS.split()}
 
 
 def test_trends_keep_their_members_and_json_keys(y, tmp_path, capsys):

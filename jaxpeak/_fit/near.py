@@ -77,8 +77,6 @@ _HEIGHT_PER_AREA = 0.4
 _MOST_WIDTH_RATIO = 3.0
 # A fitted peak is no line if its scale is over this share of the data's range.
 _WIDEST_SHARE = 0.1
-# A fitted peak is no line unless its mass is this many standard errors.
-_LEAST_STANDARD_ERRORS = 2.3
 # Without `near`, the peak of all the data is preferred to a line if it is this many times as heavy.
 _HEAVIER_PEAK_RATIO = 2
 # Intensities may have lost a baseline, so their continuum may be this many times what is left.
@@ -468,11 +466,12 @@ def _place_scale_and_mass(
 
 
 def _answer_for(
-    plan: Plan, data: Data, part: _Part, line: Line | None, solve: Solve | None
+    plan: Plan, data: Data, part: _Part, line: Line | None, widest: Numeric, solve: Solve | None
 ) -> Answer:
     """Return the program's answer for a part of the data.
 
-    The status is `NO_PEAK` if its peak is only a piece of the continuum.
+    The status is `NO_PEAK` if its peak is only a piece of the continuum. `line` is what the filter
+    saw, and `widest` is the largest scale that a line of this spectrum may have.
     """
     answer = plan.answer(part.summarised, solve)
     answer = answer if is_traced(answer) else widened(answer)
@@ -484,11 +483,10 @@ def _answer_for(
     is_broad = scale > _NARROW_SHARE * extent
 
     matches_filter = line.is_found & (scale < _MOST_WIDTH_RATIO * line.scale)
-    is_narrow_enough = scale < _WIDEST_SHARE * extent
+    is_narrow_enough = (scale < _WIDEST_SHARE * extent) & (scale < widest)
     distance: Any = abs(place - plan.near)
     is_at_place = ~is_broad | (distance < scale)
-    is_significant = mass > _LEAST_STANDARD_ERRORS * answer.spread.stderr[..., 0, -1]
-    is_line = matches_filter & (is_narrow_enough & is_at_place) & is_significant
+    is_line = matches_filter & is_narrow_enough & is_at_place
 
     is_hump = _is_hump(scale, mass * part.weight, data.profile, data.trace)
     must_be_line = part.summarised.summary.is_window | is_hump
@@ -530,7 +528,7 @@ def _fitted_part(plan: Plan, data: Data, found: Survey | None, solve: Solve | No
     profile = data.profile
     has_near = plan.near is not None
     if profile is None or found is None or (is_traced(profile) and not has_near):
-        return whole, _answer_for(plan, data, whole, None, solve)
+        return whole, _answer_for(plan, data, whole, None, np.inf, solve)
     place = found.strongest if plan.near is None else plan.near
     line = line_near(profile, without_gradient(place), found.widest)
     needs_window = _needs_window(line, found, profile)
@@ -539,16 +537,16 @@ def _fitted_part(plan: Plan, data: Data, found: Survey | None, solve: Solve | No
         parts = in_precision((_window_of(plan, data, profile, line), whole), plan.dtype)
         parts = [p._replace(summarised=p.summarised._replace(n=0)) for p in parts]
         part = select(needs_window, *parts)
-        return part, _answer_for(plan, data, part, line, solve)
+        return part, _answer_for(plan, data, part, line, found.widest, solve)
 
     # With concrete data, one part can be fitted and the other tried if that fails.
     def fit_window() -> _Attempt:
         at_line = plan if has_near else plan._replace(near=line.centre)
         window = _window_of(at_line, data, profile, line)
-        return window, _answer_for(at_line, data, window, line, solve)
+        return window, _answer_for(at_line, data, window, line, found.widest, solve)
 
     def fit_all() -> _Attempt:
-        return whole, _answer_for(plan, data, whole, line, solve)
+        return whole, _answer_for(plan, data, whole, line, found.widest, solve)
 
     if needs_window and not has_near:  # The dominant peak may be a heavier one elsewhere.
         _, answer = fit_all()
