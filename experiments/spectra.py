@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import jaxpeak
 
 # No constant was chosen on these seeds.
-KEY = 2950
+KEY = 2951
 EDGES = np.arange(2049.0)
 CENTRES = EDGES[1:] - 0.5
 # In keV. There is no line at the last two.

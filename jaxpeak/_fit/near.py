@@ -75,6 +75,8 @@ _PEDESTAL_NOISES = 20.0
 _HEIGHT_PER_AREA = 0.4
 # A fitted peak is no line if it is this many times as wide as the matched filter saw it.
 _MOST_WIDTH_RATIO = 3.0
+# A broad one must agree more closely, since a narrower filter also answers to the top of a hump.
+_MOST_RATIO_IF_BROAD = 1.5
 # A fitted peak is no line if its scale is over this share of the data's range.
 _WIDEST_SHARE = 0.1
 # Without `near`, the peak of all the data is preferred to a line if it is this many times as heavy.
@@ -482,7 +484,8 @@ def _answer_for(
     place, scale, mass = _place_scale_and_mass(xp, plan, answer, part.summarised.frame)
     is_broad = scale > _NARROW_SHARE * extent
 
-    matches_filter = line.is_found & (scale < _MOST_WIDTH_RATIO * line.scale)
+    most_ratio = xp.where(is_broad, _MOST_RATIO_IF_BROAD, _MOST_WIDTH_RATIO)
+    matches_filter = line.is_found & (scale < most_ratio * line.scale)
     is_narrow_enough = (scale < _WIDEST_SHARE * extent) & (scale < widest)
     distance: Any = abs(place - plan.near)
     is_at_place = ~is_broad | (distance < scale)

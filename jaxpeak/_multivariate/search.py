@@ -177,7 +177,10 @@ def with_birth(mixture: Mixture, balls: Balls, rows: BlockedRows) -> Mixture:
         roots = jax.vmap(inverse_root)(new.covariance)
 
         def of_block(block: RowBlock, log_rest: Array) -> tuple[Moments, Array]:
-            # Known errors are ignored here. The EM that follows a birth allows for them.
+            """Return each candidate's weighted moments and its score, from an E-step on a block."""
+            # The rows' measurement errors are ignored here. The EM after a birth allows for them.
+            # `found` has the squared distances, and the log of the root of each precision's
+            # determinant, which together give a normal's log-density.
             found = distances(new, roots, rows, block._replace(noise=None))
             mass = new.mass[:, None]
             own = jnp.log(mass) + log_normal(found.squared, found.log_root, len(block.values))

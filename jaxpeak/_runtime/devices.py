@@ -107,6 +107,7 @@ def dealt_to_devices(over_rows: Callable[[Any, Any], Any], rows: Any, shared: An
     first = jax.tree.leaves(rows)[0]
     if mesh is None or not mesh.explicit_axes:
         return over_rows(rows, shared)
+    # JAX keeps in an array's type which axis of the mesh, if any, its rows are split over.
     # `given` is how the rows came split, and how the results go back. `split` is used in between.
     given = PartitionSpec(jax.typeof(first).sharding.spec[0])
     # Rows whose type names no axis are split over all the axes, if they divide evenly.

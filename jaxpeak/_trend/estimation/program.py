@@ -141,7 +141,11 @@ def _on_all_rows(model: TrendModel, trial: CurveTrial) -> TrendState:
         return Term(found, jnp.minimum(firmest, -jnp.log(new.penalty @ found**2 + TINY)))
 
     def carried_over(band: Band, covariance: Array) -> tuple[Band, Array, Array]:
-        """Return a band in the model's own bases, and its density and variance at each row."""
+        """Return a band with its scale in the model's basis, and two arrays (rows,).
+
+        They are each row's density under the band, and the variance of the band's own scatter
+        with the row's known measurement error. Only the density allows for the curve's error.
+        """
         values, design = model.curve.linearised(band.centre.coefficients, rows.x)
         log_scale = plain.scale_basis.design.times(band.log_scale.coefficients)
         variance = jnp.exp(2 * log_scale) + rows.known + 1e-14
