@@ -6,6 +6,7 @@ weights must be finite, and neither they nor `sigma` may be negative. The manual
 docs/input.md, under "Missing values and weights".
 """
 
+import contextlib
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -28,6 +29,7 @@ from jaxpeak._data.checking.sample import (
 )
 from jaxpeak._numerics.units import Interval
 from jaxpeak._runtime.arrays import Array, Flag, Stored, is_traced, namespace, without_gradient
+from jaxpeak._runtime.status import held_warnings
 
 # This stands for any named tuple of arrays whose first field holds the values.
 Data = TypeVar("Data", bound=Any)
@@ -132,7 +134,9 @@ def complete_rows(
     # then apply to the rows.
     markers = sample._replace(values=xp.where(is_complete, xp.zeros(n, values.dtype), np.nan))
     what = "values that are" if values.ndim == 1 else "rows with an entry that is"
-    markers, valid = with_checked_amounts(markers, what)
+    # Under `grad` the markers are concrete, but no transformation is to warn.
+    with held_warnings() if is_traced(values, sigma) else contextlib.nullcontext():
+        markers, valid = with_checked_amounts(markers, what)
     repeats, weight = markers.amounts()
     is_used = weight > 0
 
