@@ -206,6 +206,7 @@ def test_lines_under_jit_are_those_outside_it(counts, lines):
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_a_line_moves_with_its_sample():
     rng = np.random.default_rng(0)
     y = np.append(rng.uniform(0, 100, 3000), rng.normal(40, 0.05, 60))

@@ -59,6 +59,7 @@ def test_a_narrow_group_is_preferred_to_a_heavier_broad_one_above_it(rng):
 
 
 @pytest.mark.filterwarnings("ignore::jaxpeak.FitWarning")
+@pytest.mark.slowest
 def test_errors_stay_finite_beside_groups_of_any_shape():
     for number in range(5000, 5040):
         fit = jaxpeak.fit(lab_problem(number).y, family=BoxCoxNormal)

@@ -140,6 +140,7 @@ def with_a_tail(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_the_gradient_is_exact_whatever_lies_beside_the_peak(x64):
     names = "shoulder", "wild_tail", "cauchy_2_1", "flat_floor"
     kinds = [with_a_tail, *(SCENARIOS[name].sample for name in names)]

@@ -56,6 +56,7 @@ def test_the_gradients_in_weights_and_known_errors_are_those_of_finite_differenc
     np.testing.assert_allclose(jax.jit(jax.grad(estimate))(theta), differences, atol=1e-3)
 
 
+@pytest.mark.slowest
 def test_near_looks_closer_under_jit():
     rng = np.random.default_rng(0)
     x = np.vstack([rng.normal(size=(5000, 2)), rng.normal(1, 0.01, (25, 2))])

@@ -74,6 +74,7 @@ def test_a_copy_of_a_function_is_as_it_was_or_refused(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.slowest
 def test_a_network_with_spare_parameters_stays_at_the_truth():
     def network(p, x):
         return jnp.tanh(x[:, None] * p[0][None] + p[1][None]) @ p[2]
