@@ -128,9 +128,10 @@ def _draw_all(ax: Any, lines: list[Any], spectrum: _Spectrum, log: bool) -> None
     ax.stairs(heights, edges, baseline=None, color="grey", linewidth=0.6, label="data")
     for line in lines:
         if line.status != Status.NO_PEAK:
-            places, _, total = line_curves(line, spectrum.unit_width)
+            places, continuum, total = line_curves(line, spectrum.unit_width)
+            top = np.argmax(total - continuum)  # A neighbour in the window may be taller.
             ax.plot(places, total, color=PEAK_COLOURS[0], linewidth=1)
-            ax.plot(places[total.argmax()], total.max(), marker=7, color=PEAK_COLOURS[0])
+            ax.plot(places[top], total[top], marker=7, color=PEAK_COLOURS[0])
     ax.set_xlim(edges[0], edges[-1])
     if log:
         use_log_scale(ax, heights)
